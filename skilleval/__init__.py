@@ -1,0 +1,103 @@
+"""Find out whether an Agent Skill, or any agent, works. `run_suite` is the place to start."""
+
+import importlib
+import logging
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from skilleval.core.case import Case, Turn
+    from skilleval.core.case_result import CaseResult
+    from skilleval.core.conversation import Message, Reply, Request, ToolCall
+    from skilleval.core.errors import HarnessError, LoadError, SkillEvalError
+    from skilleval.core.finding import Finding
+    from skilleval.core.lift import Lift
+    from skilleval.core.outcome import Outcome
+    from skilleval.core.protocols import Assertion
+    from skilleval.core.results import Results
+    from skilleval.core.skill import Skill
+    from skilleval.core.suite import Suite, Trigger
+    from skilleval.core.trial import Trial
+    from skilleval.core.usage import Usage
+    from skilleval.core.verdict import Status, Verdict
+    from skilleval.harnesses.protocol import Harness
+    from skilleval.judge.grading import grade
+    from skilleval.judge.judge import Judge
+    from skilleval.loaders.load import load_suite, load_suites
+    from skilleval.reading.skill_file import load_skill
+    from skilleval.runner.run_suite import run_suite
+    from skilleval.runner.run_trial import run_trial
+    from skilleval.workspace.workspace import Workspace
+
+__all__ = [
+    "Assertion",
+    "Case",
+    "CaseResult",
+    "Finding",
+    "Harness",
+    "HarnessError",
+    "Judge",
+    "Lift",
+    "LoadError",
+    "Message",
+    "Outcome",
+    "Reply",
+    "Request",
+    "Results",
+    "Skill",
+    "SkillEvalError",
+    "Status",
+    "Suite",
+    "ToolCall",
+    "Trial",
+    "Trigger",
+    "Turn",
+    "Usage",
+    "Verdict",
+    "Workspace",
+    "grade",
+    "load_skill",
+    "load_suite",
+    "load_suites",
+    "run_suite",
+    "run_trial",
+]
+
+# Each name is loaded on first use: pytest imports this package in every project that has it installed.
+_NAMES = {
+    "core.case": "Case Turn",
+    "core.case_result": "CaseResult",
+    "core.conversation": "Message Reply Request ToolCall",
+    "core.errors": "HarnessError LoadError SkillEvalError",
+    "core.finding": "Finding",
+    "core.lift": "Lift",
+    "core.outcome": "Outcome",
+    "core.protocols": "Assertion",
+    "core.results": "Results",
+    "core.skill": "Skill",
+    "core.suite": "Suite Trigger",
+    "core.trial": "Trial",
+    "core.usage": "Usage",
+    "core.verdict": "Status Verdict",
+    "harnesses.protocol": "Harness",
+    "judge.grading": "grade",
+    "judge.judge": "Judge",
+    "loaders.load": "load_suite load_suites",
+    "reading.skill_file": "load_skill",
+    "runner.run_suite": "run_suite",
+    "runner.run_trial": "run_trial",
+    "workspace.workspace": "Workspace",
+}
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())
+
+if not TYPE_CHECKING:  # A type checker would otherwise accept any misspelt name.
+
+    def __getattr__(name: str) -> object:
+        for module, names in _NAMES.items():
+            if name in names.split():
+                globals()[name] = getattr(importlib.import_module(f"{__name__}.{module}"), name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

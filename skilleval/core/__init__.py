@@ -1,0 +1,1 @@
+"""Frozen records, protocols, errors, scoring and statistics. Nothing here reads or writes."""

@@ -1,0 +1,126 @@
+"""One task for an agent, and how to tell whether it was done."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+from attrs import field, frozen
+
+from skilleval.core import fields
+from skilleval.core.conversation import Message, Reply, Request
+from skilleval.core.errors import ArgumentError
+from skilleval.core.protocols import AssertionLike
+
+Policy = Literal["always", "usually"]
+Fixture = Path | bytes | str
+Files = Mapping[str, Fixture]
+
+
+def _assertions(value: Iterable[AssertionLike]) -> tuple[AssertionLike, ...]:
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        raise ArgumentError(f"Assertions go in a list: write [{value!r}].")
+    assertions = tuple(value)
+    for assertion in assertions:
+        if isinstance(assertion, type) or not (hasattr(assertion, "check") or callable(assertion)):
+            raise ArgumentError(
+                f"{assertion!r} is not an assertion. Use one from skilleval.assertions, such as Criterion(text) "
+                "for the judge or Contains(text), or a function of the outcome."
+            )
+    return assertions
+
+
+def fixtures(value: Files | None) -> Files:
+    """Places made normal and sources absolute, so that a later change of directory can't change a case."""
+    if value and not isinstance(value, Mapping):
+        raise ArgumentError('files maps a place in the workspace to its content: {"a.csv": Path("data/a.csv")}.')
+    files: dict[str, Fixture] = {}
+    for written, content in (value or {}).items():
+        place = fields.place(written)
+        if place in files:
+            raise ArgumentError(f'Two files land on "{place}". Give each its own place.')
+        if not isinstance(content, os.PathLike | bytes | str):
+            raise ArgumentError(f'The file "{place}" must be a Path, bytes or text, not {type(content).__name__}.')
+        files[place] = content if isinstance(content, bytes | str) else Path(content).absolute()
+    return files
+
+
+def _id(value: str | int) -> str:
+    return str(value)
+
+
+@frozen
+class Turn:
+    """One message of a conversation, with the assertions on that turn's own reply and tool calls."""
+
+    prompt: str = field(validator=fields.not_blank)
+    assertions: tuple[AssertionLike, ...] = field(default=(), converter=_assertions)
+    _from_prompt: bool = field(default=False, init=False, eq=False, repr=False)
+
+
+def _turns(value: Iterable[Turn | str]) -> tuple[Turn, ...]:
+    return tuple(turn if isinstance(turn, Turn) else Turn(turn) for turn in value)
+
+
+@frozen
+class Case:
+    """A `prompt`, or several `turns`, with the `assertions` on the whole outcome.
+
+    `files` maps a place in the workspace to a `Path` (file or folder), `bytes`, or `str` (the text itself).
+    `expected_output` is context for the judge. With a `threshold`, a trial passes on its score instead of needing
+    every verdict. `policy` says whether all graded trials must pass, or two thirds. `source` is the file that holds
+    the case; it and the paths in `hide` are kept from the agent. A case with an `error`, or a reason to `skip`, is
+    reported as such and costs no run.
+    """
+
+    id: str = field(converter=_id, validator=fields.not_blank)
+    prompt: str | None = None
+    assertions: tuple[AssertionLike, ...] = field(default=(), converter=_assertions)
+    turns: tuple[Turn, ...] = field(default=(), converter=_turns, kw_only=True)
+    name: str | None = field(default=None, kw_only=True)
+    files: Files = field(default=None, converter=fixtures, kw_only=True, hash=False)
+    expected_output: str | None = field(default=None, kw_only=True)
+    allowed_tools: tuple[str, ...] | None = field(default=None, converter=fields.tool_rules, kw_only=True)
+    max_turns: int | None = field(default=None, validator=fields.count, kw_only=True)
+    timeout: float | None = field(default=None, validator=fields.duration, kw_only=True)
+    tags: tuple[str, ...] = field(default=(), converter=fields.words, kw_only=True)
+    policy: Policy = field(default="usually", kw_only=True)
+    threshold: float | None = field(default=None, validator=fields.fraction, kw_only=True)
+    context: Mapping[str, Any] = field(factory=dict, kw_only=True, hash=False)
+    source: Path | None = field(default=None, converter=fields.optional_path, kw_only=True, eq=False)
+    hide: tuple[Path, ...] = field(default=(), converter=fields.paths, kw_only=True, eq=False, repr=False)
+    error: str | None = field(default=None, kw_only=True)
+    skip: str | None = field(default=None, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        if self.policy not in ("always", "usually"):
+            raise ArgumentError(f'policy is "always" or "usually", not {self.policy!r}.')
+        if self.prompt is not None:
+            # `attrs.evolve` hands back the turn that was made here.
+            if not all(turn._from_prompt for turn in self.turns):
+                raise ArgumentError(f'Case "{self.id}" has both a prompt and turns. Make the prompt the first turn.')
+            object.__setattr__(self, "turns", (Turn(self.prompt),))
+            object.__setattr__(self.turns[0], "_from_prompt", True)
+        elif not (self.turns or self.error or self.skip):
+            raise ArgumentError(f'Case "{self.id}" needs a prompt or turns.')
+
+    def request(self, replies: Sequence[Reply] = ()) -> Request:
+        """The request for the next turn, given the replies so far."""
+        if len(replies) >= len(self.turns):
+            raise ArgumentError(self.error or f'Case "{self.id}" has no turn {len(replies) + 1}.')
+        history: list[Message] = []
+        for turn, reply in zip(self.turns, replies, strict=False):
+            history += Message("user", turn.prompt), Message("assistant", reply.text)
+        return Request(
+            self.turns[len(replies)].prompt,
+            history=history,
+            allowed_tools=self.allowed_tools,
+            max_turns=self.max_turns,
+            timeout=self.timeout,
+            state=replies[-1].state if replies else None,
+        )
+
+
+def every_assertion(case: Case) -> list[AssertionLike]:
+    """Those of each turn, then the final ones."""
+    return [*(assertion for turn in case.turns for assertion in turn.assertions), *case.assertions]

@@ -1,0 +1,62 @@
+"""All trials of one case on one model."""
+
+from collections.abc import Iterable, Sequence
+from statistics import fmean
+
+from attrs import frozen
+
+from skilleval.core.case import Policy
+from skilleval.core.scoring import case_status, weighted_score
+from skilleval.core.trial import Trial
+from skilleval.core.verdict import Status
+
+
+@frozen(kw_only=True, repr=False)
+class CaseResult:
+    """`trials` ran with the skill and decide the status; `baseline` ran without. `suite` is the suite's name."""
+
+    suite: str
+    id: str
+    model: str
+    trials: tuple[Trial, ...] = ()
+    baseline: tuple[Trial, ...] = ()
+    policy: Policy = "usually"
+
+    @property
+    def status(self) -> Status:
+        """`error` where the trials in error could have changed the answer."""
+        return case_status((trial.status for trial in self.trials), self.policy)
+
+    @property
+    def score(self) -> float | None:
+        """The mean over the graded trials."""
+        return mean_score(self.trials)
+
+    @property
+    def pass_rate(self) -> float | None:
+        """The share of the graded trials that passed."""
+        graded = [trial.status is Status.PASS for trial in self.trials if trial.status.graded]
+        return fmean(graded) if graded else None
+
+    def __repr__(self) -> str:
+        return f"<CaseResult {self.suite}/{self.id} {self.model}: {self.status}>"
+
+
+def mean_score(trials: Iterable[Trial]) -> float | None:
+    scores = [trial.score for trial in trials if trial.score is not None]
+    return fmean(scores) if scores else None
+
+
+def lift_scores(case: CaseResult) -> tuple[list[float], list[float]] | None:
+    """The scores of both arms as the lift counts them, or `None` unless both have some."""
+    arms = _lift_scores(case.trials), _lift_scores(case.baseline)
+    return arms if all(arms) else None
+
+
+def _lift_scores(trials: Sequence[Trial]) -> list[float]:
+    scores = (
+        weighted_score(verdict for verdict in trial.verdicts if verdict.in_lift) if trial.verdicts else trial.score
+        for trial in trials
+        if trial.status.graded
+    )
+    return [score for score in scores if score is not None]

@@ -1,0 +1,92 @@
+"""What goes to an agent and what comes back."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any, Literal
+
+from attrs import Factory, evolve, field, frozen
+
+from skilleval.core import fields
+from skilleval.core.secrets import redact, redact_data
+from skilleval.core.text import clean, encodable
+from skilleval.core.usage import Usage
+
+StopReason = Literal["finished", "timeout", "max_turns", "max_tokens", "refusal", "stopped"]
+
+
+@frozen
+class ToolCall:
+    """One use of a tool. `output` is `None` if no result was seen; `failed` covers refusals too."""
+
+    name: str
+    arguments: Mapping[str, Any] = field(factory=dict, hash=False)
+    output: str | None = field(default=None, kw_only=True)
+    failed: bool = field(default=False, kw_only=True)
+
+
+@frozen
+class Message:
+    """Something said earlier in a conversation."""
+
+    role: Literal["user", "assistant"]
+    text: str = field(converter=encodable)
+
+
+def _messages(value: Iterable[Message]) -> tuple[Message, ...]:
+    return tuple(value)
+
+
+def _calls(value: Iterable[ToolCall] | None) -> tuple[ToolCall, ...] | None:
+    return None if value is None else tuple(value)
+
+
+@frozen
+class Request:
+    """One turn for an agent. A limit that is `None` is left to the harness.
+
+    `state` is that of the previous `Reply`. A `bare` request, as the judge makes, asks the agent to load no skill,
+    memory file or setting from the workspace. `temperature` is used where the model takes one.
+    """
+
+    prompt: str = field(converter=encodable)
+    history: tuple[Message, ...] = field(default=(), converter=_messages, kw_only=True)
+    system: str | None = field(default=None, kw_only=True)
+    allowed_tools: tuple[str, ...] | None = field(default=None, converter=fields.tool_rules, kw_only=True)
+    max_turns: int | None = field(default=None, validator=fields.count, kw_only=True)
+    timeout: float | None = field(default=None, validator=fields.duration, kw_only=True)
+    temperature: float | None = field(default=None, kw_only=True)
+    bare: bool = field(default=False, kw_only=True)
+    state: object = field(default=None, kw_only=True, eq=False, repr=False)
+    stop_when: Callable[[Sequence[ToolCall]], bool] | None = field(default=None, kw_only=True, eq=False, repr=False)
+
+    def should_stop(self, tool_calls: Sequence[ToolCall]) -> bool:
+        """Whether the rest of this turn is no longer wanted. A harness that streams asks this as it goes."""
+        return self.stop_when is not None and self.stop_when(tool_calls)
+
+
+@frozen
+class Reply:
+    """An agent's answer to one request. `tool_calls` is `None` if the agent can't report them.
+
+    `preloaded` names the skills that the prompt called outright (`/name`), which load with no tool call. `log` holds
+    the agent's raw output, capped and without secrets. `state` is whatever the harness needs for the next turn.
+    """
+
+    text: str = field(converter=clean)
+    tool_calls: tuple[ToolCall, ...] | None = field(default=None, converter=_calls, kw_only=True)
+    usage: Usage = field(default=Factory(Usage), kw_only=True)
+    stop_reason: StopReason = field(default="finished", kw_only=True)
+    seconds: float | None = field(default=None, kw_only=True)
+    preloaded: tuple[str, ...] = field(default=(), converter=fields.words, kw_only=True)
+    log: str = field(default="", kw_only=True, repr=False)
+    state: object = field(default=None, kw_only=True, eq=False, repr=False)
+
+
+def for_keeping(reply: Reply, secrets: Collection[str]) -> Reply:
+    """The reply as a trial keeps it: without secrets and without the harness's state."""
+    if not secrets:
+        return reply if reply.state is None else evolve(reply, state=None)
+    calls = reply.tool_calls and [
+        evolve(call, arguments=redact_data(call.arguments, secrets), output=redact_data(call.output, secrets))
+        for call in reply.tool_calls
+    ]
+    return evolve(reply, text=redact(reply.text, secrets), tool_calls=calls, log=redact(reply.log, secrets), state=None)

@@ -1,0 +1,82 @@
+"""Converters and validators that the records share. They refuse what would otherwise go wrong after a paid run."""
+
+import math
+import os
+import posixpath
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from skilleval.core.errors import ArgumentError
+
+if TYPE_CHECKING:
+    from attrs import Attribute
+
+StrPath = str | os.PathLike[str]
+
+_TOOL_RULE = re.compile(r"[^\s,(]+(?:\((?:[^()]|\([^()]*\))*\))?")
+
+
+def words(value: str | Iterable[str]) -> tuple[str, ...]:
+    """One string is one word, never its letters."""
+    return (value,) if isinstance(value, str) else tuple(value)
+
+
+def paths(value: StrPath | Iterable[StrPath]) -> tuple[Path, ...]:
+    several = [value] if isinstance(value, str | os.PathLike) else value
+    return tuple(Path(path).expanduser().absolute() for path in several)
+
+
+def optional_path(value: StrPath | None) -> Path | None:
+    return None if value is None else Path(value).absolute()
+
+
+def tool_rules(value: str | Iterable[str] | None) -> tuple[str, ...] | None:
+    """Rules such as `Read` and `Bash(git *)`, from a list or from one string."""
+    if value is None:
+        return None
+    return tuple(rule for part in words(value) for rule in _TOOL_RULE.findall(part))
+
+
+def place(value: StrPath) -> str:
+    """A path within a workspace, in its one spelling."""
+    written = os.fspath(value)
+    normal = posixpath.normpath(written.replace("\\", "/"))
+    if not written or "\0" in written or re.match(r"/|[A-Za-z]:/|\.\.(/|$)", normal):
+        raise ArgumentError(f'"{written}" is not a place in the workspace. Write a relative path that stays inside it.')
+    return normal
+
+
+def optional_place(value: StrPath | None) -> str | None:
+    return None if value is None else place(value)
+
+
+def require_count(name: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, int) or value < least:
+        raise ArgumentError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+
+
+def count(_: object, field: "Attribute[Any]", value: object) -> None:
+    if value is not None:
+        require_count(field.alias, value)
+
+
+def duration(_: object, field: "Attribute[Any]", value: object) -> None:
+    if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
+        raise ArgumentError(f"{field.alias} must be a number of seconds above 0, not {value!r}.")
+
+
+def fraction(_: object, field: "Attribute[Any]", value: object) -> None:
+    if value is not None and not (isinstance(value, int | float) and 0 <= value <= 1):
+        raise ArgumentError(f"{field.alias} must be a number from 0 to 1, not {value!r}.")
+
+
+def not_negative(_: object, field: "Attribute[Any]", value: object) -> None:
+    if not (isinstance(value, int | float) and 0 <= value < math.inf):
+        raise ArgumentError(f"{field.alias} must be a number, 0 or more, not {value!r}.")
+
+
+def not_blank(record: object, field: "Attribute[Any]", value: object) -> None:
+    if not isinstance(value, str) or not value.strip():
+        raise ArgumentError(f"{type(record).__name__} needs text as its {field.alias}, not {value!r}.")

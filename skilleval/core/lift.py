@@ -1,0 +1,72 @@
+"""The difference that a skill makes, and how sure it is. docs/statistics.md explains the method."""
+
+import math
+from collections.abc import Sequence
+from statistics import fmean, variance
+from typing import Literal
+
+from attrs import frozen
+
+_Z = 1.96
+_LARGEST_VARIANCE = 0.25  # of any score between 0 and 1
+
+Scores = Sequence[float]
+
+
+@frozen(kw_only=True)
+class Lift:
+    """The mean score `with_skill` minus that `without_skill`, over the `cases` graded in both arms.
+
+    `low` and `high` are its 95% interval. It speaks of these cases, not of tasks that the suite lacks.
+    """
+
+    value: float
+    low: float
+    high: float
+    with_skill: float
+    without_skill: float
+    cases: int
+
+    @property
+    def verdict(self) -> Literal["helps", "hurts", "inconclusive"]:
+        """`inconclusive` while the interval holds zero."""
+        return "helps" if self.low > 0 else "hurts" if self.high < 0 else "inconclusive"
+
+    def __str__(self) -> str:
+        return f"{self.value:+z.2f} (95% interval {self.low:+.2f} to {self.high:+.2f}): {self.verdict}"
+
+
+def estimate(cases: Sequence[tuple[Scores, Scores]]) -> Lift:
+    """The lift from each case's scores with the skill and without. No list may be empty."""
+    with_skill, without = zip(*cases, strict=True)
+    if all(len(scores) == 1 for scores in (*with_skill, *without)):
+        centre, spread = _paired([a[0] - b[0] for a, b in cases])
+    else:
+        (m1, v1), (m0, v0) = _arm(with_skill), _arm(without)
+        centre, spread = m1 - m0, v1 + v0
+    mean1, mean0 = fmean(map(fmean, with_skill)), fmean(map(fmean, without))
+    value, margin = mean1 - mean0, _Z * math.sqrt(spread)
+    return Lift(
+        value=value,
+        low=min(value, max(-1.0, centre - margin)),
+        high=max(value, min(1.0, centre + margin)),
+        with_skill=mean1,
+        without_skill=mean0,
+        cases=len(cases),
+    )
+
+
+def _paired(differences: Scores) -> tuple[float, float]:
+    """The mean difference and its variance, after adding one made-up win and one loss."""
+    n = len(differences) + 2
+    mean = sum(differences) / n
+    return mean, ((sum(d * d for d in differences) + 2) / n - mean**2) / n
+
+
+def _arm(cases: Sequence[Scores]) -> tuple[float, float]:
+    """One arm's mean and its variance, after adding one made-up pass and one failure."""
+    # As many scores as would give the same precision if every case had equally many.
+    n = len(cases) ** 2 / sum(1 / len(scores) for scores in cases)
+    mean = (n * fmean(map(fmean, cases)) + 1) / (n + 2)
+    within = sum((variance(s) if len(s) > 1 else _LARGEST_VARIANCE) / len(s) for s in cases) / len(cases) ** 2
+    return mean, (n**2 * within + mean**2 + (1 - mean) ** 2) / (n + 2) ** 2

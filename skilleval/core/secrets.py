@@ -1,0 +1,33 @@
+"""Telling keys from other settings, and keeping them out of what is stored or shown."""
+
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+_SECRET_NAME = re.compile(r"(?:^|_)(?:API)?KEY$|TOKEN$|SECRET|PASSWORD|PASSWD|CREDENTIALS?$|_HEADERS$", re.IGNORECASE)
+_URL_PASSWORD = re.compile(r"://[^/@\s:]*:([^/@\s]+)@")
+_SHORTEST = 8  # A shorter value, such as the placeholder "none", would match ordinary text.
+
+
+def secrets_in(environment: Mapping[str, str]) -> set[str]:
+    """The values that look secret, by their variable's name or as the password of a URL."""
+    found = {value for name, value in environment.items() if _SECRET_NAME.search(name)}
+    found.update(match[1] for value in environment.values() if "@" in value and (match := _URL_PASSWORD.search(value)))
+    return {secret for secret in found if len(secret) >= _SHORTEST}
+
+
+def redact(text: str, secrets: Collection[str]) -> str:
+    for secret in sorted(secrets, key=len, reverse=True):
+        text = text.replace(secret, "[secret]")
+    return text
+
+
+def redact_data(value: Any, secrets: Collection[str]) -> Any:
+    """`redact` for every string in JSON-like data."""
+    if isinstance(value, str):
+        return redact(value, secrets)
+    if isinstance(value, Mapping):
+        return {redact_data(key, secrets): redact_data(item, secrets) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [redact_data(item, secrets) for item in value]
+    return value

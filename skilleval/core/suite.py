@@ -1,0 +1,97 @@
+"""The cases and triggers of one skill or agent."""
+
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+
+from attrs import evolve, field, frozen
+
+from skilleval.core import fields
+from skilleval.core.case import Case
+from skilleval.core.errors import ArgumentError
+from skilleval.core.finding import Finding
+from skilleval.core.skill import Skill
+from skilleval.core.text import listing, suggestion
+
+
+@frozen
+class Trigger:
+    """A query that should, or should not, make the agent open `skill` (by default the suite's only one)."""
+
+    query: str = field(validator=fields.not_blank)
+    should_trigger: bool
+    skill: str | None = field(default=None, kw_only=True)
+
+
+def _cases(value: Iterable[Case]) -> tuple[Case, ...]:
+    return tuple(value)
+
+
+def _triggers(value: Iterable[Trigger]) -> tuple[Trigger, ...]:
+    return tuple(value)
+
+
+def _findings(value: Iterable[Finding]) -> tuple[Finding, ...]:
+    return tuple(value)
+
+
+def _skills(value: Iterable[Skill]) -> tuple[Skill, ...]:
+    skills = tuple(value) if isinstance(value, Iterable) else None
+    if skills is None or not all(isinstance(skill, Skill) for skill in skills):
+        raise ArgumentError("A Suite takes a list of Skill records: write skills=[load_skill(folder)].")
+    return skills
+
+
+@frozen(repr=False)
+class Suite:
+    """Cases and triggers for the `skills` under test, usually one. `neighbours` are the repository's other skills.
+
+    `trials` is how often each case runs unless the caller says otherwise. `models` restricts who runs it, by
+    provider or by `provider/model-id`. `sources` are the files that it was read from, and `findings` their problems.
+    """
+
+    name: str = field(validator=fields.not_blank)
+    cases: tuple[Case, ...] = field(default=(), converter=_cases)
+    triggers: tuple[Trigger, ...] = field(default=(), converter=_triggers, kw_only=True)
+    skills: tuple[Skill, ...] = field(default=(), converter=_skills, kw_only=True)
+    neighbours: tuple[Skill, ...] = field(default=(), converter=_skills, kw_only=True)
+    tags: tuple[str, ...] = field(default=(), converter=fields.words, kw_only=True)
+    trials: int | None = field(default=None, validator=fields.count, kw_only=True)
+    models: tuple[str, ...] = field(default=(), converter=fields.words, kw_only=True)
+    sources: tuple[Path, ...] = field(default=(), converter=fields.paths, kw_only=True, eq=False)
+    findings: tuple[Finding, ...] = field(default=(), converter=_findings, kw_only=True, eq=False)
+
+    def __attrs_post_init__(self) -> None:
+        if repeated := [id for id, times in Counter(case.id for case in self.cases).items() if times > 1]:
+            raise ArgumentError(f'Suite "{self.name}" repeats the case id {listing(repeated)}. Give each its own.')
+        # Each case carries the suite's answers, so that a baseline that is wired by hand can't read them either.
+        if answers := (*self.sources, *(skill.path for skill in self.skills)):
+            cases = (evolve(case, hide=dict.fromkeys((*case.hide, *answers))) for case in self.cases)
+            object.__setattr__(self, "cases", tuple(cases))
+
+    def __repr__(self) -> str:
+        return f"<Suite {self.name!r}: {len(self.cases)} cases, {len(self.triggers)} triggers>"
+
+    def select(
+        self, *, ids: str | int | Iterable[str | int] | None = None, tags: str | Iterable[str] | None = None
+    ) -> "Suite":
+        """The cases with one of these ids and one of these tags, their own or the suite's. No match is an error."""
+        cases = self.cases
+        if ids is not None:
+            wanted = [str(id) for id in ([ids] if isinstance(ids, str | int) else ids)]
+            known = dict.fromkeys(case.id for case in cases)
+            if unknown := [id for id in wanted if id not in known]:
+                raise ArgumentError(f'Suite "{self.name}" has no case "{unknown[0]}". {suggestion(unknown[0], known)}')
+            cases = tuple(case for case in cases if case.id in wanted)
+        if tags is not None:
+            chosen = set(fields.words(tags))
+            cases = tuple(case for case in cases if chosen.intersection((*case.tags, *self.tags)))
+        if not cases:
+            in_use = sorted({*self.tags, *(tag for case in self.cases for tag in case.tags)})
+            raise ArgumentError(f'No case of suite "{self.name}" matches. Tags in use: {listing(in_use)}.')
+        return evolve(self, cases=cases)
+
+    def allows(self, model: str) -> bool:
+        """Whether `models` lets this `provider/model-id` run the suite."""
+        unlabelled = model.partition("@")[0]
+        return not self.models or not {"all", model, unlabelled, *unlabelled.split("/", 1)}.isdisjoint(self.models)

@@ -1,0 +1,101 @@
+"""One run of one case, graded."""
+
+import os
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from typing import Literal
+
+from attrs import evolve, field, frozen
+
+from skilleval.core.activation import activated
+from skilleval.core.conversation import Reply, for_keeping
+from skilleval.core.errors import ArgumentError
+from skilleval.core.outcome import Outcome
+from skilleval.core.scoring import trial_status, weighted_score
+from skilleval.core.secrets import redact
+from skilleval.core.usage import Usage, total
+from skilleval.core.verdict import Status, Verdict
+
+Arm = Literal["skill", "baseline"]
+
+
+def require_arm(arm: str) -> None:
+    if arm not in ("skill", "baseline"):
+        raise ArgumentError(f'arm is "skill" or "baseline", not {arm!r}.')
+
+
+@frozen(kw_only=True, repr=False)
+class Trial:
+    """What came of running a case once.
+
+    `score` is `None` unless the trial was graded. `skills` names those that were installed, and `activated` says
+    whether the agent opened one (`None` if it can't report that). `error` begins with the kind, such as
+    `file_copy_error`, and `log` is what the failed try printed. `usage` is all that the agent spent, failed tries
+    included, or `None` if it never started. `workspace` is set where the folder was kept.
+    """
+
+    case_id: str
+    model: str
+    arm: Arm = "skill"
+    status: Status
+    score: float | None = None
+    verdicts: tuple[Verdict, ...] = ()
+    replies: tuple[Reply, ...] = ()
+    skills: tuple[str, ...] = ()
+    activated: bool | None = None
+    error: str | None = None
+    log: str = ""
+    usage: Usage | None = None
+    workspace: Path | None = None
+    id: str = field(factory=lambda: os.urandom(12).hex(), eq=False)
+
+    def __attrs_post_init__(self) -> None:
+        require_arm(self.arm)
+
+    @classmethod
+    def from_outcome(cls, outcome: Outcome, verdicts: Iterable[Verdict], *, model: str, arm: Arm = "skill") -> "Trial":
+        """Score the verdicts, and keep the replies without any secret that the agent repeated."""
+        secrets = outcome.workspace.secrets
+        kept = tuple(redact_verdict(verdict, secrets) for verdict in verdicts)
+        status = trial_status(kept, outcome.case.threshold)
+        return cls(
+            case_id=outcome.case.id,
+            model=model,
+            arm=arm,
+            status=status,
+            score=weighted_score(kept) if status.graded else None,
+            verdicts=kept,
+            replies=tuple(for_keeping(reply, secrets) for reply in outcome.replies),
+            skills=tuple(skill.name for skill in outcome.workspace.skills),
+            activated=activated(outcome.replies, outcome.workspace.skills),
+            error=next((_error(verdict) for verdict in kept if verdict.status is Status.ERROR), None),
+            usage=total(reply.usage for reply in outcome.replies),
+        )
+
+    @property
+    def judge_usage(self) -> Usage | None:
+        """What grading spent, or `None` if no judge was asked."""
+        spent = [verdict.usage for verdict in self.verdicts if verdict.usage is not None]
+        return total(spent) if spent else None
+
+    @property
+    def seconds(self) -> float | None:
+        """How long the agent worked, without set-up and grading."""
+        known = [reply.seconds for reply in self.replies if reply.seconds is not None]
+        return sum(known) if known and len(known) == len(self.replies) else None
+
+    def __repr__(self) -> str:
+        detail = self.error or ("" if self.score is None else f"{self.score:.2f}")
+        return f"<Trial {self.case_id!r} {self.model} {self.arm}: {self.status} {detail}".rstrip() + ">"
+
+
+def redact_verdict(verdict: Verdict, secrets: Collection[str]) -> Verdict:
+    if not any(secret in verdict.evidence or secret in verdict.reason for secret in secrets):
+        return verdict
+    return evolve(verdict, evidence=redact(verdict.evidence, secrets), reason=redact(verdict.reason, secrets))
+
+
+def _error(verdict: Verdict) -> str:
+    if verdict.reason.startswith("judge_error"):
+        return verdict.reason
+    return f"assertion_error: {verdict.text}: {verdict.reason or verdict.evidence}"

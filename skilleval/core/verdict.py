@@ -1,0 +1,59 @@
+"""The result of one check."""
+
+import enum
+
+from attrs import field, frozen
+
+from skilleval.core import fields
+from skilleval.core.errors import ArgumentError
+from skilleval.core.usage import Usage
+
+
+class Status(enum.StrEnum):
+    """`fail` is the agent's doing, `error` means we could not find out, and `skip` that the check can't apply."""
+
+    PASS = "pass"
+    FAIL = "fail"
+    SKIP = "skip"
+    ERROR = "error"
+
+    @property
+    def graded(self) -> bool:
+        """Whether this enters rates, scores and the lift."""
+        return self is Status.PASS or self is Status.FAIL
+
+
+def _status(value: Status | str) -> Status:
+    try:
+        return Status(value)
+    except ValueError:
+        raise ArgumentError(f'A status is "pass", "fail", "skip" or "error", not {value!r}.') from None
+
+
+@frozen
+class Verdict:
+    """What one assertion found.
+
+    `text` says what was checked and `evidence` what was there. `score` runs from 0 to 1: by default 1 for a pass and
+    0 for a failure, and always `None` otherwise. A judge gives its `reason`, quotes as evidence, and `verified` says
+    whether the quote was found; its `usage` stands on the first verdict of each conversation. A verdict that is not
+    `in_lift` only tests that the skill was opened. `turn` counts from 1, and is `None` for a final assertion.
+    """
+
+    status: Status = field(converter=_status)
+    score: float | None = field(default=None, validator=fields.fraction, kw_only=True)
+    text: str = field(default="", kw_only=True)
+    evidence: str = field(default="", kw_only=True)
+    reason: str = field(default="", kw_only=True)
+    verified: bool | None = field(default=None, kw_only=True)
+    weight: float = field(default=1.0, validator=fields.not_negative, kw_only=True)
+    required: bool = field(default=False, kw_only=True)
+    in_lift: bool = field(default=True, kw_only=True)
+    turn: int | None = field(default=None, kw_only=True)
+    usage: Usage | None = field(default=None, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        if not self.status.graded:
+            object.__setattr__(self, "score", None)
+        elif self.score is None:
+            object.__setattr__(self, "score", float(self.status is Status.PASS))
