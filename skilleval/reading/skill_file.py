@@ -1,0 +1,76 @@
+"""SKILL.md, read as leniently as the agents read it."""
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from skilleval.core.errors import LoadError
+from skilleval.core.fields import StrPath
+from skilleval.core.finding import Finding
+from skilleval.core.skill import Skill
+from skilleval.core.text import encodable
+from skilleval.reading.decoding import read_text
+from skilleval.reading.yaml_tree import parse_yaml
+
+_FRONT_MATTER = re.compile(r"\A\s*+---[ \t]*\n(.*?)^---[ \t]*$\n?", re.DOTALL | re.MULTILINE)
+_PLAIN_FIELD = re.compile(r"^([\w-]+):[ \t]+([^\s\"'|>].*(?:\n[ \t]+\S.*)*)", re.MULTILINE)
+
+SkillsLike = Skill | StrPath | Iterable[Skill | StrPath]
+
+
+def load_skill(path: StrPath) -> Skill:
+    """Read a skill from its folder or its SKILL.md."""
+    return read_skill(Path(path))[0]
+
+
+def as_skills(skills: SkillsLike) -> tuple[Skill, ...]:
+    """One skill or several, each a record or a folder."""
+    several = [skills] if isinstance(skills, Skill | str | os.PathLike) else skills
+    return tuple(dict.fromkeys(skill if isinstance(skill, Skill) else load_skill(skill) for skill in several))
+
+
+def skill_file(folder: Path) -> Path | None:
+    return next((file for name in ("SKILL.md", "skill.md", "Skill.md") if (file := folder / name).is_file()), None)
+
+
+def split_front_matter(text: str) -> tuple[str | None, str]:
+    """The front matter, if there is any, and the body."""
+    found = _FRONT_MATTER.match(text)
+    return (found[1], text[found.end() :]) if found else (None, text)
+
+
+def read_skill(path: Path) -> tuple[Skill, list[Finding]]:
+    path = Path(os.path.abspath(path.expanduser()))
+    folder = path.parent if path.name.lower() == "skill.md" else path
+    file = skill_file(folder)
+    if file is None:
+        problem = "has no SKILL.md" if folder.is_dir() else "is not a folder" if folder.exists() else "does not exist"
+        raise LoadError(f"{problem}. Name the folder that holds the skill's SKILL.md.", folder)
+    text, guess = read_text(file)
+    findings = [Finding(file, None, "encoding", "warning", f"The file {guess}. Save it as UTF-8.")] if guess else []
+    front, _ = split_front_matter(text)
+    if front is None:
+        message = 'There is no front matter. Start the file with "name:" and "description:" between two "---" lines.'
+        findings.append(Finding(file, 1, "front-matter-missing", "warning", message))
+    fields = _fields(front or "", file, findings)
+    name, description = (fields.get(key) for key in ("name", "description"))
+    return Skill(_text(name) or folder.name, _text(description), folder), findings
+
+
+def _fields(front: str, file: Path, findings: list[Finding]) -> dict[str, Any]:
+    try:
+        data = parse_yaml(front, file, first_line=2).data
+    except LoadError as error:
+        quoted = _PLAIN_FIELD.sub(lambda found: "{}: '{}'".format(found[1], found[2].replace("'", "''")), front)
+        data = parse_yaml(quoted, file, first_line=2).data
+        message = "This is not valid YAML, and was read as plain text. Put the value in quotes."
+        findings.append(Finding(file, error.line, "front-matter-unquoted", "warning", message))
+    if not isinstance(data, dict | None):
+        raise LoadError('The front matter must be "key: value" lines, such as "name: my-skill".', file, 2)
+    return data or {}
+
+
+def _text(value: object) -> str:
+    return encodable(str(value)).strip() if isinstance(value, str) else ""
