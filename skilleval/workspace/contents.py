@@ -1,0 +1,73 @@
+"""Reading what an agent left, which may be links to anywhere, pipes, or gigabytes."""
+
+import os
+import stat
+from collections.abc import Iterator
+from pathlib import Path
+
+from skilleval.core.errors import WorkspaceError
+from skilleval.core.fields import StrPath
+
+MAX_READ = 20 * 1024 * 1024
+
+Stamp = tuple[int, int, int, int]
+
+
+def native(name: StrPath) -> str:
+    """A name that reaches the system as UTF-8, whatever the locale says."""
+    return os.fsdecode(os.fspath(name).encode("utf-8", "surrogateescape"))
+
+
+def _unicode(name: str) -> str:
+    return os.fsencode(name).decode("utf-8", "surrogateescape")
+
+
+def resolve(root: Path, path: StrPath) -> Path:
+    """Where `path` leads from `root`, with all links followed."""
+    try:
+        return Path(os.path.realpath(root / native(path)))
+    except RecursionError:  # a chain of a thousand links
+        return Path(root.anchor)
+
+
+def describe(root: Path, path: StrPath) -> str | None:
+    """What is at `path`, or `None` for nothing."""
+    if not os.path.lexists(root / native(path)):
+        return None
+    target = resolve(root, path)
+    if not target.is_relative_to(root):
+        return "a link that leads out of the workspace"
+    if os.path.isfile(target):
+        return "a file"
+    if os.path.isdir(target):
+        return "a folder"
+    return "a pipe, socket or device" if os.path.exists(target) else "a broken link"
+
+
+def read_bytes(root: Path, path: StrPath) -> bytes:
+    """A regular file's content. Anything else at `path` is as good as missing."""
+    found = describe(root, path)
+    if found != "a file":
+        raise FileNotFoundError(f"{path} is {found}, not a file" if found else f"there is no {path}")
+    flags = os.O_RDONLY | sum(getattr(os, flag, 0) for flag in ("O_NOFOLLOW", "O_NONBLOCK", "O_BINARY"))
+    with open(os.open(resolve(root, path), flags), "rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        if size > MAX_READ:
+            raise WorkspaceError(f"{path} has {size:,} bytes, and at most 20 MB are read. Check it with a command.")
+        return file.read(size)
+
+
+def walk(root: Path) -> Iterator[tuple[str, Stamp]]:
+    """Everything but folders below `root` and outside any `.git`, each with what changes when it is written."""
+    pending = [""]
+    while pending:
+        prefix = pending.pop()
+        try:
+            entries = [(entry.name, entry.stat(follow_symlinks=False)) for entry in os.scandir(root / prefix)]
+        except OSError:
+            continue
+        for name, status in entries:
+            if not stat.S_ISDIR(status.st_mode):
+                yield _unicode(prefix + name), (status.st_size, status.st_mtime_ns, status.st_ino, status.st_mode)
+            elif name != ".git":
+                pending.append(f"{prefix}{name}/")

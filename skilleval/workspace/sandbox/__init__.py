@@ -1,0 +1,44 @@
+"""Choosing the sandbox. docs/sandbox.md says what each back end stops, and what it does not."""
+
+import sys
+from collections.abc import Callable
+
+from skilleval.core.errors import ArgumentError, SandboxError
+from skilleval.workspace.sandbox import bubblewrap, landlock, seatbelt
+from skilleval.workspace.sandbox.launch import Launch, Started
+from skilleval.workspace.sandbox.supervised import Supervised
+
+Start = Callable[[Launch], Started]
+
+# In order of preference: how to start a program, and why that can't be done here.
+BACKENDS: dict[str, tuple[Start, Callable[[], str | None]]] = {
+    "bubblewrap": (bubblewrap.Bubblewrap, bubblewrap.obstacle),
+    "landlock": (landlock.start, landlock.obstacle),
+    "sandbox-exec": (seatbelt.start, seatbelt.obstacle),
+}
+
+
+def require_choice(sandbox: object) -> None:
+    if not isinstance(sandbox, bool) and sandbox not in BACKENDS:
+        raise ArgumentError(f"sandbox is True, False or one of {', '.join(BACKENDS)}, not {sandbox!r}.")
+
+
+def backend(sandbox: bool | str) -> Start:
+    """What starts programs under this choice. It is never less than was asked for."""
+    require_choice(sandbox)
+    if sys.platform == "win32":
+        raise SandboxError("Programs can't be run in a workspace on Windows. Use WSL 2.")
+    return Supervised if sandbox is False else BACKENDS[backend_name(sandbox)][0]
+
+
+def backend_name(sandbox: bool | str) -> str:
+    native = ["sandbox-exec"] if sys.platform == "darwin" else ["bubblewrap", "landlock"]
+    obstacles = []
+    for name in [sandbox] if isinstance(sandbox, str) else native:
+        if (obstacle := BACKENDS[name][1]()) is None:
+            return name
+        obstacles.append(f"{name}: {obstacle}")
+    raise SandboxError(
+        f"There is no working sandbox ({'; '.join(obstacles)}). Install bubblewrap (apt install bubblewrap), "
+        "or pass sandbox=False to run agents unconfined, on a machine that you can throw away."
+    )

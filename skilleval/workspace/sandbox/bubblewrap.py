@@ -1,0 +1,116 @@
+"""bubblewrap: the machine mounted read-only, hidden folders covered, and a process namespace that ends as one."""
+
+import contextlib
+import functools
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from skilleval.core.errors import SandboxError
+from skilleval.workspace.sandbox.launch import Launch, spawn
+from skilleval.workspace.sandbox.rules import Access, access_to, outermost_first
+
+_BASE = (
+    *("--ro-bind", "/", "/", "--dev", "/dev", "--proc", "/proc"),
+    *("--unshare-pid", "--unshare-ipc", "--die-with-parent", "--cap-drop", "ALL"),
+)
+_TMP = Path("/tmp")
+_PATIENCE = 10  # seconds for killed processes to go
+
+
+def obstacle() -> str | None:
+    program = shutil.which("bwrap")
+    return _try(program) if program else "not installed"
+
+
+@functools.cache
+def _try(program: str) -> str | None:
+    try:
+        done = subprocess.run([program, *_BASE, "/bin/sh", "-c", ":"], capture_output=True, timeout=20, env={})
+    except (OSError, subprocess.TimeoutExpired) as error:
+        return str(error)
+    return (done.stderr.decode(errors="replace").strip() or "it does not start") if done.returncode else None
+
+
+class Bubblewrap:
+    def __init__(self, launch: Launch) -> None:
+        reading, writing = os.pipe()
+        self._status = open(reading, "rb", buffering=0)  # noqa: SIM115
+        self._report = b""
+        try:
+            options = [*_BASE, *_mounts(launch), "--chdir", str(launch.cwd), "--json-status-fd", str(writing)]
+            self.popen = spawn([shutil.which("bwrap") or "bwrap", *options, "--", *launch.argv], launch.env, writing)
+        except BaseException:
+            self._status.close()
+            raise
+        finally:
+            os.close(writing)
+
+    def end(self) -> None:
+        if not self._status.closed:
+            self._report += self._status.readline()
+        found = re.search(rb'"child-pid": (\d+)', self._report)
+        # The namespace's first process takes all the others with it, and is not gone before they are.
+        first = int(found[1]) if found else None
+        if self.popen.poll() is None:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(first or self.popen.pid, signal.SIGKILL)
+        self.popen.wait()
+        deadline = time.monotonic() + _PATIENCE
+        while first and _lives(first) and time.monotonic() < deadline:
+            time.sleep(0.0005)
+        if not self._status.closed:
+            os.set_blocking(self._status.fileno(), False)
+            self._report += self._status.read() or b""
+            self._status.close()
+
+    def require_start(self, stderr: str) -> None:
+        if b'"exit-code"' not in self._report:
+            raise SandboxError(f"bubblewrap could not run the program: {stderr.strip()[-500:] or 'it was killed'}.")
+
+
+def _lives(pid: int) -> bool:
+    try:
+        return Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[0] not in (b"Z", b"X")
+    except OSError:
+        return False
+
+
+def _mounts(launch: Launch) -> Iterator[str]:
+    if access_to(_TMP, launch.rules) is Access.READ and not _TMP.is_symlink():
+        # Scripts write to /tmp without asking, so they get their own. What they need of the real one stays in view.
+        private = launch.temp.with_name("system-tmp")
+        private.mkdir(exist_ok=True)
+        yield from ("--bind", str(private), str(_TMP))
+        for needed in sorted(_needed_in_tmp(launch)):
+            # bubblewrap makes its mount points outside the sandbox, so it must not meet a link that was left here.
+            if os.path.islink(left := private / needed.name):
+                left.unlink()
+            yield from ("--ro-bind", str(needed), str(needed))
+    covered = []
+    for path, access in outermost_first(launch.rules):
+        if access is not Access.HIDDEN:
+            yield from ("--bind" if access is Access.WRITE else "--ro-bind", str(path), str(path))
+        elif path.is_dir():
+            yield from ("--tmpfs", str(path))
+            covered.append(path)
+        else:
+            yield from ("--ro-bind", "/dev/null", str(path))
+    for path in covered:
+        yield from ("--remount-ro", str(path))
+
+
+def _needed_in_tmp(launch: Launch) -> set[Path]:
+    """The entries of /tmp that hold this Python, or that the command line, the environment or a rule names."""
+    program = shutil.which(launch.argv[0], path=launch.env["PATH"]) or launch.argv[0]
+    named = [sys.prefix, sys.base_prefix, os.path.realpath(program), *launch.argv, *launch.env.values()]
+    names = {name for text in named for name in re.findall(r"(?<![\w./-])/tmp/([^/\s:;'\"|&<>()]+)", text)}
+    names.update(path.parts[2] for path in launch.rules if len(path.parts) > 2 and path.parts[1] == "tmp")
+    found = {_TMP / name for name in names - {".", ".."}}
+    return {path for path in found if os.path.exists(path) and not path.is_symlink()}

@@ -1,0 +1,143 @@
+"""A script that runs one program, confines it with Landlock if asked, and ends all that it started.
+
+It adopts every orphan below it, so leaving the process group is no escape. Its argument is a socket to the caller:
+the order comes in, a failure to start goes out, and when the caller hangs up or dies, everything is killed. It runs
+under `python -IS` and must start quickly, so it imports little, and nothing of the package.
+"""
+
+import contextlib
+import ctypes
+import marshal
+import os
+import select
+import signal
+import struct
+import sys
+
+_libc = ctypes.CDLL(None, use_errno=True)
+
+_CREATE_RULESET, _ADD_RULE, _RESTRICT_SELF = 444, 445, 446
+_PR_SET_CHILD_SUBREAPER, _PR_SET_NO_NEW_PRIVS = 36, 38
+_EXECUTE, _WRITE_FILE, _READ_FILE, _READ_DIR, _TRUNCATE = 1, 2, 4, 8, 1 << 14
+_MAKE_DEVICES = 1 << 6 | 1 << 11
+_EVERY_RIGHT = (1 << 15) - 1
+_FILE_RIGHTS = _EXECUTE | _WRITE_FILE | _READ_FILE | _TRUNCATE
+_SCOPE_SOCKETS_AND_SIGNALS = 3
+_CAPABILITY_VERSION = 0x20080522
+
+
+def _call(function: "ctypes._NamedFuncPointer", *arguments: int | bytes | None) -> int:
+    result: int = function(*(ctypes.c_long(value) if isinstance(value, int) else value for value in arguments))
+    if result < 0:
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return result
+
+
+def landlock_abi() -> int:
+    try:
+        return _call(_libc.syscall, _CREATE_RULESET, None, 0, 1)
+    except OSError:
+        return 0
+
+
+def _confine(allowed: list[tuple[bytes, bool]]) -> None:
+    attributes = struct.pack("QQQ", _EVERY_RIGHT, 0, _SCOPE_SOCKETS_AND_SIGNALS if landlock_abi() >= 6 else 0)
+    ruleset = _call(_libc.syscall, _CREATE_RULESET, attributes, len(attributes), 0)
+    for path, writable in allowed:
+        try:
+            target = os.open(path, os.O_PATH | os.O_NOFOLLOW)
+        except OSError:  # gone since it was listed, or closed to us anyway
+            continue
+        rights = _EVERY_RIGHT & ~_MAKE_DEVICES if writable else _EXECUTE | _READ_FILE | _READ_DIR
+        if not os.path.isdir(target):
+            rights &= _FILE_RIGHTS
+        with contextlib.suppress(OSError):  # what can't be allowed stays denied
+            _call(_libc.syscall, _ADD_RULE, ruleset, 1, struct.pack("=Qi", rights, target), 0)
+        os.close(target)
+    _call(_libc.prctl, _PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0)
+    _call(_libc.syscall, _RESTRICT_SELF, ruleset, 0)
+    os.close(ruleset)
+    # With its capabilities, root could read the caller's environment from /proc in spite of Landlock.
+    _call(_libc.capset, struct.pack("Ii", _CAPABILITY_VERSION, 0), bytes(24))
+
+
+def _parents() -> dict[int, int]:
+    """The parent of every process."""
+    if sys.platform != "linux":
+        with os.popen("/bin/ps -A -o pid= -o ppid=") as table:
+            return {int(pid): int(parent) for pid, parent in map(str.split, table)}
+    parents = {}
+    for pid in filter(str.isdigit, os.listdir("/proc")):
+        with contextlib.suppress(OSError, IndexError), open(f"/proc/{pid}/stat", "rb") as status:
+            parents[int(pid)] = int(status.read().rpartition(b")")[2].split()[1])
+    return parents
+
+
+def _kill_descendants() -> None:
+    parents, found = _parents(), [os.getpid()]
+    for parent in found:
+        found += [pid for pid in parents if parents[pid] == parent]
+    for pid in found[1:]:
+        with contextlib.suppress(OSError):
+            os.kill(pid, signal.SIGKILL)
+
+
+def _end_all(program: int) -> None:
+    if sys.platform != "linux":  # No orphan is adopted there, so the group is all that is left to go by.
+        _kill_descendants()
+        with contextlib.suppress(OSError):
+            os.killpg(program, signal.SIGKILL)
+    with contextlib.suppress(ChildProcessError):
+        while True:
+            if not os.waitpid(-1, os.WNOHANG)[0]:
+                _kill_descendants()
+                select.select([], [], [], 0.001)
+
+
+def _wait(program: int, line: int, wake_up: int) -> int:
+    """The exit code as a shell gives it, or that of a kill if the caller hangs up first."""
+    while True:
+        pid, status = os.waitpid(-1, os.WNOHANG)
+        if pid == program:
+            code = os.waitstatus_to_exitcode(status)
+            return code if code >= 0 else 128 - code
+        if not pid and (line in select.select([line, wake_up], [], [])[0] or signal.SIGTERM in os.read(wake_up, 512)):
+            return 128 + signal.SIGKILL
+
+
+def main(line: int) -> int:
+    os.set_inheritable(line, False)
+    with open(line, "rb", closefd=False) as orders:
+        argv, env, cwd, allowed = marshal.loads(orders.read(int.from_bytes(orders.read(8), "big")))
+    if sys.platform == "linux":
+        _call(_libc.prctl, _PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+    wake_up, signalled = os.pipe()
+    os.set_blocking(signalled, False)
+    signal.set_wakeup_fd(signalled)
+    for number in (signal.SIGCHLD, signal.SIGTERM):
+        signal.signal(number, lambda *_: None)
+    program = os.fork()
+    if not program:
+        try:
+            os.setsid()
+            os.chdir(cwd)
+            for number in (signal.SIGPIPE, signal.SIGXFSZ):  # Python ignores these, and a program would inherit that.
+                signal.signal(number, signal.SIG_DFL)
+            if allowed is not None:
+                _confine(allowed)
+            os.execvpe(argv[0], argv, env)
+        except BaseException as error:
+            os.write(line, str(error).encode(errors="replace"))
+        finally:
+            os._exit(127)
+    os.close(0)
+    try:
+        return _wait(program, line, wake_up)
+    finally:
+        _end_all(program)
+        with contextlib.suppress(OSError):
+            os.write(line, b"done")
+
+
+if __name__ == "__main__":
+    os._exit(main(int(sys.argv[1])))

@@ -1,0 +1,312 @@
+"""The folder that an agent works in."""
+
+import contextlib
+import logging
+import os
+import shutil
+import threading
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Self
+
+from skilleval.core import fields
+from skilleval.core.case import Case, Files, fixtures
+from skilleval.core.errors import ArgumentError, Cancelled, FixtureError, WorkspaceError
+from skilleval.core.fields import StrPath
+from skilleval.core.protocols import Completed
+from skilleval.core.secrets import secrets_in
+from skilleval.core.text import clean
+from skilleval.reading.decoding import decode
+from skilleval.reading.skill_file import SkillsLike, as_skills
+from skilleval.workspace import contents, staging, visibility
+from skilleval.workspace.environment import environment, furnish_home
+from skilleval.workspace.folder import Folder
+from skilleval.workspace.process import Process
+from skilleval.workspace.sandbox import backend, require_choice
+from skilleval.workspace.sandbox.launch import Launch
+
+log = logging.getLogger("skilleval")
+
+Paths = StrPath | Iterable[StrPath]
+
+
+class Workspace:
+    """A fresh folder with a case's `files`, and a sandbox for the programs that run in it. Use it in a `with` block.
+
+    The folder is made on first use, and removed at the end unless `keep` is set. Programs can't read the paths in
+    `hide`, nor the sources of the `skills`; they can read and write those in `allow`. `sandbox` is `True`, `False`
+    for none, or a back end's name. Setting the event `cancel` ends whatever runs.
+    """
+
+    def __init__(
+        self,
+        skills: SkillsLike = (),
+        files: Files | None = None,
+        *,
+        sandbox: bool | str = True,
+        keep: bool = False,
+        hide: Paths = (),
+        allow: Paths = (),
+        cancel: threading.Event | None = None,
+    ) -> None:
+        require_choice(sandbox)
+        self.skills = as_skills(skills)
+        self.sandbox, self.keep, self.cancel = sandbox, keep, cancel
+        self.hide = (*fields.paths(hide), *(skill.path for skill in self.skills))
+        self._files, self._allow = fixtures(files), fields.paths(allow)
+        if len({skill.folder_name for skill in self.skills}) < len(self.skills):
+            raise ArgumentError("Two skills of one name can't be installed together. Rename one.")
+        self._lock = threading.RLock()
+        self._made: Folder | None = None
+        self._closed = False
+        self._staged: dict[str, contents.Stamp] = {}
+        self._links: set[str] = set()
+        self._passed_secrets: set[str] = set()
+        self._running: set[Process] = set()
+        self._barred: set[threading.Thread] = set()
+
+    @classmethod
+    def for_case(
+        cls,
+        case: Case,
+        *,
+        skills: SkillsLike = (),
+        sandbox: bool | str = True,
+        keep: bool = False,
+        hide: Paths = (),
+        allow: Paths = (),
+        cancel: threading.Event | None = None,
+    ) -> Self:
+        """A workspace with the case's files, and its source hidden. A case that can't start raises here."""
+        hidden = (*fields.paths(hide), *case.hide, *filter(None, [case.source]))
+        workspace = cls(skills, case.files, sandbox=sandbox, keep=keep, hide=hidden, allow=allow, cancel=cancel)
+        if case.error:
+            kind, _, message = case.error.partition(": ")
+            raise FixtureError(message) if kind == FixtureError.kind else WorkspaceError(case.error)
+        if any(isinstance(content, Path) for content in case.files.values()):
+            staging.check_fixtures(case.files, workspace._answers())
+        return workspace
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """End what still runs, and remove the folder unless it is kept."""
+        with self._lock:
+            was_open, self._closed = not self._closed, True
+        if was_open and self._made:
+            try:
+                self._end_programs()
+            finally:
+                self._release()
+            if self.keep:
+                log.info("Kept the workspace %s", self._made.work)
+
+    # Places
+
+    @property
+    def path(self) -> Path:
+        """The agent's working directory."""
+        return self._folder().work
+
+    @property
+    def home(self) -> Path:
+        """The private home folder of the programs that run here."""
+        return self._folder().home
+
+    def link_skills(self, folder: StrPath) -> Path:
+        """Link the skills into `folder`, such as `.claude/skills`, from read-only copies, and return its path."""
+        place = fields.place(folder)
+        with self._lock:
+            links = contents.resolve(self.path, place)
+            if not links.is_relative_to(self.path):
+                raise WorkspaceError(f"{place} leads out of the workspace, so no skill can be linked there.")
+            links.mkdir(parents=True, exist_ok=True)
+            for skill in self.skills:
+                name = contents.native(skill.folder_name)
+                copy = self._folder().skills / name
+                if (link := f"{place}/{skill.folder_name}") in self._links:
+                    continue
+                if os.path.lexists(links / name):
+                    raise FixtureError(f"A fixture lies at {link}, so the baseline has the skill too. Remove it.")
+                if not copy.exists():
+                    staging.copy_skill(skill, copy, self._answers())
+                (links / name).symlink_to(copy, target_is_directory=True)
+                self._links.add(link)
+                self._ignore_in_git(link)
+        return links
+
+    def init_git(self) -> None:
+        """Make the folder a git repository unless it is one, so that an agent looks no further up for its project."""
+        with self._lock:
+            staging.init_git(self.path)
+            for link in self._links:
+                self._ignore_in_git(link)
+
+    # Reading
+
+    def has(self, path: StrPath) -> bool:
+        """Whether there is a file or folder at `path`, without leaving the workspace by a link."""
+        return self.describe(path) in ("a file", "a folder")
+
+    def describe(self, path: StrPath) -> str | None:
+        """What is at `path`, in words such as "a file" or "a broken link", or `None` for nothing."""
+        return contents.describe(self.path, path) if self._made or self._files else None
+
+    def read_text(self, path: StrPath) -> str:
+        """A file's text, without ANSI codes and with `\\n` line ends.
+
+        Raises `FileNotFoundError` unless it is a regular file inside the workspace, and `SkillEvalError` above 20 MB.
+        """
+        return clean(decode(contents.read_bytes(self.path, path))[0])
+
+    def list_files(self) -> list[str]:
+        """Every file's path, without `.git` and the linked skills."""
+        return sorted(self._stamps())
+
+    def changed_files(self) -> list[str]:
+        """The paths of the files that were made, changed or deleted since the fixtures were put in place."""
+        now = self._stamps()
+        return sorted(name for name in {*now, *self._staged} if now.get(name) != self._staged.get(name))
+
+    @property
+    def secrets(self) -> set[str]:
+        """The keys that must stay out of results: the caller's, and those that were passed to programs here."""
+        return self._passed_secrets | secrets_in(os.environ)
+
+    def add_secret(self, secret: str) -> None:
+        """Keep a key that is in no environment out of results too."""
+        self._passed_secrets |= secrets_in({"KEY": secret})
+
+    # Running
+
+    def run(
+        self,
+        argv: Sequence[StrPath],
+        *,
+        timeout: float | None = None,
+        env: Mapping[str, str] | None = None,
+        input: str | bytes | None = None,
+        cwd: StrPath | None = None,
+    ) -> Completed:
+        """Run a program in the sandbox. When this returns, nothing that it started is alive.
+
+        `env` adds to a small environment without secrets. After `timeout` seconds the result has `timed_out` set.
+        """
+        with self.start(argv, timeout=timeout, env=env, input=input, cwd=cwd) as process:
+            return process.wait()
+
+    @contextlib.contextmanager
+    def start(
+        self,
+        argv: Sequence[StrPath],
+        *,
+        timeout: float | None = None,
+        env: Mapping[str, str] | None = None,
+        input: str | bytes | None = None,
+        cwd: StrPath | None = None,
+        should_stop: Callable[[], bool] = lambda: False,
+    ) -> Iterator[Process]:
+        """`run` for a harness that streams: read the process's `lines()` inside the `with` block."""
+        data = input.encode("utf-8", "replace") if isinstance(input, str) else input or b""
+        with contextlib.ExitStack() as stack:
+            with self._lock:
+                self.raise_if_cancelled()
+                if self._closed or threading.current_thread() in self._barred:
+                    raise WorkspaceError("This workspace is closed. Run programs inside its `with` block.")
+                started = backend(self.sandbox)(self._launch(argv, env or {}, cwd))
+                process = stack.enter_context(Process(started, data, timeout, lambda: self.cancelled or should_stop()))
+                self._running.add(process)
+                stack.callback(self._running.discard, process)
+            yield process
+        self.raise_if_cancelled()
+
+    @property
+    def cancelled(self) -> bool:
+        """Whether the event `cancel` is set."""
+        return self.cancel is not None and self.cancel.is_set()
+
+    def raise_if_cancelled(self) -> None:
+        """For a harness to call between its steps."""
+        if self.cancelled:
+            raise Cancelled("the run was stopped")
+
+    def _bar(self, thread: threading.Thread) -> None:
+        """End the programs of a function that has run out of time, and let it start no more."""
+        with self._lock:
+            self._barred.add(thread)
+        self._end_programs()
+
+    def _end_programs(self) -> None:
+        for process in list(self._running):
+            process.end()
+
+    def _launch(self, argv: Sequence[StrPath], env: Mapping[str, str], cwd: StrPath | None) -> Launch:
+        if isinstance(argv, str) or not argv:
+            raise ArgumentError(f'argv is a list of words. For a shell command write ["sh", "-c", {argv!r}].')
+        folder = self._folder()
+        directory = contents.resolve(folder.work, cwd or ".")
+        if not (directory.is_relative_to(folder.work) and directory.is_dir()):
+            raise WorkspaceError(f"{cwd} is not a folder in the workspace, so nothing can run there.")
+        self._passed_secrets |= secrets_in(env)
+        added = {name: contents.native(value) for name, value in env.items()}
+        variables = {**environment(folder, self._allow), "PWD": str(directory), **added}
+        words = [contents.native(word) for word in argv]
+        program = str(directory / words[0]) if os.sep in words[0] else words[0]
+        if not shutil.which(program, path=variables["PATH"]):
+            raise WorkspaceError(
+                f'The program "{argv[0]}" is missing or not executable. Install it, or add it to PATH.'
+            )
+        rules = visibility.standing_rules(folder, self._answers(), self._allow) if self.sandbox else {}
+        return Launch(words, variables, directory, visibility.with_toolchain(rules, program, variables), folder.temp)
+
+    # The folder
+
+    def _folder(self) -> Folder:
+        with self._lock:
+            if self._made is None:
+                if self._closed:
+                    raise WorkspaceError("This workspace is closed. Use it inside its `with` block.")
+                self._made = self._make()
+            return self._made
+
+    def _make(self) -> Folder:
+        try:
+            folder = Folder(keep=self.keep)
+        except OSError as error:
+            raise WorkspaceError(f"No workspace can be made: {error}. Free some space, or set TMPDIR.") from None
+        self._release = weakref.finalize(self, folder.release)
+        try:
+            furnish_home(folder)
+            for path in self._allow:
+                if not path.exists():
+                    path.mkdir(parents=True, exist_ok=True)
+            staging.stage_fixtures(self._files, folder.work, self._answers())
+            self._staged = dict(contents.walk(folder.work))
+        except BaseException:
+            folder.keep = False
+            self._release()
+            raise
+        return folder
+
+    def _answers(self) -> frozenset[Path]:
+        return visibility.answers_around(self.hide)
+
+    def _stamps(self) -> dict[str, contents.Stamp]:
+        if not (self._made or self._files):
+            return {}
+        return {name: stamp for name, stamp in contents.walk(self.path) if name not in self._links}
+
+    def _ignore_in_git(self, link: str) -> None:
+        # Otherwise `git status` would differ between the arms, and `git add -A` would commit the link.
+        exclude = contents.resolve(self.path, ".git/info/exclude")
+        if self.describe(".git") == "a folder" and exclude.is_relative_to(self.path):
+            known = contents.read_bytes(self.path, exclude) if self.has(exclude) else b""
+            if (line := f"\n/{link}\n".encode()) not in known:
+                exclude.parent.mkdir(exist_ok=True)
+                exclude.unlink(missing_ok=True)
+                exclude.write_bytes(known + line)
