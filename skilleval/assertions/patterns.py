@@ -1,0 +1,100 @@
+"""Users' regular expressions: RE2, which can't hang, and `regex` under a time limit for what RE2 lacks."""
+
+import functools
+import re
+from typing import Any
+
+import re2
+from attrs import frozen
+
+from skilleval.core.errors import ArgumentError, SkillEvalError
+from skilleval.core.text import encodable, shorten
+
+_TIME_LIMIT = 2.0
+_MOST_REPEATS = 100_000
+_TOKEN = re.compile(
+    r"\\Q.*?(?:\\E|\Z)|\\x\{\w*\}|\\.|\[\^?\]?(?:\[:\w+:\]|\\.|[^\]\\])*+\]"  # what braces have no meaning in
+    r"|\{(?P<least>\d{1,12})(?:,\d*)?\}|\{,(?P<most>\d+)\}|.",
+    re.DOTALL,
+)
+
+
+class PatternTimeout(SkillEvalError):
+    """A pattern that RE2 can't compile took too long."""
+
+    kind = "pattern_timeout"
+
+
+@frozen
+class Pattern:
+    """A compiled pattern, in which `^` and `$` match at every line."""
+
+    source: str
+    _compiled: Any
+    _linear: bool
+
+    def find(self, text: str) -> int | None:
+        """Where the first match starts."""
+        found = self._run(self._compiled.search, text)
+        return None if found is None else int(found.start())
+
+    def is_whole(self, text: str) -> bool:
+        return self._run(self._compiled.fullmatch, text) is not None
+
+    def _run(self, method: Any, text: str) -> Any:
+        if self._linear:
+            return method(encodable(text))
+        try:
+            return method(encodable(text), timeout=_TIME_LIMIT, concurrent=True)
+        except TimeoutError:
+            raise PatternTimeout(
+                f"/{self.source}/ did not finish in {_TIME_LIMIT:g} seconds. "
+                "Write it without lookaround and backreferences, and it needs no time limit."
+            ) from None
+
+
+def compiled(source: str, ignore_case: bool = False) -> Pattern:
+    """Raises `ArgumentError` for a pattern that neither engine takes."""
+    if not isinstance(source, str) or not source:
+        raise ArgumentError(f"A pattern is text that is not empty, not {source!r}.")
+    return _compile(source, bool(ignore_case))
+
+
+@functools.lru_cache(maxsize=4096)
+def _compile(source: str, ignore_case: bool) -> Pattern:
+    # RE2 would take `a{,2}` as five plain characters, which nobody means.
+    written = _TOKEN.sub(lambda token: f"{{0,{token['most']}}}" if token["most"] else token[0], encodable(source))
+    options = re2.Options()
+    options.log_errors = False
+    try:
+        return Pattern(source, re2.compile(f"(?m{'i' if ignore_case else ''}){written}", options), linear=True)
+    except re2.error:
+        return Pattern(source, _backtracking(written, ignore_case), linear=False)
+
+
+def _backtracking(source: str, ignore_case: bool) -> Any:
+    import regex
+
+    shown = shorten(source, 200)
+    if _repeats(source) > _MOST_REPEATS:
+        raise ArgumentError(f"The pattern /{shown}/ repeats a part over {_MOST_REPEATS:,} times. Use smaller counts.")
+    try:
+        return regex.compile(source, regex.MULTILINE | (regex.IGNORECASE if ignore_case else 0))
+    except Exception as error:  # Beside its own error, it raises ValueError, KeyError and RecursionError.
+        raise ArgumentError(
+            f"The pattern /{shown}/ does not compile: {error}. Put a backslash before a character meant as itself."
+        ) from None
+
+
+def _repeats(source: str) -> int:
+    """The most copies of any one part that `regex` would make in compiling, which no time limit covers."""
+    groups, last = [1], 1
+    for token in _TOKEN.finditer(source):
+        if token[0] == "(":
+            groups.append(1)
+        elif token[0] == ")" and len(groups) > 1:
+            last = groups.pop()
+        else:
+            last = last * max(1, int(token["least"])) if token["least"] else 1
+        groups[-1] = max(groups[-1], last if token[0] != "(" else 1)
+    return max(groups)
