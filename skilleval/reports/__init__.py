@@ -1,0 +1,1 @@
+"""Results as text and pages. Every report is a function of `Results`."""

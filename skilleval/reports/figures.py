@@ -1,0 +1,143 @@
+"""The figures that reports show: pure summaries of results, with no wording and no layout."""
+
+from collections.abc import Iterable, Sequence
+from statistics import fmean
+
+from attrs import frozen
+
+from skilleval.core.case_result import CaseResult, mean_score
+from skilleval.core.lift import Lift
+from skilleval.core.results import Results
+from skilleval.core.trial import Trial
+from skilleval.core.usage import Usage
+from skilleval.core.verdict import Status
+
+
+@frozen
+class Tally:
+    """How many trials or cases have each status."""
+
+    passed: int
+    failed: int
+    skipped: int
+    errors: int
+
+    @property
+    def graded(self) -> int:
+        return self.passed + self.failed
+
+    @property
+    def total(self) -> int:
+        return self.graded + self.skipped + self.errors
+
+
+@frozen
+class Amount:
+    """The sum and the mean of the values that are known. `partial` says that some are missing or incomplete."""
+
+    total: float | None
+    mean: float | None
+    partial: bool
+
+
+@frozen
+class Spending:
+    """What the agent or the judge spent over the `trials` in which it was called. Cost is in US dollars."""
+
+    trials: int
+    tokens: Amount
+    cost: Amount
+
+
+@frozen
+class ArmFigures:
+    """One arm of one case or several. `score` weighs each graded case the same.
+
+    The skill was `opened` in that many of the `observed` trials: those whose agent could report it.
+    """
+
+    tally: Tally
+    score: float | None
+    opened: int
+    observed: int
+    spending: Spending
+    seconds: Amount
+
+
+@frozen
+class SuiteFigures:
+    """One suite on one model. `baseline` is `None` if none ran."""
+
+    suite: str
+    model: str
+    cases: tuple[CaseResult, ...]
+    skill: ArmFigures
+    baseline: ArmFigures | None
+    lift: Lift | None
+    has_skill: bool
+
+
+def by_suite_and_model(results: Results) -> list[SuiteFigures]:
+    """A suite's models stand together, in the order in which they first appear."""
+    suites: dict[str, dict[str, list[CaseResult]]] = {}
+    for case in results.cases:
+        suites.setdefault(case.suite, {}).setdefault(case.model, []).append(case)
+    return [_suite_figures(tuple(cases)) for models in suites.values() for cases in models.values()]
+
+
+def _suite_figures(cases: tuple[CaseResult, ...]) -> SuiteFigures:
+    compared = any(case.baseline for case in cases)
+    return SuiteFigures(
+        suite=cases[0].suite,
+        model=cases[0].model,
+        cases=cases,
+        skill=arm_figures([case.trials for case in cases]),
+        baseline=arm_figures([case.baseline for case in cases]) if compared else None,
+        lift=Results(cases=cases).lift(),
+        has_skill=compared or any(trial.skills or trial.activated for case in cases for trial in case.trials),
+    )
+
+
+def arm_figures(cases: Sequence[Sequence[Trial]]) -> ArmFigures:
+    """From each case's trials in one arm."""
+    trials = [trial for case in cases for trial in case]
+    scores = [score for case in cases if (score := mean_score(case)) is not None]
+    observed = [trial.activated for trial in trials if trial.activated is not None]
+    return ArmFigures(
+        tally=tally(trial.status for trial in trials),
+        score=fmean(scores) if scores else None,
+        opened=sum(observed),
+        observed=len(observed),
+        spending=agent_spending(trials),
+        seconds=_amount([trial.seconds for trial in trials if _started(trial)]),
+    )
+
+
+def tally(statuses: Iterable[Status]) -> Tally:
+    count = list(statuses).count
+    return Tally(count(Status.PASS), count(Status.FAIL), count(Status.SKIP), count(Status.ERROR))
+
+
+def agent_spending(trials: Iterable[Trial]) -> Spending:
+    return _spending([trial.usage or Usage() for trial in trials if _started(trial)])
+
+
+def judge_spending(trials: Iterable[Trial]) -> Spending:
+    return _spending([usage for trial in trials if (usage := trial.judge_usage) is not None])
+
+
+def _started(trial: Trial) -> bool:
+    return trial.usage is not None or trial.status.graded or bool(trial.replies)
+
+
+def _spending(usages: Sequence[Usage]) -> Spending:
+    partial = any(usage.partial for usage in usages)
+    tokens = _amount([usage.tokens for usage in usages], partial)
+    return Spending(len(usages), tokens, _amount([usage.cost for usage in usages], partial))
+
+
+def _amount(values: Sequence[float | None], partial: bool = False) -> Amount:
+    known = [value for value in values if value is not None]
+    if not known:
+        return Amount(None, None, False)
+    return Amount(sum(known), fmean(known), partial or len(known) < len(values))

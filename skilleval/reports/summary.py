@@ -1,0 +1,97 @@
+"""What printed results say, and in what order. The verdict comes last, where a terminal leaves it in sight."""
+
+from collections.abc import Iterator
+
+from skilleval.core.case_result import CaseResult
+from skilleval.core.results import Results, every_trial
+from skilleval.core.text import counted
+from skilleval.reports import wording
+from skilleval.reports.blocks import Block, Grid, Heading, Item, Section, Statement
+from skilleval.reports.explanation import capped, explain
+from skilleval.reports.figures import (
+    ArmFigures,
+    SuiteFigures,
+    agent_spending,
+    arm_figures,
+    by_suite_and_model,
+    judge_spending,
+)
+
+
+def summarize(results: Results) -> Iterator[Block]:
+    suites = by_suite_and_model(results)
+    for figures in suites:
+        yield Heading(f"{figures.suite} on {figures.model}")
+        yield _cases(figures)
+        yield from explain(figures.cases)
+        yield from _lift(figures)
+        if any(arm.spending.trials for arm in _arms(figures)):
+            yield _per_trial(figures)
+    if len(suites) > 1 or (suites and results.findings):
+        yield Heading("Overall")
+    if results.findings:
+        faults = [Item(str(finding)) for finding in results.findings if finding.severity == "error"]
+        warnings = [Item(str(finding)) for finding in results.findings if finding.severity != "error"]
+        yield Section("Findings", (*faults, *capped(warnings, "Results.findings")))
+    for label, spending in (("Agent", agent_spending), ("Judge", judge_spending)):
+        if (spent := spending(every_trial(results))).trials:
+            yield Statement(label, f"{wording.spent(spent)} over {counted(spent.trials, 'trial')}")
+    yield Statement(*wording.overall(results))
+
+
+def _arms(figures: SuiteFigures) -> list[ArmFigures]:
+    return [figures.skill, figures.baseline] if figures.baseline else [figures.skill]
+
+
+def _cases(figures: SuiteFigures) -> Grid:
+    arms = _arms(figures)
+
+    def row(case: CaseResult) -> tuple[str, ...]:
+        own = [arm_figures([trials]) for trials in (case.trials, case.baseline)[: len(arms)]]
+        return (case.id, case.status, *_cells(own))
+
+    names = ("skill passes", "score", "baseline passes", "score") if figures.baseline else ("passes", "score")
+    footer = ("all cases", "", *_cells(arms)) if len(figures.cases) > 1 else None
+    return Grid(("case", "status", *names), tuple(map(row, figures.cases)), footer, numeric=(3, 5))
+
+
+def _cells(arms: list[ArmFigures]) -> list[str]:
+    return [cell for arm in arms for cell in (wording.rate(arm.tally), wording.score(arm.score))]
+
+
+def _lift(figures: SuiteFigures) -> Iterator[Statement]:
+    skill, baseline, lift = figures.skill, figures.baseline, figures.lift
+    if not baseline:
+        if figures.has_skill:
+            yield Statement("Skill", wording.opened(figures))
+        return
+    said = str(lift) if lift else "unknown, since no case has a score for it in both arms"
+    yield Statement("Lift", f"{said}; {wording.opened(figures)}")
+    if not lift:
+        return
+    cases = counted(len(figures.cases), "case")
+    basis = f"{lift.with_skill:.2f} with the skill, {lift.without_skill:.2f} in the baseline, over "
+    basis += cases if lift.cases == len(figures.cases) else f"{lift.cases:,} of {cases}"
+    graded, trials = skill.tally.graded + baseline.tally.graded, skill.tally.total + baseline.tally.total
+    if graded < trials:
+        basis += f" ({graded:,} of {trials:,} trials graded)"
+    yield Statement("", basis)
+    trials_run = (trial for case in figures.cases for trial in (*case.trials, *case.baseline))
+    if any(not verdict.in_lift for trial in trials_run for verdict in trial.verdicts):
+        yield Statement("", "Checks that only test that the skill was opened are left out of it.")
+    if skill.observed == skill.tally.total and not skill.opened:
+        yield Statement("", "The agent never opened the skill: look at its description before its instructions.")
+
+
+def _per_trial(figures: SuiteFigures) -> Grid:
+    names = ("skill", "baseline") if figures.baseline else ("skill" if figures.has_skill else "agent",)
+    rows = tuple(
+        (
+            name,
+            wording.mean(arm.spending.tokens, wording.tokens),
+            wording.mean(arm.seconds, wording.duration),
+            wording.mean(arm.spending.cost, wording.dollars),
+        )
+        for name, arm in zip(names, _arms(figures), strict=True)
+    )
+    return Grid(("per trial", "tokens", "time", "cost"), rows, numeric=(1, 2, 3))

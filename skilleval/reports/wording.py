@@ -1,0 +1,83 @@
+"""Figures in words, so that every report says the same thing the same way."""
+
+from collections.abc import Callable
+
+from skilleval.core.results import Results, every_trial
+from skilleval.core.text import counted
+from skilleval.core.verdict import Status
+from skilleval.reports.figures import Amount, Spending, SuiteFigures, Tally, tally
+
+
+def rate(trials: Tally) -> str:
+    """Passes of graded trials, and how many were graded unless all were."""
+    if not trials.total:
+        return "not run"
+    passes, graded = f"{trials.passed:,}/{trials.graded:,}", f"{trials.graded:,} of {trials.total:,} graded"
+    if trials.graded == trials.total:
+        return passes
+    return f"{passes} ({graded})" if trials.graded else graded
+
+
+def score(value: float | None) -> str:
+    return "-" if value is None else f"{value:.2f}"
+
+
+def tokens(value: float) -> str:
+    return f"{value:,.0f}"
+
+
+def dollars(value: float) -> str:
+    if 0 < value < 0.0001:
+        return "<$0.0001"
+    return f"${value:,.2f}" if value >= 1 or not value else f"${value:.4f}"
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.1f} s" if seconds < 100 else "{} min {} s".format(*divmod(round(seconds), 60))
+
+
+def mean(amount: Amount, unit: Callable[[float], str]) -> str:
+    if amount.mean is None:
+        return "unknown"
+    return unit(amount.mean) + (" (partial)" if amount.partial else "")
+
+
+def spent(spending: Spending) -> str:
+    """The totals, with what is unknown or partial said to be so."""
+    used, cost = spending.tokens, spending.cost
+    return ", ".join(
+        [
+            "tokens unknown" if used.total is None else f"{tokens(used.total)} tokens" + " (partial)" * used.partial,
+            "cost unknown" if cost.total is None else dollars(cost.total) + " (partial)" * cost.partial,
+        ]
+    )
+
+
+def opened(figures: SuiteFigures) -> str:
+    arm = figures.skill
+    if not arm.observed:
+        return "not known whether the skill was opened"
+    unknown = arm.tally.total - arm.observed
+    known = f"opened in {arm.opened:,} of {counted(arm.observed, 'trial')}"
+    return f"{known} ({unknown:,} more unknown)" if unknown else known
+
+
+def overall(results: Results) -> tuple[Status, str]:
+    """The verdict on everything, which is a pass exactly when `results.passed`, and the counts behind it."""
+    cases, trials = tally(case.status for case in results.cases), tally(t.status for t in every_trial(results))
+    faults = sum(finding.severity == "error" for finding in results.findings)
+    others = {"failed": cases.failed, "in error": cases.errors, "skipped": cases.skipped}
+    counts = [f"{cases.passed:,} of {counted(cases.total, 'case')} passed"]
+    counts += [f"{number:,} {word}" for word, number in others.items() if number]
+    parts = [", ".join(counts)] if cases.total else []
+    if trials.errors:
+        parts.append(f"{trials.errors:,} of {counted(trials.total, 'trial')} in error")
+    if faults:
+        parts.append(f"{counted(faults, 'error')} among the findings")
+    if not any(trial.status.graded for case in results.cases for trial in case.trials):
+        parts.append("nothing was graded")
+    if results.passed:
+        status = Status.PASS
+    else:
+        status = Status.FAIL if cases.failed or faults else Status.ERROR if cases.errors else Status.SKIP
+    return status, "; ".join(parts)
