@@ -1,7 +1,6 @@
 """Assertions on the text of the reply, or of a file."""
 
 import abc
-import os
 
 from attrs import field, frozen
 
@@ -127,6 +126,7 @@ class Equals(ContentAssertion):
             return self._decide(True, "equal")
         if "\n" not in expected or not found:
             return self._decide(False, self._held(text, outcome))
-        position = text.index(found) + len(os.path.commonprefix([expected, found]))
-        how = "ends early, after" if expected.startswith(found) else "first differs in"
+        differences = (at for at, (one, other) in enumerate(zip(expected, found, strict=False)) if one != other)
+        position = text.index(found) + next(differences, min(len(expected), len(found)))
+        how = "ends early, after" if expected.startswith(found) else "first differs at"
         return self._decide(False, f"{self._subject} {how} {line_at(text, position, outcome)}")

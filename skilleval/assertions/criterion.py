@@ -67,7 +67,7 @@ class Criterion(BaseAssertion):
 
 def judged(criteria: Sequence[Criterion], outcome: Outcome) -> list[Verdict]:
     """One verdict for each criterion, with its weight, whatever `outcome.judge` returns or raises."""
-    if outcome.judge is None:
+    if outcome.judge is None or not criteria:
         return [criterion._verdict(Status.SKIP, reason="there is no judge") for criterion in criteria]
     try:
         verdicts = outcome.judge.grade(list(criteria), outcome)

@@ -1,0 +1,58 @@
+"""All of a case's assertions, applied to one outcome."""
+
+import contextlib
+from collections.abc import Iterable
+from typing import TypeAlias
+
+from attrs import evolve
+
+from skilleval.assertions.checking import asks_judge, may_change_workspace, verdict_of
+from skilleval.assertions.criterion import Criterion, judged, unjudged
+from skilleval.core.case import _assertions
+from skilleval.core.errors import WorkspaceError, describe
+from skilleval.core.outcome import Outcome
+from skilleval.core.protocols import AssertionLike, Judging
+from skilleval.core.verdict import Verdict
+from skilleval.harnesses.protocol import Harness
+from skilleval.judge.judge import Judge
+from skilleval.judge.snapshot import Snapshot
+
+JudgeLike: TypeAlias = Judging | Harness | str | None
+
+
+def grade(assertions: Iterable[AssertionLike], outcome: Outcome, *, judge: JudgeLike = "auto") -> list[Verdict]:
+    """One verdict for each assertion, in their order. A check or judge that breaks gives verdicts in error.
+
+    The checks run first, then one conversation with the judge grades all criteria, on the files as the agent left
+    them. `judge` is `"auto"` for the pinned model, `None` to skip the criteria, a `"provider/model-id"` string, a
+    harness, or any object with a `grade` method, such as a `Judge`.
+    """
+    wanted = _assertions(assertions)
+    if not (judge == "auto" and outcome.judge is not None):
+        outcome = evolve(outcome, judge=as_judge(judge))
+    criteria = [assertion for assertion in wanted if isinstance(assertion, Criterion)]
+    checks = [assertion for assertion in wanted if not isinstance(assertion, Criterion)]
+    with contextlib.ExitStack() as stack:
+        as_left, obstacle = outcome, None
+        if criteria and outcome.judge is not None and any(map(may_change_workspace, checks)):
+            try:
+                snapshot = stack.enter_context(Snapshot(outcome.workspace))
+                snapshot.skills = outcome.workspace.skills
+                as_left = evolve(outcome, workspace=snapshot)
+            except WorkspaceError as error:
+                obstacle = describe(error, "workspace_error")
+        checked = iter([verdict_of(check, outcome) for check in checks])
+        graded = iter(unjudged(criteria, obstacle) if obstacle else judged(criteria, as_left))
+    return [next(graded if isinstance(assertion, Criterion) else checked) for assertion in wanted]
+
+
+def needs_judge(assertions: Iterable[AssertionLike]) -> bool:
+    """Whether grading these is known to ask a judge."""
+    return any(map(asks_judge, assertions))
+
+
+def as_judge(judge: JudgeLike) -> Judging | None:
+    """The judge that a `judge=` argument stands for. Nothing is started."""
+    if judge is None or (hasattr(judge, "grade") and not isinstance(judge, type)):
+        return judge  # type: ignore[return-value]
+    return Judge() if judge == "auto" else Judge(judge)

@@ -1,0 +1,136 @@
+"""A model that grades criteria."""
+
+from collections.abc import Iterator, Sequence
+
+from attrs import evolve, field, frozen
+
+from skilleval.assertions.criterion import Criterion, unjudged
+from skilleval.core.conversation import Reply, Request
+from skilleval.core.errors import ArgumentError, Cancelled, HarnessError, describe
+from skilleval.core.outcome import Outcome
+from skilleval.core.secrets import redact
+from skilleval.core.text import shorten
+from skilleval.core.trial import redact_verdict
+from skilleval.core.usage import Usage, total
+from skilleval.core.verdict import Verdict
+from skilleval.harnesses.choice import for_judging
+from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.retries import with_retries
+from skilleval.judge.account import Account, account_of
+from skilleval.judge.answer import MalformedAnswer, read_answer
+from skilleval.judge.prompt import ask_again, build_prompt, call_line
+from skilleval.judge.snapshot import InertSnapshot, Snapshot
+
+PINNED_MODEL = "anthropic/claude-sonnet-4-6"
+
+_ATTEMPTS = 3
+_TOOLS = ("Read", "Glob", "Grep")
+_KEPT_TEXT = 4_000
+
+
+@frozen
+class Judge:
+    """Grades criteria with `model`: a `"provider/model-id"` string, or any `Harness`.
+
+    `instructions` tell it how to grade, and `context` gives it facts to check against. It works on a copy of the
+    workspace, and is not told which arm it grades. Making one starts nothing and needs no key.
+    """
+
+    model: str | Harness = PINNED_MODEL
+    instructions: str | None = field(default=None, kw_only=True)
+    context: str | None = field(default=None, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        is_harness = callable(getattr(self.model, "run", None)) and not isinstance(self.model, type)
+        if not (self.model.strip() if isinstance(self.model, str) else is_harness):
+            raise ArgumentError(
+                f'{self.model!r} can\'t judge. Pass a model such as "{PINNED_MODEL}", a harness, or Judge().'
+            )
+        for name, value in (("instructions", self.instructions), ("context", self.context)):
+            if not isinstance(value, str | None):
+                raise ArgumentError(f"A judge's {name} must be text, not {type(value).__name__}.")
+
+    def preflight(self) -> None:
+        """Raise if this judge can't run here, and name the cure. It costs nothing."""
+        if preflight := getattr(self._harness(), "preflight", None):
+            preflight()
+
+    def grade(self, criteria: Sequence[Criterion | str], outcome: Outcome) -> list[Verdict]:
+        """One verdict for each criterion, from one conversation. If the judge fails, they are all in error."""
+        wanted = _criteria(criteria)
+        if not wanted:
+            return []
+        with InertSnapshot(outcome.workspace) as copy:
+            hearing = _Hearing(wanted, account_of(outcome, copy), copy)
+            prompt = build_prompt(wanted, hearing.account, instructions=self.instructions, context=self.context)
+            try:
+                verdicts = hearing.hold(self._harness(), redact(prompt, copy.secrets))
+            except Cancelled:
+                raise
+            except Exception as error:
+                # The reason names the error's kind, by which a run knows that no later trial can be judged either.
+                log = error.log if isinstance(error, HarnessError) else ""
+                verdicts = hearing.failed(describe(error, "the judge raised"), log)
+            first, *others = (redact_verdict(verdict, copy.secrets) for verdict in verdicts)
+        return [evolve(first, usage=total(hearing.spent) if hearing.spent else None), *others]
+
+    def _harness(self) -> Harness:
+        return for_judging(self.model) if isinstance(self.model, str) else self.model
+
+
+class _Hearing:
+    """The attempts to get one outcome's verdicts, and what they cost."""
+
+    def __init__(self, criteria: Sequence[Criterion], account: Account, copy: Snapshot) -> None:
+        self.criteria, self.account, self.copy = criteria, account, copy
+        self.spent: list[Usage] = []
+        self.answer = ""
+
+    def hold(self, harness: Harness, prompt: str) -> list[Verdict]:
+        question, problem = prompt, ""
+        for _ in range(_ATTEMPTS):
+            reply = self._ask(harness, question)
+            self.answer = reply.text or self.answer
+            try:
+                return read_answer(reply.text, self.criteria, self._sources)
+            except MalformedAnswer as error:
+                problem = str(error) if reply.stop_reason == "finished" else f"it stopped early ({reply.stop_reason})"
+                question = ask_again(prompt, problem)
+        return self.failed(f"none of {_ATTEMPTS} answers could be read; of the last, {problem}")
+
+    def failed(self, why: str, log: str = "") -> list[Verdict]:
+        raw = redact(self.answer or log, self.copy.secrets)
+        return unjudged(self.criteria, why, shorten(raw, _KEPT_TEXT))
+
+    def _ask(self, harness: Harness, question: str) -> Reply:
+        request = Request(question, allowed_tools=_TOOLS, temperature=0, bare=True)
+
+        def attempt() -> Reply:
+            self.copy.raise_if_cancelled()
+            try:
+                reply = harness.run(request, self.copy)
+            except HarnessError as error:
+                if error.usage is not None:
+                    self.spent.append(error.usage)
+                raise
+            if not isinstance(reply, Reply):
+                raise HarnessError(f"A harness must return a Reply, not {type(reply).__name__}.")
+            self.spent.append(reply.usage)
+            return reply
+
+        return with_retries(attempt, harness, self.copy.cancel)
+
+    def _sources(self) -> Iterator[str]:
+        yield from self.account.agent_texts()
+        for exchange in self.account.exchanges:
+            yield from map(call_line, exchange.calls or ())
+        for name, place in self.copy.places.items():
+            yield name
+            if self.copy.describe(place) == "a file":
+                yield self.copy.read_text(place)
+
+
+def _criteria(criteria: Sequence[Criterion | str]) -> list[Criterion]:
+    if isinstance(criteria, str | Criterion):
+        raise ArgumentError(f"Criteria go in a list: write [{criteria!r}].")
+    return [criterion if isinstance(criterion, Criterion) else Criterion(criterion) for criterion in criteria]

@@ -1,0 +1,107 @@
+"""Copies of what an agent left: regular files only, within limits, following no link."""
+
+import os
+import stat
+from pathlib import Path
+
+from skilleval.core.errors import WorkspaceError
+from skilleval.core.protocols import WorkspaceView
+from skilleval.workspace import Workspace, contents
+from skilleval.workspace.visibility import AGENT_FOLDERS, MEMORY_FILES
+
+MOST_FILES = 2_000
+LARGEST_FILE = 5 * 1024 * 1024
+MOST_BYTES = 50 * 1024 * 1024
+
+_INSTALLED = {"node_modules", "site-packages", ".venv", "venv", "__pycache__", "target", "vendor", ".cache"}
+_READ = os.O_RDONLY | sum(getattr(os, flag, 0) for flag in ("O_NOFOLLOW", "O_NONBLOCK", "O_BINARY"))
+_SUFFIX = ".copy"
+# What an agent would load as instructions or settings, and what would hide other files from its searches.
+_ACTIVE = {
+    name.lower()
+    for name in (*AGENT_FOLDERS, *MEMORY_FILES, ".mcp.json", ".env", ".git", ".gitignore", ".ignore", ".rgignore")
+}
+
+
+class Snapshot(Workspace):
+    """A workspace with the files of `original` as they are now. `gaps` says which are missing or cut, and why."""
+
+    def __init__(self, original: WorkspaceView) -> None:
+        super().__init__(sandbox=original.sandbox, hide=original.hide, cancel=original.cancel)
+        self._passed_secrets |= original.secrets
+        self.changed = sorted(original.changed_files(), key=_is_installed)
+        self.gaps: dict[str, str] = dict(original.gaps) if isinstance(original, Snapshot) else {}
+        self.places: dict[str, str] = {}
+        try:
+            self._fill(original)
+        except BaseException:
+            self.close()
+            raise
+
+    def changed_files(self) -> list[str]:
+        """The files that the agent made, changed or deleted in the original."""
+        return sorted(self.changed)
+
+    def _place(self, name: str) -> str:
+        return name
+
+    def _content(self, data: bytes) -> bytes:
+        return data
+
+    def _fill(self, original: WorkspaceView) -> None:
+        changed, room = set(self.changed), MOST_BYTES
+        for name in sorted(original.list_files(), key=lambda name: (_is_installed(name), name not in changed)):
+            self.raise_if_cancelled()
+            if len(self.places) >= MOST_FILES or room <= 0:
+                self.gaps[name] = "left out, as the workspace holds too much"
+            else:
+                room -= self._copy(original.path / contents.native(name), name, min(room, LARGEST_FILE))
+
+    def _copy(self, source: Path, name: str, limit: int) -> int:
+        """Copy up to `limit` bytes, and say how many."""
+        try:
+            status = source.lstat()
+            if not stat.S_ISREG(status.st_mode):
+                self.gaps[name] = "left out, as it is a link" if source.is_symlink() else "left out, as it is no file"
+                return 0
+            with open(os.open(source, _READ), "rb") as file:
+                data = file.read(min(limit, status.st_size))
+        except OSError:
+            self.gaps[name] = "left out, as it can't be read"
+            return 0
+        if status.st_size > limit:
+            self.gaps[name] = f"only the first {limit:,} of its {status.st_size:,} bytes"
+        place = self._place(name)
+        target = self.path / contents.native(place)
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            target.write_bytes(self._content(data))
+            target.chmod(stat.S_IMODE(status.st_mode) & 0o777 | 0o400)
+        except OSError as error:
+            raise WorkspaceError(f"{name} can't be copied for the judge: {error}. Check TMPDIR.") from None
+        self.places[name] = place
+        return len(data)
+
+
+class InertSnapshot(Snapshot):
+    """The copy that a judging agent works in: no secrets, and nothing under a name that it would load."""
+
+    def _place(self, name: str) -> str:
+        return "/".join(part + _SUFFIX if _is_active(part) else part for part in name.split("/"))
+
+    def _content(self, data: bytes) -> bytes:
+        for secret in sorted(self._passed_secrets, key=len, reverse=True):
+            data = data.replace(secret.encode("utf-8", "replace"), b"[secret]")
+        return data
+
+
+def _is_installed(name: str) -> bool:
+    return not _INSTALLED.isdisjoint(name.split("/")[:-1])
+
+
+def _is_active(part: str) -> bool:
+    # A name that already has the suffix gets another, so that no two files land on one place.
+    name = part.lower()
+    while name.endswith(_SUFFIX):
+        name = name.removesuffix(_SUFFIX)
+    return name in _ACTIVE
