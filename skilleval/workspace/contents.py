@@ -18,7 +18,19 @@ def native(name: StrPath) -> str:
     return os.fsdecode(os.fspath(name).encode("utf-8", "surrogateescape"))
 
 
-def _unicode(name: str) -> str:
+def on_disk(path: StrPath) -> str:
+    """A path of the caller's as the locale spells it, or as UTF-8 where the locale can't."""
+    try:
+        return os.fsdecode(os.fsencode(path))
+    except UnicodeEncodeError:
+        return native(path)
+
+
+def real(path: StrPath) -> Path:
+    return Path(os.path.realpath(on_disk(path)))
+
+
+def from_native(name: str) -> str:
     return os.fsencode(name).decode("utf-8", "surrogateescape")
 
 
@@ -50,7 +62,11 @@ def read_bytes(root: Path, path: StrPath) -> bytes:
     if found != "a file":
         raise FileNotFoundError(f"{path} is {found}, not a file" if found else f"there is no {path}")
     flags = os.O_RDONLY | sum(getattr(os, flag, 0) for flag in ("O_NOFOLLOW", "O_NONBLOCK", "O_BINARY"))
-    with open(os.open(resolve(root, path), flags), "rb") as file:
+    try:
+        descriptor = os.open(resolve(root, path), flags)
+    except PermissionError:
+        raise WorkspaceError(f"{path} was left without permission to read it. Check it with a command.") from None
+    with open(descriptor, "rb") as file:
         size = os.fstat(file.fileno()).st_size
         if size > MAX_READ:
             raise WorkspaceError(f"{path} has {size:,} bytes, and at most 20 MB are read. Check it with a command.")
@@ -63,11 +79,11 @@ def walk(root: Path) -> Iterator[tuple[str, Stamp]]:
     while pending:
         prefix = pending.pop()
         try:
-            entries = [(entry.name, entry.stat(follow_symlinks=False)) for entry in os.scandir(root / prefix)]
+            entries = [(entry.name, entry.stat(follow_symlinks=False)) for entry in os.scandir(f"{root}/{prefix}")]
         except OSError:
             continue
         for name, status in entries:
             if not stat.S_ISDIR(status.st_mode):
-                yield _unicode(prefix + name), (status.st_size, status.st_mtime_ns, status.st_ino, status.st_mode)
+                yield from_native(prefix + name), (status.st_size, status.st_mtime_ns, status.st_ino, status.st_mode)
             elif name != ".git":
                 pending.append(f"{prefix}{name}/")

@@ -29,7 +29,7 @@ _GIT_IDENTITY = "[user]\n\tname = Agent\n\temail = agent@example.invalid\n[init]
 
 def furnish_home(folder: Folder) -> None:
     """Without an identity, every `git commit` would fail for a reason that is not the agent's."""
-    (folder.home / ".gitconfig").write_text(_GIT_IDENTITY)
+    (folder.home / ".gitconfig").write_bytes(_GIT_IDENTITY.encode())
 
 
 def search_path() -> str:

@@ -1,142 +1,112 @@
-"""Putting fixtures and skills in place."""
+"""Putting a case's files in place."""
 
 import os
 import shutil
 import stat
+import time
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from skilleval.core.case import Files
-from skilleval.core.errors import FixtureError, WorkspaceError
-from skilleval.core.skill import Skill
+from skilleval.core.case import Files, Fixture
+from skilleval.core.errors import FixtureError
 from skilleval.reading import layout
-from skilleval.reading.skill_file import skill_file
-from skilleval.workspace.contents import native
+from skilleval.workspace.contents import native, real
 
-_NO_PART_OF_A_SKILL = {".git", "__pycache__", ".DS_Store"}
-_GIT_CONFIG = "[core]\n\trepositoryformatversion = 0\n\tfilemode = true\n\tbare = false\n\tlogallrefupdates = true\n"
+STORE_MARKER = ".skilleval-store"
 
-
-def check_fixtures(files: Files, answers: Collection[Path]) -> None:
-    """Raise what staging would, without copying anything."""
-    _plan(files, answers)
+Plan = dict[Path, Fixture]
+"""Each single file, folder and link by its place."""
 
 
-def stage_fixtures(files: Files, work: Path, answers: Collection[Path]) -> None:
-    for place, content in _plan(files, answers).items():
-        target = work / native(place)
+def stage(plan: Plan, work: Path) -> None:
+    # Clocks of file systems are coarse, and a file that is rewritten at once must still count as changed.
+    earlier = time.time() - 2
+    made = {str(work)}
+    for place, content in plan.items():
+        target = os.path.join(work, place)
         try:
-            target.parent.mkdir(parents=True, exist_ok=True)
-            if not isinstance(content, Path):
-                target.write_bytes(content.encode("utf-8", "surrogateescape") if isinstance(content, str) else content)
-            elif content.is_symlink():
-                target.symlink_to(os.path.relpath(content.resolve(), content.parent))
-            elif content.is_dir():
-                # Git keeps no modes for folders, and a read-only one would only keep the agent from working.
-                target.mkdir(mode=stat.S_IMODE(content.stat().st_mode) | 0o700, exist_ok=True)
+            if (parent := os.path.dirname(target)) not in made:
+                os.makedirs(parent, exist_ok=True)
+                made.add(parent)
+            if isinstance(content, Path):
+                _copy(content, target)
             else:
-                shutil.copy2(content, target)
-        except OSError as error:
+                with open(target, "wb") as file:
+                    file.write(content.encode("utf-8", "surrogateescape") if isinstance(content, str) else content)
+                os.utime(target, (earlier, earlier))
+        except (OSError, UnicodeEncodeError) as error:
             raise FixtureError(f"\"{place}\" can't be put in the workspace: {error}. Check the case's files.") from None
 
 
-def _plan(files: Files, answers: Collection[Path]) -> dict[Path, Path | bytes | str]:
-    """Each single file, folder and link by its place."""
-    plan: dict[Path, Path | bytes | str] = {}
-    for place, content in files.items():
+def _copy(source: Path, target: str) -> None:
+    status = source.lstat()
+    if stat.S_ISLNK(status.st_mode):
+        os.symlink(os.path.relpath(real(source), source.parent), target)
+        return
+    if stat.S_ISDIR(status.st_mode):
+        os.makedirs(target, exist_ok=True)
+        # Git keeps no modes for folders, and a read-only one would only keep the agent from working.
+        os.chmod(target, stat.S_IMODE(status.st_mode) | 0o700)
+        return
+    shutil.copyfile(source, target)
+    os.utime(target, ns=(status.st_atime_ns, status.st_mtime_ns))
+    os.chmod(target, stat.S_IMODE(status.st_mode))
+
+
+def plan(files: Files, answers: Collection[Path]) -> Plan:
+    """What `stage` is to make. Whatever can be known to fail raises here, with nothing copied."""
+    found: Plan = {}
+    for written, content in files.items():
+        place = Path(native(written))
+        entries: Iterator[tuple[Path, Fixture]] = iter([(place, content)])
         if isinstance(content, Path):
-            source = Path(os.path.realpath(content))
-            entries: Iterator[tuple[Path, Path | bytes | str]] = _fixture_tree(source, Path(place), answers, (source,))
-        else:
-            entries = iter([(Path(place), content)])
+            source = real(content)
+            if is_store(source):
+                raise FixtureError(f"The fixture {source} is a store of results. Name single files, or a copy of them.")
+            entries = _tree(source, place, answers, (source,))
         for target, entry in entries:
-            if target in plan and not all(isinstance(e, Path) and e.is_dir() for e in (entry, plan[target])):
+            if target in found and not all(isinstance(e, Path) and e.is_dir() for e in (entry, found[target])):
                 raise FixtureError(f'Two files land on "{target}". Give each its own place.')
-            plan[target] = entry
-    return plan
+            found[target] = entry
+    return found
 
 
-def _fixture_tree(
-    source: Path, place: Path, answers: Collection[Path], roots: tuple[Path, ...]
-) -> Iterator[tuple[Path, Path]]:
-    if not (os.path.isfile(source) or os.path.isdir(source)):
+def _tree(source: Path, place: Path, answers: Collection[Path], roots: tuple[Path, ...]) -> Iterator[tuple[Path, Path]]:
+    is_file = os.path.isfile(source)
+    if not (is_file or os.path.isdir(source)):
         problem = "is not a file or folder" if os.path.lexists(source) else "does not exist"
         raise FixtureError(f"The fixture {source} {problem}. Add it, or correct the case's files.")
-    if not os.access(source, os.R_OK):
+    if not os.access(source, os.R_OK if is_file else os.R_OK | os.X_OK):
         raise FixtureError(f"The fixture {source} can't be read. Correct its permissions.")
     yield place, source
-    for child in sorted(source.iterdir()) if source.is_dir() else ():
-        target = Path(os.path.realpath(child))
+    for child in () if is_file else sorted(source.iterdir()):
+        is_link = child.is_symlink()
+        target = real(child) if is_link else child
         # A checkout that is a fixture may hold the answers in its history.
         if target in answers or (child.name == ".git" and any(a.is_relative_to(source) for a in answers)):
             continue
-        if not child.is_symlink():
-            yield from _fixture_tree(child, place / child.name, answers, roots)
+        if is_store(target) or (is_link and leads_into_store(target, source)):
+            continue
+        if not is_link:
+            yield from _tree(child, place / child.name, answers, roots)
         elif target.is_relative_to(roots[-1]):
             yield place / child.name, child
-        elif _may_follow(target, roots):
-            yield from _fixture_tree(target, place / child.name, answers, (*roots, target))
+        elif may_follow(target, roots):
+            yield from _tree(target, place / child.name, answers, (*roots, target))
         else:
             raise FixtureError(f"The link {child} leaves the repository or loops. Replace it with a copy.")
 
 
-def _may_follow(target: Path, roots: tuple[Path, ...]) -> bool:
+def is_store(folder: Path) -> bool:
+    return os.path.isfile(f"{folder}/{STORE_MARKER}")
+
+
+def leads_into_store(target: Path, start: Path) -> bool:
+    """Whether a link in the folder `start` leads into a store that `start` is not in itself."""
+    return any(is_store(folder) for folder in target.parents if not start.is_relative_to(folder))
+
+
+def may_follow(target: Path, roots: tuple[Path, ...]) -> bool:
+    """Whether a link stays in the repository of the first of `roots`, and leads back to none of them."""
     inside = target.is_relative_to(layout.repository(roots[0]) or roots[0])
     return inside and not any(root.is_relative_to(target) for root in roots)
-
-
-def copy_skill(skill: Skill, copy: Path, answers: Collection[Path]) -> None:
-    """A read-only copy that lacks the skill's suites, its history and its author's environments."""
-    source = skill.path.resolve()
-    try:
-        main = skill_file(source)
-        if main is None:
-            raise WorkspaceError(f"{skill.path} has no SKILL.md any more. Load the skill again.")
-        copy.mkdir(parents=True)
-        _copy_read_only(main, copy / "SKILL.md")
-        _copy_skill_folder(source, copy, Path(), answers, (source,))
-    except OSError as error:
-        raise WorkspaceError(f'The skill "{skill.name}" can\'t be copied: {error}.') from None
-
-
-def _copy_skill_folder(
-    source: Path, copy: Path, part: Path, answers: Collection[Path], roots: tuple[Path, ...]
-) -> None:
-    for child in source.iterdir():
-        target, place = Path(os.path.realpath(child)), part / child.name
-        if os.path.lexists(copy / place) or child.name in _NO_PART_OF_A_SKILL or child.name == ".env":
-            continue
-        if layout.holds_answers(place) or _is_answer(target, answers, roots[0]):
-            continue
-        if child.is_symlink() and not _may_follow(target, (*roots, source)):
-            (copy / place).symlink_to(os.readlink(child))
-        elif target.is_file():
-            _copy_read_only(target, copy / place)
-        elif target.is_dir() and not layout.is_environment(target):
-            (copy / place).mkdir()
-            _copy_skill_folder(target, copy, place, answers, (*roots, source))
-    (copy / part).chmod(0o555)
-
-
-def _is_answer(path: Path, answers: Collection[Path], skill: Path) -> bool:
-    # Another skill is hidden as a whole, but this one may still link to a file of it.
-    return any(
-        path.is_relative_to(answer) and not skill.is_relative_to(answer) and skill_file(answer) is None
-        for answer in answers
-    )
-
-
-def _copy_read_only(source: Path, target: Path) -> None:
-    shutil.copyfile(source, target)
-    target.chmod(0o555 if source.stat().st_mode & 0o100 else 0o444)
-
-
-def init_git(work: Path) -> None:
-    """What `git init` makes, without needing git or running it outside the sandbox."""
-    git = work / ".git"
-    if os.path.lexists(git):
-        return
-    for folder in ("objects/info", "objects/pack", "refs/heads", "refs/tags", "info", "hooks"):
-        (git / folder).mkdir(parents=True)
-    (git / "HEAD").write_text("ref: refs/heads/main\n")
-    (git / "config").write_text(_GIT_CONFIG)

@@ -1,13 +1,14 @@
 """What a program in a workspace may read and write."""
 
+import functools
 import os
-import shutil
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from skilleval.reading import layout
 from skilleval.reading.skill_file import skill_file
+from skilleval.workspace.contents import real
 from skilleval.workspace.folder import Folder
 from skilleval.workspace.sandbox.rules import Access, Rules
 
@@ -30,11 +31,8 @@ _PRIVATE_ON_THE_MACHINE = (
     "/run/containerd",
     "/run/dbus",
 )
+_ENVIRONMENT = ("pyvenv.cfg", "conda-meta")
 _SETTINGS_MOVED_BY = ("CLAUDE_CONFIG_DIR", "ANTHROPIC_CONFIG_DIR", "CODEX_HOME", "GEMINI_CLI_HOME")
-
-
-def real(path: str | Path) -> Path:
-    return Path(os.path.realpath(path))
 
 
 def answers_around(paths: Iterable[Path]) -> frozenset[Path]:
@@ -42,21 +40,24 @@ def answers_around(paths: Iterable[Path]) -> frozenset[Path]:
     answers = set()
     for path in map(real, paths):
         answers.add(path)
-        if skill_file(path):
-            answers.add(path.with_name(f"{path.name}-workspace") if path.name else path)  # skill-creator's results
+        if os.path.isdir(path) and skill_file(path):
+            answers.add(real(f"{path}-workspace"))  # skill-creator's results
             if path.parent.name == "skills":
-                answers.add(path.parent.parent / "evals")
+                answers.add(real(path.parent.parent / "evals"))
         elif folder := layout.eval_folder(path):
             answers.add(folder)
-    return frozenset(map(real, answers))
+    return frozenset(answers)
 
 
 def standing_rules(folder: Folder, answers: Iterable[Path], allowed: Sequence[Path]) -> Rules:
     """The rules for every program of one workspace. Where two name the same path, the later one here wins."""
     answers = list(answers)
-    history = {git for answer in answers for git in layout.git_folders(answer)}
+    folders = {answer if os.path.isdir(answer) else answer.parent for answer in answers}
+    # The search for history goes upwards, so a folder above another needs none of its own.
+    deepest = [a for a in folders if not any(str(b).startswith(f"{a}/") for b in folders)]
+    history = {git for start in deepest for git in layout.git_folders(start)}
     return {
-        **dict.fromkeys(_existing(_private(folder, answers)), Access.HIDDEN),
+        **dict.fromkeys((p for p in _existing(_private(folder, folders)) if not _is_named_env(p)), Access.HIDDEN),
         **dict.fromkeys(_existing(allowed), Access.WRITE),
         **dict.fromkeys(_existing([*answers, *history]), Access.HIDDEN),
         folder.root.parent: Access.HIDDEN,
@@ -65,7 +66,7 @@ def standing_rules(folder: Folder, answers: Iterable[Path], allowed: Sequence[Pa
     }
 
 
-def _private(folder: Folder, answers: Sequence[Path]) -> Iterator[str | Path]:
+def _private(folder: Folder, answers: Iterable[Path]) -> Iterator[str | Path]:
     home = os.path.expanduser("~")
     yield from (f"{home}/{name}" for name in _PRIVATE_AT_HOME)
     yield from _PRIVATE_ON_THE_MACHINE
@@ -77,26 +78,39 @@ def _private(folder: Folder, answers: Sequence[Path]) -> Iterator[str | Path]:
     yield ".env"
 
 
+def _is_named_env(path: Path) -> bool:
+    """`.env` is a file of secrets in one project, and the virtual environment in the next."""
+    return path.name == ".env" and layout.is_environment(path)
+
+
 def _existing(paths: Iterable[str | Path]) -> list[Path]:
     # A history file is often a link to /dev/null, which must stay usable.
-    return [found for path in paths if os.path.exists(path) and (found := real(path)).parts[1:2] != ("dev",)]
+    found = (real(path) for path in paths if os.access(path, os.F_OK))
+    return [path for path in found if not (str(path).startswith("/dev/") and path.is_char_device())]
 
 
-def with_toolchain(rules: Rules, program: str, environment: Mapping[str, str]) -> Rules:
+def with_toolchain(rules: Rules, program: str, search_path: str) -> Rules:
     """`rules` with the program, and the environments on its `PATH`, readable even inside a hidden folder."""
-    needed = [real(sys.prefix), real(sys.base_prefix)]
-    entries = [*environment["PATH"].split(os.pathsep)]
-    if found := shutil.which(program, path=environment["PATH"]):
-        entries.append(os.path.dirname(found))
-        target = real(found)
-        needed.append(next((p for p in reversed(target.parents) if p.name == "node_modules"), target))
     hidden = tuple(f"{path}/" for path, access in rules.items() if access is Access.HIDDEN)
-    for entry in entries:
-        parent = Path(entry).parent
-        if os.path.realpath(entry).startswith(hidden) and (
-            layout.is_environment(parent) or parent.name == "node_modules"
-        ):
-            needed.append(real(parent))
-    writable = [path for path, access in rules.items() if access is Access.WRITE]
-    opened = [p for p in needed if str(p).startswith(hidden) and not any(p.is_relative_to(w) for w in writable)]
+    if not hidden:
+        return rules
+    writable = tuple(f"{path}/" for path, access in rules.items() if access is Access.WRITE)
+    needed = [*_pythons(), *_environments(search_path)]
+    # What an agent left in its workspace opens nothing, wherever it leads.
+    if not program.startswith(writable):
+        target = os.path.realpath(program)
+        packages, found, _ = target.partition("/node_modules/")
+        needed += [f"{packages}/node_modules" if found else target, *_environments(os.path.dirname(program))]
+    opened = [Path(path) for path in needed if path.startswith(hidden) and not f"{path}/".startswith(writable)]
     return {**dict.fromkeys(opened, Access.READ), **rules}
+
+
+@functools.cache
+def _pythons() -> tuple[str, ...]:
+    return os.path.realpath(sys.prefix), os.path.realpath(sys.base_prefix)
+
+
+def _environments(search_path: str) -> Iterator[str]:
+    for parent in {os.path.dirname(entry.rstrip("/")) for entry in search_path.split(os.pathsep)}:
+        if parent.endswith("/node_modules") or any(os.access(f"{parent}/{mark}", os.F_OK) for mark in _ENVIRONMENT):
+            yield os.path.realpath(parent)

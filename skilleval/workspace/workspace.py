@@ -3,7 +3,6 @@
 import contextlib
 import logging
 import os
-import shutil
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -19,12 +18,12 @@ from skilleval.core.secrets import secrets_in
 from skilleval.core.text import clean
 from skilleval.reading.decoding import decode
 from skilleval.reading.skill_file import SkillsLike, as_skills
-from skilleval.workspace import contents, staging, visibility
-from skilleval.workspace.environment import environment, furnish_home
+from skilleval.workspace import contents, git, launching, staging, visibility
+from skilleval.workspace.environment import furnish_home
 from skilleval.workspace.folder import Folder
 from skilleval.workspace.process import Process
 from skilleval.workspace.sandbox import backend, require_choice
-from skilleval.workspace.sandbox.launch import Launch
+from skilleval.workspace.skill_copy import copy_skill
 
 log = logging.getLogger("skilleval")
 
@@ -54,9 +53,11 @@ class Workspace:
         self.skills = as_skills(skills)
         self.sandbox, self.keep, self.cancel = sandbox, keep, cancel
         self.hide = (*fields.paths(hide), *(skill.path for skill in self.skills))
-        self._files, self._allow = fixtures(files), fields.paths(allow)
+        self._files, self._allow = fixtures(files), [Path(contents.on_disk(path)) for path in fields.paths(allow)]
         if len({skill.folder_name for skill in self.skills}) < len(self.skills):
             raise ArgumentError("Two skills of one name can't be installed together. Rename one.")
+        self._answers = visibility.answers_around(self.hide)
+        self._plan: staging.Plan = {}
         self._lock = threading.RLock()
         self._made: Folder | None = None
         self._closed = False
@@ -84,8 +85,8 @@ class Workspace:
         if case.error:
             kind, _, message = case.error.partition(": ")
             raise FixtureError(message) if kind == FixtureError.kind else WorkspaceError(case.error)
-        if any(isinstance(content, Path) for content in case.files.values()):
-            staging.check_fixtures(case.files, workspace._answers())
+        if case.files:
+            workspace._plan = staging.plan(case.files, workspace._answers)
         return workspace
 
     def __enter__(self) -> Self:
@@ -125,27 +126,31 @@ class Workspace:
             links = contents.resolve(self.path, place)
             if not links.is_relative_to(self.path):
                 raise WorkspaceError(f"{place} leads out of the workspace, so no skill can be linked there.")
-            links.mkdir(parents=True, exist_ok=True)
+            try:
+                links.mkdir(parents=True, exist_ok=True)
+            except OSError as error:
+                raise FixtureError(f"Skills can't be linked into {place}: {error}. Check the case's files.") from None
             for skill in self.skills:
                 name = contents.native(skill.folder_name)
                 copy = self._folder().skills / name
-                if (link := f"{place}/{skill.folder_name}") in self._links:
+                link = contents.from_native((links / name).relative_to(self.path).as_posix())
+                if link in self._links:
                     continue
                 if os.path.lexists(links / name):
                     raise FixtureError(f"A fixture lies at {link}, so the baseline has the skill too. Remove it.")
                 if not copy.exists():
-                    staging.copy_skill(skill, copy, self._answers())
+                    copy_skill(skill, copy, self._answers)
                 (links / name).symlink_to(copy, target_is_directory=True)
                 self._links.add(link)
-                self._ignore_in_git(link)
+                git.ignore(self.path, link)
         return links
 
     def init_git(self) -> None:
         """Make the folder a git repository unless it is one, so that an agent looks no further up for its project."""
         with self._lock:
-            staging.init_git(self.path)
+            git.init(self.path)
             for link in self._links:
-                self._ignore_in_git(link)
+                git.ignore(self.path, link)
 
     # Reading
 
@@ -155,13 +160,15 @@ class Workspace:
 
     def describe(self, path: StrPath) -> str | None:
         """What is at `path`, in words such as "a file" or "a broken link", or `None` for nothing."""
-        return contents.describe(self.path, path) if self._made or self._files else None
+        return contents.describe(self.path, path) if self._has_contents() else None
 
     def read_text(self, path: StrPath) -> str:
         """A file's text, without ANSI codes and with `\\n` line ends.
 
         Raises `FileNotFoundError` unless it is a regular file inside the workspace, and `SkillEvalError` above 20 MB.
         """
+        if not self._has_contents():
+            raise FileNotFoundError(f"there is no {path}")
         return clean(decode(contents.read_bytes(self.path, path))[0])
 
     def list_files(self) -> list[str]:
@@ -212,13 +219,18 @@ class Workspace:
         should_stop: Callable[[], bool] = lambda: False,
     ) -> Iterator[Process]:
         """`run` for a harness that streams: read the process's `lines()` inside the `with` block."""
+        env = env or {}
+        launching.require_command(argv, env, timeout, input)
         data = input.encode("utf-8", "replace") if isinstance(input, str) else input or b""
         with contextlib.ExitStack() as stack:
             with self._lock:
                 self.raise_if_cancelled()
                 if self._closed or threading.current_thread() in self._barred:
                     raise WorkspaceError("This workspace is closed. Run programs inside its `with` block.")
-                started = backend(self.sandbox)(self._launch(argv, env or {}, cwd))
+                start = backend(self.sandbox)
+                self._passed_secrets |= secrets_in({name: os.fspath(value) for name, value in env.items()})
+                answers = self._answers if self.sandbox else None
+                started = start(launching.prepare(argv, env, cwd, self._folder(), answers, self._allow))
                 process = stack.enter_context(Process(started, data, timeout, lambda: self.cancelled or should_stop()))
                 self._running.add(process)
                 stack.callback(self._running.discard, process)
@@ -245,25 +257,6 @@ class Workspace:
         for process in list(self._running):
             process.end()
 
-    def _launch(self, argv: Sequence[StrPath], env: Mapping[str, str], cwd: StrPath | None) -> Launch:
-        if isinstance(argv, str) or not argv:
-            raise ArgumentError(f'argv is a list of words. For a shell command write ["sh", "-c", {argv!r}].')
-        folder = self._folder()
-        directory = contents.resolve(folder.work, cwd or ".")
-        if not (directory.is_relative_to(folder.work) and directory.is_dir()):
-            raise WorkspaceError(f"{cwd} is not a folder in the workspace, so nothing can run there.")
-        self._passed_secrets |= secrets_in(env)
-        added = {name: contents.native(value) for name, value in env.items()}
-        variables = {**environment(folder, self._allow), "PWD": str(directory), **added}
-        words = [contents.native(word) for word in argv]
-        program = str(directory / words[0]) if os.sep in words[0] else words[0]
-        if not shutil.which(program, path=variables["PATH"]):
-            raise WorkspaceError(
-                f'The program "{argv[0]}" is missing or not executable. Install it, or add it to PATH.'
-            )
-        rules = visibility.standing_rules(folder, self._answers(), self._allow) if self.sandbox else {}
-        return Launch(words, variables, directory, visibility.with_toolchain(rules, program, variables), folder.temp)
-
     # The folder
 
     def _folder(self) -> Folder:
@@ -283,30 +276,25 @@ class Workspace:
         try:
             furnish_home(folder)
             for path in self._allow:
-                if not path.exists():
+                if not os.path.exists(path):
                     path.mkdir(parents=True, exist_ok=True)
-            staging.stage_fixtures(self._files, folder.work, self._answers())
+            staging.stage(self._plan or staging.plan(self._files, self._answers), folder.work)
             self._staged = dict(contents.walk(folder.work))
-        except BaseException:
+        except BaseException as error:
             folder.keep = False
             self._release()
+            if isinstance(error, OSError):
+                raise WorkspaceError(f"The workspace can't be set up: {error}. Check `allow` and TMPDIR.") from None
             raise
         return folder
 
-    def _answers(self) -> frozenset[Path]:
-        return visibility.answers_around(self.hide)
+    def _has_contents(self) -> bool:
+        """Whether there is anything to read. A removed folder must not pass for one that the agent emptied."""
+        if self._made and self._closed and not self._made.keep:
+            raise WorkspaceError("This workspace is removed. Read it inside its `with` block, or pass keep=True.")
+        return bool(self._made or self._files)
 
     def _stamps(self) -> dict[str, contents.Stamp]:
-        if not (self._made or self._files):
+        if not self._has_contents():
             return {}
         return {name: stamp for name, stamp in contents.walk(self.path) if name not in self._links}
-
-    def _ignore_in_git(self, link: str) -> None:
-        # Otherwise `git status` would differ between the arms, and `git add -A` would commit the link.
-        exclude = contents.resolve(self.path, ".git/info/exclude")
-        if self.describe(".git") == "a folder" and exclude.is_relative_to(self.path):
-            known = contents.read_bytes(self.path, exclude) if self.has(exclude) else b""
-            if (line := f"\n/{link}\n".encode()) not in known:
-                exclude.parent.mkdir(exist_ok=True)
-                exclude.unlink(missing_ok=True)
-                exclude.write_bytes(known + line)

@@ -19,7 +19,7 @@ BACKENDS: dict[str, tuple[Start, Callable[[], str | None]]] = {
 
 
 def require_choice(sandbox: object) -> None:
-    if not isinstance(sandbox, bool) and sandbox not in BACKENDS:
+    if not (isinstance(sandbox, bool) or (isinstance(sandbox, str) and sandbox in BACKENDS)):
         raise ArgumentError(f"sandbox is True, False or one of {', '.join(BACKENDS)}, not {sandbox!r}.")
 
 

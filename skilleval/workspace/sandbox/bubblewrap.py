@@ -6,6 +6,7 @@ import os
 import re
 import shutil
 import signal
+import stat
 import subprocess
 import sys
 import time
@@ -20,13 +21,23 @@ _BASE = (
     *("--ro-bind", "/", "/", "--dev", "/dev", "--proc", "/proc"),
     *("--unshare-pid", "--unshare-ipc", "--die-with-parent", "--cap-drop", "ALL"),
 )
+_FOUND: dict[str, str] = {}
 _TMP = Path("/tmp")
+_IN_TMP = re.compile(r"(?<![\w./-])/tmp/([^/\s:;'\"|&<>()]+)")
 _PATIENCE = 10  # seconds for killed processes to go
 
 
 def obstacle() -> str | None:
-    program = shutil.which("bwrap")
+    program = _bwrap()
     return _try(program) if program else "not installed"
+
+
+def _bwrap() -> str | None:
+    """Found once for each `PATH`. A miss is not remembered, so that installing it helps without a restart."""
+    path = os.environ.get("PATH", "")
+    if path not in _FOUND and (program := shutil.which("bwrap")):
+        _FOUND[path] = os.path.abspath(program)
+    return _FOUND.get(path)
 
 
 @functools.cache
@@ -45,7 +56,7 @@ class Bubblewrap:
         self._report = b""
         try:
             options = [*_BASE, *_mounts(launch), "--chdir", str(launch.cwd), "--json-status-fd", str(writing)]
-            self.popen = spawn([shutil.which("bwrap") or "bwrap", *options, "--", *launch.argv], launch.env, writing)
+            self.popen = spawn([_bwrap() or "bwrap", *options, "--", *launch.argv], launch.env, writing)
         except BaseException:
             self._status.close()
             raise
@@ -88,11 +99,7 @@ def _mounts(launch: Launch) -> Iterator[str]:
         private = launch.temp.with_name("system-tmp")
         private.mkdir(exist_ok=True)
         yield from ("--bind", str(private), str(_TMP))
-        for needed in sorted(_needed_in_tmp(launch)):
-            # bubblewrap makes its mount points outside the sandbox, so it must not meet a link that was left here.
-            if os.path.islink(left := private / needed.name):
-                left.unlink()
-            yield from ("--ro-bind", str(needed), str(needed))
+        yield from _shared_tmp(launch, private)
     covered = []
     for path, access in outermost_first(launch.rules):
         if access is not Access.HIDDEN:
@@ -106,11 +113,30 @@ def _mounts(launch: Launch) -> Iterator[str]:
         yield from ("--remount-ro", str(path))
 
 
-def _needed_in_tmp(launch: Launch) -> set[Path]:
-    """The entries of /tmp that hold this Python, or that the command line, the environment or a rule names."""
-    program = shutil.which(launch.argv[0], path=launch.env["PATH"]) or launch.argv[0]
-    named = [sys.prefix, sys.base_prefix, os.path.realpath(program), *launch.argv, *launch.env.values()]
-    names = {name for text in named for name in re.findall(r"(?<![\w./-])/tmp/([^/\s:;'\"|&<>()]+)", text)}
-    names.update(path.parts[2] for path in launch.rules if len(path.parts) > 2 and path.parts[1] == "tmp")
-    found = {_TMP / name for name in names - {".", ".."}}
-    return {path for path in found if os.path.exists(path) and not path.is_symlink()}
+def _shared_tmp(launch: Launch, private: Path) -> Iterator[str]:
+    """Mounts for the entries of /tmp that hold this Python, or that the command, the environment or a rule names."""
+    ruled = {path.parts[2] for path in launch.rules if len(path.parts) > 2 and path.parts[1] == "tmp"}
+    named = "\n".join(
+        [sys.prefix, sys.base_prefix, os.path.realpath(launch.program), *launch.argv, *launch.env.values()]
+    )
+    for name in sorted({*ruled, *_IN_TMP.findall(named)} - {".", ".."}):
+        shared, own = f"/tmp/{name}", f"{private}/{name}"
+        if os.path.lexists(own) and not _is_mount_point(own, shared):
+            if name not in ruled:
+                continue  # What the agent wrote there is what a later command means.
+            # bubblewrap makes its mount points outside the sandbox, so it must not meet a link that was left here.
+            os.rename(own, f"{own}.{os.urandom(4).hex()}")
+        if (
+            os.path.exists(shared)
+            and not os.path.islink(shared)
+            and launch.rules.get(Path(shared)) in (None, Access.READ)
+        ):
+            yield from ("--ro-bind", shared, shared)
+
+
+def _is_mount_point(own: str, shared: str) -> bool:
+    """Whether this is the empty file or folder that an earlier program's mount left."""
+    status = os.lstat(own)
+    if stat.S_ISDIR(status.st_mode):
+        return os.path.isdir(shared) and os.access(own, os.R_OK) and not os.listdir(own)
+    return stat.S_ISREG(status.st_mode) and not status.st_size and not os.path.isdir(shared)

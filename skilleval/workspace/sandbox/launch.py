@@ -18,6 +18,7 @@ class Launch:
     cwd: Path
     rules: Rules
     temp: Path
+    program: str  # where `argv[0]` was found
 
 
 class Started(Protocol):

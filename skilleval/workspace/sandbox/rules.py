@@ -17,9 +17,16 @@ Rules = Mapping[Path, Access]
 
 def outermost_first(rules: Rules) -> list[tuple[Path, Access]]:
     """The rules that change something, each after those that it overrides."""
+    by_parts = {path.parts: access for path, access in rules.items()}
     ordered = sorted(rules.items(), key=lambda rule: (len(rule[0].parts), rule[0].parts))
-    return [(path, access) for path, access in ordered if access is not access_to(path.parent, rules) or not path.name]
+    return [(path, access) for path, access in ordered if access is not _nearest(path.parts[:-1], by_parts)]
 
 
 def access_to(path: Path, rules: Rules) -> Access:
-    return next((rules[folder] for folder in (path, *path.parents) if folder in rules), Access.READ)
+    return _nearest(path.parts, {ruled.parts: access for ruled, access in rules.items()})
+
+
+def _nearest(parts: tuple[str, ...], rules: Mapping[tuple[str, ...], Access]) -> Access:
+    while parts and parts not in rules:
+        parts = parts[:-1]
+    return rules.get(parts, Access.READ)

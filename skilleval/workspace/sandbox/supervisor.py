@@ -7,6 +7,7 @@ under `python -IS` and must start quickly, so it imports little, and nothing of 
 
 import contextlib
 import ctypes
+import errno
 import marshal
 import os
 import select
@@ -105,6 +106,16 @@ def _wait(program: int, line: int, wake_up: int) -> int:
             return 128 + signal.SIGKILL
 
 
+def _execute(argv: list[bytes], env: dict[bytes, bytes]) -> None:
+    try:
+        os.execvpe(argv[0], argv, env)
+    except OSError as error:
+        if error.errno != errno.ENOEXEC:
+            raise
+        # A script without "#!" runs in a shell, as it does under bubblewrap.
+        os.execve("/bin/sh", [b"sh", b"-c", b'exec "$@"', b"sh", *argv], env)
+
+
 def main(line: int) -> int:
     os.set_inheritable(line, False)
     with open(line, "rb", closefd=False) as orders:
@@ -125,7 +136,7 @@ def main(line: int) -> int:
                 signal.signal(number, signal.SIG_DFL)
             if allowed is not None:
                 _confine(allowed)
-            os.execvpe(argv[0], argv, env)
+            _execute(argv, env)
         except BaseException as error:
             os.write(line, str(error).encode(errors="replace"))
         finally:

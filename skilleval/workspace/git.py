@@ -1,0 +1,34 @@
+"""The workspace as a git repository, without needing git or running it outside the sandbox."""
+
+import os
+import re
+from pathlib import Path
+
+from skilleval.workspace import contents
+
+_CONFIG = "[core]\n\trepositoryformatversion = 0\n\tfilemode = true\n\tbare = false\n\tlogallrefupdates = true\n"
+
+
+def init(work: Path) -> None:
+    """Make what `git init` makes, unless there is a repository."""
+    git = work / ".git"
+    if os.path.lexists(git):
+        return
+    for folder in ("objects/info", "objects/pack", "refs/heads", "refs/tags", "info", "hooks"):
+        (git / folder).mkdir(parents=True)
+    (git / "HEAD").write_text("ref: refs/heads/main\n")
+    (git / "config").write_text(_CONFIG)
+
+
+def ignore(work: Path, link: str) -> None:
+    """Without this, `git status` would differ between the arms, and `git add -A` would commit a skill's link."""
+    place = ".git/info/exclude"
+    if contents.describe(work, ".git") != "a folder":
+        return
+    exclude = contents.resolve(work, place)
+    known = contents.read_bytes(work, place) if contents.describe(work, place) == "a file" else b""
+    line = b"\n/" + re.sub(rb"[][*?\\ ]", rb"\\\g<0>", link.encode("utf-8", "surrogateescape")) + b"\n"
+    if exclude.is_relative_to(work) and line not in known:
+        exclude.parent.mkdir(exist_ok=True)
+        exclude.unlink(missing_ok=True)
+        exclude.write_bytes(known + line)
