@@ -4,6 +4,8 @@ import posixpath
 import re
 import shlex
 from collections.abc import Iterator, Sequence
+from fnmatch import fnmatchcase
+from itertools import dropwhile, pairwise
 
 from skilleval.core.conversation import Reply, ToolCall
 from skilleval.core.skill import Skill
@@ -11,6 +13,14 @@ from skilleval.core.skill import Skill
 _READERS = {"cat", "head", "tail", "sed", "awk", "less", "more", "nl", "bat", "tac"}
 _SHELLS = {"sh", "bash", "zsh", "dash"}
 _SEPARATOR = re.compile(r"[;&|()\n]+")
+_PREAMBLE = re.compile(r"if|then|else|elif|do|while|until|[!{]|command|env|exec|time|sudo|\w+=.*", re.DOTALL)
+_SCRIPT_FLAG = re.compile(r"-[a-z]*c")
+_WORDS_AND_PROSE = re.compile(
+    r"""\\.|'[^']*'|"(?:[^"\\]|\\.)*+"|<<<"""
+    r"|(?P<comment>(?<![^\s;&|(])#[^\n]*)"
+    r"""|<<-? *['"]?(?P<end>\w+)['"]?(?P<rest>[^\n]*).*?(?:\n\t*(?P=end)(?=\n|\Z)|\Z)""",
+    re.DOTALL,
+)
 
 
 def activated(replies: Sequence[Reply], skills: Sequence[Skill]) -> bool | None:
@@ -19,9 +29,9 @@ def activated(replies: Sequence[Reply], skills: Sequence[Skill]) -> bool | None:
         for skill in skills:
             if skill.name in reply.preloaded:
                 return True
-            if any(opens(call, skill) and not call.failed for call in reply.tool_calls or ()):
+            if any(opens(call, skill) and _delivered(call, skill) for call in reply.tool_calls or ()):
                 return True
-    return None if any(reply.tool_calls is None for reply in replies) else False
+    return None if not replies or any(reply.tool_calls is None for reply in replies) else False
 
 
 def opens(call: ToolCall, skill: Skill) -> bool:
@@ -29,8 +39,18 @@ def opens(call: ToolCall, skill: Skill) -> bool:
     if call.name == "Skill":
         named = str(call.arguments.get("skill", "")).strip().lstrip("/")
         return not {named, named.partition(":")[2]}.isdisjoint((skill.name, skill.folder_name))
-    own = f"/{skill.folder_name}/skill.md".lower()
-    return any(f"/{posixpath.normpath(path)}".lower().endswith(own) for path in files_read(call))
+    return any(_is_skill_file(path, skill) for path in files_read(call))
+
+
+def _is_skill_file(path: str, skill: Skill) -> bool:
+    *_, parent, folder, file = f"//{posixpath.normpath(path)}".lower().split("/")
+    own = skill.folder_name.lower()
+    return fnmatchcase("skill.md", file) and (folder == own or (parent == "skills" and fnmatchcase(own, folder)))
+
+
+def _delivered(call: ToolCall, skill: Skill) -> bool:
+    # A script fails with its last command, though an earlier one printed the skill.
+    return not call.failed or (call.name == "Bash" and f"name: {skill.name}" in (call.output or "").splitlines())
 
 
 def files_read(call: ToolCall) -> Iterator[str]:
@@ -41,20 +61,29 @@ def files_read(call: ToolCall) -> Iterator[str]:
         yield from _read_by_shell(str(call.arguments.get("command", "")))
 
 
-def _read_by_shell(script: str) -> Iterator[str]:
-    if "skill" not in script.lower():
+def _read_by_shell(script: str, folder: str = "") -> Iterator[str]:
+    if "skill" not in (folder + script).lower():
         return
-    folder = ""
-    for program, *arguments in simple_commands(script):
+    for words in simple_commands(_without_prose(script)):
+        program, *arguments = list(dropwhile(_PREAMBLE.fullmatch, words)) or [""]
         program = posixpath.basename(program)
         if program == "cd" and arguments:
             folder = posixpath.join(folder, arguments[-1])
-        elif program in _SHELLS and len(arguments) > 1 and arguments[0].endswith("c"):
-            yield from _read_by_shell(arguments[1])
-        elif program in _READERS:
+        elif program in _SHELLS:
+            for flag, inner in pairwise(arguments):
+                if _SCRIPT_FLAG.fullmatch(flag):
+                    yield from _read_by_shell(inner, folder)
+        elif program in _READERS and not (program == "sed" and any(word.startswith("-i") for word in arguments)):
             for before, word in zip(["", *arguments], arguments, strict=False):
                 if ">" not in before:
                     yield posixpath.join(folder, word)
+
+
+def _without_prose(script: str) -> str:
+    """Without comments and here-documents, whose mentions read nothing and whose apostrophes open no quote."""
+    return _WORDS_AND_PROSE.sub(
+        lambda found: found["rest"] if found["end"] else "" if found["comment"] else found[0], script
+    )
 
 
 def simple_commands(script: str) -> Iterator[list[str]]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from statistics import fmean, variance
+from statistics import fmean
 from typing import Literal
 
 from attrs import frozen
@@ -67,6 +67,14 @@ def _arm(cases: Sequence[Scores]) -> tuple[float, float]:
     """One arm's mean and its variance, after adding one made-up pass and one failure."""
     # As many scores as would give the same precision if every case had equally many.
     n = len(cases) ** 2 / sum(1 / len(scores) for scores in cases)
-    mean = (n * fmean(map(fmean, cases)) + 1) / (n + 2)
-    within = sum((variance(s) if len(s) > 1 else _LARGEST_VARIANCE) / len(s) for s in cases) / len(cases) ** 2
+    plain = fmean(map(fmean, cases))
+    mean = (n * plain + 1) / (n + 2)
+    # A lone score shows no variance. That of the whole arm, with the made-up pair, errs on the high side of it.
+    squares = sum(_squares(scores, plain) / len(scores) for scores in cases)
+    lone = min(_LARGEST_VARIANCE, (squares + 2 * _LARGEST_VARIANCE) / (len(cases) + 1))
+    within = sum(_squares(s, fmean(s)) / (len(s) - 1) / len(s) if len(s) > 1 else lone for s in cases) / len(cases) ** 2
     return mean, (n**2 * within + mean**2 + (1 - mean) ** 2) / (n + 2) ** 2
+
+
+def _squares(scores: Scores, centre: float) -> float:
+    return sum((score - centre) ** 2 for score in scores)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
 from skilleval.core.case_result import CaseResult, lift_scores
 from skilleval.core.errors import ArgumentError
@@ -17,10 +17,12 @@ from skilleval.core.verdict import Status
 
 @frozen(kw_only=True, repr=False)
 class Results:
-    """One `CaseResult` for each suite, model and case, and the `findings` in the suites' files. It prints as a table."""
+    """A `CaseResult` for each suite, model and case, and the `findings` in the suites' files. It prints as a table."""
 
     cases: tuple[CaseResult, ...] = ()
     findings: tuple[Finding, ...] = ()
+    # Which suite each finding came from, where that is known, so that one suite's fault doesn't fail another.
+    _origins: tuple[tuple[str, Finding], ...] = field(default=(), eq=False)
 
     @classmethod
     def from_trials(cls, suite: Suite, trials: Iterable[Trial]) -> "Results":
@@ -46,7 +48,7 @@ class Results:
             for case in suite.cases
             if case.id in by_case
         )
-        return cls(cases=cases, findings=suite.findings)
+        return cls(cases=cases, findings=suite.findings, origins=tuple((suite.name, f) for f in suite.findings))
 
     @property
     def passed(self) -> bool:
@@ -66,16 +68,22 @@ class Results:
 
     def select(self, *, suite: str | None = None, model: str | None = None) -> "Results":
         """The part for one suite, one model or both. No match is an error."""
-        cases = self.cases
-        for attribute, wanted in (("suite", suite), ("model", model)):
-            known = dict.fromkeys(getattr(case, attribute) for case in cases)
-            if wanted is not None and wanted not in known:
-                raise ArgumentError(f'These results have no {attribute} "{wanted}". {suggestion(wanted, known)}')
-            cases = tuple(case for case in cases if wanted in (None, getattr(case, attribute)))
-        return evolve(self, cases=cases)
+        cases, findings, origins = self.cases, self.findings, self._origins
+        if suite is not None:
+            _require("suite", suite, [*(case.suite for case in cases), *(name for name, _ in origins)])
+            cases = tuple(case for case in cases if case.suite == suite)
+            origins = tuple(origin for origin in origins if origin[0] == suite)
+            foreign = {finding for _, finding in self._origins} - {finding for _, finding in origins}
+            findings = tuple(finding for finding in findings if finding not in foreign)
+        if model is not None:
+            _require("model", model, (case.model for case in cases))
+            cases = tuple(case for case in cases if case.model == model)
+        return evolve(self, cases=cases, findings=findings, origins=origins)
 
     def lift(self) -> Lift | None:
         """The skill's lift, or `None` if no case was graded in both arms. Several models can't be pooled."""
+        if not any(case.baseline for case in self.cases):
+            return None
         models = dict.fromkeys(case.model for case in self.cases)
         if len(models) > 1:
             raise ArgumentError(
@@ -116,7 +124,9 @@ def every_trial(results: Results) -> Iterator[Trial]:
 def combine(parts: Iterable[Results]) -> Results:
     cases: dict[tuple[str, str, str], CaseResult] = {}
     findings: dict[Finding, None] = {}
+    origins: dict[tuple[str, Finding], None] = {}
     for part in parts:
+        origins.update(dict.fromkeys(part._origins))
         findings.update(dict.fromkeys(part.findings))
         for case in part.cases:
             key = (case.suite, case.model, case.id)
@@ -124,7 +134,12 @@ def combine(parts: Iterable[Results]) -> Results:
                 trials, baseline = _each_once(known.trials + case.trials), _each_once(known.baseline + case.baseline)
                 case = evolve(case, trials=trials, baseline=baseline)
             cases[key] = case
-    return Results(cases=tuple(cases.values()), findings=tuple(findings))
+    return Results(cases=tuple(cases.values()), findings=tuple(findings), origins=tuple(origins))
+
+
+def _require(what: str, wanted: str, names: Iterable[str]) -> None:
+    if wanted not in (known := dict.fromkeys(names)):
+        raise ArgumentError(f'These results have no {what} "{wanted}". {suggestion(str(wanted), known)}')
 
 
 def _each_once(trials: Iterable[Trial]) -> tuple[Trial, ...]:

@@ -4,20 +4,24 @@ import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
-_SECRET_NAME = re.compile(r"(?:^|_)(?:API)?KEY$|TOKEN$|SECRET|PASSWORD|PASSWD|CREDENTIALS?$|_HEADERS$", re.IGNORECASE)
+_SECRET_NAME = re.compile(
+    r"(?:^|_)KEY$|API_?KEY|TOKEN$|SECRET|PASSWORD|PASSWD|CREDENTIALS?$|_(?:HEADERS|PAT|PASS|PWD)$", re.IGNORECASE
+)
+_SECRET_HEADER = re.compile(r"(?:key|token|secret|authorization) *[:=] *(?:bearer +|basic +)?([^\s,]+)", re.IGNORECASE)
 _URL_PASSWORD = re.compile(r"://[^/@\s:]*:([^/@\s]+)@")
 _SHORTEST = 8  # A shorter value, such as the placeholder "none", would match ordinary text.
 
 
 def secrets_in(environment: Mapping[str, str]) -> set[str]:
     """The values that look secret, by their variable's name or as the password of a URL."""
-    found = {value for name, value in environment.items() if _SECRET_NAME.search(name)}
+    found = {value.strip() for name, value in environment.items() if _SECRET_NAME.search(name)}
+    found.update([key for value in found for key in _SECRET_HEADER.findall(value)])
     found.update(match[1] for value in environment.values() if "@" in value and (match := _URL_PASSWORD.search(value)))
     return {secret for secret in found if len(secret) >= _SHORTEST}
 
 
 def redact(text: str, secrets: Collection[str]) -> str:
-    for secret in sorted(secrets, key=len, reverse=True):
+    for secret in sorted(filter(None, secrets), key=len, reverse=True):
         text = text.replace(secret, "[secret]")
     return text
 

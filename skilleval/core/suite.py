@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
+from typing import TypeVar
 
 from attrs import evolve, field, frozen
 
@@ -11,7 +12,9 @@ from skilleval.core.case import Case
 from skilleval.core.errors import ArgumentError
 from skilleval.core.finding import Finding
 from skilleval.core.skill import Skill
-from skilleval.core.text import listing, suggestion
+from skilleval.core.text import counted, listing, suggestion
+
+_Record = TypeVar("_Record")
 
 
 @frozen
@@ -22,13 +25,24 @@ class Trigger:
     should_trigger: bool
     skill: str | None = field(default=None, kw_only=True)
 
+    def __attrs_post_init__(self) -> None:
+        if not isinstance(self.should_trigger, bool):
+            raise ArgumentError(f"should_trigger is True or False, not {self.should_trigger!r}.")
+
+
+def _records(value: Iterable[_Record], kind: type[_Record], example: str) -> tuple[_Record, ...]:
+    records = tuple(value) if isinstance(value, Iterable) else None
+    if records is None or not all(isinstance(record, kind) for record in records):
+        raise ArgumentError(f"A Suite takes a list of {kind.__name__} records: write {example}.")
+    return records
+
 
 def _cases(value: Iterable[Case]) -> tuple[Case, ...]:
-    return tuple(value)
+    return _records(value, Case, "cases=[Case(id, prompt)]")
 
 
 def _triggers(value: Iterable[Trigger]) -> tuple[Trigger, ...]:
-    return tuple(value)
+    return _records(value, Trigger, "triggers=[Trigger(query, True)]")
 
 
 def _findings(value: Iterable[Finding]) -> tuple[Finding, ...]:
@@ -36,10 +50,7 @@ def _findings(value: Iterable[Finding]) -> tuple[Finding, ...]:
 
 
 def _skills(value: Iterable[Skill]) -> tuple[Skill, ...]:
-    skills = tuple(value) if isinstance(value, Iterable) else None
-    if skills is None or not all(isinstance(skill, Skill) for skill in skills):
-        raise ArgumentError("A Suite takes a list of Skill records: write skills=[load_skill(folder)].")
-    return skills
+    return _records(value, Skill, "skills=[load_skill(folder)]")
 
 
 @frozen(repr=False)
@@ -70,7 +81,7 @@ class Suite:
             object.__setattr__(self, "cases", tuple(cases))
 
     def __repr__(self) -> str:
-        return f"<Suite {self.name!r}: {len(self.cases)} cases, {len(self.triggers)} triggers>"
+        return f"<Suite {self.name!r}: {counted(len(self.cases), 'case')}, {counted(len(self.triggers), 'trigger')}>"
 
     def select(
         self, *, ids: str | int | Iterable[str | int] | None = None, tags: str | Iterable[str] | None = None

@@ -6,6 +6,7 @@ from attrs import field, frozen
 
 from skilleval.core import fields
 from skilleval.core.errors import ArgumentError
+from skilleval.core.text import encodable
 from skilleval.core.usage import Usage
 
 
@@ -30,6 +31,11 @@ def _status(value: Status | str) -> Status:
         raise ArgumentError(f'A status is "pass", "fail", "skip" or "error", not {value!r}.') from None
 
 
+def _text(value: object) -> str:
+    # Callers' own assertions hand over whatever they found, and a run must not be lost when that is printed.
+    return "" if value is None else encodable(str(value))
+
+
 @frozen
 class Verdict:
     """What one assertion found.
@@ -42,9 +48,9 @@ class Verdict:
 
     status: Status = field(converter=_status)
     score: float | None = field(default=None, validator=fields.fraction, kw_only=True)
-    text: str = field(default="", kw_only=True)
-    evidence: str = field(default="", kw_only=True)
-    reason: str = field(default="", kw_only=True)
+    text: str = field(default="", converter=_text, kw_only=True)
+    evidence: str = field(default="", converter=_text, kw_only=True)
+    reason: str = field(default="", converter=_text, kw_only=True)
     verified: bool | None = field(default=None, kw_only=True)
     weight: float = field(default=1.0, validator=fields.not_negative, kw_only=True)
     required: bool = field(default=False, kw_only=True)
