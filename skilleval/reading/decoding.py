@@ -5,6 +5,7 @@ import stat
 from pathlib import Path
 
 from skilleval.core.errors import LoadError
+from skilleval.core.finding import Finding
 from skilleval.core.text import unix_lines
 
 MAX_BYTES = 20 * 1024 * 1024
@@ -37,6 +38,10 @@ def _unmarked(start: bytes) -> str:
     if max(even, odd) > len(start) / 4 > min(even, odd) * 4:
         return "utf-16-le" if odd > even else "utf-16-be"
     return "utf-8"
+
+
+def encoding_finding(path: Path, guess: str) -> Finding:
+    return Finding(path, None, "encoding", "warning", f"The file {guess}. Save it as UTF-8.")
 
 
 def read_text(path: Path) -> tuple[str, str | None]:

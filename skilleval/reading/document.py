@@ -12,7 +12,7 @@ from attrs import Factory, define, frozen
 from skilleval.core.errors import LoadError
 from skilleval.core.finding import Finding
 from skilleval.core.text import encodable, excerpt
-from skilleval.reading.decoding import read_text
+from skilleval.reading.decoding import encoding_finding, read_text
 from skilleval.reading.jsonc import parse_json
 from skilleval.reading.tree import Keys, Tree
 from skilleval.reading.yaml_tree import parse_yaml
@@ -29,6 +29,8 @@ class Document:
     path: Path
     tree: Tree
     findings: list[Finding] = Factory(list)
+    asked: dict[Keys, tuple[dict[str, Any], set[str]]] = Factory(dict)
+    """Each map that was looked into, with the keys that were looked up."""
 
     @property
     def root(self) -> "Value":
@@ -38,13 +40,21 @@ class Document:
     def lines(self) -> Mapping[Keys, int]:
         return self.tree.lines()
 
+    def unread(self) -> Iterator["Value"]:
+        """What is written in the maps that were looked into, under keys that nobody looked up."""
+        for keys, (data, asked) in self.asked.items():
+            yield from filter(None, (Value(self, (*keys, key), data[key]) for key in data if key not in asked))
+
 
 def read_document(path: Path) -> Document:
     """JSON, JSON with comments, JSON Lines or YAML, told from the content."""
-    text, guess = read_text(path)
+    return parse_document(path, *read_text(path))
+
+
+def parse_document(path: Path, text: str, guess: str | None = None) -> Document:
     document = Document(path, _parse(text, path))
     if guess:
-        document.findings.append(Finding(path, None, "encoding", "warning", f"The file {guess}. Save it as UTF-8."))
+        document.findings.append(encoding_finding(path, guess))
     for key, line in document.tree.repeated:
         message = f'The key "{key}" is repeated, and its earlier value is lost. Keep one, or join the two.'
         document.findings.append(Finding(path, line, "repeated-key", "error", message))
@@ -72,7 +82,10 @@ class Value:
     data: Any
 
     def __getitem__(self, key: str) -> "Value":
-        return Value(self.document, (*self.keys, key), self.data.get(key) if isinstance(self.data, dict) else None)
+        if not isinstance(self.data, dict):
+            return Value(self.document, (*self.keys, key), None)
+        self.document.asked.setdefault(self.keys, (self.data, set()))[1].add(key)
+        return Value(self.document, (*self.keys, key), self.data.get(key))
 
     def __bool__(self) -> bool:
         """Whether something is written here: blank text and empty lists are not."""
@@ -80,7 +93,17 @@ class Value:
 
     def first(self, *keys: str) -> "Value":
         """The first of several names for one field that has a value."""
-        return next((value for key in keys if (value := self[key])), self[keys[0]])
+        return next(self.each(*keys), None) or self[keys[0]]
+
+    def each(self, *keys: str) -> Iterator["Value"]:
+        """Those of several fields that have a value."""
+        if isinstance(self.data, dict):
+            yield from filter(None, (self[key] for key in keys if key in self.data))
+
+    def pass_over(self) -> None:
+        """Count none of this map's keys as unread, as when an error has cut its reading short."""
+        if isinstance(self.data, dict):
+            self.document.asked[self.keys] = (self.data, set(self.data))
 
     def items(self) -> Iterator["Value"]:
         """The items of a list. One value stands for a list of one."""

@@ -25,7 +25,9 @@ def parse_json(text: str, path: Path) -> Tree:
         repeats = repeats or len(made) < len(pairs)
         return made
 
-    decoder = json.JSONDecoder(object_pairs_hook=mapping, parse_float=Bare, parse_int=Bare, strict=False)
+    decoder = json.JSONDecoder(
+        object_pairs_hook=mapping, parse_float=Bare, parse_int=Bare, parse_constant=Bare, strict=False
+    )
     try:
         try:
             values = _values(text, decoder)

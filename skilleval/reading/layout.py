@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-_EVAL_FOLDERS = {"evals", "eval", "evaluations"}
-_EVAL_FILE = re.compile(r"(?:.*[._-])?(?:evals?|triggers?)(?:[._-].*)?\.(?:jsonc?|jsonl|ya?ml)", re.IGNORECASE)
-_SHIPPED = {"templates", "template", "assets", "references", "examples", "schemas", "scripts"}
-_ROOT_MARKS = (".git", ".claude-plugin", ".codex-plugin")
+EVAL_FOLDERS = {"evals", "eval", "evaluations"}
+EVAL_FILE = re.compile(r"(?:.*[._-])?(?:evals?|triggers?)(?:[._-].*)?\.(?:jsonc?|jsonl|ya?ml)", re.IGNORECASE)
+SHIPPED = {"templates", "template", "assets", "references", "examples", "schemas", "scripts"}
+ROOT_MARKS = (".git", ".claude-plugin", ".codex-plugin")
 
 
 def repository(path: Path) -> Path | None:
@@ -17,7 +17,7 @@ def repository(path: Path) -> Path | None:
     for folder in (path, *path.parents):
         if os.path.exists(folder / ".git"):
             return folder
-        if any(os.path.exists(folder / mark) for mark in _ROOT_MARKS):
+        if any(os.path.exists(folder / mark) for mark in ROOT_MARKS):
             found = folder
     return found
 
@@ -43,9 +43,9 @@ def is_environment(folder: Path) -> bool:
 def holds_answers(within_skill: Path) -> bool:
     """Whether, by its name, this part of a skill belongs to its suites. A skill's templates and the like never do."""
     *folders, name = within_skill.parts
-    return _SHIPPED.isdisjoint(folders) and (name in _EVAL_FOLDERS or bool(_EVAL_FILE.fullmatch(name)))
+    return SHIPPED.isdisjoint(folders) and (name in EVAL_FOLDERS or bool(EVAL_FILE.fullmatch(name)))
 
 
 def eval_folder(source: Path) -> Path | None:
     """The `evals/` folder that an eval file lies in, directly or one level down, as in `evals/<skill>/`."""
-    return next((folder for folder in source.parents[:2] if folder.name in _EVAL_FOLDERS), None)
+    return next((folder for folder in source.parents[:2] if folder.name in EVAL_FOLDERS), None)

@@ -11,9 +11,10 @@ from skilleval.core.fields import StrPath
 from skilleval.core.finding import Finding
 from skilleval.core.skill import Skill
 from skilleval.core.text import encodable
-from skilleval.reading.decoding import read_text
+from skilleval.reading.decoding import encoding_finding, read_text
 from skilleval.reading.yaml_tree import parse_yaml
 
+FILE_NAMES = ("SKILL.md", "skill.md", "Skill.md", "SKILL.MD")
 _FRONT_MATTER = re.compile(r"\A\s*+---[ \t]*\n(.*?)^---[ \t]*$\n?", re.DOTALL | re.MULTILINE)
 _PLAIN_FIELD = re.compile(r"^([\w-]+):[ \t]+([^\s\"'|>].*(?:\n[ \t]+\S.*)*)", re.MULTILINE)
 
@@ -32,7 +33,7 @@ def as_skills(skills: SkillsLike) -> tuple[Skill, ...]:
 
 
 def skill_file(folder: Path) -> Path | None:
-    return next((file for name in ("SKILL.md", "skill.md", "Skill.md") if (file := folder / name).is_file()), None)
+    return next((file for name in FILE_NAMES if os.path.isfile(file := folder / name)), None)
 
 
 def split_front_matter(text: str) -> tuple[str | None, str]:
@@ -49,7 +50,7 @@ def read_skill(path: Path) -> tuple[Skill, list[Finding]]:
         problem = "has no SKILL.md" if folder.is_dir() else "is not a folder" if folder.exists() else "does not exist"
         raise LoadError(f"{problem}. Name the folder that holds the skill's SKILL.md.", folder)
     text, guess = read_text(file)
-    findings = [Finding(file, None, "encoding", "warning", f"The file {guess}. Save it as UTF-8.")] if guess else []
+    findings = [encoding_finding(file, guess)] if guess else []
     front, _ = split_front_matter(text)
     if front is None:
         message = 'There is no front matter. Start the file with "name:" and "description:" between two "---" lines.'

@@ -1,0 +1,153 @@
+"""The one table of assertion types, and the reading of an assertion by it."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+from attrs import frozen
+
+from skilleval.assertions import (
+    Command,
+    Contains,
+    Criterion,
+    Equals,
+    FileAbsent,
+    FileExists,
+    NotRegex,
+    Regex,
+    ToolCalled,
+    ToolNotCalled,
+)
+from skilleval.core.protocols import Assertion
+from skilleval.core.text import suggestion
+from skilleval.loaders import names
+from skilleval.reading.document import Value
+
+Options = dict[str, Any]
+
+
+@frozen
+class AssertionType:
+    """The names of a type's operand, and how to build it from that, the whole entry and the options that all take."""
+
+    operand: tuple[str, ...]
+    build: Callable[[Value, Value, Options], Assertion]
+
+
+def _on_text(entry: Value) -> Options:
+    ignore_case = entry["ignore_case"]
+    return {"path": entry.first(*names.PATH).optional_text(), "ignore_case": bool(ignore_case) and ignore_case.flag()}
+
+
+def _literal(text: str) -> str:
+    return re.sub(r"[\\.+*?()|\[\]{}^$]", r"\\\g<0>", text)
+
+
+def _any_of(phrases: Value) -> str:
+    if not all(phrases.items()):
+        raise phrases.error("a blank phrase is found in any text. Fill it in or remove it.")
+    return "|".join(map(_literal, phrases.texts()))
+
+
+def _command(run: Value, entry: Value, options: Options) -> Assertion:
+    expect_exit = entry["expect_exit"].integer() if entry["expect_exit"] else 0
+    requires, cwd = entry["requires"].optional_text(), entry["cwd"].optional_text()
+    return Command(run.text(), requires=requires, cwd=cwd, expect_exit=expect_exit, **options)
+
+
+def _tool_call(tool: Value, entry: Value, options: Options) -> Assertion:
+    """Here `tool` is searched for in a tool's name, while `ToolCalled` matches the whole name."""
+    pattern = tool.text()
+    Regex(pattern)  # The brackets below could make a broken pattern look sound.
+    whole = exact[1] if (exact := re.fullmatch(r"\^([\w-]+)\$", pattern)) else f".*(?:{pattern}).*"
+    return ToolCalled(whole, arguments=entry["pattern"].optional_text(), **options)
+
+
+def _arguments(entry: Value) -> str | None:
+    return entry.first("pattern", "arguments").optional_text()
+
+
+# In each lambda: the operand, the whole entry, the options.
+TYPES = {
+    "file_exists": AssertionType(names.PATH, lambda x, _, o: FileExists(x.text(), **o)),
+    "file_absent": AssertionType(names.PATH, lambda x, _, o: FileAbsent(x.text(), **o)),
+    "regex": AssertionType(names.PATTERN, lambda x, e, o: Regex(x.text(), **_on_text(e), **o)),
+    "not_regex": AssertionType(names.PATTERN, lambda x, e, o: NotRegex(x.text(), **_on_text(e), **o)),
+    "contains": AssertionType(names.PHRASE, lambda x, e, o: Contains(x.text(), **_on_text(e), **o)),
+    "not_contains": AssertionType(names.PHRASE, lambda x, e, o: NotRegex(_literal(x.text()), **_on_text(e), **o)),
+    "contains_any": AssertionType(("values", "value"), lambda x, e, o: Regex(_any_of(x), **_on_text(e), **o)),
+    "not_contains_any": AssertionType(("values", "value"), lambda x, e, o: NotRegex(_any_of(x), **_on_text(e), **o)),
+    "equals": AssertionType(("value",), lambda x, _, o: Equals(x.text(), **o)),
+    "command": AssertionType(names.RUN, _command),
+    "tool_call": AssertionType(names.TOOL, _tool_call),
+    "tool_called": AssertionType(names.TOOL, lambda x, e, o: ToolCalled(x.text(), arguments=_arguments(e), **o)),
+    "tool_not_called": AssertionType(names.TOOL, lambda x, e, o: ToolNotCalled(x.text(), arguments=_arguments(e), **o)),
+    "llm": AssertionType((*names.PROSE, "prompt", "value"), lambda x, _, o: Criterion(x.text(), **o)),
+}
+SPELLINGS = {
+    "contains_pattern": "regex",
+    "content_regex": "regex",
+    "not_contains_pattern": "not_regex",
+    "content_contains": "contains",
+    "contains_phrase": "contains",
+    "file_not_exists": "file_absent",
+    "llm_judge": "llm",
+}
+_OPERANDS = {key for name, kind in TYPES.items() if name != "llm" for key in kind.operand}
+
+
+def read_assertion(entry: Value, where: str) -> Assertion:
+    """A check if the entry has a known type and its operand, else its prose as a criterion."""
+    if not isinstance(entry.data, dict):
+        return Criterion(statement(entry))
+    if _is_split_sentence(entry):
+        return Criterion(statement(entry))
+    written = entry["type"].optional_text()
+    spelled = (written or "").strip().lower().replace("-", "_")
+    kind = TYPES.get(SPELLINGS.get(spelled, spelled))
+    options, prose = read_options(entry), _prose(entry)
+    if kind and (operand := entry.first(*kind.operand)):
+        if prose and kind is not TYPES["llm"]:
+            options.setdefault("name", prose)
+        return kind.build(operand, entry, options)
+    if kind:
+        problem = f'type "{written}" has no "{kind.operand[0]}". Add it.'
+    elif written:
+        problem = f'unknown type "{written}". {suggestion(spelled, TYPES)}'
+    else:
+        problem = 'it has no "type". Add one, or write a sentence for the judge as "text".'
+    if not prose:
+        raise entry.error(problem)
+    # With prose alone, an unknown type is only the author's label.
+    if kind or any(entry.each(*_OPERANDS)):
+        entry.report("judged-instead", "warning", f"{where}: {problem} Until then the judge grades its text.")
+    return Criterion(prose, **options)
+
+
+def read_options(entry: Value) -> Options:
+    """What every assertion takes."""
+    readers = {"name": Value.text, "weight": Value.number, "required": Value.flag}
+    entry["id"]  # A label for the author's own use.
+    return {key: read(entry[key]) for key, read in readers.items() if entry[key]}
+
+
+def statement(entry: Value) -> str:
+    """The sentence that an entry is, or holds."""
+    if _is_split_sentence(entry):
+        return "{}: {}".format(*entry.data, entry[next(iter(entry.data))].text())
+    if text := _prose(entry) if isinstance(entry.data, dict) else isinstance(entry.data, str) and entry.text().strip():
+        return text
+    raise entry.error("it holds no sentence. Write what the judge should check, or remove it.")
+
+
+def _prose(entry: Value) -> str | None:
+    texts = [entry[key].text().strip() for key in names.PROSE if isinstance(entry.data.get(key), str)]
+    return next(filter(None, texts), None)
+
+
+def _is_split_sentence(entry: Value) -> bool:
+    """Whether this is a sentence with a colon in it, which YAML reads as a map."""
+    if not (isinstance(entry.data, dict) and len(entry.data) == 1):
+        return False
+    [(key, value)] = entry.data.items()
+    return " " in key and isinstance(value, str)

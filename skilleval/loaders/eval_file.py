@@ -1,0 +1,105 @@
+"""One file, read in whichever dialect it turns out to be."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from attrs import Factory, frozen
+
+from skilleval.core.errors import LoadError
+from skilleval.core.finding import Finding
+from skilleval.core.text import listing, shorten, suggestion
+from skilleval.loaders import names
+from skilleval.loaders.agent_skills import AGENT_SKILLS
+from skilleval.loaders.catalogue import Catalogue
+from skilleval.loaders.dialect import Contents, Site
+from skilleval.loaders.evolve import EVOLVE
+from skilleval.loaders.survey import Spot
+from skilleval.loaders.trigger_sets import TRIGGER_SETS
+from skilleval.reading import layout
+from skilleval.reading.decoding import read_text
+from skilleval.reading.document import Document, Value, parse_document
+
+DIALECTS = (TRIGGER_SETS, EVOLVE, AGENT_SKILLS)
+"""The first that recognises a file reads it."""
+
+_WORDS = {word for dialect in DIALECTS for word in dialect.words}
+_EXPECTED = " or ".join(dict.fromkeys(dialect.shape for dialect in reversed(DIALECTS)))
+_BY_PRODUCT = re.compile(r"result|report|metadata|schema|grading|benchmark|config|output|summary", re.IGNORECASE)
+
+
+@frozen
+class EvalFile:
+    """What a file gave. With an `error` it gave nothing, and is `foreign` if it is sound but no suite."""
+
+    path: Path
+    skill: Path | None
+    declared: str | None = None
+    contents: Contents = Factory(Contents)
+    findings: Sequence[Finding] = ()
+    error: LoadError | None = None
+    foreign: bool = False
+
+
+def named_like_a_suite(path: Path, spot: Spot) -> bool:
+    """Whether a file that we can't read is worth a word. The content can't tell, and any repository has such files."""
+    if _BY_PRODUCT.search(path.name) or not (spot.in_evals or spot.skill or path.stem in ("evals", "triggers")):
+        return False
+    return bool(layout.EVAL_FILE.fullmatch(path.name)) or (spot.in_evals and path.stem == "cases")
+
+
+def read_eval_file(path: Path, spot: Spot, catalogue: Catalogue, *, asked_for: bool = False) -> EvalFile | None:
+    """`None` for a file that is no suite and was never meant as one."""
+    expected = asked_for or named_like_a_suite(path, spot)
+    declared, recognised = None, False
+    try:
+        text, guess = read_text(path)
+        if not (expected or any(word in text for word in _WORDS)):
+            return None
+        document = parse_document(path, text, guess)
+        root = document.root
+        if isinstance((named := root.first(*names.SKILL)).data, str) and named:
+            declared = named.text().strip()
+        skill = catalogue.owner(path, spot, declared)
+        site = Site(path, skill, spot.repository, paired=catalogue.paired_with(path) is not None)
+        dialect = next((dialect for dialect in DIALECTS if dialect.recognises(root, site)), None)
+        if dialect is None:
+            error = LoadError(f"is not a suite. Expected {_EXPECTED}.", path)
+            return EvalFile(path, skill, declared, error=error, foreign=True) if expected else None
+        recognised = True
+        document.asked.clear()
+        root["$schema"], root.first(*names.SKILL)
+        contents = dialect.read(root, site)
+    except LoadError as error:
+        owner = catalogue.owner(path, spot, declared)
+        return EvalFile(path, owner, declared, error=error) if expected or recognised else None
+    if not (contents.cases or contents.triggers or document.findings):
+        if not expected:
+            return None
+        root.report("empty-suite", "warning", "The file has no cases and no triggers. Add one.")
+    _report_skill(named, declared, site, contents, catalogue)
+    _report_unread(document)
+    return EvalFile(path, skill, declared, contents, sorted(document.findings, key=lambda found: found.line or 0))
+
+
+def _report_skill(named: Value, declared: str | None, site: Site, contents: Contents, catalogue: Catalogue) -> None:
+    if site.skill:
+        name = catalogue.skills[site.skill].name
+        if declared and declared not in (name, site.skill.name):
+            message = f'The file names the skill "{declared}", but lies with "{name}" and tests that. Correct the name.'
+            named.report("skill-name-differs", "warning", message)
+    elif declared or contents.triggers or site.file.parent.parent.name == "evals":
+        cure = "Put the file in the skill's evals/ folder."
+        if declared and catalogue.skills:
+            cure = suggestion(shorten(declared, 100), catalogue.suggest())
+        which = f'skill "{declared}"' if declared else "skill for this file"
+        named.report("no-skill", "warning", f"No {which} was found, so it runs without one. {cure}")
+
+
+def _report_unread(document: Document) -> None:
+    unread: dict[str, Value] = {}
+    for value in document.unread():
+        unread.setdefault(f'"{shorten(str(value.keys[-1]), 60)}"', value)
+    if unread:
+        message = f"These keys are not read, and change nothing: {listing(unread, 30)}. Check their spelling."
+        min(unread.values(), key=lambda value: value.line or 0).report("unread-keys", "warning", message)

@@ -1,0 +1,66 @@
+"""The files that a case names, found without leaving the author's repository."""
+
+import os
+import re
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from skilleval.core import fields
+from skilleval.core.case import Fixture
+from skilleval.core.errors import FixtureError
+from skilleval.core.text import excerpt, listing
+from skilleval.loaders.cases import Draft
+from skilleval.loaders.dialect import Site
+from skilleval.reading import layout
+from skilleval.reading.document import Value
+
+Locate = Callable[[str, Site], tuple[str, Path]]
+"""A dialect's rule: from a path as written to its place in the workspace and its source."""
+
+
+def read_files(draft: Draft, site: Site, locate: Locate) -> None:
+    for number, entry in enumerate(draft.entry["files"].items(), 1):
+        with draft.reading(entry, f"file {number}"):
+            place, content = _fixture(entry, site, locate)
+            if draft.files.setdefault(place, content) != content:
+                raise FixtureError(f'two files land on "{place}". Give each its own place.')
+
+
+def _fixture(entry: Value, site: Site, locate: Locate) -> tuple[str, Fixture]:
+    path = entry["path"] if isinstance(entry.data, dict) else entry
+    written = path.text().strip().replace("\\", "/")
+    if not written or "\0" in written:
+        raise FixtureError("this is not a path. Name a file, or remove the entry.")
+    if re.match(r"/|~/|[A-Za-z]:/", written):
+        raise FixtureError(f'"{written}" is absolute. Put the file beside the evals, and write a relative path.')
+    if entry["content"].data is not None:
+        return fields.place(without_parents(written)), entry["content"].text()
+    place, source = locate(written, site)
+    return fields.place(place), source
+
+
+def without_parents(written: str) -> str:
+    return "/".join(part for part in os.path.normpath(written).split("/") if part != "..") or "."
+
+
+def find(written: str, bases: Iterable[Path | None], site: Site) -> Path:
+    """The first file or folder that `written` names from one of `bases`, within the repository."""
+    folders = [base for base in dict.fromkeys(bases) if base]
+    around = layout.eval_folder(site.file) or site.file.parent
+    bounds = [Path(os.path.realpath(bound)) for bound in (site.repository or around, site.skill) if bound]
+    left = False
+    for folder in folders:
+        if not os.path.exists(path := os.path.join(folder, written)):
+            continue
+        source = Path(os.path.realpath(path))
+        if not any(source.is_relative_to(bound) for bound in bounds):
+            left = True
+        elif os.path.samefile(source, site.file):
+            raise FixtureError(f'"{written}" is this eval file, which holds the answers. Remove it from "files".')
+        elif source.is_file() or source.is_dir():
+            return source
+        else:
+            raise FixtureError(f'"{written}" is not a file or a folder. Name one.')
+    if left:
+        raise FixtureError(f'"{written}" leads outside {site.repository or site.skill or around}. Copy it inside.')
+    raise FixtureError(f"{excerpt(written)} is not in {listing(map(str, folders))}. Add it, or correct the path.")
