@@ -1,0 +1,84 @@
+"""The scripted model: which step answers which request."""
+
+import json
+import math
+import threading
+from collections.abc import Callable, Mapping, Sequence
+
+from skilleval.core.errors import ArgumentError
+from skilleval.testing import anthropic_wire
+from skilleval.testing.request import ModelRequest
+from skilleval.testing.server import Response, Server
+from skilleval.testing.steps import Drop, Fail, Garble, Stall, Step, action
+
+_WIRES = (anthropic_wire,)
+
+
+class ScriptedModel:
+    """A server on loopback that answers like the Anthropic Messages API for as long as its `with` block lasts.
+
+    `script` is a function from a `ModelRequest` to a step, a list of steps that are given out in order (the last
+    repeats), or one step. The function is called from several threads at once. If it raises, the agent gets status
+    400, and the exception is raised again when the block ends. `requests` lists what was sent, in order of arrival.
+    """
+
+    def __init__(self, script: Callable[[ModelRequest], Step] | Sequence[Step] | Step) -> None:
+        self.requests: list[ModelRequest] = []
+        self._function = script if callable(script) else None
+        listed = script if isinstance(script, list | tuple) else [script]
+        self._actions = [] if self._function else [action(step) for step in listed]
+        if not (self._function or self._actions):
+            raise ArgumentError("A script needs at least one step.")
+        self._lock = threading.Lock()
+        self._errors: list[BaseException] = []
+        self._server: Server | None = None
+
+    @property
+    def url(self) -> str:
+        """The base URL to give to an agent or SDK."""
+        if self._server is None:
+            raise ArgumentError("The scripted model has not started. Use it as `with ScriptedModel(script) as model:`.")
+        return self._server.url
+
+    def __enter__(self) -> "ScriptedModel":
+        if self._server and not self._server.stopping.is_set():
+            raise ArgumentError("The scripted model is already running. Use one `with` block at a time.")
+        self._server = Server(self._respond)
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if self._server and not self._server.stopping.is_set():
+            self._server.stop()
+        errors, self._errors = self._errors, []
+        if errors and not isinstance(error, KeyboardInterrupt):
+            raise errors[0]
+
+    def _respond(self, path: str, headers: Mapping[str, str], body: bytes) -> Response | None:
+        wire = next((wire for wire in _WIRES if wire.serves(path)), None)
+        if wire is None:
+            return Response(404, "text/plain", f"A scripted model has nothing at {path}.")
+        try:
+            request = wire.read(json.loads(body), headers)
+        except (ValueError, LookupError, TypeError, AttributeError) as error:
+            return Response(400, "application/json", wire.error(400, f"The request is malformed: {error!r}"))
+        with self._lock:
+            number = len(self.requests)
+            self.requests.append(request)
+        try:
+            step = action(self._function(request)) if self._function else self._actions[: number + 1][-1]
+            if isinstance(step, tuple):
+                return Response(200, *wire.answer(request, step))
+        except BaseException as error:  # `pytest.fail` raises no `Exception`.
+            self._errors.append(error)
+            step = Fail(400, f"The script raised {type(error).__name__}: {error}")
+        match step:
+            case Fail(status, message, retry_after):
+                wait = {} if retry_after is None else {"retry-after": f"{retry_after:g}"}
+                return Response(status, "application/json", wire.error(status, message), wait)
+            case Garble():
+                return Response(200, *wire.garbled(request))
+            case Stall(seconds) if self._server:
+                self._server.stopping.wait(None if seconds == math.inf else seconds)
+            case Drop():
+                pass
+        return None
