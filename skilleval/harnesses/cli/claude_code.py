@@ -1,0 +1,118 @@
+"""Claude Code: its command line, its settings and its environment."""
+
+import json
+import os
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import ClassVar
+
+from attrs import frozen
+
+from skilleval.core.conversation import Request
+from skilleval.core.secrets import secrets_in
+from skilleval.core.skill import Skill
+from skilleval.harnesses.cli import claude_events, claude_login
+from skilleval.harnesses.cli.events import Event
+from skilleval.harnesses.cli.harness import CliHarness, Invocation
+from skilleval.harnesses.cli.network import proxy_variables
+from skilleval.workspace.workspace import Workspace
+
+_USUAL_TOOLS = ("Bash", "Read", "Write", "Edit", "NotebookEdit", "Glob", "Grep")
+_MEMORY = ("CLAUDE.md", "CLAUDE.local.md", "AGENTS.md", ".claude/**")
+_OWN_RETRIES = 2  # Enough to save a long run from one hiccup. Its default of 10 takes three minutes.
+_SYSTEM_FILE, _SHELL_FILE = ".claude/added-system-prompt.md", ".claude/shell-set-up.sh"
+_GATEWAY = ("ANTHROPIC_BASE_URL", "ANTHROPIC_CUSTOM_HEADERS")
+_SWITCHES = (
+    *("CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC", "DISABLE_AUTOUPDATER", "DISABLE_TELEMETRY"),
+    "CLAUDE_CODE_DISABLE_AUTO_MEMORY",
+    "CLAUDE_CODE_DISABLE_BACKGROUND_TASKS",  # Else a sub-agent works on after the closing event.
+    "CLAUDE_CODE_DISABLE_REFUSAL_FALLBACK",  # Else another model's answer is scored as this one's.
+)
+_BARE_SWITCHES = ("CLAUDE_CODE_DISABLE_CLAUDE_MDS", "CLAUDE_CODE_DISABLE_FILE_MENTIONS")
+
+
+@frozen
+class ClaudeCode(CliHarness):
+    """The Claude Code program as the agent, without the user's own skills, memory files or settings.
+
+    It is `executable`, else `claude` on `PATH`, else the one inside an installed `claude-agent-sdk`. It signs in with
+    `api_key`, else a key or token from the environment, else the access token of the user's own login.
+    """
+
+    _provider: ClassVar[str] = "anthropic"
+    _title: ClassVar[str] = "Claude Code"
+    _command: ClassVar[str] = "claude"
+    _bundled: ClassVar[tuple[str, str] | None] = ("claude_agent_sdk", "_bundled/claude")
+    _installation: ClassVar[str] = "pip install claude-agent-sdk"
+    _skills_folder: ClassVar[str] = ".claude/skills"
+
+    def _credentials(self) -> Mapping[str, str]:
+        return claude_login.credentials(self.api_key, self.env)
+
+    def _read_events(self, lines: Iterable[str]) -> Iterator[Event]:
+        return claude_events.read_events(lines)
+
+    def _invocation(
+        self, request: Request, workspace: Workspace, credentials: Mapping[str, str], session: str | None
+    ) -> Invocation:
+        arguments = [
+            *("-p", "--output-format=stream-json", "--verbose", "--strict-mcp-config"),
+            f"--model={self._model_id()}",
+            f"--max-turns={request.max_turns}",
+            f"--setting-sources={'' if request.bare else 'project'}",
+            f"--settings={json.dumps(_settings(workspace.path))}",
+            *_permissions(request),
+        ]
+        env = self._environment(request, workspace.home, credentials)
+        private = [name for name in env if name in credentials or secrets_in({name: env[name]})]
+        files = {_SHELL_FILE: "".join(f"unset {name}\n" for name in private if self.env.get(name) != env[name])}
+        if request.system:
+            files[_SYSTEM_FILE] = request.system
+            arguments.append(f"--append-system-prompt-file={workspace.home / _SYSTEM_FILE}")
+        if session:
+            arguments.append(f"--resume={session}")
+        called = [] if request.bare else _called_outright(request.prompt, workspace.skills)
+        # Without the space, "/clear" runs as a command, and a leading path drops the list of skills.
+        prompt = f" {request.prompt}" if request.prompt.startswith("/") and not called else request.prompt
+        return Invocation(arguments=arguments, input=prompt, env=env, files=files, preloaded=called)
+
+    def _environment(self, request: Request, home: Path, credentials: Mapping[str, str]) -> dict[str, str]:
+        env = {
+            **dict.fromkeys((*_SWITCHES, *(_BARE_SWITCHES if request.bare else ())), "1"),
+            **{name: os.environ[name] for name in _GATEWAY if os.environ.get(name)},
+            "CLAUDE_CONFIG_DIR": str(home / ".claude"),
+            "CLAUDE_ENV_FILE": str(home / _SHELL_FILE),
+            "CLAUDE_CODE_MAX_RETRIES": str(min(self.retries, _OWN_RETRIES)),
+            **self.env,
+            **credentials,
+            **({"ANTHROPIC_BASE_URL": self.base_url} if self.base_url else {}),
+        }
+        return {**proxy_variables(env.get("ANTHROPIC_BASE_URL")), **env}
+
+
+def _permissions(request: Request) -> list[str]:
+    """An allow-list, because root may not skip the permission checks."""
+    named = _USUAL_TOOLS if request.allowed_tools is None else request.allowed_tools
+    rules = named if request.bare else (*named, "Skill")
+    arguments = ["--permission-mode=dontAsk", f"--allowedTools={','.join(rules)}"]
+    if request.allowed_tools is not None or request.bare:
+        # Some tools need no permission, so what is not allowed must not be on offer either.
+        arguments.append(f"--tools={','.join(dict.fromkeys(rule.partition('(')[0] for rule in rules))}")
+    return arguments
+
+
+def _settings(work: Path) -> dict[str, object]:
+    """No built-in skills, and no memory files from above the workspace, which a git root does not shut out."""
+    parents = (re.sub(r"[][\\*?{}()!+@|]", r"\\\g<0>", str(parent).rstrip("/")) for parent in work.parents)
+    return {
+        "disableBundledSkills": True,
+        "skillOverrides": {"plugin-authoring": "off"},
+        "claudeMdExcludes": [f"{parent}/{name}" for parent in parents for name in _MEMORY],
+    }
+
+
+def _called_outright(prompt: str, skills: Sequence[Skill]) -> list[str]:
+    """The skill that a prompt such as `/greeter Ada` loads, of which no event tells."""
+    command = re.match(r"/(\S+)", prompt)
+    return [skill.name for skill in skills if command and command[1] == skill.folder_name]

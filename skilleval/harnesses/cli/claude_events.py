@@ -1,0 +1,125 @@
+"""Claude Code's `stream-json` output as events."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from skilleval.core.conversation import StopReason, ToolCall
+from skilleval.core.errors import HarnessError
+from skilleval.core.text import encodable
+from skilleval.core.usage import Usage, total
+from skilleval.harnesses.cli.claude_login import CURE
+from skilleval.harnesses.cli.events import Answered, Began, Called, Ended, Event, Retrying, Returned, json_objects
+from skilleval.harnesses.retries import http_error
+
+_Json = Mapping[str, Any]
+
+_LONGEST_OWN_DELAY = 2  # seconds; a longer wait is one that the server asked for
+
+
+def read_events(lines: Iterable[str]) -> Iterator[Event]:
+    complaint = None
+    for event in json_objects(lines):
+        match event:
+            case {"type": "system", "subtype": "init", "session_id": str(session)}:
+                yield Began(session)
+            case {"type": "system", "subtype": "api_retry"}:
+                yield Retrying(_retried(event))
+            case {"type": "assistant", "is_api_error_message": True}:
+                complaint = event.get("error")
+            case {"type": "assistant", "message": dict(message)} if message.get("model") != "<synthetic>":
+                complaint = None
+                yield from _answer(message, by_subagent=bool(event.get("parent_tool_use_id")))
+            case {"type": "user", "message": {"content": list(blocks)}}:
+                yield from _results(blocks)
+            case {"type": "result"}:
+                yield _ending(event, complaint)
+
+
+def _answer(message: _Json, *, by_subagent: bool) -> Iterator[Event]:
+    content = message.get("content")
+    text = "" if by_subagent else _text(content)
+    yield Answered(str(message.get("id")), text, _message_usage(message.get("usage")))
+    for block in content if isinstance(content, list) else ():
+        match block:
+            case {"type": "tool_use", "id": str(id), "name": str(name), "input": arguments}:
+                yield Called(id, ToolCall(name, arguments if isinstance(arguments, dict) else {"input": arguments}))
+
+
+def _results(blocks: Iterable[Any]) -> Iterator[Event]:
+    for block in blocks:
+        match block:
+            case {"type": "tool_result", "tool_use_id": str(id)}:
+                yield Returned(id, encodable(_text(block.get("content"))), bool(block.get("is_error")))
+
+
+def _text(content: object) -> str:
+    if not isinstance(content, list):
+        return content if isinstance(content, str) else ""
+    return "\n".join(str(block["text"]) for block in content if isinstance(block, dict) and "text" in block)
+
+
+def _ending(event: _Json, complaint: object) -> Ended:
+    """`subtype` says "success" after an HTTP error too, and the exit code is no guide either."""
+    text, usage = _text(event.get("result")), _session_usage(event.get("modelUsage"))
+    status, reason = event.get("api_error_status"), event.get("terminal_reason")
+    if stop_reason := _early_stop(event, complaint):
+        return Ended("" if event.get("is_error") else text, usage, stop_reason)
+    if not (status or event.get("is_error") or reason == "api_error" or event.get("subtype", "success") != "success"):
+        return Ended(text, usage)
+    message = text or "; ".join(map(str, event.get("errors") or ())) or str(reason or event.get("subtype"))
+    if event.get("api_error") == "no_credential" or status == 401:
+        error = HarnessError(f"{message.rstrip('.')}. {CURE}", kind="auth_error")
+    elif isinstance(status, int):
+        error = http_error(status, message)
+    elif reason == "api_error" and complaint != "invalid_request":
+        error = http_error(None, message)
+    else:
+        error = HarnessError(message)
+    return Ended(usage=usage, error=error)
+
+
+def _early_stop(event: _Json, complaint: object) -> StopReason | None:
+    """The endings that are the agent's own doing, though Claude Code calls them errors."""
+    if event.get("subtype") == "error_max_turns":
+        return "max_turns"
+    if event.get("api_error_status"):
+        return None
+    if event.get("stop_reason") == "refusal":
+        return "refusal"
+    return "max_tokens" if complaint == "max_output_tokens" or event.get("stop_reason") == "max_tokens" else None
+
+
+def _retried(event: _Json) -> HarnessError:
+    status, delay = event.get("error_status"), event.get("retry_delay_ms")
+    asked = delay / 1000 if isinstance(delay, int | float) and delay / 1000 > _LONGEST_OWN_DELAY else None
+    status = status if isinstance(status, int) else None
+    cause = f"HTTP {status}" if status else "a lost connection"
+    return http_error(status, f"time ran out while it waited to try again after {cause}.", retry_after=asked)
+
+
+def _message_usage(usage: object) -> Usage | None:
+    return _tokens(usage, "input_tokens", "cache_read_input_tokens", "cache_creation_input_tokens", "output_tokens")
+
+
+def _session_usage(by_model: object) -> Usage | None:
+    """From `modelUsage`, since the closing event's `usage` leaves out sub-agents."""
+    if not (isinstance(by_model, dict) and by_model):
+        return None
+    names = ("inputTokens", "cacheReadInputTokens", "cacheCreationInputTokens", "outputTokens")
+    return total(_tokens(used, *names, cost=_cost(used)) or Usage() for used in by_model.values())
+
+
+def _cost(used: object) -> float | None:
+    match used:
+        # A model that Claude Code doesn't know is given another's prices.
+        case {"costUSD": int(cost) | float(cost)} if used.get("costBasis") != "unknown":
+            return float(cost)
+    return None
+
+
+def _tokens(used: object, fresh: str, read: str, written: str, output: str, cost: float | None = None) -> Usage | None:
+    counts = {name: n for name, n in used.items() if isinstance(n, int)} if isinstance(used, dict) else {}
+    whole_input = sum(counts.get(name, 0) for name in (fresh, read, written))
+    if not whole_input:  # No request is empty: Claude Code writes 0 where the server reported nothing.
+        return None
+    return Usage(input_tokens=whole_input, cached_tokens=counts.get(read), output_tokens=counts.get(output), cost=cost)

@@ -1,0 +1,174 @@
+"""Starting, streaming, limits and clean-up, once for every agent that is a program."""
+
+import importlib.util
+import json
+import os
+import shutil
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import ClassVar
+
+from attrs import evolve, field, frozen
+
+from skilleval.core.conversation import Reply, Request
+from skilleval.core.errors import HarnessError, WorkspaceError
+from skilleval.core.fields import StrPath
+from skilleval.core.secrets import redact
+from skilleval.core.text import clean, shorten
+from skilleval.harnesses.base import ModelHarness
+from skilleval.harnesses.cli.events import Event, Returned
+from skilleval.harnesses.cli.progress import Progress, Session
+from skilleval.workspace import contents
+from skilleval.workspace.process import Process
+from skilleval.workspace.workspace import Workspace
+
+_KEPT_EVENTS = 100_000
+_KEPT_STDERR = 10_000
+_KEPT_MESSAGE = 1_000
+
+
+@frozen(kw_only=True)
+class Invocation:
+    """How to start one turn. `files` maps places in the private home to their text."""
+
+    arguments: Sequence[str]
+    input: str
+    env: Mapping[str, str] = field(repr=False)
+    files: Mapping[str, str] = field(factory=dict)
+    preloaded: Sequence[str] = ()
+
+
+def _program(value: StrPath | None) -> str | None:
+    """A bare name stays one, to be found on `PATH`. A path must not change its meaning inside the workspace."""
+    if value is None or (isinstance(value, str) and not os.path.dirname(value)):
+        return value
+    return os.path.abspath(os.path.expanduser(value))
+
+
+@frozen
+class CliHarness(ModelHarness, ABC):
+    """An agent that is a program, run in the workspace's sandbox. `executable` names the program to use."""
+
+    executable: str | None = field(default=None, converter=_program, kw_only=True)
+
+    _title: ClassVar[str]
+    _command: ClassVar[str]
+    _bundled: ClassVar[tuple[str, str] | None] = None  # a Python package that ships the program, and where in it
+    _installation: ClassVar[str]
+    _skills_folder: ClassVar[str]
+
+    @abstractmethod
+    def _credentials(self) -> Mapping[str, str]:
+        """The variables that sign the program in. Raises `HarnessError` if there are none."""
+
+    @abstractmethod
+    def _invocation(
+        self, request: Request, workspace: Workspace, credentials: Mapping[str, str], session: str | None
+    ) -> Invocation:
+        """The command line and set-up files for a request whose limits are all filled in."""
+
+    @abstractmethod
+    def _read_events(self, lines: Iterable[str]) -> Iterator[Event]:
+        """The program's output as events, each as soon as its line has come."""
+
+    def preflight(self) -> None:
+        """Raise `HarnessError`, naming the cure, if the program or its credentials are missing. It costs nothing."""
+        self._find_program()
+        self._credentials()
+
+    def run(self, request: Request, workspace: Workspace) -> Reply:
+        """Do one turn in `workspace`. When this returns, nothing that the agent started is alive."""
+        program, credentials = self._find_program(), self._credentials()
+        for secret in credentials.values():
+            workspace.add_secret(secret)
+        resumed = request.state if isinstance(request.state, Session) else None
+        request = self._completed(request if resumed else _with_history_in_prompt(request))
+        if not request.bare:
+            workspace.init_git()
+            workspace.link_skills(self._skills_folder)
+        invocation = self._invocation(request, workspace, credentials, resumed.id if resumed else None)
+        _write_files(workspace.home, invocation.files)
+
+        progress, started = Progress(resumed), time.monotonic()
+        with workspace.start(
+            [program, *invocation.arguments],
+            timeout=request.timeout,
+            env=invocation.env,
+            input=invocation.input,
+            should_stop=progress.lingers,
+        ) as process:
+            stopped = self._follow(process, progress, request)
+        seconds, secrets = time.monotonic() - started, workspace.secrets
+
+        stderr = shorten(clean(redact(process.stderr.text(), secrets)), _KEPT_STDERR).strip()
+        log = shorten(redact(process.stdout.text(), secrets), _KEPT_EVENTS) + (
+            f"\n[stderr]\n{stderr}" if stderr else ""
+        )
+        try:
+            reply = progress.reply(stopped=stopped, timed_out=process.timed_out)
+            if reply is None:
+                raise _broken_off(process.returncode, stderr, progress.began)
+        except HarnessError as error:
+            error.args = (f"{self._title}: {shorten(clean(redact(str(error), secrets)), _KEPT_MESSAGE)}",)
+            error.usage, error.log = progress.usage(), log
+            raise
+        return evolve(reply, seconds=seconds, preloaded=invocation.preloaded, log=log)
+
+    def _follow(self, process: Process, progress: Progress, request: Request) -> bool:
+        """Read events to their end, and say whether the request cut them short."""
+        for event in self._read_events(process.lines()):
+            progress.add(event)
+            if isinstance(event, Returned) and request.should_stop(progress.finished_calls()):
+                return True
+        return False
+
+    def _find_program(self) -> str:
+        if self.executable is not None:
+            found = shutil.which(self.executable)
+            problem = f'executable="{self.executable}" is missing or not executable. Correct it, or leave it out.'
+        else:
+            found = shutil.which(self._command) or (self._bundled and _shipped_in(*self._bundled))
+            problem = f"{self._title} is not installed. Run `{self._installation}`, or pass executable=."
+        if not found:
+            raise HarnessError(problem)
+        return os.path.abspath(found)
+
+
+def _shipped_in(package: str, place: str) -> str | None:
+    spec = importlib.util.find_spec(package)  # This finds the package without importing it.
+    return shutil.which(Path(spec.origin).parent / place) if spec and spec.origin else None
+
+
+def _with_history_in_prompt(request: Request) -> Request:
+    """A program takes earlier messages only from a session of its own, so others are told to it."""
+    if not request.history:
+        return request
+    said = "\n".join(json.dumps({"role": m.role, "text": m.text}, ensure_ascii=False) for m in request.history)
+    prompt = f"Our conversation so far, one message a line:\n\n{said}\n\nMy next message:\n\n{request.prompt}"
+    return evolve(request, prompt=prompt, history=())
+
+
+def _write_files(home: Path, files: Mapping[str, str]) -> None:
+    """This runs outside the sandbox, where an earlier turn may have left a link or a pipe in a file's place."""
+    for place, text in files.items():
+        folder, name = os.path.split(place)
+        path = (contents.resolve(home, folder) if folder else home) / name
+        if not path.is_relative_to(home):
+            raise WorkspaceError(f"The agent made {folder} lead out of its home folder, so it can't be set up again.")
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.unlink(missing_ok=True)
+            path.write_bytes(text.encode("utf-8", "replace"))
+        except OSError as error:
+            raise WorkspaceError(f"The agent's set-up file {place} can't be written: {error}.") from None
+
+
+def _broken_off(code: int, stderr: str, began: bool) -> HarnessError:
+    said = f" It said: {stderr}" if stderr else ""
+    if not began and 0 < code < 126:  # It turned down its arguments or input, and would do so again.
+        return HarnessError(f"it did not start (exit code {code}).{said}")
+    return HarnessError(
+        f"it ended without its closing event (exit code {code}).{said}", transient=True, retry_after=0.2
+    )

@@ -1,0 +1,106 @@
+"""One turn's events, folded into a reply or into the reason why there is none."""
+
+import time
+
+from attrs import evolve, frozen
+
+from skilleval.core.conversation import Reply, StopReason, ToolCall
+from skilleval.core.errors import HarnessError
+from skilleval.core.usage import Usage, since, total
+from skilleval.harnesses.cli.events import Answered, Began, Called, Ended, Event, Retrying, Returned
+
+_TIME_TO_EXIT = 5  # seconds after the closing event, in which a program saves its session
+
+
+@frozen
+class Session:
+    """A reply's `state`: what to resume, and the running total that the program last reported."""
+
+    id: str
+    spent: Usage | None
+
+
+class Progress:
+    """What is known of a turn so far."""
+
+    def __init__(self, resumed: Session | None) -> None:
+        self._session = resumed.id if resumed else None
+        self._before = resumed.spent if resumed else None
+        self._calls: dict[str, ToolCall] = {}
+        self._usages: dict[str, Usage] = {}
+        self._last_message: str | None = None
+        self._texts: list[str] = []
+        self._answered = False
+        self._retrying: HarnessError | None = None
+        self._ended: Ended | None = None
+        self._ended_at = 0.0
+        self.began = False
+
+    def add(self, event: Event) -> None:
+        self.began = True
+        match event:
+            case Began(session):
+                self._session = session
+            case Answered(message, text, usage):
+                self._answered, self._retrying, self._ended = True, None, None
+                if usage:
+                    self._usages[message] = usage
+                if text.strip():
+                    self._texts = [*self._texts, text] if message == self._last_message else [text]
+                    self._last_message = message
+            case Called(id, call):
+                self._calls[id] = call
+            case Returned(id, output, failed) if id in self._calls:
+                self._calls[id] = evolve(self._calls[id], output=output, failed=failed)
+            case Retrying(error):
+                self._retrying = error
+            case Ended():
+                self._ended, self._ended_at = event, time.monotonic()
+
+    def finished_calls(self) -> list[ToolCall]:
+        """Those with a result: one that is still open may yet be refused."""
+        return [call for call in self._calls.values() if call.output is not None]
+
+    def lingers(self) -> bool:
+        """Whether the program has said its last and still does not exit."""
+        return self._ended is not None and time.monotonic() - self._ended_at > _TIME_TO_EXIT
+
+    def usage(self) -> Usage | None:
+        """This turn's usage, or `None` if no model call is known of."""
+        if self._ended and self._ended.usage:
+            return since(self._ended.usage, self._before or Usage())
+        if self._usages:
+            return evolve(total(self._usages.values()), partial=True)
+        return Usage() if self._answered else None
+
+    def reply(self, *, stopped: bool, timed_out: bool) -> Reply | None:
+        """Raises `HarnessError` if the agent got no fair try. `None` means that the events just broke off."""
+        if stopped:
+            return self._reply("stopped")
+        if ended := self._ended:
+            if ended.error:
+                if self._retrying and ended.error.retry_after is None:
+                    ended.error.retry_after = self._retrying.retry_after
+                raise ended.error
+            if not (self._answered or (self.usage() or Usage()).tokens):
+                raise HarnessError(f"it ended without asking the model, and said: {ended.text or 'nothing'}")
+            return self._reply(ended.stop_reason)
+        if not timed_out:
+            return None
+        if self._retrying:
+            raise self._retrying
+        if not self._answered:
+            raise HarnessError("the model did not answer in time. Check the service, or raise timeout.", kind="timeout")
+        return self._reply("timeout")
+
+    def _reply(self, stop_reason: StopReason) -> Reply:
+        closing, streamed = self._ended.text if self._ended else "", "\n\n".join(self._texts)
+        spent = (self._ended and self._ended.usage) or self._before
+        return Reply(
+            # The closing event may hold only the last part of the answer, or none of it.
+            streamed if streamed.rstrip().endswith(closing.strip()) else closing,
+            tool_calls=self._calls.values(),
+            usage=self.usage() or Usage(),
+            stop_reason=stop_reason,
+            state=Session(self._session, spent) if self._session else None,
+        )
