@@ -11,7 +11,8 @@ from skilleval.reading import layout
 from skilleval.reading.skill_file import skill_file
 from skilleval.workspace.contents import real
 from skilleval.workspace.folder import remove_tree
-from skilleval.workspace.staging import is_store, leads_into_store, may_follow
+from skilleval.workspace.staging import may_follow
+from skilleval.workspace.stores import is_store, leads_into_store
 
 _NO_PART_OF_A_SKILL = {".git", ".env", "__pycache__", ".DS_Store"}
 

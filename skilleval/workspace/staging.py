@@ -10,9 +10,8 @@ from pathlib import Path
 from skilleval.core.case import Files, Fixture
 from skilleval.core.errors import FixtureError
 from skilleval.reading import layout
-from skilleval.workspace.contents import native, real
-
-STORE_MARKER = ".skilleval-store"
+from skilleval.workspace.contents import native, on_disk, real
+from skilleval.workspace.stores import is_store, leads_into_store
 
 Plan = dict[Path, Fixture]
 """Each single file, folder and link by its place."""
@@ -51,6 +50,12 @@ def _copy(source: Path, target: str) -> None:
     shutil.copyfile(source, target)
     os.utime(target, ns=(status.st_atime_ns, status.st_mtime_ns))
     os.chmod(target, stat.S_IMODE(status.st_mode))
+
+
+def is_plain(files: Files) -> bool:
+    """Whether these are only texts and readable single files, in which `plan` would find no fault."""
+    sources = (on_disk(content) for content in files.values() if isinstance(content, Path))
+    return all(os.path.isfile(source) and os.access(source, os.R_OK) for source in sources)
 
 
 def plan(files: Files, answers: Collection[Path]) -> Plan:
@@ -95,15 +100,6 @@ def _tree(source: Path, place: Path, answers: Collection[Path], roots: tuple[Pat
             yield from _tree(target, place / child.name, answers, (*roots, target))
         else:
             raise FixtureError(f"The link {child} leaves the repository or loops. Replace it with a copy.")
-
-
-def is_store(folder: Path) -> bool:
-    return os.path.isfile(f"{folder}/{STORE_MARKER}")
-
-
-def leads_into_store(target: Path, start: Path) -> bool:
-    """Whether a link in the folder `start` leads into a store that `start` is not in itself."""
-    return any(is_store(folder) for folder in target.parents if not start.is_relative_to(folder))
 
 
 def may_follow(target: Path, roots: tuple[Path, ...]) -> bool:

@@ -1,9 +1,10 @@
 """What a program in a workspace may read and write."""
 
+import contextlib
 import functools
 import os
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from skilleval.reading import layout
@@ -11,6 +12,7 @@ from skilleval.reading.skill_file import skill_file
 from skilleval.workspace.contents import real
 from skilleval.workspace.folder import Folder
 from skilleval.workspace.sandbox.rules import Access, Rules
+from skilleval.workspace.stores import stores_near
 
 AGENT_FOLDERS = (".claude", ".agents", ".codex", ".gemini")
 MEMORY_FILES = ("CLAUDE.md", "CLAUDE.local.md", "AGENTS.md", "AGENTS.override.md", "GEMINI.md")
@@ -38,7 +40,7 @@ _SETTINGS_MOVED_BY = ("CLAUDE_CONFIG_DIR", "ANTHROPIC_CONFIG_DIR", "CODEX_HOME",
 def answers_around(paths: Iterable[Path]) -> frozenset[Path]:
     """The eval files and skills themselves, and the folders that are known to hold more of the same."""
     answers = set()
-    for path in map(real, paths):
+    for path in map(real, dict.fromkeys(paths)):
         answers.add(path)
         if os.path.isdir(path) and skill_file(path):
             answers.add(real(f"{path}-workspace"))  # skill-creator's results
@@ -55,25 +57,40 @@ def standing_rules(folder: Folder, answers: Iterable[Path], allowed: Sequence[Pa
     folders = {answer if os.path.isdir(answer) else answer.parent for answer in answers}
     # The search for history goes upwards, so a folder above another needs none of its own.
     deepest = [a for a in folders if not any(str(b).startswith(f"{a}/") for b in folders)]
-    history = {git for start in deepest for git in layout.git_folders(start)}
+    repositories = {start: layout.repository(start) for start in deepest}
+    projects = {project for project in repositories.values() if project}
+    stores = stores_near(_homes_of_stores(repositories), folder.root.parent)
+    # No checkout begins between an answer and its repository, so the search for history can start there.
+    starts = {*(repository or start for start, repository in repositories.items()), *stores}
+    history = {git for start in starts for git in layout.git_folders(start)}
     return {
-        **dict.fromkeys((p for p in _existing(_private(folder, folders)) if not _is_named_env(p)), Access.HIDDEN),
+        **dict.fromkeys((p for p in _existing(_private(folder, projects)) if not _is_named_env(p)), Access.HIDDEN),
         **dict.fromkeys(_existing(allowed), Access.WRITE),
-        **dict.fromkeys(_existing([*answers, *history]), Access.HIDDEN),
+        **dict.fromkeys(_existing(history), Access.HIDDEN),
+        **dict.fromkeys((path for path in (*answers, *stores) if _can_have_rule(path)), Access.HIDDEN),
         folder.root.parent: Access.HIDDEN,
         **dict.fromkeys(_existing([folder.skills]), Access.READ),
         **dict.fromkeys((folder.work, folder.home, folder.temp), Access.WRITE),
     }
 
 
-def _private(folder: Folder, answers: Iterable[Path]) -> Iterator[str | Path]:
+def _homes_of_stores(repositories: Mapping[Path, Path | None]) -> Iterator[Path]:
+    """The working directory, and each folder from an answer up to the top of its repository."""
+    with contextlib.suppress(OSError):
+        yield Path.cwd()
+    for start, repository in repositories.items():
+        yield start
+        yield from start.parents[: len(start.parts) - len(repository.parts)] if repository else ()
+
+
+def _private(folder: Folder, projects: Iterable[Path]) -> Iterator[str | Path]:
     home = os.path.expanduser("~")
     yield from (f"{home}/{name}" for name in _PRIVATE_AT_HOME)
     yield from _PRIVATE_ON_THE_MACHINE
     yield from (os.environ[name] for name in _SETTINGS_MOVED_BY if os.environ.get(name))
     for parent in folder.root.parent.parents:
         yield from (f"{parent}/{name}" for name in (*AGENT_FOLDERS, *MEMORY_FILES))
-    for project in {layout.repository(answer) for answer in answers} - {None}:
+    for project in projects:
         yield from (f"{project}/{name}" for name in (*AGENT_FOLDERS, ".env"))
     yield ".env"
 
@@ -84,9 +101,12 @@ def _is_named_env(path: Path) -> bool:
 
 
 def _existing(paths: Iterable[str | Path]) -> list[Path]:
+    return [target for path in paths if os.access(path, os.F_OK) and _can_have_rule(target := real(path))]
+
+
+def _can_have_rule(path: Path) -> bool:
     # A history file is often a link to /dev/null, which must stay usable.
-    found = (real(path) for path in paths if os.access(path, os.F_OK))
-    return [path for path in found if not (str(path).startswith("/dev/") and path.is_char_device())]
+    return os.access(path, os.F_OK) and not (str(path).startswith("/dev/") and path.is_char_device())
 
 
 def with_toolchain(rules: Rules, program: str, search_path: str) -> Rules:

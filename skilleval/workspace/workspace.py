@@ -56,7 +56,7 @@ class Workspace:
         self._files, self._allow = fixtures(files), [Path(contents.on_disk(path)) for path in fields.paths(allow)]
         if len({skill.folder_name for skill in self.skills}) < len(self.skills):
             raise ArgumentError("Two skills of one name can't be installed together. Rename one.")
-        self._answers = visibility.answers_around(self.hide)
+        self._found_answers: frozenset[Path] | None = None
         self._plan: staging.Plan = {}
         self._lock = threading.RLock()
         self._made: Folder | None = None
@@ -80,12 +80,14 @@ class Workspace:
         cancel: threading.Event | None = None,
     ) -> Self:
         """A workspace with the case's files, and its source hidden. A case that can't start raises here."""
-        hidden = (*fields.paths(hide), *case.hide, *filter(None, [case.source]))
-        workspace = cls(skills, case.files, sandbox=sandbox, keep=keep, hide=hidden, allow=allow, cancel=cancel)
+        workspace = cls(skills, sandbox=sandbox, keep=keep, hide=hide, allow=allow, cancel=cancel)
+        # A case's paths are absolute already, and making them so again would cost more than all the rest.
+        workspace.hide += (*case.hide, case.source) if case.source else case.hide
+        workspace._files = case.files
         if case.error:
             kind, _, message = case.error.partition(": ")
             raise FixtureError(message) if kind == FixtureError.kind else WorkspaceError(case.error)
-        if case.files:
+        if not staging.is_plain(case.files):
             workspace._plan = staging.plan(case.files, workspace._answers)
         return workspace
 
@@ -256,6 +258,12 @@ class Workspace:
     def _end_programs(self) -> None:
         for process in list(self._running):
             process.end()
+
+    @property
+    def _answers(self) -> frozenset[Path]:
+        if self._found_answers is None:
+            self._found_answers = visibility.answers_around(self.hide)
+        return self._found_answers
 
     # The folder
 

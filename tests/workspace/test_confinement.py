@@ -1,9 +1,11 @@
 """What a program can read and write. The same tests run on both Linux back ends."""
 
 import os
+import shutil
 import subprocess
 import sys
 import threading
+import time
 import venv
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -65,6 +67,68 @@ def test_no_answer_is_readable(sandbox, project, tmp_path):
     with Workspace.for_case(case, skills=project, sandbox=sandbox) as workspace:
         assert [search for search in searches if sh(workspace, search, tmp_path).stdout] == []
         assert sh(workspace, 'cat in.txt "$1/README.md"', tmp_path).stdout == "inputpublic"
+
+
+def make_store(folder):
+    (folder / "runs").mkdir(parents=True)
+    (folder / ".skilleval-store").touch()
+    (folder / "runs/1.json").write_text("ANSWER")
+    return folder / "runs/1.json"
+
+
+def test_stores_that_nobody_named_are_hidden(sandbox, project, tmp_path, tmp_path_factory, monkeypatch):
+    here, far = tmp_path_factory.mktemp("here"), tmp_path_factory.mktemp("far")
+    monkeypatch.chdir(here)
+    (here / "linked").symlink_to(far)
+    (here / "loop").symlink_to("loop")
+    places = [tmp_path / "results", tmp_path / "a/b/c", tmp_path / "skills/a/b/c", here / "out", far]
+    results = [make_store(place) for place in places]
+    with Workspace(project, sandbox=False) as workspace:
+        assert workspace.run(["cat", *results]).stdout == "ANSWER" * 5
+    with Workspace(project, sandbox=sandbox) as workspace:
+        assert workspace.run(["cat", *results, tmp_path / "README.md"]).stdout == "public"
+        assert workspace.run(["cat", make_store(tmp_path / "a/later")]).stdout == ""
+
+
+def test_a_new_store_is_found_in_a_folder_that_was_searched_long_ago(sandbox, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "old").mkdir()
+    time.sleep(0.02)  # a tick of the file system's clock
+    monkeypatch.setattr(time, "time", lambda now=time.time: now() + 10)
+    with Workspace(sandbox=sandbox) as workspace:
+        assert workspace.run(["true"]).returncode == 0
+        results = [make_store(tmp_path / name) for name in ("old", "new")]
+        assert workspace.run(["cat", *results]).stdout == ""
+
+
+def test_the_history_of_a_store_is_hidden(sandbox, project, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with Workspace(sandbox=sandbox) as workspace:
+        assert workspace.run(["cat", tmp_path / ".git/HEAD"]).returncode == 0
+        make_store(tmp_path / "results")
+        assert workspace.run(["cat", tmp_path / ".git/HEAD"]).returncode != 0
+
+
+def test_an_ordinary_user_is_confined_too(sandbox, project, tmp_path, temp, python, require_program):
+    script = """
+import os, sys
+from skilleval import Workspace
+assert os.getuid() != 0
+command = '''
+cat in "$1/README.md" "$2/evals/evals.json" "$1/.git/HEAD"; touch "$1/new"; grep -c French s/greeter/SKILL.md
+mkdir -p a/b && chmod 0 a/b a
+'''
+with Workspace(sys.argv[3], {"in": "own "}, sandbox=sys.argv[1]) as workspace:
+    workspace.link_skills("s")
+    print(workspace.run(["sh", "-c", command, "sh", *sys.argv[2:]], timeout=60).stdout, end="")
+"""
+    # Root becomes a user without capabilities who owns the same files, and so can still reach this Python.
+    plain = [] if os.getuid() else ["unshare", "--map-user=1000", "--map-group=1000"]
+    if plain and not (shutil.which("unshare") and subprocess.run([*plain, "true"]).returncode == 0):
+        require_program("unshare can't make a user namespace")
+    assert python(script, sandbox, tmp_path, project, before=plain) == "own public1\n"
+    assert not (tmp_path / "new").exists()
+    assert os.listdir(temp) == []
 
 
 def test_the_history_of_a_worktree_is_hidden(sandbox, project, tmp_path, tmp_path_factory):

@@ -3,6 +3,7 @@
 import gc
 import os
 import shutil
+from pathlib import Path
 
 import pytest
 
@@ -25,6 +26,16 @@ def test_fixtures_that_nobody_looks_at_are_not_copied(temp, tmp_path):
     with Workspace.for_case(Case("a", "Do.", files={"a": tmp_path}), keep=True):
         pass
     assert os.listdir(temp) == []
+
+
+def test_a_late_first_use_is_not_misled_by_a_change_of_directory(sandbox, tmp_path, home, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("cases.yaml", "other", "named", "in"):
+        (tmp_path / name).write_text(name)
+    case = Case("a", "Do.", source="cases.yaml", hide="other", files={"in": Path("in")})
+    with Workspace.for_case(case, hide="named", sandbox=sandbox) as workspace:
+        monkeypatch.chdir(home)
+        assert workspace.run(["cat", "in", *tmp_path.iterdir()]).stdout == "inin"
 
 
 def test_keep_leaves_the_folder_readable():

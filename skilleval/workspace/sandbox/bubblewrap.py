@@ -55,8 +55,8 @@ class Bubblewrap:
         self._status = open(reading, "rb", buffering=0)  # noqa: SIM115
         self._report = b""
         try:
-            options = [*_BASE, *_mounts(launch), "--chdir", str(launch.cwd), "--json-status-fd", str(writing)]
-            self.popen = spawn([_bwrap() or "bwrap", *options, "--", *launch.argv], launch.env, writing)
+            argv = [_bwrap() or "bwrap", *options(launch), "--json-status-fd", str(writing), "--", *launch.argv]
+            self.popen = spawn(argv, launch.env, writing)
         except BaseException:
             self._status.close()
             raise
@@ -75,7 +75,7 @@ class Bubblewrap:
         self.popen.wait()
         deadline = time.monotonic() + _PATIENCE
         while first and _lives(first) and time.monotonic() < deadline:
-            time.sleep(0.0005)
+            time.sleep(0.0001)
         if not self._status.closed:
             os.set_blocking(self._status.fileno(), False)
             self._report += self._status.read() or b""
@@ -88,9 +88,14 @@ class Bubblewrap:
 
 def _lives(pid: int) -> bool:
     try:
-        return Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[0] not in (b"Z", b"X")
+        with open(f"/proc/{pid}/stat", "rb", buffering=0) as status:
+            return status.read().rpartition(b")")[2].split()[0] not in (b"Z", b"X")
     except OSError:
         return False
+
+
+def options(launch: Launch) -> list[str]:
+    return [*_BASE, *_mounts(launch), "--chdir", str(launch.cwd)]
 
 
 def _mounts(launch: Launch) -> Iterator[str]:

@@ -27,11 +27,15 @@ def obstacle() -> str | None:
 
 
 def start(launch: Launch) -> Supervised:
+    return Supervised(launch, allowed_paths(launch.rules))
+
+
+def allowed_paths(rules: Rules) -> list[tuple[str, bool]]:
     devices = {Path("/dev", name): Access.WRITE for name in _DEVICES}
     # Root could otherwise read every answer from the raw disk.
-    rules = {Path("/dev"): Access.HIDDEN, **devices, **launch.rules}
+    rules = {Path("/dev"): Access.HIDDEN, **devices, **rules}
     split = {str(parent) for path in rules for parent in path.parents}
-    return Supervised(launch, allowed=list(_allowed("/", Access.READ, _by_name(rules), split)))
+    return list(_allowed("/", Access.READ, _by_name(rules), split))
 
 
 def _by_name(rules: Rules) -> dict[str, Access]:

@@ -5,15 +5,20 @@ the order comes in, a failure to start goes out, and when the caller hangs up or
 under `python -IS` and must start quickly, so it imports little, and nothing of the package.
 """
 
-import contextlib
 import ctypes
 import errno
 import marshal
 import os
 import select
-import signal
 import struct
 import sys
+
+# `signal` and `contextlib` would add a third to the time that this takes to start.
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    import signal
+else:
+    import _signal as signal
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -25,6 +30,17 @@ _EVERY_RIGHT = (1 << 15) - 1
 _FILE_RIGHTS = _EXECUTE | _WRITE_FILE | _READ_FILE | _TRUNCATE
 _SCOPE_SOCKETS_AND_SIGNALS = 3
 _CAPABILITY_VERSION = 0x20080522
+
+
+class _Ignoring:
+    def __init__(self, *errors: type[Exception]) -> None:
+        self._errors = errors
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: object, error: object, __: object) -> bool:
+        return isinstance(error, self._errors)
 
 
 def _call(function: "ctypes._NamedFuncPointer", *arguments: int | bytes | None) -> int:
@@ -52,7 +68,7 @@ def _confine(allowed: list[tuple[bytes, bool]]) -> None:
         rights = _EVERY_RIGHT & ~_MAKE_DEVICES if writable else _EXECUTE | _READ_FILE | _READ_DIR
         if not os.path.isdir(target):
             rights &= _FILE_RIGHTS
-        with contextlib.suppress(OSError):  # what can't be allowed stays denied
+        with _Ignoring(OSError):  # what can't be allowed stays denied
             _call(_libc.syscall, _ADD_RULE, ruleset, 1, struct.pack("=Qi", rights, target), 0)
         os.close(target)
     _call(_libc.prctl, _PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0)
@@ -69,7 +85,7 @@ def _parents() -> dict[int, int]:
             return {int(pid): int(parent) for pid, parent in map(str.split, table)}
     parents = {}
     for pid in filter(str.isdigit, os.listdir("/proc")):
-        with contextlib.suppress(OSError, IndexError), open(f"/proc/{pid}/stat", "rb") as status:
+        with _Ignoring(OSError, IndexError), open(f"/proc/{pid}/stat", "rb") as status:
             parents[int(pid)] = int(status.read().rpartition(b")")[2].split()[1])
     return parents
 
@@ -79,16 +95,16 @@ def _kill_descendants() -> None:
     for parent in found:
         found += [pid for pid in parents if parents[pid] == parent]
     for pid in found[1:]:
-        with contextlib.suppress(OSError):
+        with _Ignoring(OSError):
             os.kill(pid, signal.SIGKILL)
 
 
 def _end_all(program: int) -> None:
     if sys.platform != "linux":  # No orphan is adopted there, so the group is all that is left to go by.
         _kill_descendants()
-        with contextlib.suppress(OSError):
+        with _Ignoring(OSError):
             os.killpg(program, signal.SIGKILL)
-    with contextlib.suppress(ChildProcessError):
+    with _Ignoring(ChildProcessError):
         while True:
             if not os.waitpid(-1, os.WNOHANG)[0]:
                 _kill_descendants()
@@ -146,7 +162,7 @@ def main(line: int) -> int:
         return _wait(program, line, wake_up)
     finally:
         _end_all(program)
-        with contextlib.suppress(OSError):
+        with _Ignoring(OSError):
             os.write(line, b"done")
 
 
