@@ -112,7 +112,7 @@ def _session_usage(by_model: object) -> Usage | None:
 def _cost(used: object) -> float | None:
     match used:
         # A model that Claude Code doesn't know is given another's prices.
-        case {"costUSD": int(cost) | float(cost)} if used.get("costBasis") != "unknown":
+        case {"costUSD": int(cost) | float(cost), **rest} if rest.get("costBasis") != "unknown":
             return float(cost)
     return None
 
