@@ -75,7 +75,7 @@ class Regex(_Search):
     def _check_text(self, text: str, outcome: Outcome) -> Verdict:
         if (position := self._find(text)) is None:
             return self._decide(False, self._held(text, outcome))
-        return self._decide(True, line_at(text, position, outcome))
+        return self._decide(True, line_at(text, position, outcome, brief=True))
 
 
 @frozen
@@ -128,5 +128,7 @@ class Equals(ContentAssertion):
             return self._decide(False, self._held(text, outcome))
         differences = (at for at, (one, other) in enumerate(zip(expected, found, strict=False)) if one != other)
         position = text.index(found) + next(differences, min(len(expected), len(found)))
+        if found.startswith(f"{expected}\n"):
+            position = len(text) - len(text[position:].lstrip())  # The surplus is on a later line.
         how = "ends early, after" if expected.startswith(found) else "first differs at"
         return self._decide(False, f"{self._subject} {how} {line_at(text, position, outcome)}")

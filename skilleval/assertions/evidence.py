@@ -13,13 +13,18 @@ def quoted(text: str, outcome: Outcome, limit: int = _LIMIT) -> str:
     return excerpt(redact(text, outcome.workspace.secrets) if len(text) > limit else text, limit)
 
 
-def line_at(text: str, position: int, outcome: Outcome) -> str:
-    """The number and the text of the line that holds `position`; of a long line, the part around it."""
+def line_at(text: str, position: int, outcome: Outcome, *, brief: bool = False) -> str:
+    """The number and the text of the line that holds `position`; of a long line, the part around it.
+
+    `brief` leaves a long line out, since cutting it means finding the secrets, which costs more than a whole check.
+    """
     number = text.count("\n", 0, position) + 1
     start, end = text.rfind("\n", 0, position) + 1, text.find("\n", position)
     line = text[start:] if end < 0 else text[start:end]
     if len(line) > _LIMIT:
-        for secret in outcome.workspace.secrets:
+        if brief:
+            return f"line {number}, character {position - start + 1:,}"
+        for secret in sorted(outcome.workspace.secrets, key=len, reverse=True):
             line = line.replace(secret, "[secret]".ljust(len(secret), "*"))
         first = max(0, position - start - _LIMIT // 3)
         line = ("..." if first else "") + line[first : first + _LIMIT] + ("..." if first + _LIMIT < len(line) else "")

@@ -10,11 +10,13 @@ from skilleval.assertions.base import BaseAssertion
 from skilleval.assertions.evidence import quoted
 from skilleval.assertions.patterns import PatternTimeout, compiled
 from skilleval.core.conversation import ToolCall
+from skilleval.core.errors import ArgumentError
 from skilleval.core.outcome import Outcome
 from skilleval.core.text import encodable, listing
 from skilleval.core.verdict import Status, Verdict
 
 _COMMON_TOOLS = ("Skill", "Read", "Bash", "Write", "Edit", "Glob", "Grep")
+_RULE = re.compile(rf"({'|'.join(_COMMON_TOOLS)}|WebFetch)\([^|]*\)")
 _SKILL_FILE = re.compile(r"SKILL(?:\\?\.|\[\.\])md", re.IGNORECASE)
 _SHELL_READER = re.compile(r"(?:\b|\\b)(?:cat|head|tail|sed|less)\b")
 
@@ -22,6 +24,16 @@ _SHELL_READER = re.compile(r"(?:\b|\\b)(?:cat|head|tail|sed|less)\b")
 def arguments_as_json(call: ToolCall, *, compact: bool = False) -> str:
     separators = (",", ":") if compact else None
     return encodable(json.dumps(dict(call.arguments), ensure_ascii=False, separators=separators, default=str))
+
+
+def _refuse_permission_rule(tool: str) -> None:
+    """As a pattern, a rule from `allowed_tools` names no tool, so `ToolNotCalled` could never fail."""
+    if rule := _RULE.fullmatch(tool):
+        raise ArgumentError(
+            f'"{tool}" is a permission rule, not a tool. Write "{rule[1]}", with a pattern for its arguments.'
+        )
+    if tool.endswith("_*"):
+        raise ArgumentError(f'"{tool}" is read as a regular expression. Write "{tool[:-1]}.*".')
 
 
 @frozen
@@ -32,6 +44,8 @@ class _CallAssertion(BaseAssertion):
     _wanted: ClassVar[bool]
 
     def __attrs_post_init__(self) -> None:
+        if isinstance(self.tool, str):
+            _refuse_permission_rule(self.tool)
         compiled(self.tool)
         if self.arguments is not None:
             compiled(self.arguments)
@@ -45,11 +59,12 @@ class _CallAssertion(BaseAssertion):
             matching = [call for call in named if self._fits(call)]
         except PatternTimeout as error:
             return self._verdict(Status.ERROR, reason=str(error))
-        if named:
+        passed = bool(matching) == self._wanted
+        if named and not passed:
             seen = listing((_shown(call, outcome) for call in matching or named), 3)
         else:
-            seen = listing(dict.fromkeys(call.name for call in calls))
-        return self._decide(bool(matching) == self._wanted, f"the agent called {seen}")
+            seen = listing(dict.fromkeys(call.name for call in matching or calls))
+        return self._decide(passed, f"the agent called {seen}")
 
     def _names(self, name: str) -> bool:
         return name == self.tool or compiled(self.tool).is_whole(name)

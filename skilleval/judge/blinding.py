@@ -16,6 +16,7 @@ _PATH_START = r"(?<![\w./~$-])"
 _FOLDERS = r"(?:[\w.~$-]*+/)*?"
 _ROOT = r"skilleval-\w+/w\w+"
 _WORK = re.compile(rf"{_PATH_START}{_FOLDERS}{_ROOT}/work(?:(/)|\b)")
+_NO_FILE_WRITTEN = re.compile(r"[12&]?> ?/dev/null|2>&1")
 _LOOKS_ONLY = {"cat", "head", "tail", "sed", "less", "more", "nl", "ls", "find", "grep", "wc", "cd", "echo"}
 
 
@@ -52,7 +53,7 @@ class Blinding:
             return False
         if not any(self._skill_path.search(str(value)) for value in call.arguments.values()):
             return False
-        commands = simple_commands(str(call.arguments.get("command", "")))
+        commands = simple_commands(_NO_FILE_WRITTEN.sub("", str(call.arguments.get("command", ""))))
         return all(self._is_idle(words) for words in commands)
 
     def _is_idle(self, words: list[str]) -> bool:

@@ -1,8 +1,9 @@
 """All of a case's assertions, applied to one outcome."""
 
 import contextlib
+import inspect
 from collections.abc import Iterable
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 from attrs import evolve
 
@@ -19,6 +20,8 @@ from skilleval.judge.snapshot import Snapshot
 
 JudgeLike: TypeAlias = Judging | Harness | str | None
 
+_PINNED = Judge()
+
 
 def grade(assertions: Iterable[AssertionLike], outcome: Outcome, *, judge: JudgeLike = "auto") -> list[Verdict]:
     """One verdict for each assertion, in their order. A check or judge that breaks gives verdicts in error.
@@ -31,10 +34,12 @@ def grade(assertions: Iterable[AssertionLike], outcome: Outcome, *, judge: Judge
     if not (judge == "auto" and outcome.judge is not None):
         outcome = evolve(outcome, judge=as_judge(judge))
     criteria = [assertion for assertion in wanted if isinstance(assertion, Criterion)]
+    if not criteria:
+        return [verdict_of(check, outcome) for check in wanted]
     checks = [assertion for assertion in wanted if not isinstance(assertion, Criterion)]
     with contextlib.ExitStack() as stack:
         as_left, obstacle = outcome, None
-        if criteria and outcome.judge is not None and any(map(may_change_workspace, checks)):
+        if outcome.judge is not None and any(map(may_change_workspace, checks)):
             try:
                 snapshot = stack.enter_context(Snapshot(outcome.workspace))
                 snapshot.skills = outcome.workspace.skills
@@ -53,6 +58,8 @@ def needs_judge(assertions: Iterable[AssertionLike]) -> bool:
 
 def as_judge(judge: JudgeLike) -> Judging | None:
     """The judge that a `judge=` argument stands for. Nothing is started."""
-    if judge is None or (hasattr(judge, "grade") and not isinstance(judge, type)):
-        return judge  # type: ignore[return-value]
-    return Judge() if judge == "auto" else Judge(judge)
+    if isinstance(judge, str):
+        return _PINNED if judge == "auto" else Judge(judge)
+    if judge is None or (hasattr(judge, "grade") and not inspect.isclass(judge)):
+        return cast("Judging | None", judge)
+    return Judge(cast(Harness, judge))  # It refuses anything else, and names the cure.
