@@ -63,11 +63,10 @@ def _latest_turn(messages: list[_Json]) -> tuple[str, tuple[ToolCall, ...]]:
             if block["type"] == "tool_use":
                 calls[block["id"]] = ToolCall(block["name"], block["input"])
             elif block["type"] == "tool_result" and (call := calls.get(block["tool_use_id"])):
-                output, failed = _text(block.get("content")), bool(block.get("is_error"))
-                calls[block["tool_use_id"]] = evolve(call, output=output, failed=failed)
-            elif block["type"] == "text" and message["role"] == "user":
-                if (words := conventions.own_words(block["text"])).strip():
-                    prompt, calls = words, {}
+                output = conventions.without_reminders(_text(block.get("content")))
+                calls[block["tool_use_id"]] = evolve(call, output=output, failed=bool(block.get("is_error")))
+            elif message["role"] == "user" and (words := conventions.own_words(block.get("text", ""))).strip():
+                prompt, calls = words, {}
     return prompt, tuple(calls.values())
 
 

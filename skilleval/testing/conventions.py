@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-_REMINDER = re.compile(r"^<system-reminder>.*?</system-reminder>\s*", re.DOTALL | re.MULTILINE)
+_REMINDER = re.compile(r"\n{0,2}^<system-reminder>.*?</system-reminder>\n*", re.DOTALL | re.MULTILINE)
 _LISTING = re.compile(
     r"The following skills are available for use with the Skill tool:\n\n(.*?)(?:\n\n(?!- )|</system-reminder>|\Z)",
     re.DOTALL,
@@ -13,9 +13,13 @@ _COMMAND = re.compile(r"<command-name>(.*?)</command-name>(?:\s*<command-args>(.
 _AGENTS_OWN = ("Base directory for this skill: ", "[Your previous response had no visible output")
 
 
+def without_reminders(text: str) -> str:
+    return _REMINDER.sub("", text)
+
+
 def own_words(text: str) -> str:
     """The part of a user message's text that the user typed, which may be none of it."""
-    text = _REMINDER.sub("", text)
+    text = without_reminders(text)
     if text.startswith("<command-") and (command := _COMMAND.search(text)):
         return " ".join(filter(None, command.groups()))
     return "" if text.startswith(_AGENTS_OWN) else text

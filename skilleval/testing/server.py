@@ -89,7 +89,7 @@ class _Handler(BaseHTTPRequestHandler):
         if self.command != "HEAD":
             self.wfile.write(payload)
 
-    do_GET = do_HEAD = do_POST  # noqa: N815
+    do_GET = do_HEAD = do_POST
 
     def log_message(self, format: str, *args: Any) -> None:
         """Print nothing."""

@@ -1,0 +1,1 @@
+"""A small agent of our own on a provider's API."""

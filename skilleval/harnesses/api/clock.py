@@ -1,0 +1,33 @@
+"""The time that an agent has for one turn."""
+
+import time
+
+from skilleval.workspace.workspace import Workspace
+
+
+class OutOfTime(Exception):
+    """The turn's time is up."""
+
+
+class Clock:
+    def __init__(self, limit: float, workspace: Workspace) -> None:
+        self.limit, self._workspace = limit, workspace
+        self._start = time.monotonic()
+
+    @property
+    def used(self) -> float:
+        return time.monotonic() - self._start
+
+    @property
+    def left(self) -> float:
+        return self.limit - self.used
+
+    def set_back(self, used: float) -> None:
+        """Forget the time since `used`, which was not the agent's doing."""
+        self._start = time.monotonic() - used
+
+    def check(self) -> None:
+        """Raise if the run was stopped or the time is up."""
+        self._workspace.raise_if_cancelled()
+        if self.left <= 0:
+            raise OutOfTime

@@ -1,0 +1,39 @@
+"""Bash, in the workspace's sandbox."""
+
+import shutil
+from collections.abc import Mapping
+
+from skilleval.core.text import clean, shorten
+from skilleval.harnesses.api.clock import Clock
+from skilleval.harnesses.api.tool import MAX_OUTPUT, Arguments, BuiltIn, ToolFailure
+from skilleval.workspace.workspace import Workspace
+
+_MILLISECONDS = 120_000
+_LONGEST_COMMAND = 100_000  # Linux takes 128 kB in one argument.
+
+
+class Shell:
+    def __init__(self, workspace: Workspace, env: Mapping[str, str], clock: Clock) -> None:
+        self._workspace, self._env, self._clock = workspace, env, clock
+
+    def tools(self) -> list[BuiltIn]:
+        description = (
+            "Run a shell command. Each starts afresh in the working directory, and whatever it leaves running is "
+            f"ended. timeout is in milliseconds, {_MILLISECONDS} by default."
+        )
+        return [BuiltIn("Bash", description, self._run, {"command": str}, {"timeout": int})]
+
+    def _run(self, arguments: Arguments) -> str:
+        command, asked = arguments["command"], arguments.get("timeout", 0)
+        if "\0" in command or len(command.encode()) > _LONGEST_COMMAND:
+            raise ToolFailure("The command is over 100 kB or holds a NUL character. Write it to a file, and run that.")
+        seconds = min(asked if asked > 0 else _MILLISECONDS, self._clock.left * 1000) / 1000
+        shell = "bash" if shutil.which("bash") else "sh"
+        done = self._workspace.run([shell, "-c", command], timeout=seconds, env=self._env)
+        streams = (clean(stream).rstrip("\n") for stream in (done.stdout, done.stderr))
+        output = shorten("\n".join(filter(None, streams)), MAX_OUTPUT)
+        if done.timed_out:
+            raise ToolFailure(f"The command was ended after {seconds:.1f} s.\n{output}".rstrip())
+        if done.returncode:
+            raise ToolFailure(f"Exit code {done.returncode}\n{output}".rstrip())
+        return output

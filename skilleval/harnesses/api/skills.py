@@ -1,0 +1,79 @@
+"""Offering skills by their descriptions, and loading one on request."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from skilleval.core.errors import WorkspaceError
+from skilleval.core.skill import Skill
+from skilleval.core.text import encodable, listing
+from skilleval.harnesses.api.tool import Arguments, BuiltIn, ToolFailure
+from skilleval.reading.decoding import read_text
+from skilleval.reading.skill_file import skill_file, split_front_matter
+from skilleval.workspace import contents
+from skilleval.workspace.workspace import Workspace
+
+_FOLDER = ".claude/skills"
+_HEADING = "The following skills are available for use with the Skill tool:"
+_USER_ONLY = re.compile(r"""^disable-model-invocation[ \t]*:[ \t]*["']?(?i:true)\b""", re.MULTILINE)
+
+
+class SkillShelf:
+    def __init__(self, workspace: Workspace, skills: Sequence[Skill]) -> None:
+        self._workspace = workspace
+        self._parts = {skill: _front_matter_and_body(skill) for skill in skills}
+        self._offered = [skill for skill, (front, _) in self._parts.items() if not _USER_ONLY.search(front or "")]
+        self._links: dict[Path, Path] | None = None
+
+    def listing(self) -> str:
+        lines = [f"- {skill.name}: {' '.join(skill.description.split())}" for skill in self._offered]
+        return "\n".join([_HEADING, "", *lines]) if lines else ""
+
+    def tools(self) -> list[BuiltIn]:
+        description = (
+            "Load a skill's instructions by its name. "
+            "If a listed skill fits the task, load it before you do anything else, and follow it."
+        )
+        return [BuiltIn("Skill", description, self._load, {"skill": str}, {"args": str})] if self._offered else []
+
+    def called_by(self, prompt: str) -> dict[str, str]:
+        """The instructions, by name, of the skill that a prompt such as `/name arguments` calls outright."""
+        for skill in self._parts:
+            if call := re.fullmatch(rf"\s*/{re.escape(skill.name)}(\s.*)?", prompt, re.DOTALL):
+                return {skill.name: self._instructions(skill, (call[1] or "").strip())}
+        return {}
+
+    def link(self) -> Mapping[Path, Path]:
+        """Link the skills into the workspace when first needed, and return the link to each read-only copy."""
+        if self._links is None:
+            if self._parts:
+                self._workspace.link_skills(_FOLDER)
+            copies = {contents.real(link): link for link in map(self._link_of, self._parts)}
+            # In an earlier turn the agent may have pointed a link elsewhere. The copies lie beside the workspace.
+            self._links = {
+                copy: link for copy, link in copies.items() if copy.is_relative_to(self._workspace.path.parent)
+            }
+        return self._links
+
+    def _link_of(self, skill: Skill) -> Path:
+        return self._workspace.path / _FOLDER / contents.native(skill.folder_name)
+
+    def _load(self, arguments: Arguments) -> str:
+        name = arguments["skill"].strip().lstrip("/")
+        for skill in self._offered:
+            if name in (skill.name, skill.folder_name):
+                return self._instructions(skill, arguments.get("args", ""))
+        raise ToolFailure(f'There is no skill "{name}". There is: {listing(skill.name for skill in self._offered)}.')
+
+    def _instructions(self, skill: Skill, arguments: str) -> str:
+        self.link()
+        base = contents.from_native(str(self._link_of(skill)))
+        body = self._parts[skill][1].replace("${CLAUDE_SKILL_DIR}", base).replace("$ARGUMENTS", arguments)
+        return encodable(f"Base directory for this skill: {base}\n\n{body.strip()}")
+
+
+def _front_matter_and_body(skill: Skill) -> tuple[str | None, str]:
+    file = skill_file(skill.path)
+    if file is None:
+        raise WorkspaceError(f"{skill.path} has no SKILL.md any more. Load the skill again.")
+    return split_front_matter(read_text(file)[0])
