@@ -104,7 +104,8 @@ def _permissions(request: Request) -> list[str]:
 
 def _settings(work: Path) -> dict[str, object]:
     """No built-in skills, and no memory files from above the workspace, which a git root does not shut out."""
-    parents = (re.sub(r"[][\\*?{}()!+@|]", r"\\\g<0>", str(parent).rstrip("/")) for parent in work.parents)
+    # These are globs in which a backslash escapes nothing, so "?" stands in for each special character.
+    parents = (re.sub(r"[][*{}()!+@|]", "?", str(parent).rstrip("/")) for parent in work.parents)
     return {
         "disableBundledSkills": True,
         "skillOverrides": {"plugin-authoring": "off"},
