@@ -1,56 +1,94 @@
 """The `evals.json` of Agent Skills, and what other dialects of that shape share with it."""
 
-import re
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from skilleval.assertions import Criterion
+from skilleval.core.case import Turn
 from skilleval.core.suite import Trigger
 from skilleval.loaders import fixtures, names
-from skilleval.loaders.cases import Draft, count, filled, prose, read_cases, seconds, words
+from skilleval.loaders.cases import Draft, count, prose, read_cases, seconds, words
 from skilleval.loaders.check_lists import read_checks
 from skilleval.loaders.dialect import Contents, Dialect, Site, are_results, entries, has, maps
+from skilleval.loaders.prompts import naming_files, read_turns
 from skilleval.loaders.trigger_sets import read_triggers
-from skilleval.reading.document import Value
+from skilleval.reading.document import Value, is_flag
 
-_GRADED_BY = (*names.CHECKS, *names.EXPECTED_OUTPUT)
+_GRADED_BY = (*names.CHECKS, *names.EXPECTED_OUTPUT, *names.EXPECTED, *names.SECTIONS)
+_TELLING = tuple(key for key in names.CHECKS if key not in ("required", "must", "forbidden"))
 
 
-def holds_evals(root: Value, _: Site) -> bool:
+def holds_evals(root: Value, site: Site) -> bool:
     listed = entries(root, names.CASES)
+    if _is_one_case(root):
+        return site.among_evals and not has(root.data, (*names.RESULT, *names.RUN_RECORD))
     if are_results(listed):
         return False
     if listed.keys == ("evals",):
         found = maps(listed) or ([listed.data] if isinstance(listed.data, dict) else [])
         return listed.data == [] or any(has(entry, (*names.PROMPT, *_GRADED_BY)) for entry in found)
-    return any(has(entry, names.PROMPT) and has(entry, _GRADED_BY) for entry in maps(listed))
+    return any(_is_case(entry, site) for entry in maps(listed))
+
+
+def _is_case(entry: dict[str, Any], site: Site) -> bool:
+    """Any program's test data may pair an `input` with an `expected_output`, so away from evals it takes more."""
+    if site.among_evals:
+        return "prompt" in entry or (has(entry, names.PROMPT) and has(entry, _GRADED_BY))
+    return has(entry, names.PROMPT) and (has(entry, _TELLING) or ("prompt" in entry and "expected_output" in entry))
+
+
+def _is_one_case(root: Value) -> bool:
+    data = root.data
+    return isinstance(data, dict) and not has(data, names.CASES) and has(data, names.PROMPT) and has(data, _GRADED_BY)
 
 
 def read_evals(root: Value, site: Site, locate: fixtures.Locate, finish: Callable[[Draft], None]) -> Contents:
     """A file of this shape. `locate` is the dialect's rule for fixtures, and `finish` has the last word on a case."""
-    triggers = read_triggers(root["triggers"])
+    triggers = read_triggers(root, root.first(*names.TRIGGERS))
+    skills: dict[str, str] = {}
 
     def fill(draft: Draft) -> None:
-        prompt = draft.entry.first(*names.PROMPT)
-        with draft.reading(prompt):
-            draft.fields["prompt"] = filled(prompt)
-        draft.take("name", Value.text)
-        draft.take("expected_output", prose, *names.EXPECTED_OUTPUT)
-        draft.take("max_turns", count)
-        draft.take("timeout", seconds, *names.TIMEOUT)
-        draft.take("tags", words)
-        draft.take("allowed_tools", words, *names.ALLOWED_TOOLS)
-        if any(draft.entry.data.get(key) == [] for key in names.ALLOWED_TOOLS):
-            draft.fields.setdefault("allowed_tools", ())
-        read_checks(draft)
-        fixtures.read_files(draft, site, locate)
-        if (label := draft.entry.first(*names.SHOULD_TRIGGER)) and "prompt" in draft.fields:
+        entry, turns = draft.entry, []
+        with draft.reading(entry.first(*names.PROMPT)):
+            turns = read_turns(entry)
+            draft.fields["prompt"] = turns[0]
+        if site.shared and (skill := entry.first(*names.SKILL)):
+            with draft.reading(skill):
+                skills[draft.id] = skill.text().strip()
+        holders = [entry, *(entry[key] for key in names.SECTIONS if isinstance(entry.data.get(key), dict))]
+        _read_settings(draft, holders)
+        read_checks(draft, holders, root.first(*names.COMMON_CHECKS))
+        for holder in (entry, entry.first(*names.PROMPT)):
+            fixtures.read_files(draft, holder["files"], site, locate)
+        if (label := entry.first(*names.SHOULD_TRIGGER)) and turns:
             with draft.reading(label):
-                triggers.append(Trigger(draft.fields["prompt"], label.flag()))
+                triggers.append(Trigger(turns[0], label.flag(), skill=skills.get(draft.id)))
         finish(draft)
+        if len(turns) > 1:
+            draft.fields["turns"] = [Turn(prompt) for prompt in (draft.fields.pop("prompt"), *turns[1:])]
 
-    cases = read_cases(entries(root, names.CASES), fill)
-    return Contents(cases, triggers, models=words(root["models"]), tags=words(root["tags"]))
+    listed = entries(root, names.CASES)
+    if listed and not isinstance(listed.data, list):
+        raise listed.error(f'"{listed.keys[-1]}" must be a list of cases. Put them between [ and ].')
+    cases = read_cases([root] if _is_one_case(root) else listed.items(), fill)
+    return Contents(cases, triggers, models=words(root["models"]), tags=words(root["tags"]), skills=skills)
+
+
+def _read_settings(draft: Draft, holders: list[Value]) -> None:
+    draft.take("name", Value.text)
+    draft.take("max_turns", count)
+    draft.take("timeout", seconds, *names.TIMEOUT)
+    draft.take("tags", words)
+    draft.take("allowed_tools", words, *names.ALLOWED_TOOLS)
+    if any(draft.entry.data.get(key) == [] for key in names.ALLOWED_TOOLS):
+        draft.fields.setdefault("allowed_tools", ())
+    expected = [value for holder in holders for value in holder.each(*names.EXPECTED_OUTPUT)]
+    written = draft.entry.data
+    as_text = [key for key in names.EXPECTED if isinstance(written.get(key), str) and not is_flag(written[key])]
+    expected += draft.entry.each(*as_text)
+    if expected:
+        draft.fields["expected_output"] = "\n".join(dict.fromkeys(map(prose, expected)))
 
 
 def _locate(written: str, site: Site) -> tuple[str, Path]:
@@ -59,20 +97,17 @@ def _locate(written: str, site: Site) -> tuple[str, Path]:
 
 
 def _finish(draft: Draft) -> None:
-    if not draft.assertions and (expected := draft.fields.get("expected_output", "").strip()):
-        draft.assertions.append(Criterion(expected))
-    prompt = draft.fields.get("prompt")
-    if prompt and (unnamed := [place for place in draft.files if place != "." and not _names(prompt, place)]):
-        draft.fields["prompt"] = f"{prompt.rstrip()}\n\nInput files: {', '.join(unnamed)}"
-
-
-def _names(prompt: str, place: str) -> bool:
-    """Whether the prompt has this very path, and not a longer one that holds it."""
-    return place in prompt and bool(re.search(rf"(?<![\w./-])(?:\./)?{re.escape(place)}(?!\.?[\w-])", prompt, re.ASCII))
+    # The checks that every case shares say nothing of this case's own task.
+    if not draft.has_own_checks and (expected := draft.fields.get("expected_output", "").strip()):
+        draft.assertions.insert(0, Criterion(expected))
+    if "prompt" in draft.fields:
+        draft.fields["prompt"] = naming_files(draft.fields["prompt"], draft.files)
 
 
 def _read(root: Value, site: Site) -> Contents:
     return read_evals(root, site, _locate, _finish)
 
 
-AGENT_SKILLS = Dialect('{"evals": [{"prompt": ..., "assertions": [...]}]}', ("evals", *_GRADED_BY), holds_evals, _read)
+AGENT_SKILLS = Dialect(
+    '{"evals": [{"prompt": ..., "assertions": [...]}]}', ("evals", "expected_output", *_TELLING), holds_evals, _read
+)

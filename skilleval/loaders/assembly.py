@@ -38,12 +38,14 @@ def assemble(files: Sequence[EvalFile], catalogue: Catalogue, known: Sequence[Ev
         if set(file.contents.models) != set(restricted[0].contents.models):
             message = f'"models" differs from that of {restricted[0].path.name}, which is used. Keep it in one file.'
             findings.append(Finding(file.path, None, "models-differ", "warning", message))
+    folders = dict.fromkeys(filter(None, (folder, *(other for file in files for other in file.further_skills))))
+    neighbours = catalogue.neighbours(next(iter(folders))) if folders else []
     return Suite(
         catalogue.skills[folder].name if folder else name_without_skill(files[0]),
         cases,
         triggers=dict.fromkeys(trigger for file in files for trigger in file.contents.triggers),
-        skills=[catalogue.skills[folder]] if folder else [],
-        neighbours=catalogue.neighbours(folder) if folder else [],
+        skills=[catalogue.skills[tested] for tested in folders],
+        neighbours=[skill for skill in neighbours if skill.path not in folders] if len(folders) > 1 else neighbours,
         tags=dict.fromkeys(tag for file in files for tag in file.contents.tags),
         models=restricted[0].contents.models if restricted else (),
         sources=[file.path for file in files],

@@ -19,8 +19,9 @@ from skilleval.assertions import (
     ToolNotCalled,
 )
 from skilleval.core.protocols import Assertion
-from skilleval.core.text import suggestion
+from skilleval.core.text import encodable, suggestion
 from skilleval.loaders import names
+from skilleval.loaders.cases import prose, words
 from skilleval.reading.document import Value
 
 Options = dict[str, Any]
@@ -35,8 +36,13 @@ class AssertionType:
 
 
 def _on_text(entry: Value) -> Options:
-    ignore_case = entry["ignore_case"]
-    return {"path": entry.first(*names.PATH).optional_text(), "ignore_case": bool(ignore_case) and ignore_case.flag()}
+    ignore, heed = entry["ignore_case"], entry["case_sensitive"]
+    ignore_case = ignore.flag() if ignore else bool(heed) and not heed.flag()
+    return {"path": _path(entry), "ignore_case": ignore_case}
+
+
+def _path(entry: Value) -> str | None:
+    return entry.first(*names.PATH).optional_text()
 
 
 def _literal(text: str) -> str:
@@ -49,9 +55,15 @@ def _any_of(phrases: Value) -> str:
     return "|".join(map(_literal, phrases.texts()))
 
 
+def _matches_any(patterns: Value, entry: Value, options: Options) -> Assertion:
+    # Each is compiled alone first: the brackets could make a broken pattern look sound.
+    sound = [Regex(pattern).pattern for pattern in patterns.texts()]
+    return Regex("|".join(f"(?:{pattern})" for pattern in sound), **_on_text(entry), **options)
+
+
 def _command(run: Value, entry: Value, options: Options) -> Assertion:
     expect_exit = entry["expect_exit"].integer() if entry["expect_exit"] else 0
-    requires, cwd = entry["requires"].optional_text(), entry["cwd"].optional_text()
+    requires, cwd = words(entry["requires"]), entry["cwd"].optional_text()
     return Command(run.text(), requires=requires, cwd=cwd, expect_exit=expect_exit, **options)
 
 
@@ -77,7 +89,8 @@ TYPES = {
     "not_contains": AssertionType(names.PHRASE, lambda x, e, o: NotRegex(_literal(x.text()), **_on_text(e), **o)),
     "contains_any": AssertionType(("values", "value"), lambda x, e, o: Regex(_any_of(x), **_on_text(e), **o)),
     "not_contains_any": AssertionType(("values", "value"), lambda x, e, o: NotRegex(_any_of(x), **_on_text(e), **o)),
-    "equals": AssertionType(("value",), lambda x, _, o: Equals(x.text(), **o)),
+    "matches_any": AssertionType(("patterns", "values"), _matches_any),
+    "equals": AssertionType(("value",), lambda x, e, o: Equals(x.text(), path=_path(e), **o)),
     "command": AssertionType(names.RUN, _command),
     "tool_call": AssertionType(names.TOOL, _tool_call),
     "tool_called": AssertionType(names.TOOL, lambda x, e, o: ToolCalled(x.text(), arguments=_arguments(e), **o)),
@@ -98,17 +111,15 @@ _OPERANDS = {key for name, kind in TYPES.items() if name != "llm" for key in kin
 
 def read_assertion(entry: Value, where: str) -> Assertion:
     """A check if the entry has a known type and its operand, else its prose as a criterion."""
-    if not isinstance(entry.data, dict):
-        return Criterion(statement(entry))
-    if _is_split_sentence(entry):
+    if not isinstance(entry.data, dict) or _is_split_sentence(entry):
         return Criterion(statement(entry))
     written = entry["type"].optional_text()
     spelled = (written or "").strip().lower().replace("-", "_")
     kind = TYPES.get(SPELLINGS.get(spelled, spelled))
-    options, prose = read_options(entry), _prose(entry)
+    options, text = read_options(entry), sentence(entry)
     if kind and (operand := entry.first(*kind.operand)):
-        if prose and kind is not TYPES["llm"]:
-            options.setdefault("name", prose)
+        if text and kind is not TYPES["llm"]:
+            options.setdefault("name", text)
         return kind.build(operand, entry, options)
     if kind:
         problem = f'type "{written}" has no "{kind.operand[0]}". Add it.'
@@ -116,12 +127,14 @@ def read_assertion(entry: Value, where: str) -> Assertion:
         problem = f'unknown type "{written}". {suggestion(spelled, TYPES)}'
     else:
         problem = 'it has no "type". Add one, or write a sentence for the judge as "text".'
-    if not prose:
+    if not text:
         raise entry.error(problem)
     # With prose alone, an unknown type is only the author's label.
     if kind or any(entry.each(*_OPERANDS)):
         entry.report("judged-instead", "warning", f"{where}: {problem} Until then the judge grades its text.")
-    return Criterion(prose, **options)
+    if (expected := entry["expected"]) and prose(expected).lower() != "true":
+        text = f"{text}\nExpected: {prose(expected)}"
+    return Criterion(text, **options)
 
 
 def read_options(entry: Value) -> Options:
@@ -134,15 +147,19 @@ def read_options(entry: Value) -> Options:
 def statement(entry: Value) -> str:
     """The sentence that an entry is, or holds."""
     if _is_split_sentence(entry):
-        return "{}: {}".format(*entry.data, entry[next(iter(entry.data))].text())
-    if text := _prose(entry) if isinstance(entry.data, dict) else isinstance(entry.data, str) and entry.text().strip():
+        return encodable("{}: {}".format(*entry.data, entry[next(iter(entry.data))].text()))
+    if text := sentence(entry):
         return text
     raise entry.error("it holds no sentence. Write what the judge should check, or remove it.")
 
 
-def _prose(entry: Value) -> str | None:
-    texts = [entry[key].text().strip() for key in names.PROSE if isinstance(entry.data.get(key), str)]
-    return next(filter(None, texts), None)
+def sentence(entry: Value) -> str:
+    """All the prose of an entry, which may be none."""
+    if not isinstance(entry.data, dict):
+        return entry.text().strip() if isinstance(entry.data, str) else ""
+    texts = {key: entry[key].text().strip() for key in names.PROSE if isinstance(entry.data.get(key), str)}
+    label = texts.pop("description", "")
+    return "\n".join(dict.fromkeys(filter(None, texts.values()))) or label
 
 
 def _is_split_sentence(entry: Value) -> bool:
@@ -150,4 +167,4 @@ def _is_split_sentence(entry: Value) -> bool:
     if not (isinstance(entry.data, dict) and len(entry.data) == 1):
         return False
     [(key, value)] = entry.data.items()
-    return " " in key and isinstance(value, str)
+    return (" " in key or key[:1].isupper()) and isinstance(value, str)

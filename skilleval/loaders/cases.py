@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -29,6 +29,7 @@ class Draft:
     files: dict[str, Fixture] = Factory(dict)
     fields: dict[str, Any] = Factory(dict)
     error: str | None = None
+    has_own_checks: bool = False
 
     def where(self, part: str = "") -> str:
         return f'case "{shorten(self.id, 80)}"' + (f", {part}" if part else "")
@@ -59,13 +60,11 @@ class Draft:
             break
 
 
-def read_cases(listed: Value, fill: Callable[[Draft], None]) -> list[Case]:
+def read_cases(entries: Iterable[Value], fill: Callable[[Draft], None]) -> list[Case]:
     """One case for each entry, whatever is wrong with it. `fill` reads what is the dialect's own."""
-    if listed and not isinstance(listed.data, list):
-        raise listed.error(f'"{listed.keys[-1]}" must be a list of cases. Put them between [ and ].')
     cases, taken = [], set()
     repeats: Counter[str] = Counter()
-    for entry in listed.items():
+    for entry in entries:
         written, stable = entry["id"], _id(entry)
         draft = Draft(entry, stable)
         while draft.id in taken:
@@ -117,7 +116,8 @@ def _finish(draft: Draft) -> Case:
 def filled(value: Value) -> str:
     """Text that must be there."""
     if isinstance(value.data, str) and not value:
-        raise value.error(f'"{value.keys[-1]}" is blank. Write what the user would type.')
+        name = next(key for key in reversed(value.keys) if isinstance(key, str))
+        raise value.error(f'"{name}" is blank. Write what the user would type.')
     return value.text()
 
 
@@ -125,9 +125,11 @@ def prose(value: Value) -> str:
     """Text for the judge, from whatever was written."""
     if isinstance(value.data, list) and all(isinstance(item, str) for item in value.data):
         return "\n".join(value.texts())
-    if isinstance(value.data, list | dict):
-        return encodable(json.dumps(value.data, ensure_ascii=False))
-    return value.text()
+    return as_json(value) if isinstance(value.data, list | dict) else value.text()
+
+
+def as_json(value: Value) -> str:
+    return encodable(json.dumps(value.data, ensure_ascii=False))
 
 
 def count(value: Value) -> int:

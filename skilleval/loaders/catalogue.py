@@ -34,6 +34,7 @@ class Catalogue:
                 group.append(self.skills[folder])
             for name in {folder.name, self.skills[folder].name}:
                 self._named[survey.skills[folder].repository, name].append(folder)
+        self.names = dict.fromkeys(skill.name for skill in self.skills.values())
 
     def _group(self, folder: Path) -> list[Skill]:
         return self._groups[self._survey.skills[folder].repository or folder.parent]
@@ -75,8 +76,10 @@ class Catalogue:
         only = self._groups.get(spot.repository, []) if spot.repository else []
         return only[0].path if len(only) == 1 and spot.repository in file.parents[:2] else None
 
-    def suggest(self) -> list[str]:
-        return [skill.name for skill in self.skills.values()]
+    def named(self, name: str, file: Path) -> Path | None:
+        """The skill that a file means by a name, or by the path of its folder."""
+        repository = self._survey.files[file].repository
+        return _nearest(self._named.get((repository, name.rstrip("/").rpartition("/")[2]), []), file)
 
 
 def _nearest(folders: list[Path], file: Path) -> Path | None:

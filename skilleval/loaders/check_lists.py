@@ -1,35 +1,46 @@
 """A case's lists of checks: what must hold, and what must not."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 
 from skilleval.assertions import Criterion
 from skilleval.core.protocols import Assertion
+from skilleval.core.text import encodable
 from skilleval.loaders import names
 from skilleval.loaders.assertion_types import TYPES, read_assertion, read_options, statement
-from skilleval.loaders.cases import Draft
-from skilleval.reading.document import Value
+from skilleval.loaders.cases import Draft, prose
+from skilleval.loaders.check_objects import is_check_object, read_check_object
+from skilleval.loaders.dialect import has
+from skilleval.reading.document import Value, is_flag
 
-_Reader = Callable[[Value, str], Assertion]
+_Reader = Callable[[Value, str], list[Assertion]]
 
 
-def _must_not_hold(entry: Value, _: str) -> Assertion:
-    return Criterion(f"This must not happen, so pass only if it does not: {statement(entry)}", **read_options(entry))
+def _must_hold(entry: Value, where: str) -> list[Assertion]:
+    return read_check_object(entry, where) if is_check_object(entry) else [read_assertion(entry, where)]
+
+
+def _must_not_hold(entry: Value, _: str) -> list[Assertion]:
+    return [Criterion(f"This must not happen, so pass only if it does not: {statement(entry)}", **read_options(entry))]
+
+
+def _named_expectation(entry: Value, _: str) -> list[Assertion]:
+    return [Criterion(encodable(f"The outcome meets this expectation. {entry.keys[-1]}: {prose(entry).strip()}"))]
 
 
 def _searching(for_text: str, for_pattern: str) -> _Reader:
     """A reader for lists of strings, among which `{regex: ...}` may stand."""
 
-    def read(entry: Value, _: str) -> Assertion:
+    def read(entry: Value, _: str) -> list[Assertion]:
         kind, operand = (for_pattern, entry["regex"]) if isinstance(entry.data, dict) else (for_text, entry)
         if not operand:
             raise entry.error('it has nothing to search for. Write the text, or {"regex": "a pattern"}.')
-        return TYPES[kind].build(operand, entry, read_options(entry))
+        return [TYPES[kind].build(operand, entry, read_options(entry))]
 
     return read
 
 
 _READERS: dict[str, _Reader] = {
-    **dict.fromkeys(names.MUST_HOLD, read_assertion),
+    **dict.fromkeys(names.MUST_HOLD, _must_hold),
     **dict.fromkeys(names.MUST_NOT_HOLD, _must_not_hold),
     **dict.fromkeys(names.MUST_CONTAIN, _searching("contains", "regex")),
     **dict.fromkeys(names.MUST_NOT_CONTAIN, _searching("not_contains", "not_regex")),
@@ -38,17 +49,45 @@ _READERS: dict[str, _Reader] = {
 }
 
 
-def read_checks(draft: Draft) -> None:
-    """Add all of a case's checks, `expectations` first, and the same criterion once."""
+def read_checks(draft: Draft, holders: Iterable[Value], common: Value) -> None:
+    """Add the checks in the maps that hold a case's keys, then the file's `common` ones, the same criterion once."""
     criteria: set[str] = set()
-    for listed in draft.entry.each(*_READERS):
-        key = str(listed.keys[-1])
-        for number, entry in enumerate(listed.items(), 1):
-            part = f"{key.removesuffix('s')} {number}"
-            with draft.reading(entry, part):
-                assertion = _READERS[key](entry, draft.where(part))
+    found = [check for holder in holders for check in _of_a_case(holder)]
+    draft.has_own_checks = bool(found)
+    for entry, part, read in (*found, *_listed(common, _must_hold)):
+        with draft.reading(entry, part):
+            for assertion in read(entry, draft.where(part)):
                 if isinstance(assertion, Criterion):
                     if assertion.text in criteria:
                         continue
                     criteria.add(assertion.text)
                 draft.assertions.append(assertion)
+
+
+def _of_a_case(holder: Value) -> Iterator[tuple[Value, str, _Reader]]:
+    # `required: true` marks the case, and is no check.
+    for listed in holder.each(*(key for key in _READERS if key in holder.data and not is_flag(holder.data[key]))):
+        yield from _listed(listed, _READERS[str(listed.keys[-1])])
+    for key in names.EXPECTED:
+        if isinstance(holder.data.get(key), dict):
+            yield from _named(holder[key])
+        elif isinstance(holder.data.get(key), list):
+            yield from _listed(holder[key], _must_hold)
+
+
+def _listed(listed: Value, read: _Reader) -> Iterator[tuple[Value, str, _Reader]]:
+    key = str(listed.keys[-1])
+    if read is _must_hold and isinstance(listed.data, dict) and not has(listed.data, ("type", *names.PROSE)):
+        yield from _named(listed)
+    else:
+        for number, entry in enumerate(listed.items(), 1):
+            yield entry, f"{key.removesuffix('s')} {number}", read
+
+
+def _named(checks: Value) -> Iterator[tuple[Value, str, _Reader]]:
+    """A map of checks: lists under the names that we know, and anything else as a criterion."""
+    for entry in checks.each(*checks.data):
+        if (key := str(entry.keys[-1])) in _READERS:
+            yield from _listed(entry, _READERS[key])
+        else:
+            yield entry, str(checks.keys[-1]), _named_expectation

@@ -1,10 +1,10 @@
 """What a dialect is given and what it gives back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from attrs import frozen
+from attrs import Factory, frozen
 
 from skilleval.core.case import Case
 from skilleval.core.suite import Trigger
@@ -14,12 +14,19 @@ from skilleval.reading.document import Value
 
 @frozen
 class Site:
-    """Where an eval file lies. It is `paired` in `evals/<name>/` beside `skills/<name>/`."""
+    """Where an eval file lies. It is `paired` in `evals/<name>/` beside `skills/<name>/`.
+
+    It is `among_evals` if its place or name, or the caller, says that a suite is likely. It is `shared` if it lies in
+    no one skill, so that each of its cases may name its own. `skill_names` are those of all the skills that were found.
+    """
 
     file: Path
     skill: Path | None
     repository: Path | None
     paired: bool
+    among_evals: bool
+    shared: bool
+    skill_names: Container[str]
 
 
 @frozen
@@ -30,6 +37,8 @@ class Contents:
     triggers: Sequence[Trigger] = ()
     models: Sequence[str] = ()
     tags: Sequence[str] = ()
+    skills: Mapping[str, str] = Factory(dict)
+    """By case id, the skill that a case names as its own."""
 
 
 @frozen

@@ -39,6 +39,8 @@ class EvalFile:
     findings: Sequence[Finding] = ()
     error: LoadError | None = None
     foreign: bool = False
+    shared: bool = False
+    further_skills: Sequence[Path] = ()
 
 
 def named_like_a_suite(path: Path, spot: Spot) -> bool:
@@ -54,14 +56,17 @@ def read_eval_file(path: Path, spot: Spot, catalogue: Catalogue, *, asked_for: b
     declared, recognised = None, False
     try:
         text, guess = read_text(path)
-        if not (expected or any(word in text for word in _WORDS)):
+        if not (expected or spot.in_evals or any(word in text for word in _WORDS)):
             return None
         document = parse_document(path, text, guess)
         root = document.root
         if isinstance((named := root.first(*names.SKILL)).data, str) and named:
             declared = named.text().strip()
         skill = catalogue.owner(path, spot, declared)
-        site = Site(path, skill, spot.repository, paired=catalogue.paired_with(path) is not None)
+        paired = catalogue.paired_with(path) is not None
+        shared = not paired and spot.skill in (None, spot.repository)
+        among_evals = expected or spot.in_evals or bool(layout.EVAL_FILE.fullmatch(path.name))
+        site = Site(path, skill, spot.repository, paired, among_evals, shared, catalogue.names)
         dialect = next((dialect for dialect in DIALECTS if dialect.recognises(root, site)), None)
         if dialect is None:
             error = LoadError(f"is not a suite. Expected {_EXPECTED}.", path)
@@ -79,7 +84,8 @@ def read_eval_file(path: Path, spot: Spot, catalogue: Catalogue, *, asked_for: b
         root.report("empty-suite", "warning", "The file has no cases and no triggers. Add one.")
     _report_skill(named, declared, site, contents, catalogue)
     _report_unread(document)
-    return EvalFile(path, skill, declared, contents, sorted(document.findings, key=lambda found: found.line or 0))
+    findings = sorted(dict.fromkeys(document.findings), key=lambda found: found.line or 0)
+    return EvalFile(path, skill, declared, contents, findings, shared=shared)
 
 
 def _report_skill(named: Value, declared: str | None, site: Site, contents: Contents, catalogue: Catalogue) -> None:
@@ -88,10 +94,12 @@ def _report_skill(named: Value, declared: str | None, site: Site, contents: Cont
         if declared and declared not in (name, site.skill.name):
             message = f'The file names the skill "{declared}", but lies with "{name}" and tests that. Correct the name.'
             named.report("skill-name-differs", "warning", message)
-    elif declared or contents.triggers or site.file.parent.parent.name == "evals":
+        return
+    unnamed = len(contents.skills) < len(contents.cases) and (declared or site.file.parent.parent.name == "evals")
+    if unnamed or not all(trigger.skill for trigger in contents.triggers):
         cure = "Put the file in the skill's evals/ folder."
         if declared and catalogue.skills:
-            cure = suggestion(shorten(declared, 100), catalogue.suggest())
+            cure = suggestion(shorten(declared, 100), catalogue.names)
         which = f'skill "{declared}"' if declared else "skill for this file"
         named.report("no-skill", "warning", f"No {which} was found, so it runs without one. {cure}")
 

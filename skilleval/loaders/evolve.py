@@ -17,9 +17,8 @@ _SCHEMA = re.compile(r"(?:^|/)evolve/.*evals\.schema\.json$")
 
 def _recognises(root: Value, site: Site) -> bool:
     schema = root["$schema"].data
-    return (site.paired or (isinstance(schema, str) and bool(_SCHEMA.search(schema[-300:])))) and holds_evals(
-        root, site
-    )
+    declared = isinstance(schema, str) and bool(_SCHEMA.search(schema[-300:]))
+    return (site.paired or declared) and holds_evals(root, site)
 
 
 def _locate(written: str, site: Site) -> tuple[str, Path]:

@@ -18,12 +18,19 @@ Locate = Callable[[str, Site], tuple[str, Path]]
 """A dialect's rule: from a path as written to its place in the workspace and its source."""
 
 
-def read_files(draft: Draft, site: Site, locate: Locate) -> None:
-    for number, entry in enumerate(draft.entry["files"].items(), 1):
+def read_files(draft: Draft, listed: Value, site: Site, locate: Locate) -> None:
+    for number, entry in enumerate(listed.items(), 1):
         with draft.reading(entry, f"file {number}"):
             place, content = _fixture(entry, site, locate)
             if draft.files.setdefault(place, content) != content:
                 raise FixtureError(f'two files land on "{place}". Give each its own place.')
+            if site.skill and isinstance(content, Path) and _brings_the_skill(content, site.skill):
+                message = f"{draft.where()}: this gives the baseline the skill too, which hides the lift. Remove it."
+                entry.report("skill-as-fixture", "warning", message)
+
+
+def _brings_the_skill(source: Path, skill: Path) -> bool:
+    return skill.is_relative_to(source) or (source.parent == skill and source.name.lower() == "skill.md")
 
 
 def _fixture(entry: Value, site: Site, locate: Locate) -> tuple[str, Fixture]:

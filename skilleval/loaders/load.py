@@ -15,6 +15,7 @@ from skilleval.core.text import listing
 from skilleval.loaders.assembly import assemble, name_without_skill
 from skilleval.loaders.catalogue import Catalogue
 from skilleval.loaders.eval_file import EvalFile, read_eval_file
+from skilleval.loaders.sharing import shares
 from skilleval.loaders.survey import Survey, real, survey_around
 
 
@@ -64,7 +65,7 @@ def _target(path: StrPath) -> Path:
 
 
 def _gather(target: Path) -> tuple[Catalogue, list[list[EvalFile]], list[EvalFile]]:
-    """The files that lie under `target` or whose skill does, suite by suite, and all the suites' files that were read."""
+    """The files that lie under `target` or whose skill does, suite by suite, and all the eval files that were read."""
     survey = survey_around(target)
     catalogue = Catalogue(survey)
     files = _without_fixtures(_read(survey, catalogue, target), target)
@@ -89,7 +90,7 @@ def _read(survey: Survey, catalogue: Catalogue, target: Path) -> list[EvalFile]:
             if not (related or path.parent == target.parent):
                 continue
         if file := read_eval_file(path, spot, catalogue, asked_for=path == target):
-            files.append(file)
+            files += shares(file, catalogue, whole=path == target)
     return files
 
 

@@ -1,5 +1,10 @@
 """Trigger sets: queries that should, or should not, make the agent open the skill."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
 from skilleval.core.errors import LoadError
 from skilleval.core.suite import Trigger
 from skilleval.loaders import names
@@ -8,36 +13,111 @@ from skilleval.loaders.dialect import Contents, Dialect, Site, are_results, entr
 from skilleval.reading.document import Value
 
 _LISTS = (*names.TRIGGERS, *names.CASES)
+_SIDES = {**dict.fromkeys(names.POSITIVE, True), **dict.fromkeys(names.NEGATIVE, False)}
 _OF_A_CASE = (*names.CHECKS, *names.EXPECTED_OUTPUT)
+_SKILL_NAME = re.compile(r"[a-z][a-z0-9_-]{0,63}")
 
 
-def read_triggers(listed: Value) -> list[Trigger]:
-    """The sound ones. Each of the others is an error finding."""
-    triggers = []
-    for number, entry in enumerate(listed.items(), 1):
-        try:
-            if not isinstance(entry.data, dict):
-                raise entry.error('a trigger must be a map, such as {"query": "...", "should_trigger": true}.')
-            triggers.append(Trigger(filled(entry.first(*names.QUERY)), entry.first(*names.SHOULD_TRIGGER).flag()))
-        except LoadError as error:
-            entry.pass_over()
-            entry.report("bad-trigger", "error", f"trigger {number}: {error.message}")
+def read_triggers(root: Value, listed: Value) -> list[Trigger]:
+    """The sound ones of `listed`, and of the two lists of a file's `root`. Each other one is an error finding."""
+    triggers = [*_two_lists(root), *(_two_lists(listed) if _has_sides(listed.data) else _labelled(listed))]
+    for group in _groups(root):
+        with _reading(group, "skill"):
+            triggers += _two_lists(group, filled(group.first("name", *names.SKILL)).strip())
     return triggers
 
 
-def _recognises(root: Value, _: Site) -> bool:
+@contextmanager
+def _reading(entry: Value, part: str) -> Iterator[None]:
+    try:
+        yield
+    except LoadError as error:
+        entry.pass_over()
+        number = f" {entry.keys[-1] + 1}" if entry.keys and isinstance(entry.keys[-1], int) else ""
+        entry.report("bad-trigger", "error", f"{part}{number}: {error.message}")
+
+
+def _has_sides(data: object) -> bool:
+    return isinstance(data, dict) and any(isinstance(data.get(key), list) for key in _SIDES)
+
+
+def _groups(root: Value) -> list[Value]:
+    """The entries of `{"skills": [{"name": ..., "positive": [...], "negative": [...]}]}`."""
+    grouped = isinstance(root.data, dict) and isinstance(root.data.get("skills"), list)
+    return list(root["skills"].items()) if grouped and any(map(_has_sides, root.data["skills"])) else []
+
+
+def _two_lists(holder: Value, skill: str | None = None) -> list[Trigger]:
+    triggers = []
+    for listed in holder.each(*_SIDES) if _has_sides(holder.data) else ():
+        side = str(listed.keys[-1])
+        for entry in listed.items():
+            with _reading(entry, side):
+                query = entry.first(*names.QUERY) if isinstance(entry.data, dict) else entry
+                triggers.append(Trigger(filled(query), _SIDES[side], skill=skill))
+    return triggers
+
+
+def _labelled(listed: Value) -> list[Trigger]:
+    triggers = []
+    routed = dict.fromkeys(filter(None, map(_route, maps(listed))))
+    for entry in listed.items():
+        with _reading(entry, "trigger"):
+            if not isinstance(entry.data, dict):
+                raise entry.error('a trigger must be a map, such as {"query": "...", "should_trigger": true}.')
+            query, skill = filled(entry.first(*names.QUERY)), entry.first(*names.SKILL).optional_text()
+            if has(entry.data, names.SHOULD_TRIGGER) or not (_has_kind(entry.data) or _is_routed(entry.data)):
+                triggers.append(Trigger(query, entry.first(*names.SHOULD_TRIGGER).flag(), skill=skill))
+            elif _has_kind(entry.data):
+                triggers.append(Trigger(query, names.KINDS[entry["kind"].text()], skill=skill))
+            elif entry.first(*names.ROUTE) and (route := _route(entry.data)):
+                triggers.append(Trigger(query, True, skill=route))
+            else:
+                triggers += [Trigger(query, False, skill=name) for name in routed] or [Trigger(query, False)]
+    return triggers
+
+
+def _has_kind(entry: dict[str, Any]) -> bool:
+    return isinstance(entry.get("kind"), str) and entry["kind"] in names.KINDS
+
+
+def _is_routed(entry: dict[str, Any]) -> bool:
+    """Whether the entry names the skill that should open, or says that none should."""
+    written = [entry[key] for key in names.ROUTE if key in entry]
+    return bool(written) and all(at is None or (isinstance(at, str) and _SKILL_NAME.fullmatch(at)) for at in written)
+
+
+def _route(entry: dict[str, Any]) -> str | None:
+    named = (str(entry[key]) for key in names.ROUTE if entry.get(key) not in (None, "none"))
+    return next(named, None) if _is_routed(entry) else None
+
+
+def _recognises(root: Value, site: Site) -> bool:
     listed = entries(root, _LISTS)
     found = maps(listed)
     if are_results(listed) or any(has(entry, _OF_A_CASE) for entry in found):
         return False
-    if listed.keys == ("triggers",):
-        labelled = any(has(entry, names.SHOULD_TRIGGER) or "query" in entry for entry in found)
-        return (labelled or listed.data == []) and not root.first(*names.CASES)
-    return any(has(entry, names.SHOULD_TRIGGER) and has(entry, names.QUERY) for entry in found)
+    if _has_sides(root.data) or _has_sides(listed.data) or _groups(root):
+        # "positive" and "negative" alone could be any data.
+        plain = any(isinstance(at, dict) and "should_trigger" in at for at in (root.data, listed.data))
+        return (plain or site.among_evals) and not root.first(*names.CASES)
+    if listed.keys and listed.keys[0] in names.TRIGGERS and root.first(*names.CASES):
+        return False
+    if listed.keys == ("triggers",) and (listed.data == [] or any("query" in entry for entry in found)):
+        return True
+    asked = [entry for entry in found if has(entry, names.QUERY)]
+    if any(has(entry, names.SHOULD_TRIGGER) for entry in (found if listed.keys == ("triggers",) else asked)):
+        return True
+    if not (asked and site.among_evals):
+        return False
+    if all(map(_is_routed, asked)):
+        # One word under "expect" may as well be the right answer.
+        return site.skill is None or any(_route(entry) in site.skill_names for entry in asked)
+    return any(_has_kind(entry) and not has(entry, names.EXPECTED) for entry in asked)
 
 
 def _read(root: Value, _: Site) -> Contents:
-    return Contents(triggers=read_triggers(entries(root, _LISTS)), models=words(root["models"]))
+    return Contents(triggers=read_triggers(root, entries(root, _LISTS)), models=words(root["models"]))
 
 
 TRIGGER_SETS = Dialect('[{"query": ..., "should_trigger": true}]', names.SHOULD_TRIGGER, _recognises, _read)

@@ -14,7 +14,7 @@ from skilleval.core.finding import Finding
 from skilleval.core.text import encodable, excerpt
 from skilleval.reading.decoding import encoding_finding, read_text
 from skilleval.reading.jsonc import parse_json
-from skilleval.reading.tree import Keys, Tree
+from skilleval.reading.tree import Bare, Keys, Tree
 from skilleval.reading.yaml_tree import parse_yaml
 
 _JSON_START = re.compile(r"\s*+(?:[\[{]|/[/*])")
@@ -56,6 +56,8 @@ def parse_document(path: Path, text: str, guess: str | None = None) -> Document:
     if guess:
         document.findings.append(encoding_finding(path, guess))
     for key, line in document.tree.repeated:
+        if key.startswith(("//", "#", "_comment", "$comment")):  # How people comment in strict JSON.
+            continue
         message = f'The key "{key}" is repeated, and its earlier value is lost. Keep one, or join the two.'
         document.findings.append(Finding(path, line, "repeated-key", "error", message))
     return document
@@ -71,6 +73,11 @@ def _parse(text: str, path: Path) -> Tree:
         if path.suffix.lower() not in (".yaml", ".yml"):
             raise
         return parse_yaml(text, path)
+
+
+def is_flag(data: object) -> bool:
+    """Whether this is `true` or `false`, which YAML leaves as text."""
+    return isinstance(data, bool) or (isinstance(data, Bare) and data.lower() in ("true", "false"))
 
 
 @frozen
@@ -157,5 +164,6 @@ class Value:
         name = next((f'"{key}"' for key in reversed(self.keys) if isinstance(key, str)), "the value")
         if self.data is None:
             return self.error(f"{name} is missing. Add it as {wanted}.")
-        found = {dict: "a map", list: "a list"}.get(type(self.data)) or excerpt(str(self.data), 40)
+        kinds: dict[type, str] = {dict: "a map", list: "a list"}
+        found = kinds.get(type(self.data)) or excerpt(str(self.data), 40)
         return self.error(f"{name} must be {wanted}, not {found}.")

@@ -8,6 +8,7 @@ import yaml
 from attrs import Factory, define
 
 from skilleval.core.errors import LoadError
+from skilleval.reading.decoding import MAX_BYTES
 from skilleval.reading.tree import MAX_DEPTH, MAX_NODES, TOO_DEEP, TOO_MANY, Bare, Keys, Tree
 
 _FAST_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -23,6 +24,7 @@ class _Node:
     anchor: str | None = None
     size: int = 1
     height: int = 0
+    characters: int = 0
     key: "_Node | None" = None  # in a mapping that is still open, the key that awaits its value
     children: dict[str | int, tuple[int, "_Node"]] = Factory(dict)
 
@@ -53,7 +55,7 @@ class _Builder:
 
     def build(self, events: Iterator[Any]) -> Tree:
         documents = _Node([], self.first_line)
-        stack, nodes = [documents], 0
+        stack, nodes, characters = [documents], 0, 0
         for event in events:
             line = event.start_mark.line + self.first_line
             if isinstance(event, yaml.CollectionStartEvent):
@@ -66,11 +68,13 @@ class _Builder:
                 node = stack.pop()
             elif isinstance(event, yaml.ScalarEvent | yaml.AliasEvent):
                 node = self._leaf(event, line)
-                nodes += node.size
+                nodes, characters = nodes + node.size, characters + node.characters
             else:
                 continue
             if nodes > MAX_NODES:
                 raise LoadError(TOO_MANY, self.path, line)
+            if characters > MAX_BYTES:
+                raise LoadError("is larger than 20 MB with its aliases expanded. Split it.", self.path, line)
             if len(stack) + node.height > MAX_DEPTH + 1:
                 raise LoadError(TOO_DEEP, self.path, line)
             self._add(stack[-1], node)
@@ -85,14 +89,16 @@ class _Builder:
             if event.anchor not in self.anchors:
                 raise LoadError(f'"*{event.anchor}" names no anchor. If it is text, put it in quotes.', self.path, line)
             return self.anchors[event.anchor]
-        if event.style or not event.implicit[0]:
-            return _Node(event.value, line, event.anchor)
-        return _Node(None if event.value in _NULLS else Bare(event.value), line, event.anchor)
+        value = event.value
+        if not event.style and event.implicit[0]:
+            value = None if value in _NULLS else Bare(value)
+        return _Node(value, line, event.anchor, characters=len(event.value))
 
     def _add(self, parent: _Node, node: _Node) -> None:
         if node.anchor:
             self.anchors[node.anchor] = node
         parent.size += node.size
+        parent.characters += node.characters
         parent.height = max(parent.height, node.height + 1)
         if isinstance(parent.value, list):
             parent.children[len(parent.value)] = (node.line, node)

@@ -1,0 +1,37 @@
+"""What the user says in a case: one prompt or several turns, with any context."""
+
+import re
+from collections.abc import Iterable
+
+from skilleval.core.text import encodable
+from skilleval.loaders import names
+from skilleval.loaders.cases import filled, prose
+from skilleval.reading.document import Value
+
+
+def read_turns(entry: Value) -> list[str]:
+    """At least one. The context follows the first, so that a leading `/command` stays in front."""
+    prompt = entry.first(*names.PROMPT)
+    if isinstance(prompt.data, dict):
+        prompt = prompt.first(*names.REQUEST)
+    first, *later = map(filled, prompt.items() if prompt.keys[-1] == "user_turns" else [prompt])
+    if context := entry["context"]:
+        first = f"{first.rstrip()}\n\nContext:\n{_context(context)}"
+    return [first, *later]
+
+
+def _context(context: Value) -> str:
+    if not isinstance(context.data, dict):
+        return prose(context)
+    return encodable("\n".join(f"{part.keys[-1]}:\n{prose(part)}" for part in context.each(*context.data)))
+
+
+def naming_files(prompt: str, places: Iterable[str]) -> str:
+    """The prompt, with a closing line for the files that it doesn't name."""
+    unnamed = [place for place in places if place != "." and not _names(prompt, place)]
+    return f"{prompt.rstrip()}\n\nInput files: {', '.join(unnamed)}" if unnamed else prompt
+
+
+def _names(prompt: str, place: str) -> bool:
+    """Whether the prompt has this very path, and not a longer one that holds it."""
+    return place in prompt and bool(re.search(rf"(?<![\w./-])(?:\./)?{re.escape(place)}(?!\.?[\w-])", prompt, re.ASCII))
