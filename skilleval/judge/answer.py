@@ -14,7 +14,7 @@ from skilleval.core.text import clean
 from skilleval.core.verdict import Status, Verdict
 from skilleval.judge.quotes import look_up
 
-_LIST_OF_VERDICTS = re.compile(r'\[\s*\{\s*"(?=(?:criterion|reason|evidence|score)")|(?<="verdicts":)\s*\[')
+_LIST_OF_VERDICTS = re.compile(r'\[\s*\{\s*"(?=(?:criterion|reason|evidence|score)")|"verdicts"\s*:\s*\[')
 _DECODER = json.JSONDecoder(strict=False)  # Models put real line breaks in the strings that they quote.
 _LONGEST_LIST = 500_000
 _MOST_LISTS = 200

@@ -89,5 +89,5 @@ def test_what_is_no_list_of_assertions_is_refused(left, wrong):
 
 
 def test_an_unknown_scale_is_refused():
-    with pytest.raises(SkillEvalError, match='Did you mean "1-5"'):
-        Criterion("It is polite", scale="1..5")
+    with pytest.raises(SkillEvalError, match="is not a scale"):
+        Criterion("It is polite", scale="1-10")

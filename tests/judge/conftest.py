@@ -1,0 +1,3 @@
+from tests.assertions.conftest import left
+
+__all__ = ["left"]
