@@ -14,6 +14,7 @@ _READERS = {"cat", "head", "tail", "sed", "awk", "less", "more", "nl", "bat", "t
 _SHELLS = {"sh", "bash", "zsh", "dash"}
 _SEPARATOR = re.compile(r"[;&|()\n]+")
 _PREAMBLE = re.compile(r"if|then|else|elif|do|while|until|[!{]|command|env|exec|time|sudo|\w+=.*", re.DOTALL)
+_UNREAD = re.compile(r"skill\.md.{0,30}(?:no such file|permission denied|not permitted)", re.IGNORECASE)
 _SCRIPT_FLAG = re.compile(r"-[a-z]*c")
 _WORDS_AND_PROSE = re.compile(
     r"""\\.|'[^']*'|"(?:[^"\\]|\\.)*+"|<<<"""
@@ -49,8 +50,11 @@ def _is_skill_file(path: str, skill: Skill) -> bool:
 
 
 def _delivered(call: ToolCall, skill: Skill) -> bool:
-    # A script fails with its last command, though an earlier one printed the skill.
-    return not call.failed or (call.name == "Bash" and f"name: {skill.name}" in (call.output or "").splitlines())
+    if call.name != "Bash":
+        return not call.failed
+    # A script ends as its last command does, whether or not an earlier one printed the skill.
+    output = call.output or ""
+    return f"name: {skill.name}" in output.splitlines() or not (call.failed or _UNREAD.search(output))
 
 
 def files_read(call: ToolCall) -> Iterator[str]:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 from attrs import field, frozen
 
 from skilleval.core import fields
-from skilleval.core.conversation import Message, Reply, Request
+from skilleval.core.conversation import Message, Reply, Request, StopWhen
 from skilleval.core.errors import ArgumentError
 from skilleval.core.protocols import AssertionLike
 
@@ -104,8 +104,8 @@ class Case:
         elif not (self.turns or self.error or self.skip):
             raise ArgumentError(f'Case "{self.id}" needs a prompt or turns.')
 
-    def request(self, replies: Sequence[Reply] = ()) -> Request:
-        """The request for the next turn, given the replies so far."""
+    def request(self, replies: Sequence[Reply] = (), *, stop_when: StopWhen | None = None) -> Request:
+        """The request for the next turn, given the replies so far. `stop_when` answers its `should_stop`."""
         if len(replies) >= len(self.turns):
             raise ArgumentError(self.error or f'Case "{self.id}" has no turn {len(replies) + 1}.')
         history: list[Message] = []
@@ -118,6 +118,7 @@ class Case:
             max_turns=self.max_turns,
             timeout=self.timeout,
             state=replies[-1].state if replies else None,
+            stop_when=stop_when,
         )
 
 

@@ -23,6 +23,9 @@ class ToolCall:
     failed: bool = field(default=False, kw_only=True)
 
 
+StopWhen = Callable[[Sequence[ToolCall]], bool]
+
+
 @frozen
 class Message:
     """Something said earlier in a conversation."""
@@ -56,7 +59,7 @@ class Request:
     temperature: float | None = field(default=None, kw_only=True)
     bare: bool = field(default=False, kw_only=True)
     state: object = field(default=None, kw_only=True, eq=False, repr=False)
-    stop_when: Callable[[Sequence[ToolCall]], bool] | None = field(default=None, kw_only=True, eq=False, repr=False)
+    stop_when: StopWhen | None = field(default=None, kw_only=True, eq=False, repr=False)
 
     def should_stop(self, tool_calls: Sequence[ToolCall]) -> bool:
         """Whether the rest of this turn is no longer wanted. A harness that streams asks this as it goes."""

@@ -59,7 +59,7 @@ def require_count(name: str, value: object, least: int = 1) -> None:
 
 def count(_: object, field: "Attribute[Any]", value: object) -> None:
     if value is not None:
-        require_count(field.alias, value)
+        require_count(field.alias or field.name, value)
 
 
 def duration(_: object, field: "Attribute[Any]", value: object) -> None:

@@ -7,6 +7,7 @@ from typing import Literal
 
 from attrs import evolve, field, frozen
 
+from skilleval.core import fields
 from skilleval.core.activation import activated
 from skilleval.core.conversation import Reply, for_keeping
 from skilleval.core.errors import ArgumentError
@@ -14,7 +15,7 @@ from skilleval.core.outcome import Outcome
 from skilleval.core.scoring import trial_status, weighted_score
 from skilleval.core.secrets import redact
 from skilleval.core.usage import Usage, total
-from skilleval.core.verdict import Status, Verdict
+from skilleval.core.verdict import Status, Verdict, as_status
 
 Arm = Literal["skill", "baseline"]
 
@@ -37,8 +38,8 @@ class Trial:
     case_id: str
     model: str
     arm: Arm = "skill"
-    status: Status
-    score: float | None = None
+    status: Status = field(converter=as_status)
+    score: float | None = field(default=None, validator=fields.fraction)
     verdicts: tuple[Verdict, ...] = ()
     replies: tuple[Reply, ...] = ()
     skills: tuple[str, ...] = ()

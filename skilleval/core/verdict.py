@@ -24,7 +24,7 @@ class Status(enum.StrEnum):
         return self is Status.PASS or self is Status.FAIL
 
 
-def _status(value: Status | str) -> Status:
+def as_status(value: Status | str) -> Status:
     try:
         return Status(value)
     except ValueError:
@@ -46,7 +46,7 @@ class Verdict:
     `in_lift` only tests that the skill was opened. `turn` counts from 1, and is `None` for a final assertion.
     """
 
-    status: Status = field(converter=_status)
+    status: Status = field(converter=as_status)
     score: float | None = field(default=None, validator=fields.fraction, kw_only=True)
     text: str = field(default="", converter=_text, kw_only=True)
     evidence: str = field(default="", converter=_text, kw_only=True)

@@ -1,0 +1,62 @@
+"""From a model's name to the harness that runs it here."""
+
+from collections.abc import Sequence
+
+from skilleval.core.errors import ArgumentError, HarnessError
+from skilleval.core.text import suggestion
+from skilleval.harnesses.api.agent import ApiAgent
+from skilleval.harnesses.cli.claude_code import ClaudeCode
+from skilleval.harnesses.protocol import Harness
+
+# For each provider: how its models' names begin, and its harnesses, the vendor's own first.
+_PROVIDERS = {
+    "anthropic": (("claude",), (ClaudeCode, ApiAgent)),
+}
+
+
+def as_harness(harness: Harness | str) -> Harness:
+    """A harness as it is; for a model's name, the vendor's CLI if that can run here, and else the API."""
+    if isinstance(harness, str):
+        return _first_ready(_candidates(harness), f"{harness} can't run here.")
+    if isinstance(harness, type) or not (hasattr(harness, "run") and isinstance(getattr(harness, "model", None), str)):
+        cure = (
+            "Wrap a function in FunctionHarness(function)" if callable(harness) else "Pass one with .model and .run()"
+        )
+        raise ArgumentError(f'{harness!r} is not a harness. {cure}, or name a model: "anthropic/claude-sonnet-4-6".')
+    return harness
+
+
+def for_judging(model: str) -> Harness:
+    """The API if there is a key, since it is quicker and cheaper, and else a CLI that is signed in."""
+    problem = f"The judge {model} can't run here. Pass judge=None to skip the criteria, or mend one of these."
+    return _first_ready(_candidates(model)[::-1], problem)
+
+
+def preflight(runner: object) -> None:
+    """Raise if a harness or judge knows that it can't run."""
+    if check := getattr(runner, "preflight", None):
+        check()
+
+
+def _candidates(model: str) -> list[Harness]:
+    provider, slash, name = model.strip().partition("/")
+    if not slash:
+        name, provider = provider, next((p for p, (starts, _) in _PROVIDERS.items() if provider.startswith(starts)), "")
+    if not (provider and name):
+        raise ArgumentError(f'Write the model "{model}" as "provider/model-id", such as "anthropic/claude-sonnet-4-6".')
+    if provider not in _PROVIDERS:
+        raise ArgumentError(f'"{provider}" is not a known provider. {suggestion(provider, _PROVIDERS)}')
+    return [kind(f"{provider}/{name}") for kind in _PROVIDERS[provider][1]]
+
+
+def _first_ready(candidates: Sequence[Harness], problem: str) -> Harness:
+    obstacles, kind = [], "harness_error"
+    for harness in candidates:
+        try:
+            preflight(harness)
+        except HarnessError as error:
+            obstacles.append(f"\n- {type(harness).__name__}: {error}")
+            kind = error.kind if kind == "harness_error" else kind
+        else:
+            return harness
+    raise HarnessError(problem + "".join(obstacles), kind=kind)

@@ -1,0 +1,1 @@
+"""Plan the work, run one trial, schedule many."""

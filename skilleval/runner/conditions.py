@@ -1,0 +1,21 @@
+"""What all workspaces of one run have in common."""
+
+from pathlib import Path
+
+from attrs import field, frozen
+
+from skilleval.core import fields
+from skilleval.workspace.sandbox import require_choice
+
+
+@frozen(kw_only=True)
+class Conditions:
+    """The arguments of the same names to `Workspace`."""
+
+    sandbox: bool | str = True
+    keep: bool = False
+    hide: tuple[Path, ...] = field(default=(), converter=fields.paths)
+    allow: tuple[Path, ...] = field(default=(), converter=fields.paths)
+
+    def __attrs_post_init__(self) -> None:
+        require_choice(self.sandbox)
