@@ -24,6 +24,7 @@ DIALECTS = (TRIGGER_SETS, EVOLVE, AGENT_SKILLS)
 """The first that recognises a file reads it."""
 
 _WORDS = {word for dialect in DIALECTS for word in dialect.words}
+_KEYS = re.compile(rf"""\b(?:{"|".join(map(re.escape, sorted(_WORDS)))})["']? ?:""")
 _EXPECTED = " or ".join(dict.fromkeys(dialect.shape for dialect in reversed(DIALECTS)))
 _BY_PRODUCT = re.compile(r"result|report|metadata|schema|grading|benchmark|config|output|summary", re.IGNORECASE)
 
@@ -58,6 +59,8 @@ def read_eval_file(path: Path, spot: Spot, catalogue: Catalogue, *, asked_for: b
         text, guess = read_text(path)
         if not (expected or spot.in_evals or any(word in text for word in _WORDS)):
             return None
+        # From here on, a file that doesn't parse is reported if it has the keys of a suite.
+        recognised = spot.in_evals and not _BY_PRODUCT.search(path.name) and bool(_KEYS.search(text))
         document = parse_document(path, text, guess)
         root = document.root
         if isinstance((named := root.first(*names.SKILL)).data, str) and named:

@@ -74,7 +74,7 @@ def _cure(error: json.JSONDecodeError) -> str:
 
 def _check_size(data: Any, path: Path) -> None:
     level, nodes = [data], 1
-    for _ in range(MAX_DEPTH + 1):
+    for _ in range(MAX_DEPTH):
         level = [
             child
             for value in level
@@ -86,7 +86,8 @@ def _check_size(data: Any, path: Path) -> None:
             raise LoadError(TOO_MANY, path)
         if not level:
             return
-    raise LoadError(TOO_DEEP, path)
+    if any(isinstance(value, dict | list) for value in level):
+        raise LoadError(TOO_DEEP, path)
 
 
 def _index(text: str, several: bool) -> tuple[dict[Keys, int], tuple[tuple[str, int], ...]]:

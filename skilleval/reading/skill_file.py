@@ -16,7 +16,7 @@ from skilleval.reading.yaml_tree import parse_yaml
 
 FILE_NAMES = ("SKILL.md", "skill.md", "Skill.md", "SKILL.MD")
 _FRONT_MATTER = re.compile(r"\A\s*+---[ \t]*\n(.*?)^---[ \t]*$\n?", re.DOTALL | re.MULTILINE)
-_PLAIN_FIELD = re.compile(r"^([\w-]+):[ \t]+([^\s\"'|>].*(?:\n[ \t]+\S.*)*)", re.MULTILINE)
+_FIELD = re.compile(r"^([\w-]+):(.*(?:\n++[ \t].*)*+)", re.MULTILINE)
 
 SkillsLike = Skill | StrPath | Iterable[Skill | StrPath]
 
@@ -61,16 +61,37 @@ def read_skill(path: Path) -> tuple[Skill, list[Finding]]:
 
 
 def _fields(front: str, file: Path, findings: list[Finding]) -> dict[str, Any]:
+    def mend(field: re.Match[str]) -> str:
+        if _is_sound(field[0], file):
+            return field[0]
+        line = front.count("\n", 0, field.start()) + 2
+        message = f'"{field[1]}" is not valid as YAML, and was read as plain text. Put the value in quotes.'
+        findings.append(Finding(file, line, "front-matter-unquoted", "warning", message))
+        return "{}: '{}'".format(field[1], field[2].lstrip(" \t").replace("'", "''"))
+
     try:
         data = parse_yaml(front, file, first_line=2).data
-    except LoadError as error:
-        quoted = _PLAIN_FIELD.sub(lambda found: "{}: '{}'".format(found[1], found[2].replace("'", "''")), front)
-        data = parse_yaml(quoted, file, first_line=2).data
-        message = "This is not valid YAML, and was read as plain text. Put the value in quotes."
-        findings.append(Finding(file, error.line, "front-matter-unquoted", "warning", message))
+        sound = not isinstance(data, dict) or _has_texts(data)
+    except LoadError:
+        sound = False
+    if not sound:
+        data = parse_yaml(_FIELD.sub(mend, front), file, first_line=2).data
     if not isinstance(data, dict | None):
         raise LoadError('The front matter must be "key: value" lines, such as "name: my-skill".', file, 2)
     return data or {}
+
+
+def _is_sound(field: str, file: Path) -> bool:
+    try:
+        data = parse_yaml(field, file).data
+    except LoadError:
+        return False
+    return isinstance(data, dict) and _has_texts(data)
+
+
+def _has_texts(data: dict[str, Any]) -> bool:
+    """A description such as `[Beta]` is valid YAML, but no longer text."""
+    return all(isinstance(data.get(key), str | None) for key in ("name", "description"))
 
 
 def _text(value: object) -> str:

@@ -40,6 +40,8 @@ def parse_yaml(text: str, path: Path, first_line: int = 1) -> Tree:
             return _Builder(path, first_line).build(yaml.parse(text, yaml.SafeLoader))
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + first_line if error.problem_mark else None
+        if "nesting depth" in str(error.problem):  # The scanner reads ahead, and may meet its own limit first.
+            raise LoadError(TOO_DEEP, path, line) from None
         cure = 'Indent with spaces, and put text that holds ": " or starts with a symbol in single quotes.'
         raise LoadError(f"is not valid YAML: {error.problem}. {cure}", path, line) from None
     except (yaml.YAMLError, ValueError, OverflowError):
