@@ -104,7 +104,7 @@ def _content(block: Say | Call) -> _Json:
 
 def _events(message: _Json) -> Iterator[tuple[str, _Json]]:
     usage = message["usage"]
-    start = {**message, "content": [], "stop_reason": None, "usage": {**usage, "output_tokens": 1}}
+    start: _Json = {**message, "content": [], "stop_reason": None, "usage": {**usage, "output_tokens": 1}}
     yield "message_start", {"message": start}
     for index, block in enumerate(message["content"]):
         if block["type"] == "text":

@@ -27,7 +27,7 @@ def own_words(text: str) -> str:
 
 def listed_skills(texts: Iterable[str]) -> dict[str, str]:
     """The description of each skill that these texts offer."""
-    skills = {}
+    skills: dict[str, str] = {}
     for listing in (listing for text in texts for listing in _LISTING.findall(text)):
         _, *parts = _ENTRY.split(listing)
         skills.update(zip(parts[::2], map(str.strip, parts[1::2]), strict=True))

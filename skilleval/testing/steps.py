@@ -62,7 +62,7 @@ def action(step: object) -> Action:
     """The step with each way of writing a message turned into its blocks."""
     if isinstance(step, Fail | Stall | Drop | Garble):
         return step
-    parts = step if isinstance(step, list | tuple) else [step]
+    parts: Sequence[Any] = step if isinstance(step, list | tuple) else [step]
     if not all(isinstance(part, str | Say | Call) for part in parts):
         raise ArgumentError(
             f"{step!r} is not a step of a script. Use text, Say, Call, a list of those, Fail, Stall, Drop or Garble."

@@ -1,25 +1,26 @@
-"""A private event loop, so that a request in flight can be given up from any thread, a notebook's included."""
+"""The event loop of API requests, on which one in flight can be given up from any thread.
+
+It is not the loop of users' async functions: one that blocks would use up other agents' time, and one that calls an
+`ApiAgent` would wait for itself.
+"""
 
 import asyncio
-import concurrent.futures
 import os
 import threading
-from collections.abc import Callable, Coroutine
+from collections.abc import Coroutine
 from typing import Any, TypeVar
+
+from skilleval.harnesses.event_loop import result_of
 
 _Result = TypeVar("_Result")
 
-_POLL = 0.05
 _loops: dict[int, asyncio.AbstractEventLoop] = {}  # By process, since a fork has its parent's loop but not the thread.
 
 
-def wait_for(work: Coroutine[Any, Any, _Result], check: Callable[[], None]) -> _Result:
-    """The result of `work`, which is cancelled as soon as `check` raises."""
+def wait_for(work: Coroutine[Any, Any, _Result], timeout: float, cancel: threading.Event | None) -> _Result:
     future = asyncio.run_coroutine_threadsafe(work, _loop())
     try:
-        while not concurrent.futures.wait([future], _POLL).done:
-            check()
-        return future.result()
+        return result_of(future, timeout, cancel)
     finally:
         future.cancel()
 

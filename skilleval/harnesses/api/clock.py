@@ -2,11 +2,8 @@
 
 import time
 
+from skilleval.harnesses.event_loop import OutOfTime
 from skilleval.workspace.workspace import Workspace
-
-
-class OutOfTime(Exception):
-    """The turn's time is up."""
 
 
 class Clock:

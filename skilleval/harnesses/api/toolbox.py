@@ -6,7 +6,7 @@ from attrs import evolve
 
 from skilleval.core.conversation import ToolCall
 from skilleval.core.text import encodable, listing
-from skilleval.harnesses.api.clock import Clock, OutOfTime
+from skilleval.harnesses.api.clock import Clock
 from skilleval.harnesses.api.files import FileTools
 from skilleval.harnesses.api.permissions import Permissions
 from skilleval.harnesses.api.places import Places
@@ -14,6 +14,7 @@ from skilleval.harnesses.api.search import SearchTools
 from skilleval.harnesses.api.shell import Shell
 from skilleval.harnesses.api.skills import SkillShelf
 from skilleval.harnesses.api.tool import ToolFailure
+from skilleval.harnesses.event_loop import OutOfTime
 from skilleval.workspace.workspace import Workspace
 
 

@@ -11,11 +11,12 @@ from skilleval.core.secrets import redact, redact_data
 from skilleval.core.text import encodable, shorten
 from skilleval.core.usage import Usage, total
 from skilleval.harnesses.api import background
-from skilleval.harnesses.api.clock import Clock, OutOfTime
+from skilleval.harnesses.api.clock import Clock
 from skilleval.harnesses.api.provider import Answer, Item, Provider, Question
 from skilleval.harnesses.api.skills import SkillShelf
 from skilleval.harnesses.api.toolbox import Toolbox
 from skilleval.harnesses.base import ModelHarness
+from skilleval.harnesses.event_loop import OutOfTime
 from skilleval.harnesses.retries import with_retries
 from skilleval.workspace.workspace import Workspace
 
@@ -118,7 +119,7 @@ class Turn:
             if failures:
                 self._clock.set_back(used)
             try:
-                return background.wait_for(self._provider.ask(question), self._clock.check)
+                return background.wait_for(self._provider.ask(question), self._clock.left, self._workspace.cancel)
             except HarnessError as error:
                 error.args = (redact(str(error), self._workspace.secrets),)  # A retry is logged with its reason.
                 failures.append(error)
