@@ -14,6 +14,7 @@ from skilleval.testing import Call, Drop, Fail, Garble, Say, Stall
 
 KEY = "made-up-key-for-tests"
 OPEN = Call("Skill", {"skill": "greeter"})
+DELEGATE = Call("Agent", {"description": "Look", "prompt": "Look around.", "subagent_type": "general-purpose"})
 
 
 @pytest.fixture
@@ -64,14 +65,25 @@ def test_a_subagents_calls_and_usage_count_but_its_words_are_not_the_reply(agent
     def script(request):
         if "Look around" in request.prompt:
             return "Found it." if request.calls else shell("echo inner")
-        task = {"description": "Look", "prompt": "Look around.", "subagent_type": "general-purpose"}
-        return [] if request.calls or len(model.requests) > 1 else ["Asking.", Call("Agent", task)]
+        return [] if request.calls or len(model.requests) > 1 else ["Asking.", DELEGATE]
 
     model = serve(script)
     reply = ask(agent(model))
     assert reply.text == "Asking."
     assert [call.name for call in reply.tool_calls] == ["Agent", "Bash"]
     assert reply.usage.output_tokens == 20 * len(model.requests)
+
+
+@pytest.mark.parametrize(("step", "kind"), [(Fail(429), "rate_limit"), (Drop(), "connection_error")])
+@pytest.mark.parametrize(("prompt", "call"), [("Go.", DELEGATE), ("Go.", OPEN), ("/greeter Ada", None)])
+def test_a_service_that_fails_a_subagent_or_a_forked_skill_is_an_error(
+    agent, serve, make_skill, prompt, call, step, kind
+):
+    skill = make_skill(description="Greets.\ncontext: fork")
+    model = serve([*filter(None, [call]), ["Half.", Call("Glob", {"pattern": "*"})], step])
+    with pytest.raises(HarnessError, match="a sub-agent failed") as raised:
+        ask(agent(model, retries=0), prompt, skills=skill)
+    assert (raised.value.kind, raised.value.transient) == (kind, True)
 
 
 def test_both_system_prompts_are_added_whatever_their_size(agent, serve):

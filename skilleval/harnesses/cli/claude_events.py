@@ -1,5 +1,6 @@
 """Claude Code's `stream-json` output as events."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -8,29 +9,54 @@ from skilleval.core.errors import HarnessError
 from skilleval.core.text import encodable
 from skilleval.core.usage import Usage, total
 from skilleval.harnesses.cli.claude_login import CURE
-from skilleval.harnesses.cli.events import Answered, Began, Called, Ended, Event, Retrying, Returned, json_objects
+from skilleval.harnesses.cli.events import (
+    Answered,
+    Began,
+    Called,
+    Ended,
+    Event,
+    Failed,
+    Retrying,
+    Returned,
+    json_objects,
+)
 from skilleval.harnesses.retries import http_error
 
 _Json = Mapping[str, Any]
 
 _LONGEST_OWN_DELAY = 2  # seconds; a longer wait is one that the server asked for
+_STATUS = re.compile(r"(?:API Error: |rejected \(|HTTP )([45]\d\d)\b")
+_NO_SERVICE = re.compile(
+    r"error type server_error|API Error: .*(?:connect|timed out|malformed response)", re.IGNORECASE
+)
 
 
 def read_events(lines: Iterable[str]) -> Iterator[Event]:
-    complaint = None
+    complaint, fork_failed = None, False
     for event in json_objects(lines):
         match event:
             case {"type": "system", "subtype": "init", "session_id": str(session)}:
                 yield Began(session)
             case {"type": "system", "subtype": "api_retry"}:
                 yield Retrying(_retried(event))
+            case {"type": "tool_progress", "subagent_retry": dict(retry)}:
+                yield Retrying(_retried(retry))
+            case {"subtype": "task_notification", "failure": {"message": str(text), "details": str(details)}}:
+                yield from _subagent_failure(f"{text} ({details})")
+            case {"subtype": "task_notification", "status": "failed"}:
+                fork_failed = True  # The cause follows as the result of a skill with `context: fork`.
             case {"type": "assistant", "is_api_error_message": True}:
                 complaint = event.get("error")
             case {"type": "assistant", "message": dict(message)} if message.get("model") != "<synthetic>":
                 complaint = None
                 yield from _answer(message, by_subagent=bool(event.get("parent_tool_use_id")))
             case {"type": "user", "message": {"content": list(blocks)}}:
+                result = event.get("tool_use_result")
+                if fork_failed and isinstance(result, dict) and result.get("status") == "forked":
+                    yield from _subagent_failure(_text(result.get("result")))
                 yield from _results(blocks)
+            case {"type": "result", "local_command": _, "result": str(text)} if fork_failed:
+                yield Ended(usage=_session_usage(event.get("modelUsage")), error=_told_error(text))
             case {"type": "result"}:
                 yield _ending(event, complaint)
 
@@ -87,6 +113,21 @@ def _early_stop(event: _Json, complaint: object) -> StopReason | None:
     if event.get("stop_reason") == "refusal":
         return "refusal"
     return "max_tokens" if complaint == "max_output_tokens" or event.get("stop_reason") == "max_tokens" else None
+
+
+def _subagent_failure(text: str) -> Iterator[Event]:
+    """The agent goes on without its sub-agent, and a rate limit would pass for its own poor work."""
+    error = _told_error(text)
+    if error.transient or error.kind == "auth_error":
+        yield Failed(error)
+
+
+def _told_error(text: str) -> HarnessError:
+    """A sub-agent's error, which comes only in words."""
+    message = f"a sub-agent failed: {text}"
+    if status := _STATUS.search(text):
+        return http_error(int(status[1]), message)
+    return http_error(None, message) if _NO_SERVICE.search(text) else HarnessError(message)
 
 
 def _retried(event: _Json) -> HarnessError:

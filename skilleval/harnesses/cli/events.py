@@ -48,6 +48,13 @@ class Retrying:
 
 
 @frozen
+class Failed:
+    """The program would go on, but the agent's try is no longer a fair one."""
+
+    error: HarnessError
+
+
+@frozen
 class Ended:
     """The closing event. `usage` is that of the whole session, earlier turns included."""
 
@@ -57,7 +64,7 @@ class Ended:
     error: HarnessError | None = None
 
 
-Event = Began | Answered | Called | Returned | Retrying | Ended
+Event = Began | Answered | Called | Returned | Retrying | Failed | Ended
 
 
 def json_objects(lines: Iterable[str]) -> Iterator[dict[str, Any]]:

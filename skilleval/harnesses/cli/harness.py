@@ -117,9 +117,11 @@ class CliHarness(ModelHarness, ABC):
         return evolve(reply, seconds=seconds, preloaded=invocation.preloaded, log=log)
 
     def _follow(self, process: Process, progress: Progress, request: Request) -> bool:
-        """Read events to their end, and say whether the request cut them short."""
+        """Read events for as long as they matter, and say whether the request cut them short."""
         for event in self._read_events(process.lines()):
             progress.add(event)
+            if progress.failure:
+                break
             if isinstance(event, Returned) and request.should_stop(progress.finished_calls()):
                 return True
         return False

@@ -7,9 +7,9 @@ from attrs import evolve, frozen
 from skilleval.core.conversation import Reply, StopReason, ToolCall
 from skilleval.core.errors import HarnessError
 from skilleval.core.usage import Usage, since, total
-from skilleval.harnesses.cli.events import Answered, Began, Called, Ended, Event, Retrying, Returned
+from skilleval.harnesses.cli.events import Answered, Began, Called, Ended, Event, Failed, Retrying, Returned
 
-_TIME_TO_EXIT = 5  # seconds after the closing event, in which a program saves its session
+_TIME_TO_EXIT = 3  # seconds after the closing event, in which a program saves its session
 
 
 @frozen
@@ -35,6 +35,7 @@ class Progress:
         self._ended: Ended | None = None
         self._ended_at = 0.0
         self.began = False
+        self.failure: HarnessError | None = None
 
     def add(self, event: Event) -> None:
         self.began = True
@@ -54,6 +55,8 @@ class Progress:
                 self._calls[id] = evolve(self._calls[id], output=output, failed=failed)
             case Retrying(error):
                 self._retrying = error
+            case Failed(error):
+                self.failure = error
             case Ended():
                 self._ended, self._ended_at = event, time.monotonic()
 
@@ -75,6 +78,8 @@ class Progress:
 
     def reply(self, *, stopped: bool, timed_out: bool) -> Reply | None:
         """Raises `HarnessError` if the agent got no fair try. `None` means that the events just broke off."""
+        if self.failure:
+            raise self.failure
         if stopped:
             return self._reply("stopped")
         if ended := self._ended:
