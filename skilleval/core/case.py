@@ -8,9 +8,12 @@ from typing import Any, Literal
 from attrs import field, frozen
 
 from skilleval.core import fields
-from skilleval.core.conversation import Message, Reply, Request, StopWhen
+from skilleval.core.conversation import Message, Reply, Request, StopWhen, messages
+from skilleval.core.entities import Entities, as_entities
 from skilleval.core.errors import ArgumentError
 from skilleval.core.protocols import AssertionLike
+from skilleval.core.setup import Step
+from skilleval.core.tool import Tool, as_tools
 
 Policy = Literal["always", "usually"]
 Fixture = Path | bytes | str
@@ -62,6 +65,10 @@ def _turns(value: Iterable[Turn | str]) -> tuple[Turn, ...]:
     return tuple(turn if isinstance(turn, Turn) else Turn(turn) for turn in value)
 
 
+def _steps(value: Iterable[Step]) -> tuple[Step, ...]:
+    return tuple(value)
+
+
 @frozen
 class Case:
     """A `prompt`, or several `turns`, with the `assertions` on the whole outcome.
@@ -71,6 +78,10 @@ class Case:
     every verdict. `policy` says whether all graded trials must pass, or two thirds. `source` is the file that holds
     the case; it and the paths in `hide` are kept from the agent. A case with an `error`, or a reason to `skip`, is
     reported as such and costs no run.
+
+    `history` is what was said before the first turn. `system`, `tools`, `env` and `settings` add to the harness's own,
+    and `context` fills the system prompt's `{{threadContext.*}}`. `entities` are data behind the `entity.*` tools.
+    `setup` prepares the workspace. `trials` and `models` are like the suite's, for this case alone.
     """
 
     id: str = field(converter=_id, validator=fields.not_blank)
@@ -78,6 +89,7 @@ class Case:
     assertions: tuple[AssertionLike, ...] = field(default=(), converter=_assertions)
     turns: tuple[Turn, ...] = field(default=(), converter=_turns, kw_only=True)
     name: str | None = field(default=None, kw_only=True)
+    description: str | None = field(default=None, kw_only=True)
     files: Files = field(default=None, converter=fixtures, kw_only=True, hash=False)
     expected_output: str | None = field(default=None, kw_only=True)
     allowed_tools: tuple[str, ...] | None = field(default=None, converter=fields.tool_rules, kw_only=True)
@@ -87,6 +99,15 @@ class Case:
     policy: Policy = field(default="usually", kw_only=True)
     threshold: float | None = field(default=None, validator=fields.fraction, kw_only=True)
     context: Mapping[str, Any] = field(factory=dict, kw_only=True, hash=False)
+    entities: Entities | None = field(default=None, converter=as_entities, kw_only=True)
+    history: tuple[Message, ...] = field(default=(), converter=messages, kw_only=True)
+    system: str | None = field(default=None, kw_only=True)
+    tools: tuple[Tool, ...] = field(default=(), converter=as_tools, kw_only=True)
+    env: Mapping[str, str] = field(factory=dict, kw_only=True, hash=False, repr=False)
+    settings: Mapping[str, Any] = field(factory=dict, kw_only=True, hash=False)
+    setup: tuple[Step, ...] = field(default=(), converter=_steps, kw_only=True)
+    trials: int | None = field(default=None, validator=fields.count, kw_only=True)
+    models: tuple[str, ...] = field(default=(), converter=fields.words, kw_only=True)
     source: Path | None = field(default=None, converter=fields.optional_path, kw_only=True, eq=False)
     hide: tuple[Path, ...] = field(default=(), converter=fields.paths, kw_only=True, eq=False, repr=False)
     error: str | None = field(default=None, kw_only=True)
@@ -108,12 +129,17 @@ class Case:
         """The request for the next turn, given the replies so far. `stop_when` answers its `should_stop`."""
         if len(replies) >= len(self.turns):
             raise ArgumentError(self.error or f'Case "{self.id}" has no turn {len(replies) + 1}.')
-        history: list[Message] = []
+        history = list(self.history)
         for turn, reply in zip(self.turns, replies, strict=False):
             history += Message("user", turn.prompt), Message("assistant", reply.text)
         return Request(
             self.turns[len(replies)].prompt,
             history=history,
+            system=self.system,
+            tools=self.tools,
+            context=self.context,
+            env=self.env,
+            settings=self.settings,
             allowed_tools=self.allowed_tools,
             max_turns=self.max_turns,
             timeout=self.timeout,

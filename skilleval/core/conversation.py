@@ -8,6 +8,7 @@ from attrs import Factory, evolve, field, frozen
 from skilleval.core import fields
 from skilleval.core.secrets import redact, redact_data
 from skilleval.core.text import clean, encodable
+from skilleval.core.tool import Tool, as_tools
 from skilleval.core.usage import Usage
 
 StopReason = Literal["finished", "timeout", "max_turns", "max_tokens", "refusal", "stopped"]
@@ -15,12 +16,28 @@ StopReason = Literal["finished", "timeout", "max_turns", "max_tokens", "refusal"
 
 @frozen
 class ToolCall:
-    """One use of a tool. `output` is `None` if no result was seen; `failed` covers refusals too."""
+    """One use of a tool. `output` is `None` if no result was seen; `failed` covers refusals too.
+
+    `name` and `arguments` are the same for all agents: Bash, Read, Write, Edit, Glob, Grep, Skill, `mcp__server__tool`,
+    or a `Tool`'s name. `native_name` is what the agent itself called it, if that differs. `step` counts the model's
+    answers in this turn from 1, and says which of them made the call.
+    """
 
     name: str
     arguments: Mapping[str, Any] = field(factory=dict, hash=False)
     output: str | None = field(default=None, kw_only=True)
     failed: bool = field(default=False, kw_only=True)
+    native_name: str | None = field(default=None, kw_only=True)
+    step: int | None = field(default=None, kw_only=True, eq=False)
+
+
+@frozen
+class Agent:
+    """The harness that made a reply, and the version of its program or SDK."""
+
+    name: str
+    version: str | None = None
+    fingerprint: str | None = field(default=None, kw_only=True, repr=False)
 
 
 StopWhen = Callable[[Sequence[ToolCall]], bool]
@@ -34,7 +51,7 @@ class Message:
     text: str = field(converter=encodable)
 
 
-def _messages(value: Iterable[Message]) -> tuple[Message, ...]:
+def messages(value: Iterable[Message]) -> tuple[Message, ...]:
     return tuple(value)
 
 
@@ -47,15 +64,20 @@ class Request:
     """One turn for an agent. A limit that is `None` is left to the harness.
 
     `state` is that of the previous `Reply`. A `bare` request, as the judge makes, asks the agent to load no skill,
-    memory file or setting from the workspace. `temperature` is used where the model takes one.
+    memory file or setting from the workspace. `temperature` is used where the model takes one. `context` fills the
+    system prompt's `{{threadContext.*}}`. `tools`, `env` and `settings` add to the harness's own.
     """
 
     prompt: str = field(converter=encodable)
-    history: tuple[Message, ...] = field(default=(), converter=_messages, kw_only=True)
+    history: tuple[Message, ...] = field(default=(), converter=messages, kw_only=True)
     system: str | None = field(default=None, kw_only=True)
     allowed_tools: tuple[str, ...] | None = field(default=None, converter=fields.tool_rules, kw_only=True)
     max_turns: int | None = field(default=None, validator=fields.count, kw_only=True)
     timeout: float | None = field(default=None, validator=fields.duration, kw_only=True)
+    tools: tuple[Tool, ...] = field(default=(), converter=as_tools, kw_only=True)
+    context: Mapping[str, Any] = field(factory=dict, kw_only=True, hash=False)
+    env: Mapping[str, str] = field(factory=dict, kw_only=True, hash=False, repr=False)
+    settings: Mapping[str, Any] = field(factory=dict, kw_only=True, hash=False)
     temperature: float | None = field(default=None, kw_only=True)
     bare: bool = field(default=False, kw_only=True)
     state: object = field(default=None, kw_only=True, eq=False, repr=False)
@@ -72,6 +94,8 @@ class Reply:
 
     `preloaded` names the skills that the prompt called outright (`/name`), which load with no tool call. `log` holds
     the agent's raw output, capped and without secrets. `state` is whatever the harness needs for the next turn.
+    `system` is the system prompt that was added, as resolved. `notes` say where the agent could not do as was asked,
+    and `unlisted` names each skill whose description the model was not shown whole, with the cause.
     """
 
     text: str = field(converter=clean)
@@ -80,6 +104,10 @@ class Reply:
     stop_reason: StopReason = field(default="finished", kw_only=True)
     seconds: float | None = field(default=None, kw_only=True)
     preloaded: tuple[str, ...] = field(default=(), converter=fields.words, kw_only=True)
+    agent: Agent | None = field(default=None, kw_only=True, repr=False)
+    system: str | None = field(default=None, kw_only=True, repr=False)
+    notes: tuple[str, ...] = field(default=(), converter=fields.words, kw_only=True)
+    unlisted: Mapping[str, str] = field(factory=dict, kw_only=True, hash=False, repr=False)
     log: str = field(default="", kw_only=True, repr=False)
     state: object = field(default=None, kw_only=True, eq=False, repr=False)
 

@@ -42,6 +42,12 @@ class FixtureError(WorkspaceError):
     kind = "file_copy_error"
 
 
+class SetupError(WorkspaceError):
+    """A step of a case's set-up failed."""
+
+    kind = "setup_error"
+
+
 class SandboxError(WorkspaceError):
     """There is no working sandbox, or it could not start a program."""
 

@@ -6,6 +6,7 @@ from attrs import field, frozen
 
 from skilleval.core.case import Case
 from skilleval.core.conversation import Reply, ToolCall
+from skilleval.core.entities import Entities
 from skilleval.core.errors import ArgumentError
 from skilleval.core.protocols import Judging, WorkspaceView
 
@@ -35,6 +36,11 @@ class Outcome:
     def text(self) -> str:
         """What the agent answered, with a blank line between turns."""
         return "\n\n".join(reply.text for reply in self.replies)
+
+    @property
+    def entities(self) -> Entities | None:
+        """The case's entities as the agent left them."""
+        return self.workspace.entities
 
     @property
     def tool_calls(self) -> tuple[ToolCall, ...] | None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 from attrs import frozen
 
+from skilleval.core.entities import Entities
 from skilleval.core.fields import StrPath
 from skilleval.core.skill import Skill
 from skilleval.core.verdict import Verdict
@@ -30,6 +31,7 @@ class WorkspaceView(Protocol):
     """A `Workspace` as graders use it."""
 
     skills: tuple[Skill, ...]
+    entities: Entities | None
     sandbox: bool | str
     hide: tuple[Path, ...]
     cancel: "threading.Event | None"

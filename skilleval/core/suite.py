@@ -59,6 +59,7 @@ class Suite:
 
     `trials` is how often each case runs unless the caller says otherwise. `models` restricts who runs it, by
     provider or by `provider/model-id`. `sources` are the files that it was read from, and `findings` their problems.
+    `agent` picks the harness from a mapping. The three `judge_` settings make the judge where `judge="auto"`.
     """
 
     name: str = field(validator=fields.not_blank)
@@ -66,6 +67,12 @@ class Suite:
     triggers: tuple[Trigger, ...] = field(default=(), converter=_triggers, kw_only=True)
     skills: tuple[Skill, ...] = field(default=(), converter=_skills, kw_only=True)
     neighbours: tuple[Skill, ...] = field(default=(), converter=_skills, kw_only=True)
+    slug: str | None = field(default=None, kw_only=True)
+    description: str | None = field(default=None, kw_only=True)
+    agent: str | None = field(default=None, kw_only=True)
+    judge_model: str | None = field(default=None, kw_only=True)
+    judge_instructions: str | None = field(default=None, kw_only=True)
+    judge_context: str | None = field(default=None, kw_only=True)
     tags: tuple[str, ...] = field(default=(), converter=fields.words, kw_only=True)
     trials: int | None = field(default=None, validator=fields.count, kw_only=True)
     models: tuple[str, ...] = field(default=(), converter=fields.words, kw_only=True)
@@ -102,7 +109,7 @@ class Suite:
             raise ArgumentError(f'No case of suite "{self.name}" matches. Tags in use: {listing(in_use)}.')
         return evolve(self, cases=cases)
 
-    def allows(self, model: str) -> bool:
-        """Whether `models` lets this `provider/model-id` run the suite."""
-        unlabelled = model.partition("@")[0]
-        return not self.models or not {"all", model, unlabelled, *unlabelled.split("/", 1)}.isdisjoint(self.models)
+    def allows(self, model: str, case: Case | None = None) -> bool:
+        """Whether `models` lets this `provider/model-id` run the suite, or one case of it."""
+        unlabelled, models = model.partition("@")[0], (case and case.models) or self.models
+        return not models or not {"all", model, unlabelled, *unlabelled.split("/", 1)}.isdisjoint(models)

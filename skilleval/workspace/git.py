@@ -18,6 +18,7 @@ def init(work: Path) -> None:
         (git / folder).mkdir(parents=True)
     (git / "HEAD").write_text("ref: refs/heads/main\n")
     (git / "config").write_text(_CONFIG)
+    (git / "info" / "exclude").touch()  # in both arms, though only one has a link to list in it
 
 
 def ignore(work: Path, link: str) -> None:

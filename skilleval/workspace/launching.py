@@ -39,6 +39,7 @@ def prepare(
     folder: Folder,
     answers: Collection[Path] | None,
     allowed: Sequence[Path],
+    copies: Collection[Path],
 ) -> Launch:
     """`answers` is `None` where there is no sandbox to hide them."""
     directory = folder.work
@@ -54,7 +55,7 @@ def prepare(
     )
     if not program:
         raise WorkspaceError(f'The program "{argv[0]}" is missing or not executable. Install it, or add it to PATH.')
-    rules = {} if answers is None else visibility.standing_rules(folder, answers, allowed)
+    rules = {} if answers is None else visibility.standing_rules(folder, answers, allowed, copies)
     rules = visibility.with_toolchain(rules, program, variables["PATH"])
     return Launch(words, variables, directory, rules, folder.temp, program)
 

@@ -51,7 +51,7 @@ def answers_around(paths: Iterable[Path]) -> frozenset[Path]:
     return frozenset(answers)
 
 
-def standing_rules(folder: Folder, answers: Iterable[Path], allowed: Sequence[Path]) -> Rules:
+def standing_rules(folder: Folder, answers: Iterable[Path], allowed: Sequence[Path], copies: Iterable[Path]) -> Rules:
     """The rules for every program of one workspace. Where two name the same path, the later one here wins."""
     answers = list(answers)
     folders = {answer if os.path.isdir(answer) else answer.parent for answer in answers}
@@ -69,7 +69,7 @@ def standing_rules(folder: Folder, answers: Iterable[Path], allowed: Sequence[Pa
         **dict.fromkeys(_existing(history), Access.HIDDEN),
         **dict.fromkeys((path for path in (*answers, *stores) if _can_have_rule(path)), Access.HIDDEN),
         folder.root.parent: Access.HIDDEN,
-        **dict.fromkeys(_existing([folder.skills]), Access.READ),
+        **dict.fromkeys(_existing([folder.skills, *copies]), Access.READ),
         **dict.fromkeys((folder.work, folder.home, folder.temp), Access.WRITE),
     }
 

@@ -11,10 +11,13 @@ from typing import Self
 
 from skilleval.core import fields
 from skilleval.core.case import Case, Files, fixtures
+from skilleval.core.entities import Entities
 from skilleval.core.errors import ArgumentError, Cancelled, FixtureError, WorkspaceError
 from skilleval.core.fields import StrPath
 from skilleval.core.protocols import Completed
 from skilleval.core.secrets import secrets_in
+from skilleval.core.setup import Step
+from skilleval.core.skill import Skill
 from skilleval.core.text import clean
 from skilleval.reading.decoding import decode
 from skilleval.reading.skill_file import SkillsLike, as_skills
@@ -23,6 +26,8 @@ from skilleval.workspace.environment import furnish_home
 from skilleval.workspace.folder import Folder
 from skilleval.workspace.process import Process
 from skilleval.workspace.sandbox import backend, require_choice
+from skilleval.workspace.setup import set_up
+from skilleval.workspace.shared_copies import SharedCopies
 from skilleval.workspace.skill_copy import copy_skill
 
 log = logging.getLogger("skilleval")
@@ -56,6 +61,10 @@ class Workspace:
         self._files, self._allow = fixtures(files), [Path(contents.on_disk(path)) for path in fields.paths(allow)]
         if len({skill.folder_name for skill in self.skills}) < len(self.skills):
             raise ArgumentError("Two skills of one name can't be installed together. Rename one.")
+        self.entities: Entities | None = None
+        self._setup: tuple[Step, ...] = ()
+        self._shared: SharedCopies | None = None
+        self._borrowed: set[Path] = set()
         self._found_answers: frozenset[Path] | None = None
         self._plan: staging.Plan = {}
         self._lock = threading.RLock()
@@ -83,7 +92,7 @@ class Workspace:
         workspace = cls(skills, sandbox=sandbox, keep=keep, hide=hide, allow=allow, cancel=cancel)
         # A case's paths are absolute already, and making them so again would cost more than all the rest.
         workspace.hide += (*case.hide, case.source) if case.source else case.hide
-        workspace._files = case.files
+        workspace._files, workspace._setup, workspace.entities = case.files, case.setup, case.entities
         if case.error:
             kind, _, message = case.error.partition(": ")
             raise FixtureError(message) if kind == FixtureError.kind else WorkspaceError(case.error)
@@ -92,6 +101,8 @@ class Workspace:
         return workspace
 
     def __enter__(self) -> Self:
+        if self._setup:
+            self._folder()  # A set-up that fails must do so before the agent is paid for.
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -134,18 +145,22 @@ class Workspace:
                 raise FixtureError(f"Skills can't be linked into {place}: {error}. Check the case's files.") from None
             for skill in self.skills:
                 name = contents.native(skill.folder_name)
-                copy = self._folder().skills / name
                 link = contents.from_native((links / name).relative_to(self.path).as_posix())
                 if link in self._links:
                     continue
                 if os.path.lexists(links / name):
                     raise FixtureError(f"A fixture lies at {link}, so the baseline has the skill too. Remove it.")
-                if not copy.exists():
-                    copy_skill(skill, copy, self._answers)
-                (links / name).symlink_to(copy, target_is_directory=True)
+                (links / name).symlink_to(self._copy_of(skill), target_is_directory=True)
                 self._links.add(link)
                 git.ignore(self.path, link)
         return links
+
+    def _copy_of(self, skill: Skill) -> Path:
+        if self._shared and self.sandbox and not self.keep:
+            self._borrowed.add(copy := self._shared.of(skill, self._answers))
+        elif not (copy := self._folder().skills / contents.native(skill.folder_name)).exists():
+            copy_skill(skill, copy, self._answers)
+        return copy
 
     def init_git(self) -> None:
         """Make the folder a git repository unless it is one, so that an agent looks no further up for its project."""
@@ -232,7 +247,7 @@ class Workspace:
                 start = backend(self.sandbox)
                 self._passed_secrets |= secrets_in({name: os.fspath(value) for name, value in env.items()})
                 answers = self._answers if self.sandbox else None
-                started = start(launching.prepare(argv, env, cwd, self._folder(), answers, self._allow))
+                started = start(launching.prepare(argv, env, cwd, self._folder(), answers, self._allow, self._borrowed))
                 process = stack.enter_context(Process(started, data, timeout, lambda: self.cancelled or should_stop()))
                 self._running.add(process)
                 stack.callback(self._running.discard, process)
@@ -273,7 +288,16 @@ class Workspace:
                 if self._closed:
                     raise WorkspaceError("This workspace is closed. Use it inside its `with` block.")
                 self._made = self._make()
+                self._set_up(self._made)
             return self._made
+
+    def _set_up(self, folder: Folder) -> None:
+        try:
+            set_up(self, self._setup)
+            self._staged = dict(contents.walk(folder.work))
+        except BaseException:
+            self.close()
+            raise
 
     def _make(self) -> Folder:
         try:
@@ -287,7 +311,6 @@ class Workspace:
                 if not os.path.exists(path):
                     path.mkdir(parents=True, exist_ok=True)
             staging.stage(self._plan or staging.plan(self._files, self._answers), folder.work)
-            self._staged = dict(contents.walk(folder.work))
         except BaseException as error:
             folder.keep = False
             self._release()
@@ -300,7 +323,7 @@ class Workspace:
         """Whether there is anything to read. A removed folder must not pass for one that the agent emptied."""
         if self._made and self._closed and not self._made.keep:
             raise WorkspaceError("This workspace is removed. Read it inside its `with` block, or pass keep=True.")
-        return bool(self._made or self._files)
+        return bool(self._made or self._files or self._setup)
 
     def _stamps(self) -> dict[str, contents.Stamp]:
         if not self._has_contents():

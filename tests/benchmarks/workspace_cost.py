@@ -45,7 +45,7 @@ def bare_sandbox(name, launch):
 def compare(name, case, skills, rounds):
     folder = Folder(keep=False)
     answers = visibility.answers_around([case.source, SKILL])
-    sandboxed = bare_sandbox(name, launching.prepare(COMMAND, {}, None, folder, answers, []))
+    sandboxed = bare_sandbox(name, launching.prepare(COMMAND, {}, None, folder, answers, [], []))
     shutil.rmtree(folder.work)
 
     def bare():
