@@ -11,8 +11,7 @@ import pytest
 from skilleval.core.activation import activated
 from skilleval.core.conversation import Message, Request
 from skilleval.core.errors import ArgumentError
-from skilleval.harnesses.api.agent import ApiAgent
-from skilleval.harnesses.function import FunctionHarness
+from skilleval.harnesses import ApiAgent, FunctionHarness
 from skilleval.testing import Call, Say
 from skilleval.workspace import Workspace
 
@@ -198,3 +197,12 @@ def test_an_async_function_can_call_the_agent(serve):
 
     with Workspace() as workspace:
         assert FunctionHarness(wrapper, model="ours/wrapper").run(Request("Hi"), workspace).text == "ok"
+
+
+def test_a_script_that_used_the_agent_exits_without_a_warning(serve):
+    code = (
+        "import sys; from skilleval import Request, Workspace; from skilleval.harnesses import ApiAgent;"
+        "print(ApiAgent('x', base_url=sys.argv[1]).run(Request('Hi'), Workspace()).text)"
+    )
+    argv = [sys.executable, "-W", "error", "-c", code, serve("ok").url]
+    assert subprocess.check_output(argv, stderr=subprocess.STDOUT, text=True) == "ok\n"

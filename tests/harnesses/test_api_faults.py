@@ -7,7 +7,7 @@ import pytest
 
 from skilleval.core.conversation import Request
 from skilleval.core.errors import Cancelled, HarnessError
-from skilleval.harnesses.api.agent import ApiAgent
+from skilleval.harnesses import ApiAgent
 from skilleval.testing import Call, Drop, Fail, Garble, Say, Stall
 from skilleval.workspace import Workspace
 

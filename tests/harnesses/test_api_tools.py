@@ -5,7 +5,7 @@ import os
 import pytest
 
 from skilleval.core.conversation import Request
-from skilleval.harnesses.api.agent import ApiAgent
+from skilleval.harnesses import ApiAgent
 from skilleval.testing import Call
 from skilleval.workspace import Workspace
 

@@ -127,7 +127,7 @@ def test_a_stray_request_uses_up_no_step(serve, path, status):
 def test_claude_code_opens_a_skill_from_the_scripted_model(serve, claude, make_skill, home, tmp_path, model_id):
     (tmp_path / ".claude").mkdir()
     make_skill().parent.rename(tmp_path / ".claude" / "skills")
-    model = serve([Call("Skill", {"skill": "greeter"}), "Bonjour"])
+    model = serve([Call("Skill", {"skill": "greeter"}), "", "Bonjour"])
     env = {
         "HOME": str(home),
         "ANTHROPIC_API_KEY": "dummy",
@@ -138,8 +138,8 @@ def test_claude_code_opens_a_skill_from_the_scripted_model(serve, claude, make_s
     argv = [claude, "-p", "--model", model_id, "--allowedTools", "Skill"]
     done = subprocess.run(argv, input="Greet me", cwd=tmp_path, env=env, capture_output=True, text=True, timeout=90)
     assert done.stdout.strip() == "Bonjour"
-    before, after = model.requests
-    assert before.prompt == after.prompt == "Greet me"
+    before, after, again = model.requests  # It asks again after an empty answer.
+    assert before.prompt == after.prompt == again.prompt == "Greet me"
     assert before.skills["greeter"] == "Greets people. Use when asked to greet."
     assert after.calls == (ToolCall("Skill", {"skill": "greeter"}, output="Launching skill: greeter"),)
     assert ("Greet in French." in before.text, "Greet in French." in after.text) == (False, True)

@@ -1,5 +1,7 @@
 """Clients of the `anthropic` SDK, made once for each process, set of credentials and endpoint."""
 
+import atexit
+import contextlib
 import functools
 import os
 import re
@@ -7,6 +9,7 @@ import re
 import anthropic
 
 from skilleval.core.errors import HarnessError
+from skilleval.harnesses.api import background
 
 _NO_KEY = "none"  # The SDK sends nothing without a key, and a local server wants none.
 _CONNECT_SECONDS = 10
@@ -34,7 +37,16 @@ def _settings(names: re.Pattern[str]) -> _Settings:
 
 @functools.cache  # Never dropped: closing a parent's connections in a fork would break them for the parent.
 def _pool(process: int, settings: _Settings) -> anthropic.DefaultAsyncHttpxClient:
-    return anthropic.DefaultAsyncHttpxClient()
+    pool = anthropic.DefaultAsyncHttpxClient()
+    atexit.register(_close, pool, process)
+    return pool
+
+
+def _close(pool: anthropic.DefaultAsyncHttpxClient, process: int) -> None:
+    """Connections left open would each print a warning under `-W error`."""
+    if process == os.getpid() and background.has_started():
+        with contextlib.suppress(Exception):
+            background.wait_for(pool.aclose(), 1, None)
 
 
 @functools.lru_cache(maxsize=32)

@@ -25,6 +25,10 @@ def wait_for(work: Coroutine[Any, Any, _Result], timeout: float, cancel: threadi
         future.cancel()
 
 
+def has_started() -> bool:
+    return os.getpid() in _loops
+
+
 def _loop() -> asyncio.AbstractEventLoop:
     process = os.getpid()
     if process not in _loops:
