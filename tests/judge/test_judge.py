@@ -54,6 +54,7 @@ def test_the_judge_reads_files_but_changes_and_loads_nothing(left, serve, judge_
 
     assert (verdict.status, verdict.verified) == ("pass", True), verdict.reason
     assert verdict.usage.input_tokens == 6 * INPUT_TOKENS
+    assert {sent.body["temperature"] for sent in model.requests} == {0}
     grep, glob, write, bash, read = model.requests[-1].calls
     assert "Bonjour, madame" in grep.output
     assert "sub/in.txt" in glob.output

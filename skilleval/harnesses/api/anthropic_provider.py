@@ -2,7 +2,6 @@
 
 import json
 import math
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,10 +15,10 @@ from skilleval.harnesses.api import anthropic_client
 from skilleval.harnesses.api.prices import priced
 from skilleval.harnesses.api.provider import Answer, Item, Question
 from skilleval.harnesses.retries import http_error
+from skilleval.harnesses.temperature import takes_temperature
 
 _MAX_TOKENS = 21_000  # About the most that the SDK expects to arrive in time without streaming.
 _CACHE = {"type": "ephemeral"}
-_TAKES_TEMPERATURE = re.compile(r"claude-(?:3|(?:haiku|sonnet|opus)-4(?:-[0-6](?!\d)|-\d{8}|$))")  # Later ones refuse.
 _CUT_OFF: Mapping[str, StopReason] = {
     "max_tokens": "max_tokens",
     "model_context_window_exceeded": "max_tokens",
@@ -72,7 +71,7 @@ class AnthropicProvider:
 
     def _arguments(self, question: Question) -> dict[str, Any]:
         tools = [{"name": t.name, "description": t.description, "input_schema": t.schema} for t in question.tools]
-        sampled = question.temperature is not None and _TAKES_TEMPERATURE.search(self._model)
+        sampled = question.temperature is not None and takes_temperature(self._model)
         return {
             "model": self._model,
             "max_tokens": _MAX_TOKENS,

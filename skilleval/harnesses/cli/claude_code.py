@@ -16,6 +16,7 @@ from skilleval.harnesses.cli import claude_events, claude_login
 from skilleval.harnesses.cli.events import Event
 from skilleval.harnesses.cli.harness import CliHarness, Invocation
 from skilleval.harnesses.cli.network import proxy_variables
+from skilleval.harnesses.temperature import takes_temperature
 from skilleval.workspace.workspace import Workspace
 
 _USUAL_TOOLS = ("Bash", "Read", "Write", "Edit", "NotebookEdit", "Glob", "Grep")
@@ -84,11 +85,18 @@ class ClaudeCode(CliHarness):
             "CLAUDE_CONFIG_DIR": str(home / ".claude"),
             "CLAUDE_ENV_FILE": str(home / _SHELL_FILE),
             "CLAUDE_CODE_MAX_RETRIES": str(min(self.retries, _OWN_RETRIES)),
+            **self._sampling(request.temperature),
             **self.env,
             **credentials,
             **({"ANTHROPIC_BASE_URL": self.base_url} if self.base_url else {}),
         }
         return {**proxy_variables(env.get("ANTHROPIC_BASE_URL")), **env}
+
+    def _sampling(self, temperature: float | None) -> dict[str, str]:
+        if temperature is None or not takes_temperature(self._model_id()):
+            return {}
+        # The API takes no temperature while the model thinks.
+        return {"CLAUDE_CODE_EXTRA_BODY": json.dumps({"temperature": temperature}), "MAX_THINKING_TOKENS": "0"}
 
 
 def _permissions(request: Request) -> list[str]:
