@@ -7,7 +7,7 @@ from skilleval.core.protocols import Assertion
 from skilleval.core.text import encodable
 from skilleval.loaders import names
 from skilleval.loaders.assertion_types import TYPES, read_assertion, read_options, statement
-from skilleval.loaders.cases import Draft, prose
+from skilleval.loaders.cases import Draft, as_json, prose
 from skilleval.loaders.check_objects import is_check_object, read_check_object
 from skilleval.loaders.dialect import has
 from skilleval.reading.document import Value, is_flag
@@ -24,7 +24,8 @@ def _must_not_hold(entry: Value, _: str) -> list[Assertion]:
 
 
 def _named_expectation(entry: Value, _: str) -> list[Assertion]:
-    return [Criterion(encodable(f"The outcome meets this expectation. {entry.keys[-1]}: {prose(entry).strip()}"))]
+    expected = prose(entry).strip() if entry else as_json(entry)  # `"errors": []` asks for something too.
+    return [Criterion(encodable(f"The outcome meets this expectation. {entry.keys[-1]}: {expected}"))]
 
 
 def _searching(for_text: str, for_pattern: str) -> _Reader:
@@ -86,8 +87,8 @@ def _listed(listed: Value, read: _Reader) -> Iterator[tuple[Value, str, _Reader]
 
 def _named(checks: Value) -> Iterator[tuple[Value, str, _Reader]]:
     """A map of checks: lists under the names that we know, and anything else as a criterion."""
-    for entry in checks.each(*checks.data):
-        if (key := str(entry.keys[-1])) in _READERS:
-            yield from _listed(entry, _READERS[key])
+    for key, written in checks.data.items():
+        if key in _READERS and not is_flag(written):
+            yield from _listed(checks[key], _READERS[key])
         else:
-            yield entry, str(checks.keys[-1]), _named_expectation
+            yield checks[key], str(checks.keys[-1]), _named_expectation

@@ -1,6 +1,7 @@
 """Files as people save them, as text."""
 
 import codecs
+import re
 import stat
 from pathlib import Path
 
@@ -10,6 +11,8 @@ from skilleval.core.text import unix_lines
 
 MAX_BYTES = 20 * 1024 * 1024
 
+# Western text has its accents among plain letters. Whole words of them are another code page's.
+_OTHER_SCRIPT = re.compile(r"([^\x00-\x7f])(?!\1)[^\x00-\x7f]{3}")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -31,6 +34,12 @@ def decode(data: bytes) -> tuple[str, str | None]:
         else:
             guess = f"has bytes that are not {encoding.upper()}, which were replaced"
     return unix_lines(text.lstrip("\ufeff")), guess
+
+
+def garbled_line(text: str) -> int | None:
+    """In text that took a guess, the line that shows it to be wrong."""
+    found = re.search("\ufffd", text) or _OTHER_SCRIPT.search(text)
+    return text.count("\n", 0, found.start()) + 1 if found else None
 
 
 def _unmarked(start: bytes) -> str:

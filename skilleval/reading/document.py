@@ -12,7 +12,7 @@ from attrs import Factory, define, frozen
 from skilleval.core.errors import LoadError
 from skilleval.core.finding import Finding
 from skilleval.core.text import encodable, excerpt
-from skilleval.reading.decoding import encoding_finding, read_text
+from skilleval.reading.decoding import encoding_finding, garbled_line
 from skilleval.reading.jsonc import parse_json
 from skilleval.reading.tree import Bare, Keys, Tree
 from skilleval.reading.yaml_tree import parse_yaml
@@ -46,12 +46,14 @@ class Document:
             yield from filter(None, (Value(self, (*keys, key), data[key]) for key in data if key not in asked))
 
 
-def read_document(path: Path) -> Document:
-    """JSON, JSON with comments, JSON Lines or YAML, told from the content."""
-    return parse_document(path, *read_text(path))
-
-
 def parse_document(path: Path, text: str, guess: str | None = None) -> Document:
+    """JSON, JSON with comments, JSON Lines or YAML, told from the content. `text` and `guess` are `read_text`'s."""
+    if guess and (line := garbled_line(text)):
+        raise LoadError("is damaged here, or in a code page that we can't tell. Save it as UTF-8.", path, line)
+    if not text.strip():
+        raise LoadError("is empty. Fill it in or remove it.", path)
+    if text.lstrip().startswith("```"):
+        raise LoadError("is wrapped in a Markdown code fence. Remove the lines with ```.", path, 1)
     document = Document(path, _parse(text, path))
     if guess:
         document.findings.append(encoding_finding(path, guess))

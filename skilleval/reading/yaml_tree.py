@@ -1,5 +1,6 @@
 """YAML, built from the parser's events: no recursion to overflow, no tags to run, and no guessing at types."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from skilleval.reading.decoding import MAX_BYTES
 from skilleval.reading.tree import MAX_DEPTH, MAX_NODES, TOO_DEEP, TOO_MANY, Bare, Keys, Tree
 
 _FAST_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+_NO_BREAK_SPACE = re.compile(r"^ *+(?:-? *+(?:[\w-]++:)?)\xa0", re.MULTILINE)
 _NULLS = ("", "~", "null", "Null", "NULL")
 
 
@@ -43,6 +45,9 @@ def parse_yaml(text: str, path: Path, first_line: int = 1) -> Tree:
         if "nesting depth" in str(error.problem):  # The scanner reads ahead, and may meet its own limit first.
             raise LoadError(TOO_DEEP, path, line) from None
         cure = 'Indent with spaces, and put text that holds ": " or starts with a symbol in single quotes.'
+        if stray := _NO_BREAK_SPACE.search(text):
+            at = text.count("\n", 0, stray.start()) + first_line
+            cure = f"Line {at} has a no-break space. Replace it with a plain one."
         raise LoadError(f"is not valid YAML: {error.problem}. {cure}", path, line) from None
     except (yaml.YAMLError, ValueError, OverflowError):
         raise LoadError("is not valid YAML: it holds a control character. Save it as plain text.", path) from None

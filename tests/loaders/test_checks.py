@@ -132,8 +132,8 @@ def test_a_check_of_an_unknown_kind_goes_whole_to_the_judge(load, check):
 
 @pytest.mark.parametrize("key", ["expected", "evaluation_criteria"])
 def test_each_entry_of_a_map_of_checks_is_a_criterion(case, key):
-    texts = [criterion.text for criterion in case(**{key: {"verdict": "SAFE", "blocks": False}}).assertions]
-    assert [text.partition(". ")[2] for text in texts] == ["verdict: SAFE", "blocks: false"]
+    criteria = case(**{key: {"verdict": "SAFE", "required": False, "errors": []}}).assertions
+    assert [one.text.partition(". ")[2] for one in criteria] == ["verdict: SAFE", "required: false", "errors: []"]
 
 
 def test_checks_under_execution_are_read(case):

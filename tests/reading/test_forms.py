@@ -1,4 +1,3 @@
-import codecs
 import json
 
 import pytest
@@ -47,10 +46,13 @@ def test_any_syntax_gives_the_same_suite_whatever_the_suffix(read, text):
     assert read(text, "evals.json") == read(JSON, "evals.json")
 
 
-def test_a_damaged_byte_does_not_garble_the_rest(read):
-    suite = read(codecs.BOM_UTF8 + JSON.encode().replace(b"Again", b"Ag\xffain"))
-    assert suite.cases[0].prompt == CASES[0]["prompt"]
-    assert suite.findings[0].rule == "encoding"
+@pytest.mark.parametrize(
+    "prompt",
+    ["Сложи числа".encode("cp1251"), "计算总和".encode("gbk"), "表を合計".encode("cp932"), "é".encode() + b"\xff"],
+)
+def test_garbled_text_is_refused_before_a_run_is_paid_for(read, prompt):
+    with pytest.raises(LoadError, match=r"evals.json:2: .* Save it as UTF-8"):
+        read(b'[{"assertions": ["A"],\n"prompt": "' + prompt + b'"}]', "evals.json")
 
 
 @pytest.mark.parametrize("scalar", ["no", "1.10", "010", "2026-01-02", "1e3", "12:30", "True", "0x1F"])
@@ -86,6 +88,9 @@ def test_a_repeated_key_is_a_finding_at_its_line(read, text):
         ("evals.json", '{"evals":\n["\\d"]}', 2, "backslash twice"),
         ("evals.json", '{"evals": [\n<<<<<<< HEAD\n]}', 2, "merge conflict"),
         ("evals.json", '{"evals": []}\n]', 2, "More follows"),
+        ("evals.json", " \n", None, "is empty"),
+        ("evals.json", "```json\n[]\n```", 1, "code fence"),
+        ("evals.yaml", "evals:\n- id:\xa01\n  prompt: a\n", 3, "Line 2 has a no-break space"),
         ("evals.yaml", "evals:\n- prompt: a: b\n", 2, "single quotes"),
         ("evals.yaml", "evals:\n- prompt: *bold*\n", 2, "quotes"),
         ("evals.yaml", "evals:\n- prompt: {{ x }}\n", 2, "in quotes"),
