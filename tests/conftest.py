@@ -3,10 +3,13 @@
 import importlib.util
 import os
 import re
+import shutil
+import subprocess
 import tempfile
 from pathlib import Path
 
 import pytest
+from filelock import FileLock
 from hypothesis import settings
 
 from skilleval.workspace.sandbox import BACKENDS
@@ -18,6 +21,8 @@ ROOT = Path(__file__).parent.parent
 PROVIDERS = re.compile(
     r"ANTHROPIC|CLAUDE|OPENAI|CODEX|GEMINI|GOOGLE|VERTEX|AWS_|AZURE|OLLAMA|XDG_|_PROXY$|API_KEY|TOKEN|SECRET", re.I
 )
+GEMINI_VERSION = "0.72.0"
+OUTSIDE = dict(os.environ)  # npm needs the machine's own configuration, which the tests are shut off from.
 
 
 def missing(reason):
@@ -69,14 +74,42 @@ def sandbox(request):
     return request.param
 
 
+def shipped(package, place, cure):
+    spec = importlib.util.find_spec(package)
+    binary = Path(spec.origin).parent / place if spec else None
+    if not (binary and binary.exists()):
+        missing(cure)
+    return binary
+
+
 @pytest.fixture(scope="session")
 def claude():
     """The real Claude Code binary."""
-    spec = importlib.util.find_spec("claude_agent_sdk")
-    binary = Path(spec.origin).parent / "_bundled" / "claude" if spec else None
-    if not (binary and binary.exists()):
-        missing("Claude Code is missing: pip install claude-agent-sdk")
-    return binary
+    return shipped("claude_agent_sdk", "_bundled/claude", "Claude Code is missing: pip install claude-agent-sdk")
+
+
+@pytest.fixture(scope="session")
+def codex():
+    """The real Codex binary."""
+    return shipped("codex_cli_bin", "bin/codex", "Codex is missing: pip install openai-codex-cli-bin")
+
+
+@pytest.fixture(scope="session")
+def gemini():
+    """The real Gemini CLI, which npm installs on first use."""
+    folder = ROOT / ".agents_cache" / f"gemini-cli-{GEMINI_VERSION}"
+    folder.mkdir(parents=True, exist_ok=True)
+    if not (shutil.which("node") and shutil.which("npm")):
+        missing("Gemini CLI needs Node.js 20 or later, with npm")
+    with FileLock(folder / "lock"):
+        if not (folder / "installed").exists():
+            options = ["--prefix", folder, "--no-audit", "--no-fund", "--ignore-scripts", "--omit=optional"]
+            command = ["npm", "install", *options, f"@google/gemini-cli@{GEMINI_VERSION}"]
+            done = subprocess.run(command, env=OUTSIDE, capture_output=True, text=True, timeout=600)
+            if done.returncode:
+                missing(f"npm could not install Gemini CLI: {done.stderr[-500:]}")
+            (folder / "installed").touch()
+    return folder / "node_modules" / ".bin" / "gemini"
 
 
 @pytest.fixture
