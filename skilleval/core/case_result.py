@@ -13,7 +13,10 @@ from skilleval.core.verdict import Status
 
 @frozen(kw_only=True, repr=False)
 class CaseResult:
-    """`trials` ran with the skill and decide the status; `baseline` ran without. `suite` is the suite's name."""
+    """`trials` ran with the skill and decide the status; `baseline` ran without. `suite` is the suite's name.
+
+    `stale` marks a stored result whose inputs have changed since.
+    """
 
     suite: str
     id: str
@@ -21,6 +24,7 @@ class CaseResult:
     trials: tuple[Trial, ...] = ()
     baseline: tuple[Trial, ...] = ()
     policy: Policy = "usually"
+    stale: bool = False
 
     @property
     def status(self) -> Status:

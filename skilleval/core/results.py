@@ -11,22 +11,43 @@ from skilleval.core.lift import Lift, estimate
 from skilleval.core.suite import Suite
 from skilleval.core.text import counted, listing, suggestion
 from skilleval.core.trial import Trial
+from skilleval.core.trigger_result import TriggerResult, TriggerRun
 from skilleval.core.usage import Usage, total
 from skilleval.core.verdict import Status
 
 
+@frozen(kw_only=True)
+class Missing:
+    """A `case` (its id) or a `query` that has no stored result on `model`, or on any if that is `None`."""
+
+    suite: str
+    model: str | None
+    case: str | None = None
+    query: str | None = None
+
+
 @frozen(kw_only=True, repr=False)
 class Results:
-    """A `CaseResult` for each suite, model and case, and the `findings` in the suites' files. It prints as a table."""
+    """A result for each suite, model and case or query, and the `findings` in the suites' files. It prints as a table.
+
+    `missing` is filled by a store, with what the suites hold and the store lacks.
+    """
 
     cases: tuple[CaseResult, ...] = ()
+    triggers: tuple[TriggerResult, ...] = ()
     findings: tuple[Finding, ...] = ()
+    missing: tuple[Missing, ...] = ()
+    # What the results were made from, which a store needs for their fingerprints.
+    _suites: tuple[Suite, ...] = field(default=(), eq=False)
     # Which suite each finding came from, where that is known, so that one suite's fault doesn't fail another.
     _origins: tuple[tuple[str, Finding], ...] = field(default=(), eq=False)
 
     @classmethod
-    def from_trials(cls, suite: Suite, trials: Iterable[Trial]) -> "Results":
-        """Group trials, of any models and both arms, under the suite's cases. Cases that have none are left out."""
+    def from_trials(cls, suite: Suite, trials: Iterable[Trial], *, triggers: Iterable[TriggerResult] = ()) -> "Results":
+        """Group trials, of any models and both arms, under the suite's cases. Cases that have none are left out.
+
+        `triggers` are what `run_trigger` returned, and take the suite's name.
+        """
         ids = dict.fromkeys(case.id for case in suite.cases)
         by_model: dict[str, dict[str, list[Trial]]] = {}
         for trial in _each_once(trials):
@@ -48,18 +69,26 @@ class Results:
             for case in suite.cases
             if case.id in by_case
         )
-        return cls(cases=cases, findings=suite.findings, origins=tuple((suite.name, f) for f in suite.findings))
+        return cls(
+            cases=cases,
+            triggers=_pooled(evolve(trigger, suite=suite.name) for trigger in triggers),
+            findings=suite.findings,
+            suites=(suite,),
+            origins=tuple((suite.name, finding) for finding in suite.findings),
+        )
 
     @property
     def passed(self) -> bool:
         """The strict reading: something was graded, and nothing failed or is in error. The baseline doesn't count."""
-        statuses = {case.status for case in self.cases} - {Status.SKIP}
-        return statuses == {Status.PASS} and not any(finding.severity == "error" for finding in self.findings)
+        statuses = {case.status for case in self.cases} | {trigger.status for trigger in self.triggers}
+        return statuses - {Status.SKIP} == {Status.PASS} and not any(
+            finding.severity == "error" for finding in self.findings
+        )
 
     @property
     def usage(self) -> Usage:
-        """What the agents spent, in both arms."""
-        return total(trial.usage for trial in every_trial(self))
+        """What the agents spent, in both arms and on triggers. A run that several suites share counts once."""
+        return total([*(trial.usage for trial in every_trial(self)), *(run.usage for run in every_run(self.triggers))])
 
     @property
     def judge_usage(self) -> Usage:
@@ -68,17 +97,35 @@ class Results:
 
     def select(self, *, suite: str | None = None, model: str | None = None) -> "Results":
         """The part for one suite, one model or both. No match is an error."""
-        cases, findings, origins = self.cases, self.findings, self._origins
-        if suite is not None:
-            _require("suite", suite, [*(case.suite for case in cases), *(name for name, _ in origins)])
-            cases = tuple(case for case in cases if case.suite == suite)
-            origins = tuple(origin for origin in origins if origin[0] == suite)
-            foreign = {finding for _, finding in self._origins} - {finding for _, finding in origins}
-            findings = tuple(finding for finding in findings if finding not in foreign)
-        if model is not None:
-            _require("model", model, (case.model for case in cases))
-            cases = tuple(case for case in cases if case.model == model)
-        return evolve(self, cases=cases, findings=findings, origins=origins)
+        chosen = self if suite is None else self._of_suite(suite)
+        return chosen if model is None else chosen._of_model(model)
+
+    def _of_suite(self, name: str) -> "Results":
+        named = (*(part.suite for part in self._parts()), *(suite.name for suite in self._suites))
+        _require("suite", name, (*named, *(suite for suite, _ in self._origins)))
+        origins = tuple(origin for origin in self._origins if origin[0] == name)
+        foreign = {finding for _, finding in self._origins} - {finding for _, finding in origins}
+        return evolve(
+            self,
+            cases=tuple(case for case in self.cases if case.suite == name),
+            triggers=tuple(trigger for trigger in self.triggers if trigger.suite == name),
+            findings=tuple(finding for finding in self.findings if finding not in foreign),
+            missing=tuple(missing for missing in self.missing if missing.suite == name),
+            suites=tuple(suite for suite in self._suites if suite.name == name),
+            origins=origins,
+        )
+
+    def _of_model(self, model: str) -> "Results":
+        _require("model", model, (part.model for part in self._parts() if part.model))
+        return evolve(
+            self,
+            cases=tuple(case for case in self.cases if case.model == model),
+            triggers=tuple(trigger for trigger in self.triggers if trigger.model == model),
+            missing=tuple(missing for missing in self.missing if missing.model in (model, None)),
+        )
+
+    def _parts(self) -> tuple[CaseResult | TriggerResult | Missing, ...]:
+        return (*self.cases, *self.triggers, *self.missing)
 
     def lift(self) -> Lift | None:
         """The skill's lift, or `None` if no case was graded in both arms. Several models can't be pooled."""
@@ -94,7 +141,7 @@ class Results:
         return estimate(paired) if paired else None
 
     def __add__(self, other: "Results") -> "Results":
-        """Both together. Where both ran a case on a model the trials are pooled, each counted once."""
+        """Both together. Where both ran a case or query on a model the runs are pooled, each counted once."""
         if not isinstance(other, Results):
             return NotImplemented
         return combine((self, other))
@@ -102,7 +149,12 @@ class Results:
     def __repr__(self) -> str:
         passed = sum(case.status is Status.PASS for case in self.cases)
         errors = sum(trial.status is Status.ERROR for trial in every_trial(self))
-        return f"<Results: {passed} of {counted(len(self.cases), 'case')} passed, {counted(errors, 'trial')} in error>"
+        parts = [f"{passed} of {counted(len(self.cases), 'case')} passed, {counted(errors, 'trial')} in error"]
+        if self.triggers:
+            statuses = [trigger.status for trigger in self.triggers]
+            queries = f"{statuses.count(Status.PASS)} of {counted(len(statuses), 'trigger')} passed"
+            parts = [*(parts if self.cases else ()), f"{queries}, {statuses.count(Status.ERROR)} in error"]
+        return f"<Results: {'; '.join(parts)}>"
 
     def __str__(self) -> str:
         from skilleval.reports.table import for_terminal
@@ -121,7 +173,13 @@ def every_trial(results: Results) -> Iterator[Trial]:
         yield from case.baseline
 
 
+def every_run(triggers: Iterable[TriggerResult]) -> tuple[TriggerRun, ...]:
+    """The agent runs behind these results, each once however many share it."""
+    return tuple({run.id: run for trigger in triggers for run in trigger.attempts}.values())
+
+
 def combine(parts: Iterable[Results]) -> Results:
+    parts = tuple(parts)
     cases: dict[tuple[str, str, str], CaseResult] = {}
     findings: dict[Finding, None] = {}
     origins: dict[tuple[str, Finding], None] = {}
@@ -132,9 +190,43 @@ def combine(parts: Iterable[Results]) -> Results:
             key = (case.suite, case.model, case.id)
             if known := cases.get(key):
                 trials, baseline = _each_once(known.trials + case.trials), _each_once(known.baseline + case.baseline)
-                case = evolve(case, trials=trials, baseline=baseline)
+                case = evolve(case, trials=trials, baseline=baseline, stale=known.stale or case.stale)
             cases[key] = case
-    return Results(cases=tuple(cases.values()), findings=tuple(findings), origins=tuple(origins))
+    triggers = _pooled(trigger for part in parts for trigger in part.triggers)
+    return Results(
+        cases=tuple(cases.values()),
+        triggers=triggers,
+        findings=tuple(findings),
+        missing=_still_missing([missing for part in parts for missing in part.missing], cases.values(), triggers),
+        suites=tuple({id(suite): suite for part in parts for suite in part._suites}.values()),
+        origins=tuple(origins),
+    )
+
+
+def _pooled(triggers: Iterable[TriggerResult]) -> tuple[TriggerResult, ...]:
+    pooled: dict[tuple[str, str, str, str, bool], TriggerResult] = {}
+    for trigger in triggers:
+        key = (trigger.suite, trigger.model, trigger.skill, trigger.query, trigger.should_trigger)
+        if known := pooled.get(key):
+            trigger = evolve(
+                trigger,
+                attempts=every_run((known, trigger)),
+                planned=max(known.planned, trigger.planned),
+                void=known.void or trigger.void,
+                stale=known.stale or trigger.stale,
+            )
+        pooled[key] = trigger
+    return tuple(pooled.values())
+
+
+def _still_missing(
+    missing: list[Missing], cases: Iterable[CaseResult], triggers: Iterable[TriggerResult]
+) -> tuple[Missing, ...]:
+    if not missing:
+        return ()
+    found = {Missing(suite=case.suite, model=model, case=case.id) for case in cases for model in (case.model, None)}
+    found |= {Missing(suite=t.suite, model=model, query=t.query) for t in triggers for model in (t.model, None)}
+    return tuple(each for each in dict.fromkeys(missing) if each not in found)
 
 
 def _require(what: str, wanted: str, names: Iterable[str]) -> None:
