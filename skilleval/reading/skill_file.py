@@ -6,12 +6,15 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from attrs import frozen
+
 from skilleval.core.errors import LoadError
 from skilleval.core.fields import StrPath
 from skilleval.core.finding import Finding
 from skilleval.core.skill import Skill
 from skilleval.core.text import encodable
 from skilleval.reading.decoding import encoding_finding, read_text
+from skilleval.reading.tree import Tree
 from skilleval.reading.yaml_tree import parse_yaml
 
 FILE_NAMES = ("SKILL.md", "skill.md", "Skill.md", "SKILL.MD")
@@ -19,6 +22,18 @@ _FRONT_MATTER = re.compile(r"\A\s*+---[ \t]*\n(.*?)^---[ \t]*$\n?", re.DOTALL | 
 _FIELD = re.compile(r"^([\w-]+):(.*(?:\n++[ \t].*)*+)", re.MULTILINE)
 
 SkillsLike = Skill | StrPath | Iterable[Skill | StrPath]
+
+
+@frozen
+class SkillFile:
+    """A SKILL.md in full. `front` is its front matter, if it has any, and the body begins at `text[body_start]`."""
+
+    skill: Skill
+    path: Path
+    text: str
+    front: Tree | None
+    body_start: int
+    findings: list[Finding]
 
 
 def load_skill(path: StrPath) -> Skill:
@@ -43,6 +58,11 @@ def split_front_matter(text: str) -> tuple[str | None, str]:
 
 
 def read_skill(path: Path) -> tuple[Skill, list[Finding]]:
+    read = read_skill_file(path)
+    return read.skill, read.findings
+
+
+def read_skill_file(path: Path) -> SkillFile:
     path = Path(os.path.abspath(path.expanduser()))
     folder = path.parent if path.name.lower() == "skill.md" else path
     file = skill_file(folder)
@@ -51,34 +71,35 @@ def read_skill(path: Path) -> tuple[Skill, list[Finding]]:
         raise LoadError(f"{problem}. Name the folder that holds the skill's SKILL.md.", folder)
     text, guess = read_text(file)
     findings = [encoding_finding(file, guess)] if guess else []
-    front, _ = split_front_matter(text)
-    if front is None:
+    found = _FRONT_MATTER.match(text)
+    if found is None:
         message = 'There is no front matter. Start the file with "name:" and "description:" between two "---" lines.'
         findings.append(Finding(file, 1, "front-matter-missing", "warning", message))
-    fields = _fields(front or "", file, findings)
-    name, description = (fields.get(key) for key in ("name", "description"))
-    return Skill(_text(name) or folder.name, _text(description), folder), findings
+        return SkillFile(Skill(folder.name, "", folder), file, text, None, 0, findings)
+    front = _front(found[1], file, text.count("\n", 0, found.start(1)) + 1, findings)
+    name, description = (_text((front.data or {}).get(key)) for key in ("name", "description"))
+    return SkillFile(Skill(name or folder.name, description, folder), file, text, front, found.end(), findings)
 
 
-def _fields(front: str, file: Path, findings: list[Finding]) -> dict[str, Any]:
+def _front(front: str, file: Path, first_line: int, findings: list[Finding]) -> Tree:
     def mend(field: re.Match[str]) -> str:
         if _is_sound(field[0], file):
             return field[0]
-        line = front.count("\n", 0, field.start()) + 2
+        line = front.count("\n", 0, field.start()) + first_line
         message = f'"{field[1]}" is not valid as YAML, and was read as plain text. Put the value in quotes.'
         findings.append(Finding(file, line, "front-matter-unquoted", "warning", message))
         return "{}: '{}'".format(field[1], field[2].lstrip(" \t").replace("'", "''"))
 
     try:
-        data = parse_yaml(front, file, first_line=2).data
-        sound = not isinstance(data, dict) or _has_texts(data)
+        tree = parse_yaml(front, file, first_line)
+        sound = not isinstance(tree.data, dict) or _has_texts(tree.data)
     except LoadError:
         sound = False
     if not sound:
-        data = parse_yaml(_FIELD.sub(mend, front), file, first_line=2).data
-    if not isinstance(data, dict | None):
-        raise LoadError('The front matter must be "key: value" lines, such as "name: my-skill".', file, 2)
-    return data or {}
+        tree = parse_yaml(_FIELD.sub(mend, front), file, first_line)
+    if not isinstance(tree.data, dict | None):
+        raise LoadError('The front matter must be "key: value" lines, such as "name: my-skill".', file, first_line)
+    return tree
 
 
 def _is_sound(field: str, file: Path) -> bool:

@@ -1,0 +1,42 @@
+"""One skill."""
+
+from pathlib import Path
+
+from attrs import evolve
+
+from skilleval.checks.body import check_body
+from skilleval.checks.front_matter import check_front_matter
+from skilleval.core.errors import LoadError
+from skilleval.core.finding import Finding
+from skilleval.reading.skill_file import SkillFile, read_skill_file
+
+SPECIFICATION_RULES = frozenset(
+    (
+        *("encoding", "front-matter-missing", "front-matter-late", "front-matter-unquoted", "unknown-keys"),
+        *("name-missing", "name-too-long", "name-format", "name-differs", "description-too-long"),
+        *("compatibility-format", "compatibility-too-long"),
+    )
+)
+"""The warnings about a SKILL.md that `strict` makes errors."""
+
+
+def unreadable(error: LoadError) -> Finding:
+    return Finding(error.path, error.line, "unreadable-file", "error", error.message)
+
+
+def check_skill(folder: Path, *, strict: bool = False) -> list[Finding]:
+    try:
+        return check_skill_file(read_skill_file(folder), strict=strict)
+    except LoadError as error:
+        return [unreadable(error)]
+
+
+def check_skill_file(file: SkillFile, *, strict: bool) -> list[Finding]:
+    findings = [*file.findings, *check_front_matter(file, strict=strict), *check_body(file)]
+    if file.path.name != "SKILL.md":
+        message = "Where names heed case, agents won't find this file. Rename it to SKILL.md."
+        refused = strict and file.path.name != "skill.md"  # The reference validator allows this one other spelling.
+        findings.append(Finding(file.path, None, "skill-file-name", "error" if refused else "warning", message))
+    if strict:
+        return [evolve(found, severity="error") if found.rule in SPECIFICATION_RULES else found for found in findings]
+    return findings
