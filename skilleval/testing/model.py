@@ -6,16 +6,16 @@ import threading
 from collections.abc import Callable, Mapping, Sequence
 
 from skilleval.core.errors import ArgumentError
-from skilleval.testing import anthropic_wire
-from skilleval.testing.request import ModelRequest
+from skilleval.testing.request import ModelRequest, understand
 from skilleval.testing.server import Response, Server
-from skilleval.testing.steps import Drop, Fail, Garble, Stall, Step, action
-
-_WIRES = (anthropic_wire,)
+from skilleval.testing.steps import Call, Drop, Fail, Garble, Say, Stall, Step, action
+from skilleval.testing.tool_names import Offer
+from skilleval.testing.wires import WIRES
+from skilleval.testing.wires.wire import Use, Wire, as_json, garbled
 
 
 class ScriptedModel:
-    """A server on loopback that answers like the Anthropic Messages API for as long as its `with` block lasts.
+    """A server on loopback that answers like the APIs of Anthropic, OpenAI and Gemini while its `with` block lasts.
 
     `script` is a function from a `ModelRequest` to a step, a list of steps that are given out in order (the last
     repeats), or one step. The function is called from several threads at once. If it raises, the agent gets status
@@ -29,6 +29,7 @@ class ScriptedModel:
         self._actions = [] if self._function else [action(step) for step in listed]
         if not (self._function or self._actions):
             raise ArgumentError("A script needs at least one step.")
+        self._translated: dict[str, Call] = {}
         self._lock = threading.Lock()
         self._errors: list[BaseException] = []
         self._server: Server | None = None
@@ -54,31 +55,45 @@ class ScriptedModel:
             raise errors[0]
 
     def _respond(self, path: str, headers: Mapping[str, str], body: bytes) -> Response | None:
-        wire = next((wire for wire in _WIRES if wire.serves(path)), None)
+        wire = next((wire for wire in WIRES if wire.serves(path)), None)
         if wire is None:
             return Response(404, "text/plain", f"A scripted model has nothing at {path}.")
         try:
-            request = wire.read(json.loads(body), headers)
+            heard = wire.read(path, headers, json.loads(body))
+            request, offer = understand(heard, headers, self._translated)
         except (ValueError, LookupError, TypeError, AttributeError) as error:
-            return Response(400, "application/json", wire.error(400, f"The request is malformed: {error!r}"))
+            return _failure(wire, Fail(400, f"The request is malformed: {error!r}"))
+        if heard.aside:
+            return Response(200, *heard.aside)
         with self._lock:
             number = len(self.requests)
             self.requests.append(request)
         try:
             step = action(self._function(request)) if self._function else self._actions[: number + 1][-1]
             if isinstance(step, tuple):
-                return Response(200, *wire.answer(request, step))
+                blocks = [block if isinstance(block, Say) else self._use(block, offer) for block in step]
+                return Response(200, *wire.answer(heard, blocks))
         except BaseException as error:  # `pytest.fail` raises no `Exception`.
             self._errors.append(error)
             step = Fail(400, f"The script raised {type(error).__name__}: {error}")
         match step:
-            case Fail(status, message, retry_after):
-                wait = {} if retry_after is None else {"retry-after": f"{retry_after:g}"}
-                return Response(status, "application/json", wire.error(status, message), wait)
+            case Fail():
+                return _failure(wire, step)
             case Garble():
-                return Response(200, *wire.garbled(request))
+                return Response(200, *garbled(wire.answer(heard, [])))
             case Stall(seconds) if self._server:
                 self._server.stopping.wait(None if seconds == math.inf else seconds)
             case Drop():
                 pass
         return None
+
+    def _use(self, call: Call, offer: Offer) -> Use:
+        use = offer.use(call)
+        if use.name != call.name:
+            self._translated[use.id] = call
+        return use
+
+
+def _failure(wire: Wire, failure: Fail) -> Response:
+    wait = {} if failure.retry_after is None else {"retry-after": f"{failure.retry_after:g}"}
+    return Response(failure.status, *as_json(wire.error(failure)), wait)

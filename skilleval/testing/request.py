@@ -1,11 +1,15 @@
 """What a script gets to decide from."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
 from skilleval.core.conversation import ToolCall
+from skilleval.testing import conventions
+from skilleval.testing.steps import Call
+from skilleval.testing.tool_names import Offer
+from skilleval.testing.wires.wire import Heard, Part, Result, Said, Use
 
 
 @frozen(kw_only=True, eq=False)
@@ -27,3 +31,40 @@ class ModelRequest:
     text: str = field(repr=False)
     body: Mapping[str, Any] = field(repr=False)
     headers: Mapping[str, str] = field(repr=False)
+
+
+def understand(heard: Heard, headers: Mapping[str, str], scripted: Mapping[str, Call]) -> tuple[ModelRequest, Offer]:
+    """The request and the tools that it offers. `scripted` has the calls that were translated, by their ids."""
+    said = [part for part in heard.parts if isinstance(part, Said)]
+    system = "\n".join(part.text for part in said if part.role == "system" and part.text)
+    texts = [part.text if isinstance(part, Said) else part.output for part in heard.parts if not isinstance(part, Use)]
+    prompt, calls = _latest_turn(heard.parts, scripted)
+    offer = Offer(heard.tools, system, headers.get("user-agent", ""))
+    request = ModelRequest(
+        model=heard.model,
+        prompt=prompt,
+        system=system,
+        skills=conventions.listed_skills(part.text for part in said),
+        tools=offer.common_names(),
+        calls=calls,
+        text="\n".join(filter(None, texts)),
+        body=heard.body,
+        headers=headers,
+    )
+    return request, offer
+
+
+def _latest_turn(parts: Sequence[Part], scripted: Mapping[str, Call]) -> tuple[str, tuple[ToolCall, ...]]:
+    prompt = ""
+    calls: dict[str, ToolCall] = {}
+    for part in parts:
+        if isinstance(part, Use):
+            call = scripted.get(part.id, part)
+            calls[part.id] = ToolCall(call.name, call.arguments)
+        elif isinstance(part, Result):
+            if part.id in calls:
+                output, failed = conventions.own_output(part.output)
+                calls[part.id] = evolve(calls[part.id], output=output, failed=failed or part.failed)
+        elif part.role == "user" and (words := conventions.own_words(part.text)).strip():
+            prompt, calls = words, {}
+    return prompt, tuple(calls.values())

@@ -9,6 +9,8 @@ from skilleval.core.errors import ArgumentError
 
 # What every answer reports, whatever its length.
 UNCACHED_TOKENS, CACHE_READ_TOKENS, CACHE_WRITE_TOKENS, OUTPUT_TOKENS = 100, 40, 10, 20
+INPUT_TOKENS = UNCACHED_TOKENS + CACHE_READ_TOKENS + CACHE_WRITE_TOKENS
+REASONING_TOKENS = 5  # Part of the output.
 
 
 @frozen
@@ -21,7 +23,7 @@ class Say:
 
 @frozen
 class Call:
-    """Ask the agent to use a tool."""
+    """Ask the agent to use a tool, by its common name (Bash, Read, Skill...) or a `Tool`'s own."""
 
     name: str
     arguments: Mapping[str, Any] = field(factory=dict, hash=False)

@@ -1,0 +1,92 @@
+"""The Anthropic Messages API."""
+
+import json
+import uuid
+from collections.abc import Iterator, Mapping
+
+from skilleval.testing import steps
+from skilleval.testing.steps import Fail, Say
+from skilleval.testing.wires import wire
+from skilleval.testing.wires.wire import Answer, Content, Heard, Json, Part, Result, Said, Use
+
+_ERROR_TYPES = {
+    401: "authentication_error",
+    402: "billing_error",
+    403: "permission_error",
+    404: "not_found_error",
+    413: "request_too_large",
+    429: "rate_limit_error",
+    529: "overloaded_error",
+}
+
+
+def serves(path: str) -> bool:
+    return path.endswith("/v1/messages")
+
+
+def read(path: str, headers: Mapping[str, str], body: Json) -> Heard:
+    parts = [Said("system", wire.text_of(body.get("system"))), *(p for m in body["messages"] for p in _parts(m))]
+    tools = [tool["name"] for tool in body.get("tools", ())]
+    return Heard(model=body["model"], parts=parts, tools=tools, stream=bool(body.get("stream")), body=body)
+
+
+def _parts(message: Json) -> Iterator[Part]:
+    # Among the messages, the role "system" holds Claude Code's reminders, and no part of the system prompt.
+    role, content = message["role"].replace("system", "reminder"), message["content"]
+    blocks: list[Json] = [{"type": "text", "text": content}] if isinstance(content, str) else content or []
+    for block in blocks:
+        if block["type"] == "tool_use":
+            yield Use(block["id"], block["name"], block["input"])
+        elif block["type"] == "tool_result":
+            yield Result(block["tool_use_id"], wire.text_of(block.get("content")), bool(block.get("is_error")))
+        elif "text" in block:
+            yield Said(role, block["text"])
+
+
+def answer(heard: Heard, blocks: Answer) -> Content:
+    usual = "tool_use" if any(isinstance(block, Use) for block in blocks) else "end_turn"
+    message = {
+        "id": f"msg_{uuid.uuid4().hex}",
+        "type": "message",
+        "role": "assistant",
+        "model": heard.model,
+        "content": [_content(block) for block in blocks],
+        "stop_reason": wire.stop_reason(blocks) or usual,
+        "stop_sequence": None,
+        "usage": {
+            "input_tokens": steps.UNCACHED_TOKENS,
+            "cache_read_input_tokens": steps.CACHE_READ_TOKENS,
+            "cache_creation_input_tokens": steps.CACHE_WRITE_TOKENS,
+            "output_tokens": steps.OUTPUT_TOKENS,
+        },
+    }
+    return wire.as_events(_events(message)) if heard.stream else wire.as_json(message)
+
+
+def _content(block: Say | Use) -> Json:
+    if isinstance(block, Say):
+        return {"type": "text", "text": block.text}
+    return {"type": "tool_use", "id": block.id, "name": block.name, "input": dict(block.arguments)}
+
+
+def _events(message: Json) -> Iterator[Json]:
+    usage = message["usage"]
+    start: Json = {**message, "content": [], "stop_reason": None, "usage": {**usage, "output_tokens": 1}}
+    yield {"type": "message_start", "message": start}
+    for index, block in enumerate(message["content"]):
+        if block["type"] == "text":
+            empty, delta = {**block, "text": ""}, {"type": "text_delta", "text": block["text"]}
+        else:
+            empty = {**block, "input": {}}
+            delta = {"type": "input_json_delta", "partial_json": json.dumps(block["input"])}
+        yield {"type": "content_block_start", "index": index, "content_block": empty}
+        yield {"type": "content_block_delta", "index": index, "delta": delta}
+        yield {"type": "content_block_stop", "index": index}
+    ending = {"stop_reason": message["stop_reason"], "stop_sequence": None}
+    yield {"type": "message_delta", "delta": ending, "usage": usage}
+    yield {"type": "message_stop"}
+
+
+def error(failure: Fail) -> Json:
+    kind = _ERROR_TYPES.get(failure.status, "api_error" if failure.status >= 500 else "invalid_request_error")
+    return {"type": "error", "error": {"type": kind, "message": failure.message}}

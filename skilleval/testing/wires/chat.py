@@ -1,0 +1,71 @@
+"""OpenAI's Chat Completions API, which Ollama, vLLM and many others speak too."""
+
+import json
+import time
+import uuid
+from collections.abc import Iterator, Mapping
+
+from skilleval.testing import steps
+from skilleval.testing.steps import Fail, Say
+from skilleval.testing.wires import wire
+from skilleval.testing.wires.wire import Answer, Content, Heard, Json, Part, Result, Said, Use
+
+_FINISH = {"max_tokens": "length", "refusal": "content_filter", "end_turn": "stop"}
+_CODES = {401: "invalid_api_key", 402: "insufficient_quota", 404: "model_not_found", 429: "rate_limit_exceeded"}
+
+
+def serves(path: str) -> bool:
+    return path.endswith("/chat/completions")
+
+
+def read(path: str, headers: Mapping[str, str], body: Json) -> Heard:
+    parts = [part for message in body["messages"] for part in _parts(message)]
+    tools = [tool["function"]["name"] for tool in body.get("tools", ())]
+    return Heard(model=body["model"], parts=parts, tools=tools, stream=bool(body.get("stream")), body=body)
+
+
+def _parts(message: Json) -> Iterator[Part]:
+    role, content = message["role"].replace("developer", "system"), message.get("content")
+    if role == "tool":
+        yield Result(message["tool_call_id"], wire.text_of(content))
+    else:
+        yield Said(role, wire.text_of(content))
+    for call in message.get("tool_calls") or ():
+        yield Use(call["id"], call["function"]["name"], json.loads(call["function"]["arguments"]))
+
+
+def answer(heard: Heard, blocks: Answer) -> Content:
+    calls = [
+        {"id": b.id, "type": "function", "function": {"name": b.name, "arguments": json.dumps(dict(b.arguments))}}
+        for b in blocks
+        if isinstance(b, Use)
+    ]
+    text = "\n\n".join(block.text for block in blocks if isinstance(block, Say))
+    reason = wire.stop_reason(blocks) or ("tool_calls" if calls else "stop")
+    ending = {"index": 0, "finish_reason": _FINISH.get(reason, reason)}
+    head = {"id": f"chatcmpl-{uuid.uuid4().hex}", "created": int(time.time()), "model": heard.model}
+    usage = {
+        "prompt_tokens": steps.INPUT_TOKENS,
+        "prompt_tokens_details": {
+            "cached_tokens": steps.CACHE_READ_TOKENS,
+            "cache_write_tokens": steps.CACHE_WRITE_TOKENS,
+        },
+        "completion_tokens": steps.OUTPUT_TOKENS,
+        "completion_tokens_details": {"reasoning_tokens": steps.REASONING_TOKENS},
+        "total_tokens": steps.INPUT_TOKENS + steps.OUTPUT_TOKENS,
+    }
+    numbered = [{"index": index, **call} for index, call in enumerate(calls)] if heard.stream else calls
+    message = {"role": "assistant", "content": text or None, **({"tool_calls": numbered} if calls else {})}
+    if not heard.stream:
+        choices = [{**ending, "message": message}]
+        return wire.as_json({**head, "object": "chat.completion", "choices": choices, "usage": usage})
+    chunks: list[Json] = [
+        {"choices": [{"index": 0, "delta": message, "finish_reason": None}]},
+        {"choices": [{**ending, "delta": {}}], "usage": usage},
+    ]
+    return wire.as_events(({**head, "object": "chat.completion.chunk", **c} for c in chunks), "data: [DONE]\n\n")
+
+
+def error(failure: Fail) -> Json:
+    kind = "server_error" if failure.status >= 500 else "invalid_request_error"
+    return {"error": {"message": failure.message, "type": kind, "param": None, "code": _CODES.get(failure.status)}}

@@ -1,0 +1,97 @@
+"""The Gemini API."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from attrs import evolve
+
+from skilleval.testing import steps
+from skilleval.testing.steps import Fail, Say
+from skilleval.testing.wires import wire
+from skilleval.testing.wires.wire import Answer, Content, Heard, Json, Part, Result, Said, Use
+
+_PATH = re.compile(r"/models/(.+):(generateContent|streamGenerateContent|countTokens)$")
+_FINISH = {"max_tokens": "MAX_TOKENS", "refusal": "SAFETY"}
+_STATUSES = {
+    400: "INVALID_ARGUMENT",
+    401: "UNAUTHENTICATED",
+    403: "PERMISSION_DENIED",
+    404: "NOT_FOUND",
+    429: "RESOURCE_EXHAUSTED",
+    503: "UNAVAILABLE",
+}
+_PLAINEST: Mapping[str, object] = {"string": "Scripted.", "integer": 1, "number": 0, "boolean": False, "array": []}
+
+
+def serves(path: str) -> bool:
+    return bool(_PATH.search(path))
+
+
+def read(path: str, headers: Mapping[str, str], body: Json) -> Heard:
+    model, method = _PATH.findall(path)[0]
+    system = Said("system", wire.text_of(body.get("systemInstruction", {}).get("parts")))
+    heard = Heard(
+        model=model,
+        parts=[system, *(part for content in body.get("contents", ()) for part in _parts(content))],
+        tools=[f["name"] for tool in body.get("tools", ()) for f in tool.get("functionDeclarations", ())],
+        stream=method == "streamGenerateContent",
+        body=body,
+    )
+    if method == "countTokens":
+        return evolve(heard, aside=wire.as_json({"totalTokens": steps.INPUT_TOKENS}))
+    if not heard.stream and headers.get("user-agent", "").startswith("GeminiCLI"):
+        # Gemini CLI streams the conversation. Beside it, it asks which model to use and whether it is in a loop.
+        schema = body.get("generationConfig", {}).get("responseJsonSchema")
+        return evolve(heard, aside=answer(heard, [Say(json.dumps(_plainest(schema)) if schema else "Scripted.")]))
+    return heard
+
+
+def _plainest(schema: Json) -> Any:
+    if "properties" in schema:
+        return {name: _plainest(part) for name, part in schema["properties"].items()}
+    return schema["enum"][0] if "enum" in schema else _PLAINEST.get(str(schema.get("type")).lower())
+
+
+def _parts(content: Json) -> Iterator[Part]:
+    for part in content["parts"]:
+        if call := part.get("functionCall"):
+            yield Use(call.get("id", call["name"]), call["name"], call.get("args", {}))
+        elif result := part.get("functionResponse"):
+            response = result["response"]
+            output = response.get("error", response.get("output", response))
+            text = output if isinstance(output, str) else json.dumps(output)
+            yield Result(result.get("id", result["name"]), text, "error" in response)
+        elif "text" in part:
+            yield Said(content.get("role", "user"), part["text"])
+
+
+def answer(heard: Heard, blocks: Answer) -> Content:
+    parts = [
+        {"text": b.text}
+        if isinstance(b, Say)
+        else {"functionCall": {"id": b.id, "name": b.name, "args": {**b.arguments}}}
+        for b in blocks
+    ]
+    reason = _FINISH.get(wire.stop_reason(blocks) or "", "STOP")
+    response = {
+        "candidates": [{"index": 0, "content": {"role": "model", "parts": parts}, "finishReason": reason}],
+        "modelVersion": heard.model,
+        "usageMetadata": {
+            "promptTokenCount": steps.INPUT_TOKENS,
+            "cachedContentTokenCount": steps.CACHE_READ_TOKENS,
+            "candidatesTokenCount": steps.OUTPUT_TOKENS - steps.REASONING_TOKENS,
+            "thoughtsTokenCount": steps.REASONING_TOKENS,
+            "totalTokenCount": steps.INPUT_TOKENS + steps.OUTPUT_TOKENS,
+        },
+    }
+    return wire.as_events([response]) if heard.stream else wire.as_json(response)
+
+
+def error(failure: Fail) -> Json:
+    status = _STATUSES.get(failure.status, "INTERNAL")
+    details = []
+    if failure.retry_after is not None:
+        details.append({"@type": "type.googleapis.com/google.rpc.RetryInfo", "retryDelay": f"{failure.retry_after:g}s"})
+    return {"error": {"code": failure.status, "message": failure.message, "status": status, "details": details}}

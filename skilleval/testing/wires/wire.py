@@ -1,0 +1,90 @@
+"""A request and an answer, in terms that every API shares."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Protocol
+
+from attrs import field, frozen
+
+from skilleval.testing.steps import Fail, Say
+
+Json = Mapping[str, Any]
+Content = tuple[str, str]
+"""A content type and a body."""
+
+
+@frozen
+class Said:
+    """Text in a conversation. The role `system` stands for the system prompt."""
+
+    role: str
+    text: str
+
+
+@frozen
+class Use:
+    """A tool call, by the name that the agent knows. `namespace` is how Codex tells MCP servers apart."""
+
+    id: str
+    name: str
+    arguments: Json = field(hash=False)
+    namespace: str | None = None
+
+
+@frozen
+class Result:
+    id: str
+    output: str
+    failed: bool = False
+
+
+Part = Said | Use | Result
+Answer = Sequence[Say | Use]
+
+
+@frozen(kw_only=True)
+class Heard:
+    """One request. `aside` answers one that an agent makes for its own purposes, which no script sees."""
+
+    model: str
+    parts: Sequence[Part]
+    tools: Sequence[str]
+    stream: bool
+    body: Json
+    aside: Content | None = None
+
+
+class Wire(Protocol):
+    def serves(self, path: str) -> bool: ...
+    def read(self, path: str, headers: Mapping[str, str], body: Json) -> Heard: ...
+    def answer(self, heard: Heard, blocks: Answer) -> Content: ...
+    def error(self, failure: Fail) -> Json: ...
+
+
+def text_of(content: Any) -> str:
+    """Content that is either text or a list of parts, as text."""
+    if isinstance(content, str):
+        return content
+    return "\n".join(part["text"] for part in content or () if "text" in part)
+
+
+def stop_reason(blocks: Answer) -> str | None:
+    """The reason that the script gave for ending the answer, if any."""
+    return next((b.stop_reason for b in reversed(blocks) if isinstance(b, Say) and b.stop_reason), None)
+
+
+def as_json(data: Json) -> Content:
+    return "application/json", json.dumps(data)
+
+
+def as_events(events: Iterable[Json], end: str = "") -> Content:
+    """Server-sent events, each named for its `type` if it has one."""
+    lines = ((f"event: {e['type']}\n" if "type" in e else "") + f"data: {json.dumps(e)}\n\n" for e in events)
+    return "text/event-stream", "".join(lines) + end
+
+
+def garbled(content: Content) -> Content:
+    """The answer, broken off within its first piece of JSON."""
+    kind, body = content
+    start = body[: body.index("{") + 12]
+    return kind, f"{start}\n\n" if kind == "text/event-stream" else start
