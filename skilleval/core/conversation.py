@@ -7,6 +7,7 @@ from attrs import Factory, evolve, field, frozen
 
 from skilleval.core import fields
 from skilleval.core.secrets import redact, redact_data
+from skilleval.core.template import resolve
 from skilleval.core.text import clean, encodable
 from skilleval.core.tool import Tool, as_tools
 from skilleval.core.usage import Usage
@@ -65,7 +66,7 @@ class Request:
 
     `state` is that of the previous `Reply`. A `bare` request, as the judge makes, asks the agent to load no skill,
     memory file or setting from the workspace. `temperature` is used where the model takes one. `context` fills the
-    system prompt's `{{threadContext.*}}`. `tools`, `env` and `settings` add to the harness's own.
+    `{{threadContext.*}}` of `system` as the request is made. `tools`, `env` and `settings` add to the harness's own.
     """
 
     prompt: str = field(converter=encodable)
@@ -82,6 +83,14 @@ class Request:
     bare: bool = field(default=False, kw_only=True)
     state: object = field(default=None, kw_only=True, eq=False, repr=False)
     stop_when: StopWhen | None = field(default=None, kw_only=True, eq=False, repr=False)
+
+    def __attrs_post_init__(self) -> None:
+        if self.system:
+            object.__setattr__(self, "system", self.resolve(self.system))
+
+    def resolve(self, template: str) -> str:
+        """A harness's own system prompt with `{{threadContext.*}}` filled in from `context`, empty where unset."""
+        return resolve(template, self.context)
 
     def should_stop(self, tool_calls: Sequence[ToolCall]) -> bool:
         """Whether the rest of this turn is no longer wanted. A harness that streams asks this as it goes."""

@@ -1,7 +1,9 @@
 """Agents: each turns a request into a reply."""
 
+from skilleval.core.tool import Tool
 from skilleval.harnesses.api.agent import ApiAgent
 from skilleval.harnesses.cli.claude_code import ClaudeCode
 from skilleval.harnesses.function import FunctionHarness
+from skilleval.harnesses.tools.offer import Offered, offer
 
-__all__ = ["ApiAgent", "ClaudeCode", "FunctionHarness"]
+__all__ = ["ApiAgent", "ClaudeCode", "FunctionHarness", "Offered", "Tool", "offer"]

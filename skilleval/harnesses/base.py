@@ -3,14 +3,22 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import attrs
 from attrs import evolve, field, frozen
 
 from skilleval.core import fields
-from skilleval.core.conversation import Request
+from skilleval.core.conversation import Agent, Reply, Request
 from skilleval.core.errors import ArgumentError
+from skilleval.core.template import joined
+from skilleval.core.tool import Tool, as_tools, combined
+from skilleval.harnesses.fingerprints import digest, portable
+from skilleval.harnesses.tools.signature import signature_of
 
 if TYPE_CHECKING:
     from attrs import Attribute
+
+_UNSEEN = ("_model", "api_key", "label", "retries")
+_VERBATIM = ("system", "allowed_tools")
 
 
 def _variables(value: Mapping[str, str] | None) -> Mapping[str, str]:
@@ -21,6 +29,21 @@ def _variables(value: Mapping[str, str] | None) -> Mapping[str, str]:
     return variables
 
 
+def _settings(value: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    if value is not None and not isinstance(value, Mapping):
+        raise ArgumentError(f"settings maps the agent's own settings to their values, and can't be {value!r}.")
+    return dict(value or {})
+
+
+def merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
+    """Both, to any depth. Where they can't both hold, `over` does."""
+    both = dict(base)
+    for key, value in over.items():
+        nested = isinstance(value, Mapping) and isinstance(both.get(key), Mapping)
+        both[key] = merged(both[key], value) if nested else value
+    return both
+
+
 def _retries(_: object, field: "Attribute[Any]", value: object) -> None:
     fields.require_count(field.name, value, least=0)
 
@@ -29,13 +52,16 @@ def _retries(_: object, field: "Attribute[Any]", value: object) -> None:
 class ModelHarness:
     """An agent around one model, whose id is given with or without its provider.
 
-    `system` is added to the agent's own system prompt. `env` adds to the environment of the programs that it runs.
+    `system` is added to the agent's own system prompt, and may hold `{{threadContext.*}}`. `tools` are functions that
+    it may call, and `settings` are the agent's own. `env` adds to the environment of the programs that it runs.
     `label` tells two set-ups of one model apart in results. `allowed_tools`, `max_turns` and `timeout` (seconds for
     one turn) hold where a case sets none. `retries` is how often a rate limit or a lost connection is tried again.
     """
 
     _model: str = field(validator=fields.not_blank)
     system: str | None = field(default=None, kw_only=True)
+    tools: tuple[Tool, ...] = field(default=(), converter=as_tools, kw_only=True)
+    settings: Mapping[str, Any] = field(default=None, converter=_settings, kw_only=True, repr=False, hash=False)
     base_url: str | None = field(default=None, kw_only=True)
     api_key: str | None = field(default=None, kw_only=True, repr=False)
     env: Mapping[str, str] = field(default=None, converter=_variables, kw_only=True, repr=False, hash=False)
@@ -53,6 +79,28 @@ class ModelHarness:
         """`provider/model-id`, and `@label` if there is one."""
         return f"{self._provider_name()}/{self._model_id()}{f'@{self.label}' if self.label else ''}"
 
+    def fingerprint(self) -> str:
+        """Text that changes with every setting that the agent can notice, and with the version of its program.
+
+        Keys, ports, folders, the label and the retries are not in it, so it is the same on another machine.
+        """
+        names = [setting.name for setting in attrs.fields(type(self)) if setting.init and setting.name not in _UNSEEN]
+        seen = {name: getattr(self, name) if name in _VERBATIM else portable(getattr(self, name)) for name in names}
+        seen["timeout"] = float(self.timeout or 0)
+        if "executable" in seen:
+            seen["executable"] = self._version()
+        schemas = [signature_of(tool).schema for tool in self.tools]
+        return digest(type(self).__name__, self._provider_name(), self._model_id(), seen, schemas)
+
+    def _version(self) -> str | None:
+        """That of the program or SDK, if it can be found. This is asked on every turn, so keep the answer."""
+        return None
+
+    def _stamped(self, reply: Reply, request: Request) -> Reply:
+        """The reply with who made it, and the system prompt of the completed `request`."""
+        agent = Agent(type(self).__name__, self._version(), fingerprint=self.fingerprint())
+        return evolve(reply, agent=agent, system=request.system and str(request.system))
+
     def _provider_name(self) -> str:
         return self._provider
 
@@ -64,7 +112,10 @@ class ModelHarness:
         """The request with our own settings wherever it has none, and with both system prompts."""
         return evolve(
             request,
-            system="\n\n".join(filter(None, (self.system, request.system))) or None,
+            system=joined(self.system, request.system, context=request.context),
+            tools=combined(self.tools, request.tools),
+            env={**self.env, **_variables(request.env)},
+            settings=merged(self.settings, request.settings),
             allowed_tools=self.allowed_tools if request.allowed_tools is None else request.allowed_tools,
             max_turns=request.max_turns or self.max_turns,
             timeout=request.timeout or self.timeout,

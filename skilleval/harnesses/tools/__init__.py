@@ -1,0 +1,1 @@
+"""Python functions and entity fixtures as tools of an agent."""

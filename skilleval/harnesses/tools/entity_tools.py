@@ -1,0 +1,141 @@
+"""The five tools through which an agent reads and changes a case's entities."""
+
+import copy
+import itertools
+import threading
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from attrs import asdict, evolve
+
+from skilleval.core.entities import Entities, Entity
+from skilleval.core.text import listing
+from skilleval.core.tool import Tool
+from skilleval.harnesses.tools.signature import Refused
+from skilleval.workspace.workspace import Workspace
+
+_changing = threading.Lock()  # A model may make several calls at once.
+
+
+def entity_tools(workspace: Workspace) -> list[Tool]:
+    if workspace.entities is None:
+        return []
+    store = _Store(workspace)
+    # A model can't guess what the types are called. With a real database, its system prompt would say.
+    types = listing(sorted({entity.type for entity in (*store.now, *store.now.deleted)}), 100)
+    return [
+        Tool(store.query, name="entity.query", description=f"{_QUERY} Known types: {types}."),
+        Tool(store.get, name="entity.get"),
+        Tool(store.create, name="entity.create"),
+        Tool(store.update, name="entity.update"),
+        Tool(store.delete, name="entity.delete"),
+    ]
+
+
+_QUERY = (
+    "List entities with their relations. `filters` maps fields of their data to the values that they must have. "
+    "`search` is text to find anywhere in their data, in any case. Every argument is optional."
+)
+
+
+class _Store:
+    def __init__(self, workspace: Workspace) -> None:
+        self._workspace = workspace
+
+    @property
+    def now(self) -> Entities:
+        return self._workspace.entities or Entities()
+
+    def query(
+        self,
+        type: str | None = None,
+        filters: dict[str, Any] | None = None,
+        search: str | None = None,
+        status: str | None = None,
+        limit: int = 100,
+        offset: int = 0,
+    ) -> dict[str, object]:
+        if min(limit, offset) < 0:
+            raise Refused("limit and offset can't be negative.")
+        now = self.now
+        found = [
+            entity
+            for entity in now.query(type or None)
+            if (not status or entity.status == status)
+            and all(_field(entity, path) == value for path, value in (filters or {}).items())
+            and (not search or any(search.casefold() in text.casefold() for text in _texts(entity.data)))
+        ]
+        return {"total": len(found), "entities": [_shown(entity, now) for entity in found[offset : offset + limit]]}
+
+    def get(self, id: str) -> dict[str, object]:
+        """Get one entity, with its relations, by its id."""
+        now = self.now
+        return _shown(_existing(now, id), now)
+
+    def create(self, type: str, data: dict[str, Any], status: str = "active") -> dict[str, object]:
+        """Create an entity, and return it with its new id."""
+        if not type.strip():
+            raise Refused("An entity needs a type.")
+        with _changing:
+            now = self.now
+            taken = {entity.id for entity in (*now.records, *now.deleted)}
+            id = next(id for number in itertools.count(1) if (id := f"{type}-{number}") not in taken)
+            entity = Entity(id, type, copy.deepcopy(data), status)
+            self._workspace.entities = evolve(now, records=(*now.records, entity))
+        return _shown(entity, now)
+
+    def update(self, id: str, data: dict[str, Any] | None = None, status: str | None = None) -> dict[str, object]:
+        """Change an entity. The fields in `data` replace those of the same name, and the others stay."""
+        if data is None and status is None:
+            raise Refused("Give data, status or both.")
+        with _changing:
+            now = self.now
+            old = _existing(now, id)
+            new = evolve(old, data={**old.data, **copy.deepcopy(data or {})}, status=status or old.status)
+            self._workspace.entities = evolve(now, records=tuple(new if e is old else e for e in now.records))
+        return _shown(new, now)
+
+    def delete(self, id: str) -> dict[str, object]:
+        """Delete an entity and its relations."""
+        with _changing:
+            now = self.now
+            gone = _existing(now, id)
+            self._workspace.entities = Entities(
+                tuple(entity for entity in now.records if entity is not gone),
+                tuple(relation for relation in now.relations if id not in (relation.source, relation.target)),
+                deleted=(*now.deleted, gone),
+            )
+        return {"deleted": id}
+
+
+def _existing(entities: Entities, id: str) -> Entity:
+    if entity := entities.get(id):
+        return entity
+    raise Refused(f'There is no entity with the id "{id}".')
+
+
+def _shown(entity: Entity, entities: Entities) -> dict[str, object]:
+    relations = [
+        {"from": relation.source, "to": relation.target, "type": relation.type, "metadata": relation.metadata}
+        for relation in entities.relations
+        if entity.id in (relation.source, relation.target)
+    ]
+    return {**asdict(entity), "relations": relations}
+
+
+def _field(entity: Entity, path: str) -> object:
+    """`name`, `address.city` or `data.name`; `id` and `status` too, where the data has no such field."""
+    if path in entity.data:
+        return entity.data[path]
+    value: object = {**asdict(entity, recurse=False), **entity.data}
+    for key in path.split("."):
+        value = value.get(key) if isinstance(value, Mapping) else None
+    return value
+
+
+def _texts(value: object) -> Iterator[str]:
+    if isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _texts(item)
+    elif value is not None:
+        yield str(value)
