@@ -13,6 +13,7 @@ from skilleval.core.errors import Cancelled
 from skilleval.harnesses import ClaudeCode
 
 KEY = "made-up-key-for-tests"
+VERSION = '[ "$1" = --version ] && echo "9.8.7 (stand-in)" && exit'
 INIT = {"type": "system", "subtype": "init", "session_id": "one"}
 RETRY = {"type": "system", "subtype": "api_retry", "error_status": 429, "retry_delay_ms": 30_000}
 
@@ -32,7 +33,7 @@ def stand_in(tmp_path):
     def make(*events, then="", **settings):
         lines = "".join(f"{event if isinstance(event, str) else json.dumps(event)}\n" for event in events)
         program = tmp_path / "claude"
-        program.write_text(f"#!/bin/sh\nprintf %s {shlex.quote(lines)}\n{then}\n")
+        program.write_text(f"#!/bin/sh\n{VERSION}\nprintf %s {shlex.quote(lines)}\n{then}\n")
         program.chmod(0o755)
         return ClaudeCode("claude-sonnet-4-6", **{"executable": program, "api_key": KEY, **settings})
 

@@ -3,26 +3,26 @@
 import json
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import ClassVar
 
 from attrs import frozen
 
 from skilleval.core.conversation import Request
-from skilleval.core.secrets import secrets_in
 from skilleval.core.skill import Skill
-from skilleval.harnesses.cli import claude_events, claude_login
-from skilleval.harnesses.cli.events import Event
-from skilleval.harnesses.cli.harness import CliHarness, Invocation
+from skilleval.harnesses.cli import claude_login, keys
+from skilleval.harnesses.cli.claude_events import ClaudeReader
+from skilleval.harnesses.cli.harness import CliHarness, Invocation, Start
 from skilleval.harnesses.cli.network import proxy_variables
+from skilleval.harnesses.cli.settings import as_json, merged
 from skilleval.harnesses.temperature import takes_temperature
-from skilleval.workspace.workspace import Workspace
 
 _USUAL_TOOLS = ("Bash", "Read", "Write", "Edit", "NotebookEdit", "Glob", "Grep")
 _MEMORY = ("CLAUDE.md", "CLAUDE.local.md", "AGENTS.md", ".claude/**")
 _OWN_RETRIES = 2  # Enough to save a long run from one hiccup. Its default of 10 takes three minutes.
 _SYSTEM_FILE, _SHELL_FILE = ".claude/added-system-prompt.md", ".claude/shell-set-up.sh"
+_SETTINGS_FILE, _SERVERS_FILE = ".claude/added-settings.json", ".claude/added-servers.json"
 _GATEWAY = ("ANTHROPIC_BASE_URL", "ANTHROPIC_CUSTOM_HEADERS")
 _SWITCHES = (
     *("CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC", "DISABLE_AUTOUPDATER", "DISABLE_TELEMETRY"),
@@ -48,49 +48,54 @@ class ClaudeCode(CliHarness):
     _installation: ClassVar[str] = "pip install claude-agent-sdk"
     _skills_folder: ClassVar[str] = ".claude/skills"
 
-    def _credentials(self) -> Mapping[str, str]:
-        return claude_login.credentials(self.api_key, self.env)
+    def _credentials(self, env: Mapping[str, str]) -> Mapping[str, str]:
+        return claude_login.credentials(self.api_key, env)
 
-    def _read_events(self, lines: Iterable[str]) -> Iterator[Event]:
-        return claude_events.read_events(lines)
-
-    def _invocation(
-        self, request: Request, workspace: Workspace, credentials: Mapping[str, str], session: str | None
-    ) -> Invocation:
+    def _invocation(self, start: Start) -> Invocation:
+        request, home, tools = start.request, start.workspace.home, start.tools
+        env = self._environment(start)
+        files = {
+            _SETTINGS_FILE: as_json(merged(_settings(start.workspace.path), request.settings)),
+            _SHELL_FILE: "".join(f"unset {name}\n" for name in keys.private(env, start.credentials, request.env)),
+        }
         arguments = [
             *("-p", "--output-format=stream-json", "--verbose", "--strict-mcp-config"),
             f"--model={self._model_id()}",
             f"--max-turns={request.max_turns}",
             f"--setting-sources={'' if request.bare else 'project'}",
-            f"--settings={json.dumps(_settings(workspace.path))}",
-            *_permissions(request),
+            f"--settings={home / _SETTINGS_FILE}",
+            *_permissions(request, [f"mcp__{tools.name}"] if tools else []),
         ]
-        env = self._environment(request, workspace.home, credentials)
-        private = [name for name in env if name in credentials or secrets_in({name: env[name]})]
-        files = {_SHELL_FILE: "".join(f"unset {name}\n" for name in private if self.env.get(name) != env[name])}
         if request.system:
             files[_SYSTEM_FILE] = request.system
-            arguments.append(f"--append-system-prompt-file={workspace.home / _SYSTEM_FILE}")
-        if session:
-            arguments.append(f"--resume={session}")
-        called = [] if request.bare else _called_outright(request.prompt, workspace.skills)
+            arguments.append(f"--append-system-prompt-file={home / _SYSTEM_FILE}")
+        if tools:
+            server = {"type": "http", "url": tools.url, "headers": {"Authorization": f"Bearer {tools.token}"}}
+            files[_SERVERS_FILE] = as_json({"mcpServers": {tools.name: server}})
+            arguments.append(f"--mcp-config={home / _SERVERS_FILE}")
+        if start.session:
+            arguments.append(f"--resume={start.session}")
+        called = _called_outright(request.prompt, start.skills)
         # Without the space, "/clear" runs as a command, and a leading path drops the list of skills.
         prompt = f" {request.prompt}" if request.prompt.startswith("/") and not called else request.prompt
-        return Invocation(arguments=arguments, input=prompt, env=env, files=files, preloaded=called)
+        reader = ClaudeReader(home, start.skills)
+        return Invocation(arguments=arguments, input=prompt, env=env, files=files, reader=reader, preloaded=called)
 
-    def _environment(self, request: Request, home: Path, credentials: Mapping[str, str]) -> dict[str, str]:
+    def _environment(self, start: Start) -> dict[str, str]:
+        request, home = start.request, start.workspace.home
         env = {
             **dict.fromkeys((*_SWITCHES, *(_BARE_SWITCHES if request.bare else ())), "1"),
             **{name: os.environ[name] for name in _GATEWAY if os.environ.get(name)},
             "CLAUDE_CONFIG_DIR": str(home / ".claude"),
             "CLAUDE_ENV_FILE": str(home / _SHELL_FILE),
             "CLAUDE_CODE_MAX_RETRIES": str(min(self.retries, _OWN_RETRIES)),
+            **({"ENABLE_TOOL_SEARCH": "false"} if start.tools else {}),  # Else the model must search for our tools.
             **self._sampling(request.temperature),
-            **self.env,
-            **credentials,
+            **request.env,
+            **start.credentials,
             **({"ANTHROPIC_BASE_URL": self.base_url} if self.base_url else {}),
         }
-        return {**proxy_variables(env.get("ANTHROPIC_BASE_URL")), **env}
+        return {**proxy_variables(env.get("ANTHROPIC_BASE_URL"), start.tools and start.tools.url), **env}
 
     def _sampling(self, temperature: float | None) -> dict[str, str]:
         if temperature is None or not takes_temperature(self._model_id()):
@@ -99,11 +104,11 @@ class ClaudeCode(CliHarness):
         return {"CLAUDE_CODE_EXTRA_BODY": json.dumps({"temperature": temperature}), "MAX_THINKING_TOKENS": "0"}
 
 
-def _permissions(request: Request) -> list[str]:
+def _permissions(request: Request, servers: Sequence[str]) -> list[str]:
     """An allow-list, because root may not skip the permission checks."""
     named = _USUAL_TOOLS if request.allowed_tools is None else request.allowed_tools
     rules = named if request.bare else (*named, "Skill")
-    arguments = ["--permission-mode=dontAsk", f"--allowedTools={','.join(rules)}"]
+    arguments = ["--permission-mode=dontAsk", f"--allowedTools={','.join((*rules, *servers))}"]
     if request.allowed_tools is not None or request.bare:
         # Some tools need no permission, so what is not allowed must not be on offer either.
         arguments.append(f"--tools={','.join(dict.fromkeys(rule.partition('(')[0] for rule in rules))}")

@@ -1,12 +1,16 @@
 """Claude Code's `stream-json` output as events."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
+
+from attrs import evolve
 
 from skilleval.core.conversation import StopReason, ToolCall
 from skilleval.core.errors import HarnessError
-from skilleval.core.text import encodable
+from skilleval.core.skill import Skill
 from skilleval.core.usage import Usage, total
 from skilleval.harnesses.cli.claude_login import CURE
 from skilleval.harnesses.cli.events import (
@@ -16,24 +20,62 @@ from skilleval.harnesses.cli.events import (
     Ended,
     Event,
     Failed,
+    Json,
+    Listed,
+    Reader,
     Retrying,
     Returned,
-    json_objects,
+    text_of,
 )
+from skilleval.harnesses.cli.journal import Journal
+from skilleval.harnesses.cli.listing import unlisted
 from skilleval.harnesses.retries import http_error
-
-_Json = Mapping[str, Any]
+from skilleval.reading.decoding import read_text
+from skilleval.reading.skill_file import skill_file, split_front_matter
 
 _LONGEST_OWN_DELAY = 2  # seconds; a longer wait is one that the server asked for
+_LONGEST_DESCRIPTION = 1536
+_TIME_TO_WRITE = 2  # seconds
+_USER_ONLY = re.compile(r"""^disable-model-invocation\W*true""", re.MULTILINE | re.IGNORECASE)
 _STATUS = re.compile(r"(?:API Error: |rejected \(|HTTP )([45]\d\d)\b")
 _NO_SERVICE = re.compile(
     r"error type server_error|API Error: .*(?:connect|timed out|malformed response)", re.IGNORECASE
 )
 
 
-def read_events(lines: Iterable[str]) -> Iterator[Event]:
-    complaint, fork_failed = None, False
-    for event in json_objects(lines):
+class ClaudeReader(Reader):
+    """All comes from its output, but for the list of skills that it sent, which is in its session file."""
+
+    def __init__(self, home: Path, skills: Sequence[Skill]) -> None:
+        self._skills, self._awaits_listing = skills, bool(skills)
+        self._journal = Journal(home, ".claude/projects/*/*.jsonl")
+        self._complaint: object = None
+        self._fork_failed = False
+
+    def recorded(self) -> Iterator[Event]:
+        if not self._awaits_listing:
+            return
+        for _, record in self._journal.news():
+            match record:
+                case {"attachment": {"type": "skill_listing", "content": str(sent)}}:
+                    yield self._listed(sent)
+                    return
+                case {"type": "assistant"}:  # The model has answered, and was sent no list.
+                    yield self._listed("")
+                    return
+
+    def before_stop(self) -> Iterator[Event]:
+        # The file is written a tenth of a second late, which only a scripted model can outrun.
+        deadline = time.monotonic() + _TIME_TO_WRITE
+        while self._awaits_listing and time.monotonic() < deadline:
+            time.sleep(0.005)
+            yield from self.recorded()
+
+    def _listed(self, sent: str) -> Listed:
+        self._awaits_listing = False
+        return Listed(unlisted(sent, self._skills, longest=_LONGEST_DESCRIPTION, why_absent=_why_absent))
+
+    def printed(self, event: Json) -> Iterator[Event]:
         match event:
             case {"type": "system", "subtype": "init", "session_id": str(session)}:
                 yield Began(session)
@@ -44,27 +86,34 @@ def read_events(lines: Iterable[str]) -> Iterator[Event]:
             case {"subtype": "task_notification", "failure": {"message": str(text), "details": str(details)}}:
                 yield from _subagent_failure(f"{text} ({details})")
             case {"subtype": "task_notification", "status": "failed"}:
-                fork_failed = True  # The cause follows as the result of a skill with `context: fork`.
+                self._fork_failed = True  # The cause follows as the result of a skill with `context: fork`.
             case {"type": "assistant", "is_api_error_message": True}:
-                complaint = event.get("error")
+                self._complaint = event.get("error")
             case {"type": "assistant", "message": dict(message)} if message.get("model") != "<synthetic>":
-                complaint = None
+                self._complaint = None
                 yield from _answer(message, by_subagent=bool(event.get("parent_tool_use_id")))
             case {"type": "user", "message": {"content": list(blocks)}}:
                 result = event.get("tool_use_result")
-                if fork_failed and isinstance(result, dict) and result.get("status") == "forked":
-                    yield from _subagent_failure(_text(result.get("result")))
+                if self._fork_failed and isinstance(result, dict) and result.get("status") == "forked":
+                    yield from _subagent_failure(text_of(result.get("result")))
                 yield from _results(blocks)
-            case {"type": "result", "local_command": _, "result": str(text)} if fork_failed:
-                yield Ended(usage=_session_usage(event.get("modelUsage")), error=_told_error(text))
+            case {"type": "result", "local_command": _, "result": str(text)} if self._fork_failed:
+                yield Ended(usage=_session_usage(event.get("modelUsage")), error=_told_error(text), running_total=True)
             case {"type": "result"}:
-                yield _ending(event, complaint)
+                yield evolve(_ending(event, self._complaint), running_total=True)
 
 
-def _answer(message: _Json, *, by_subagent: bool) -> Iterator[Event]:
+def _why_absent(skill: Skill) -> str:
+    file = skill_file(skill.path)
+    if file and _USER_ONLY.search(split_front_matter(read_text(file)[0])[0] or ""):
+        return "the skill forbids model invocation (disable-model-invocation)"
+    return "Claude Code did not list the skill. Check its front matter and the settings"
+
+
+def _answer(message: Json, *, by_subagent: bool) -> Iterator[Event]:
     content = message.get("content")
-    text = "" if by_subagent else _text(content)
-    yield Answered(str(message.get("id")), text, _message_usage(message.get("usage")))
+    text = "" if by_subagent else text_of(content)
+    yield Answered(str(message.get("id")), text, _message_usage(message.get("usage")), is_step=not by_subagent)
     for block in content if isinstance(content, list) else ():
         match block:
             case {"type": "tool_use", "id": str(id), "name": str(name), "input": arguments}:
@@ -75,18 +124,12 @@ def _results(blocks: Iterable[Any]) -> Iterator[Event]:
     for block in blocks:
         match block:
             case {"type": "tool_result", "tool_use_id": str(id)}:
-                yield Returned(id, encodable(_text(block.get("content"))), bool(block.get("is_error")))
+                yield Returned(id, text_of(block.get("content")), bool(block.get("is_error")))
 
 
-def _text(content: object) -> str:
-    if not isinstance(content, list):
-        return content if isinstance(content, str) else ""
-    return "\n".join(str(block["text"]) for block in content if isinstance(block, dict) and "text" in block)
-
-
-def _ending(event: _Json, complaint: object) -> Ended:
+def _ending(event: Json, complaint: object) -> Ended:
     """`subtype` says "success" after an HTTP error too, and the exit code is no guide either."""
-    text, usage = _text(event.get("result")), _session_usage(event.get("modelUsage"))
+    text, usage = text_of(event.get("result")), _session_usage(event.get("modelUsage"))
     status, reason = event.get("api_error_status"), event.get("terminal_reason")
     if stop_reason := _early_stop(event, complaint):
         return Ended("" if event.get("is_error") else text, usage, stop_reason)
@@ -104,7 +147,7 @@ def _ending(event: _Json, complaint: object) -> Ended:
     return Ended(usage=usage, error=error)
 
 
-def _early_stop(event: _Json, complaint: object) -> StopReason | None:
+def _early_stop(event: Json, complaint: object) -> StopReason | None:
     """The endings that are the agent's own doing, though Claude Code calls them errors."""
     if event.get("subtype") == "error_max_turns":
         return "max_turns"
@@ -130,7 +173,7 @@ def _told_error(text: str) -> HarnessError:
     return http_error(None, message) if _NO_SERVICE.search(text) else HarnessError(message)
 
 
-def _retried(event: _Json) -> HarnessError:
+def _retried(event: Json) -> HarnessError:
     status, delay = event.get("error_status"), event.get("retry_delay_ms")
     asked = delay / 1000 if isinstance(delay, int | float) and delay / 1000 > _LONGEST_OWN_DELAY else None
     status = status if isinstance(status, int) else None

@@ -1,7 +1,8 @@
 """What an agent's program reports, in the same words for all of them."""
 
 import json
-from collections.abc import Iterable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from attrs import frozen
@@ -9,6 +10,8 @@ from attrs import frozen
 from skilleval.core.conversation import StopReason, ToolCall
 from skilleval.core.errors import HarnessError
 from skilleval.core.usage import Usage
+
+Json = Mapping[str, Any]
 
 
 @frozen
@@ -20,11 +23,15 @@ class Began:
 
 @frozen
 class Answered:
-    """The model sent all or part of `message`. A later `usage` of the same message replaces an earlier one."""
+    """The model sent all or part of `message`. A later `usage` of the same message replaces an earlier one.
+
+    `is_step` is false for what is no answer of the main agent, such as a sub-agent's.
+    """
 
     message: str
     text: str = ""
     usage: Usage | None = None
+    is_step: bool = True
 
 
 @frozen
@@ -55,16 +62,85 @@ class Failed:
 
 
 @frozen
+class Listed:
+    """The model was shown the skills, all but the `unlisted` ones with their whole description."""
+
+    unlisted: Mapping[str, str]
+
+
+@frozen
+class Preloaded:
+    skill: str
+
+
+@frozen
+class Noted:
+    """Something that the reader of the result should know."""
+
+    text: str
+
+
+@frozen
+class OutOfTurns:
+    """A program without a turn limit of its own has reached ours."""
+
+
+@frozen
 class Ended:
-    """The closing event. `usage` is that of the whole session, earlier turns included."""
+    """The closing event. With `running_total`, its `usage` includes that of earlier turns."""
 
     text: str = ""
     usage: Usage | None = None
     stop_reason: StopReason = "finished"
     error: HarnessError | None = None
+    running_total: bool = False
 
 
-Event = Began | Answered | Called | Returned | Retrying | Failed | Ended
+Event = Began | Answered | Called | Returned | Retrying | Failed | Listed | Preloaded | Noted | OutOfTurns | Ended
+
+
+class Reader(ABC):
+    """Turns what one run of a program reports into events."""
+
+    @abstractmethod
+    def printed(self, event: Json) -> Iterator[Event]:
+        """For a line of its output."""
+
+    @abstractmethod
+    def recorded(self) -> Iterator[Event]:
+        """For what it has added to its session files since this was last asked."""
+
+    def before_stop(self) -> Iterator[Event]:
+        """For what would be lost if it were ended now."""
+        return iter(())
+
+    def finished(self, exit_code: int) -> Iterator[Event]:
+        """For what is known only once it has ended."""
+        return iter(())
+
+
+def unreadable_session() -> HarnessError:
+    return HarnessError(
+        "its session file shows none of its work, so its tool calls are unknown. Use a version that skilleval is "
+        "tested with, and no setting that turns the file off."
+    )
+
+
+def text_of(content: object) -> str:
+    """A message's content, which is text or a list of blocks."""
+    if not isinstance(content, list):
+        return content if isinstance(content, str) else ""
+    return "\n".join(str(block["text"]) for block in content if isinstance(block, dict) and "text" in block)
+
+
+def call_usage(provider: str, model: str, *counts: object) -> Usage:
+    """One model call at list prices, from its whole input, cache reads, cache writes and output."""
+    from skilleval.harnesses.api.prices import priced  # Its tables are slow to import.
+
+    sent, cached, written, output = (count if isinstance(count, int) else 0 for count in counts)
+    if not sent:  # No request is empty: the programs write 0 where the server reported nothing.
+        return Usage()
+    return priced(Usage(input_tokens=sent, cached_tokens=cached, output_tokens=output), written, provider, model)
 
 
 def json_objects(lines: Iterable[str]) -> Iterator[dict[str, Any]]:

@@ -1,12 +1,12 @@
 """Starting, streaming, limits and clean-up, once for every agent that is a program."""
 
-import importlib.util
+import contextlib
 import json
 import os
 import shutil
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import ClassVar
 
@@ -14,14 +14,17 @@ from attrs import evolve, field, frozen
 
 from skilleval.core.conversation import Reply, Request
 from skilleval.core.errors import HarnessError, WorkspaceError
-from skilleval.core.fields import StrPath
 from skilleval.core.secrets import redact
+from skilleval.core.skill import Skill
 from skilleval.core.text import clean, shorten
 from skilleval.harnesses.base import ModelHarness
-from skilleval.harnesses.cli.events import Event, Returned
+from skilleval.harnesses.cli import program
+from skilleval.harnesses.cli.events import Reader
 from skilleval.harnesses.cli.progress import Progress, Session
+from skilleval.harnesses.cli.watch import Watch
+from skilleval.harnesses.tools.mcp_server import Served, require_mcp, serve
+from skilleval.harnesses.tools.offer import offer
 from skilleval.workspace import contents
-from skilleval.workspace.process import Process
 from skilleval.workspace.workspace import Workspace
 
 _KEPT_EVENTS = 100_000
@@ -29,29 +32,39 @@ _KEPT_STDERR = 10_000
 _KEPT_MESSAGE = 1_000
 
 
+@frozen
+class Start:
+    """What one turn starts from. The request's limits are all filled in, and `session` is the one to resume."""
+
+    request: Request
+    workspace: Workspace
+    credentials: Mapping[str, str] = field(repr=False)
+    session: str | None
+    tools: Served | None
+
+    @property
+    def skills(self) -> Sequence[Skill]:
+        return () if self.request.bare else self.workspace.skills
+
+
 @frozen(kw_only=True)
 class Invocation:
-    """How to start one turn. `files` maps places in the private home to their text."""
+    """How to start one turn and read it. `files` maps places in the private home to their text."""
 
     arguments: Sequence[str]
     input: str
     env: Mapping[str, str] = field(repr=False)
-    files: Mapping[str, str] = field(factory=dict)
+    files: Mapping[str, str] = field(repr=False)
+    reader: Reader
     preloaded: Sequence[str] = ()
-
-
-def _program(value: StrPath | None) -> str | None:
-    """A bare name stays one, to be found on `PATH`. A path must not change its meaning inside the workspace."""
-    if value is None or (isinstance(value, str) and not os.path.dirname(value)):
-        return value
-    return os.path.abspath(os.path.expanduser(value))
+    notes: Sequence[str] = ()
 
 
 @frozen
 class CliHarness(ModelHarness, ABC):
     """An agent that is a program, run in the workspace's sandbox. `executable` names the program to use."""
 
-    executable: str | None = field(default=None, converter=_program, kw_only=True)
+    executable: str | None = field(default=None, converter=program.named, kw_only=True)
 
     _title: ClassVar[str]
     _command: ClassVar[str]
@@ -60,46 +73,49 @@ class CliHarness(ModelHarness, ABC):
     _skills_folder: ClassVar[str]
 
     @abstractmethod
-    def _credentials(self) -> Mapping[str, str]:
+    def _credentials(self, env: Mapping[str, str]) -> Mapping[str, str]:
         """The variables that sign the program in. Raises `HarnessError` if there are none."""
 
     @abstractmethod
-    def _invocation(
-        self, request: Request, workspace: Workspace, credentials: Mapping[str, str], session: str | None
-    ) -> Invocation:
-        """The command line and set-up files for a request whose limits are all filled in."""
-
-    @abstractmethod
-    def _read_events(self, lines: Iterable[str]) -> Iterator[Event]:
-        """The program's output as events, each as soon as its line has come."""
+    def _invocation(self, start: Start) -> Invocation:
+        """The command line, the set-up files and the reader of the events."""
 
     def preflight(self) -> None:
         """Raise `HarnessError`, naming the cure, if the program or its credentials are missing. It costs nothing."""
         self._find_program()
-        self._credentials()
+        self._credentials(self.env)
+        if self.tools:
+            require_mcp()
 
     def run(self, request: Request, workspace: Workspace) -> Reply:
         """Do one turn in `workspace`. When this returns, nothing that the agent started is alive."""
-        program, credentials = self._find_program(), self._credentials()
-        for secret in credentials.values():
-            workspace.add_secret(secret)
         resumed = request.state if isinstance(request.state, Session) else None
         request = self._completed(request if resumed else _with_history_in_prompt(request))
+        path, credentials = self._find_program(), self._credentials(request.env)
         if not request.bare:
             workspace.init_git()
             workspace.link_skills(self._skills_folder)
-        invocation = self._invocation(request, workspace, credentials, resumed.id if resumed else None)
-        _write_files(workspace.home, invocation.files)
+        offered = offer(request, workspace)
+        with serve(offered) if offered else contextlib.nullcontext() as tools:
+            for secret in (*credentials.values(), *([tools.token] if tools else ())):
+                workspace.add_secret(secret)
+            start = Start(request, workspace, credentials, resumed.id if resumed else None, tools)
+            names = {f"mcp__{tools.name}__{tool.wire_name}": tool.name for tool in offered} if tools else {}
+            reply = self._turn(path, start, Progress(resumed, names))
+        return self._stamped(reply, request)
 
-        progress, started = Progress(resumed), time.monotonic()
+    def _turn(self, path: str, start: Start, progress: Progress) -> Reply:
+        invocation, workspace = self._invocation(start), start.workspace
+        _write_files(workspace.home, invocation.files)
+        watch, started = Watch(invocation.reader, progress, start.request), time.monotonic()
         with workspace.start(
-            [program, *invocation.arguments],
-            timeout=request.timeout,
+            [path, *invocation.arguments],
+            timeout=start.request.timeout,
             env=invocation.env,
             input=invocation.input,
-            should_stop=progress.lingers,
+            should_stop=watch.is_over,
         ) as process:
-            stopped = self._follow(process, progress, request)
+            watch.follow(process)
         seconds, secrets = time.monotonic() - started, workspace.secrets
 
         stderr = shorten(clean(redact(process.stderr.text(), secrets)), _KEPT_STDERR).strip()
@@ -107,40 +123,32 @@ class CliHarness(ModelHarness, ABC):
             f"\n[stderr]\n{stderr}" if stderr else ""
         )
         try:
-            reply = progress.reply(stopped=stopped, timed_out=process.timed_out)
+            reply = progress.reply(timed_out=process.timed_out)
             if reply is None:
                 raise _broken_off(process.returncode, stderr, progress.began)
         except HarnessError as error:
             error.args = (f"{self._title}: {shorten(clean(redact(str(error), secrets)), _KEPT_MESSAGE)}",)
             error.usage, error.log = progress.usage(), log
             raise
-        return evolve(reply, seconds=seconds, preloaded=invocation.preloaded, log=log)
+        notes = [shorten(clean(redact(note, secrets)), _KEPT_MESSAGE) for note in (*invocation.notes, *reply.notes)]
+        return evolve(reply, seconds=seconds, preloaded=(*invocation.preloaded, *reply.preloaded), notes=notes, log=log)
 
-    def _follow(self, process: Process, progress: Progress, request: Request) -> bool:
-        """Read events for as long as they matter, and say whether the request cut them short."""
-        for event in self._read_events(process.lines()):
-            progress.add(event)
-            if progress.failure:
-                break
-            if isinstance(event, Returned) and request.should_stop(progress.finished_calls()):
-                return True
-        return False
+    def _version(self) -> str | None:
+        try:
+            return program.version(self._find_program())
+        except HarnessError:
+            return None
 
     def _find_program(self) -> str:
         if self.executable is not None:
             found = shutil.which(self.executable)
             problem = f'executable="{self.executable}" is missing or not executable. Correct it, or leave it out.'
         else:
-            found = shutil.which(self._command) or (self._bundled and _shipped_in(*self._bundled))
+            found = shutil.which(self._command) or (self._bundled and program.shipped_in(*self._bundled))
             problem = f"{self._title} is not installed. Run `{self._installation}`, or pass executable=."
         if not found:
             raise HarnessError(problem)
         return os.path.abspath(found)
-
-
-def _shipped_in(package: str, place: str) -> str | None:
-    spec = importlib.util.find_spec(package)  # This finds the package without importing it.
-    return shutil.which(Path(spec.origin).parent / place) if spec and spec.origin else None
 
 
 def _with_history_in_prompt(request: Request) -> Request:

@@ -1,13 +1,28 @@
 """One turn's events, folded into a reply or into the reason why there is none."""
 
 import time
+from collections.abc import Mapping
 
 from attrs import evolve, frozen
 
 from skilleval.core.conversation import Reply, StopReason, ToolCall
 from skilleval.core.errors import HarnessError
+from skilleval.core.text import encodable
 from skilleval.core.usage import Usage, since, total
-from skilleval.harnesses.cli.events import Answered, Began, Called, Ended, Event, Failed, Retrying, Returned
+from skilleval.harnesses.cli.events import (
+    Answered,
+    Began,
+    Called,
+    Ended,
+    Event,
+    Failed,
+    Listed,
+    Noted,
+    OutOfTurns,
+    Preloaded,
+    Retrying,
+    Returned,
+)
 
 _TIME_TO_EXIT = 3  # seconds after the closing event, in which a program saves its session
 
@@ -21,9 +36,14 @@ class Session:
 
 
 class Progress:
-    """What is known of a turn so far."""
+    """What is known of a turn so far. `tool_names` gives the caller's tools their own names back."""
 
-    def __init__(self, resumed: Session | None) -> None:
+    def __init__(self, resumed: Session | None, tool_names: Mapping[str, str]) -> None:
+        self._tool_names = tool_names
+        self._steps: set[str] = set()
+        self._unlisted: Mapping[str, str] = {}
+        self._preloaded: list[str] = []
+        self._notes: list[str] = []
         self._session = resumed.id if resumed else None
         self._before = resumed.spent if resumed else None
         self._calls: dict[str, ToolCall] = {}
@@ -35,6 +55,7 @@ class Progress:
         self._ended: Ended | None = None
         self._ended_at = 0.0
         self.began = False
+        self.cut_short: StopReason | None = None
         self.failure: HarnessError | None = None
 
     def add(self, event: Event) -> None:
@@ -42,21 +63,34 @@ class Progress:
         match event:
             case Began(session):
                 self._session = session
-            case Answered(message, text, usage):
-                self._answered, self._retrying, self._ended = True, None, None
+            case Answered(message, text, usage, is_step):
+                self._answered, self._retrying = True, None
+                if is_step:
+                    self._ended = None
+                    self._steps.add(message)
                 if usage:
                     self._usages[message] = usage
                 if text.strip():
                     self._texts = [*self._texts, text] if message == self._last_message else [text]
                     self._last_message = message
             case Called(id, call):
-                self._calls[id] = call
+                if name := self._tool_names.get(call.name):
+                    call = evolve(call, name=name, native_name=call.native_name or call.name)
+                self._calls[id] = evolve(call, step=self._calls[id].step if id in self._calls else len(self._steps))
             case Returned(id, output, failed) if id in self._calls:
-                self._calls[id] = evolve(self._calls[id], output=output, failed=failed)
+                self._calls[id] = evolve(self._calls[id], output=encodable(output), failed=failed)
             case Retrying(error):
                 self._retrying = error
             case Failed(error):
                 self.failure = error
+            case Listed(unlisted):
+                self._unlisted = unlisted
+            case Preloaded(skill):
+                self._preloaded.append(skill)
+            case Noted(text):
+                self._notes.append(text)
+            case OutOfTurns():
+                self.cut_short = "max_turns"
             case Ended():
                 self._ended, self._ended_at = event, time.monotonic()
 
@@ -71,17 +105,17 @@ class Progress:
     def usage(self) -> Usage | None:
         """This turn's usage, or `None` if no model call is known of."""
         if self._ended and self._ended.usage:
-            return since(self._ended.usage, self._before or Usage())
+            return since(self._ended.usage, self._before or Usage()) if self._ended.running_total else self._ended.usage
         if self._usages:
             return evolve(total(self._usages.values()), partial=True)
         return Usage() if self._answered else None
 
-    def reply(self, *, stopped: bool, timed_out: bool) -> Reply | None:
+    def reply(self, *, timed_out: bool) -> Reply | None:
         """Raises `HarnessError` if the agent got no fair try. `None` means that the events just broke off."""
         if self.failure:
             raise self.failure
-        if stopped:
-            return self._reply("stopped")
+        if self.cut_short:
+            return self._reply(self.cut_short)
         if ended := self._ended:
             if ended.error:
                 if self._retrying and ended.error.retry_after is None:
@@ -107,5 +141,8 @@ class Progress:
             tool_calls=self._calls.values(),
             usage=self.usage() or Usage(),
             stop_reason=stop_reason,
+            preloaded=self._preloaded,
+            notes=list(dict.fromkeys(self._notes)),
+            unlisted=self._unlisted,
             state=Session(self._session, spent) if self._session else None,
         )

@@ -1,0 +1,218 @@
+"""What Codex prints, and what its session file adds, as events.
+
+Its output has no calls that were refused, no model answers to count and no usage before the end. The file has them.
+"""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from attrs import evolve
+
+from skilleval.core.errors import HarnessError
+from skilleval.core.skill import Skill
+from skilleval.core.usage import Usage, total
+from skilleval.harnesses.cli import codex_calls, listing
+from skilleval.harnesses.cli.events import (
+    Answered,
+    Began,
+    Called,
+    Ended,
+    Event,
+    Failed,
+    Json,
+    Listed,
+    Noted,
+    OutOfTurns,
+    Preloaded,
+    Reader,
+    Retrying,
+    Returned,
+    call_usage,
+    text_of,
+    unreadable_session,
+)
+from skilleval.harnesses.cli.journal import Journal
+from skilleval.harnesses.retries import http_error
+
+CURE = "Set OPENAI_API_KEY. A ChatGPT login can't be used, since renewing it would sign you out."
+
+_LONGEST_DESCRIPTION = 1024
+_STATUS = re.compile(r"(?:unexpected status|last status:) ([45]\d\d)\b")
+_NO_SERVICE = re.compile(r"stream disconnected|error sending request|connection|timed out|timeout", re.IGNORECASE)
+_OVERLOAD = re.compile(r"high demand|at capacity|overloaded", re.IGNORECASE)
+_DELAY = re.compile(r"try again in (\d+(?:\.\d+)?) ?(ms|s)", re.IGNORECASE)
+_PATH_NOTE = re.compile(r":? ?\(file: [^\n]*SKILL\.md\)$", re.MULTILINE | re.IGNORECASE)
+_NO_DESCRIPTIONS = "Codex sent no descriptions. Pass omit_skill_descriptions=False to have them sent"
+
+
+class CodexReader(Reader):
+    def __init__(self, home: Path, skills: Sequence[Skill], model: str, max_turns: int | None) -> None:
+        self._skills, self._model, self._max_turns = skills, model, max_turns
+        self._journal = Journal(home, ".codex/sessions/*/*/*/*.jsonl")
+        self._listing = ""
+        for _, record in self._journal.news():  # earlier turns
+            self._note_listing(record.get("payload"))
+        self._thread: str | None = None
+        self._step, self._answering, self._has_calls = 0, False, False
+        self._waiting: set[str] = set()
+        self._unreported: set[str] = set()
+        self._running: dict[str, Json] = {}
+        self._usages: dict[str, Usage] = {}
+        self._ending: Json | None = None
+        self._text, self._worked = "", False
+
+    def printed(self, event: Json) -> Iterator[Event]:
+        match event:
+            case {"type": "thread.started", "thread_id": str(thread)}:
+                self._thread = thread
+                yield Began(thread)
+            case {"type": "item.completed", "item": {"type": "error", "message": str(warning)}}:
+                yield Noted(f"Codex warned: {warning}")
+            case {"type": "item.completed", "item": {"type": "agent_message", "text": str(text)}}:
+                self._text, self._worked = text, True
+            case {"type": "item.started", "item": {"id": str(id), "type": "command_execution", **item}}:
+                self._running[id], self._worked = item, True
+            case {"type": "item.completed", "item": {"id": str(id)}}:
+                self._running.pop(id, None)
+            case {"type": "error", "message": str(message)}:
+                yield Retrying(_error(message))
+            case {"type": "turn.completed" | "turn.failed"}:
+                self._ending = event
+                yield self._ended(event)
+
+    def recorded(self) -> Iterator[Event]:
+        if self._thread is None:
+            return
+        for file, record in self._journal.news():
+            if not isinstance(payload := record.get("payload"), dict):
+                continue
+            if self._thread in file.name:
+                yield from self._own(record.get("type"), payload)
+                if self._has_calls and not (self._answering or self._waiting) and self._step == self._max_turns:
+                    yield OutOfTurns()
+            elif str(payload.get("thread_id")) in file.name:  # A sub-agent's file may begin with its parent's past.
+                yield from self._by_subagent(record.get("type"), payload, file)
+
+    def finished(self, exit_code: int) -> Iterator[Event]:
+        if self._worked and not self._step:
+            yield Failed(unreadable_session())
+        if self._ending:
+            yield self._ended(self._ending)
+        elif self._waiting - self._unreported:  # A script was cut short, and only the output names its commands.
+            for id, item in self._running.items():
+                yield Called(id, codex_calls.printed_command(str(item.get("command"))))
+
+    def _own(self, kind: object, payload: Json) -> Iterator[Event]:
+        match kind, payload:
+            case "token_usage_record", {"usage": dict(used)}:
+                self._answering = False
+                yield self._spent(used)
+            case "event_msg", {"type": "item_completed", "item": {"id": str(id), **item}}:
+                if events := list(codex_calls.completed(id, item)):
+                    self._waiting.discard(id)
+                    self._unreported.discard(id)
+                    yield from events
+            case "response_item", {"type": "message", "role": "developer"}:
+                self._note_listing(payload)
+            case "response_item", {"type": "message", "role": "user"}:
+                if loaded := re.match(r"<skill>\s*<name>(.*?)</name>", text_of(payload.get("content"))):
+                    yield Preloaded(loaded[1])
+            case "response_item", {"type": str(type), "call_id": str(id)} if type.endswith("_output"):
+                self._answering = False
+                self._waiting.discard(id)
+                if id in self._unreported:
+                    self._unreported.discard(id)
+                    output = text_of(payload.get("output"))
+                    yield Returned(id, output, codex_calls.was_refused(output))
+            case "response_item", {"type": str(type)} if (
+                type == "reasoning" or type.endswith("_call") or payload.get("role") == "assistant"
+            ):
+                yield from self._answer(payload)
+
+    def _answer(self, item: Json) -> Iterator[Event]:
+        if not self._answering:
+            self._step, self._answering, self._has_calls = self._step + 1, True, False
+            if self._step == 1:
+                yield Listed(self._unlisted())
+        yield Answered(str(self._step), text_of(item.get("content")) if item["type"] == "message" else "")
+        if isinstance(id := item.get("call_id"), str):
+            self._has_calls = True
+            self._waiting.add(id)
+            if call := codex_calls.asked(item):
+                self._unreported.add(id)
+                yield Called(id, call)
+
+    def _by_subagent(self, kind: object, payload: Json, file: Path) -> Iterator[Event]:
+        match kind, payload:
+            case "token_usage_record", {"usage": dict(used)}:
+                yield self._spent(used)
+            case "event_msg", {"type": "item_completed", "item": {"id": str(id), **item}}:
+                yield from codex_calls.completed(f"{file.name}/{id}", item)
+
+    def _spent(self, used: Json) -> Answered:
+        # Not every model call is an answer: one that compacts the history must not replace the last one's usage.
+        name = f"usage {len(self._usages)}"
+        self._usages[name] = _usage(used, self._model)
+        return Answered(name, usage=self._usages[name], is_step=False)
+
+    def _ended(self, event: Json) -> Ended:
+        usage = total(self._usages.values()) if self._usages else None
+        match event:
+            case {"type": "turn.failed", "error": {"message": str(message)}}:
+                if "max_output_tokens" in message:
+                    return Ended(usage=usage and evolve(usage, partial=True), stop_reason="max_tokens")
+                if "content_filter" in message:
+                    return Ended(usage=usage and evolve(usage, partial=True), stop_reason="refusal")
+                return Ended(usage=usage, error=_error(message))
+            case {"type": "turn.failed"}:
+                return Ended(usage=usage, error=HarnessError("the turn failed, and it did not say why."))
+        return Ended(self._text, usage)
+
+    def _note_listing(self, payload: object) -> None:
+        if isinstance(payload, dict) and payload.get("role") == "developer":
+            _, found, rest = text_of(payload.get("content")).partition("### Available skills")
+            self._listing = _PATH_NOTE.sub("", rest.partition("\n### ")[0]) if found else self._listing
+
+    def _unlisted(self) -> dict[str, str]:
+        causes = listing.unlisted(self._listing, self._skills, longest=_LONGEST_DESCRIPTION, why_absent=_why_absent)
+        if re.search(r"^- \S+: \S", self._listing, re.MULTILINE):
+            return causes
+        return {name: _NO_DESCRIPTIONS if "only the name" in cause else cause for name, cause in causes.items()}
+
+
+def _why_absent(skill: Skill) -> str:
+    try:
+        policy = (skill.path / "agents" / "openai.yaml").read_bytes()
+    except OSError:
+        policy = b""
+    if re.search(rb"allow_implicit_invocation\W*false", policy, re.IGNORECASE):
+        return "the skill forbids model invocation (allow_implicit_invocation in agents/openai.yaml)"
+    return "Codex did not list the skill. Check its front matter and the settings"
+
+
+def _usage(used: Mapping[str, Any], model: str) -> Usage:
+    names = ("input_tokens", "cached_input_tokens", "cache_write_input_tokens", "output_tokens")
+    return call_usage("openai", model, *(used.get(name) for name in names))
+
+
+def _error(message: str) -> HarnessError:
+    """Codex gives the status only in words, and for some not at all."""
+    if found := _STATUS.search(message):
+        status = int(found[1])
+    elif re.search(r"quota exceeded|usage limit", message, re.IGNORECASE):
+        status = 402
+    elif re.search(r"rate limit", message, re.IGNORECASE):
+        status = 429
+    elif _OVERLOAD.search(message):
+        status = 500
+    elif re.search(r"model_not_found|model.* does not exist", message):
+        status = 404
+    elif _NO_SERVICE.search(message):
+        return http_error(None, message)
+    else:
+        return HarnessError(message, kind="api_error")
+    delay = _DELAY.search(message)
+    seconds = float(delay[1]) / (1000 if delay[2] == "ms" else 1) if delay else None
+    return http_error(status, f"{message}. {CURE}" if status == 401 else message, retry_after=seconds)

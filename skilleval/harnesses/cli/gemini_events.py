@@ -1,0 +1,183 @@
+"""What Gemini CLI prints, and what its session file adds, as events.
+
+Its output has no exit codes, no text of the files that were read and no usage before the end. The file has them.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from skilleval.core.conversation import StopReason
+from skilleval.core.errors import HarnessError, LoadError
+from skilleval.core.skill import Skill
+from skilleval.core.usage import Usage, total
+from skilleval.harnesses.cli.events import (
+    Answered,
+    Began,
+    Called,
+    Ended,
+    Event,
+    Failed,
+    Json,
+    Listed,
+    Noted,
+    Reader,
+    Returned,
+    call_usage,
+    text_of,
+    unreadable_session,
+)
+from skilleval.harnesses.cli.gemini_tools import common_call
+from skilleval.harnesses.cli.journal import Journal
+from skilleval.harnesses.retries import http_error
+from skilleval.reading.skill_file import read_skill_file
+
+CURE = "Set GEMINI_API_KEY. A Google login can't be used, since it needs its refresh token."
+
+_WRAPPED = re.compile(r"\A<untrusted_context>\n(.*)\n</untrusted_context>\Z", re.DOTALL)
+_SHELL_RESULT = re.compile(
+    r"Output: (?P<output>.*?)(?P<failure>(?:\n(?:Exit Code: -?\d+|Signal: \w+))*)"
+    r"(?:\n(?:Background PIDs|Process Group PGID): [^\n]*)*",
+    re.DOTALL,
+)
+_BAD_KEY = re.compile(r"API key not valid|API_KEY_INVALID|API key expired")
+_NO_SERVICE = re.compile(r"fetch failed|ECONN|ETIMEDOUT|terminated|socket|JSON|stream|timed out", re.IGNORECASE)
+_DELAY = re.compile(r"retry (?:in|after) (\d+(?:\.\d+)?)s", re.IGNORECASE)
+_EARLY_STOPS: dict[str, StopReason] = {
+    r"max session turns|Maximum session turns|Loop detected": "max_turns",
+    r"MAX_TOKENS|token limit|output limit": "max_tokens",
+    r"SAFETY|safety|RECITATION|recitation|PROHIBITED_CONTENT": "refusal",
+}
+
+
+class GeminiReader(Reader):
+    def __init__(self, home: Path, skills: Sequence[Skill], model: str, settings: Json) -> None:
+        self._skills, self._model, self._settings = skills, model, settings
+        self._journal = Journal(home, ".gemini/tmp/*/chats/**/*.jsonl")
+        self._earlier = {str(record.get("id")) for _, record in self._journal.news()}
+        self._usages: dict[str, Usage] = {}
+        self._texts: dict[str, str] = {}
+        self._returned: set[str] = set()
+        self._chunks: list[str] = []
+        self._warning, self._worked = "", False
+        self._result: Json | None = None
+
+    def printed(self, event: Json) -> Iterator[Event]:
+        match event:
+            case {"type": "init", "session_id": str(session)}:
+                yield Began(session)
+                yield Listed({s.name: cause for s in self._skills if (cause := _why_absent(s, self._settings))})
+            case {"type": "message", "role": "assistant", "content": str(chunk)}:
+                self._chunks.append(chunk)
+            case {"type": "tool_result"}:
+                self._chunks, self._worked = [], True
+            case {"type": "error", "message": str(warning)}:
+                self._warning = warning
+                yield Noted(f"Gemini CLI warned: {warning}")
+            case {"type": "result"}:
+                self._result = event
+                yield self._ended(event, 0)
+
+    def recorded(self) -> Iterator[Event]:
+        for file, record in self._journal.news():
+            match record:
+                case {"type": "gemini", "id": str(id)} if id not in self._earlier:
+                    yield from self._answer(id, record, own=file.parent.name == "chats")
+
+    def finished(self, exit_code: int) -> Iterator[Event]:
+        if self._result:
+            ended = self._ended(self._result, exit_code)
+            if not (ended.error or self._texts) and (self._worked or self._chunks):
+                yield Failed(unreadable_session())
+            yield ended
+        elif self._chunks and "".join(self._chunks).strip() not in self._texts.values():
+            yield Answered("cut short", "".join(self._chunks))
+
+    def _answer(self, id: str, message: Json, *, own: bool) -> Iterator[Event]:
+        """A message is written again whenever one of its calls moves on."""
+        model, text = str(message.get("model") or self._model), text_of(message.get("content")).strip()
+        if isinstance(tokens := message.get("tokens"), dict) and id not in self._usages:
+            self._usages[id] = _usage(tokens, model)
+        yield Answered(id, text if own and not self._texts.get(id) else "", self._usages.get(id), is_step=own)
+        self._texts[id] = self._texts.get(id) or text
+        if own and model != self._model:
+            yield Noted(f"Gemini CLI asked {model} in place of {self._model}.")
+        for call in message.get("toolCalls") or ():
+            match call:
+                case {"id": str(call_id), "name": str(name)} if (key := f"{id}/{call_id}") not in self._returned:
+                    arguments = call["args"] if isinstance(call.get("args"), dict) else {}
+                    yield Called(key, common_call(name, arguments, self._settings.get("mcpServers") or ()))
+                    if call.get("status") in ("success", "error", "cancelled"):
+                        self._returned.add(key)
+                        yield _returned(key, call)
+
+    def _ended(self, result: Json, exit_code: int) -> Ended:
+        usage, error = self._turn_usage(result.get("stats")), result.get("error")
+        message = text_of(error.get("message")) if isinstance(error, dict) else self._warning
+        # The event has no status. The exit code is the status, modulo 256.
+        status = next((code for code in (*range(400, 512), 529) if code % 256 == exit_code), None)
+        if not (status or "[API Error" in message):
+            for words, stop_reason in _EARLY_STOPS.items():
+                if re.search(words, message):
+                    return Ended(usage=usage, stop_reason=stop_reason)
+        if result.get("status") == "success":
+            return Ended(usage=usage)
+        return Ended(usage=usage, error=_error(status, message or "it failed, and did not say why."))
+
+    def _turn_usage(self, stats: object) -> Usage | None:
+        """The closing totals also hold side calls. Those have no price, since some prices go by a call's size."""
+        seen = total(self._usages.values()) if self._usages else None
+        match stats:
+            case {"input_tokens": int(sent), "total_tokens": int(everything), "cached": int(cached)} if sent > (
+                (seen and seen.input_tokens) or 0
+            ):
+                cost = seen.cost if seen else None
+                partial = cost is not None
+                return Usage(
+                    input_tokens=sent, cached_tokens=cached, output_tokens=everything - sent, cost=cost, partial=partial
+                )
+        return seen
+
+
+def _usage(tokens: Json, model: str) -> Usage:
+    output = sum(count for name in ("output", "thoughts") if isinstance(count := tokens.get(name), int))
+    return call_usage("google", model, tokens.get("input"), tokens.get("cached"), 0, output)
+
+
+def _returned(key: str, call: Json) -> Returned:
+    output, failed = "", call["status"] != "success"
+    match call.get("result"):
+        case [{"functionResponse": {"response": dict(response)}}, *_]:
+            output = _WRAPPED.sub(r"\1", text_of(response.get("output") or response.get("error")))
+    if call["name"] == "run_shell_command" and (shell := _SHELL_RESULT.fullmatch(output)):
+        output = ("" if shell["output"] == "(empty)" else shell["output"]) + shell["failure"]
+        return Returned(key, output.lstrip("\n"), failed or bool(shell["failure"]))
+    return Returned(key, output, failed)
+
+
+def _error(status: int | None, message: str) -> HarnessError:
+    if status == 401 or _BAD_KEY.search(message):  # Google refuses a key with 400.
+        return http_error(401, f"{message} {CURE}")
+    if status is None and re.search(r"quota|RESOURCE_EXHAUSTED", message):
+        status = 429
+    if status is None and not _NO_SERVICE.search(message):
+        return HarnessError(message)
+    delay = _DELAY.search(message)
+    return http_error(status, message, retry_after=float(delay[1]) if delay else None)
+
+
+def _why_absent(skill: Skill, settings: Json) -> str | None:
+    """Gemini CLI sends each description whole, and ignores `disable-model-invocation`."""
+    match settings.get("skills"):
+        case {"enabled": False}:
+            return "the settings turn skills off"
+        case {"disabled": list(names)} if skill.name in names:
+            return "the settings turn the skill off"
+    try:
+        front = read_skill_file(skill.path).front
+    except LoadError:
+        front = None
+    fields = front.data if front and isinstance(front.data, dict) else {}
+    if "name" in fields and "description" in fields:
+        return None
+    return "Gemini CLI lists no skill whose front matter lacks a name or a description"
