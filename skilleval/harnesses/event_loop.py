@@ -1,8 +1,7 @@
-"""One event loop in a thread of its own, so that synchronous code can wait for a coroutine anywhere, and give up."""
+"""Event loops in threads of their own, so that synchronous code can wait for a coroutine anywhere, and give up."""
 
 import asyncio
 import concurrent.futures
-import functools
 import os
 import threading
 import time
@@ -14,22 +13,43 @@ from skilleval.core.errors import Cancelled
 _Result = TypeVar("_Result")
 
 _POLL = 0.05
-_starting = threading.Lock()
 
 
 class OutOfTime(Exception):
     """The wait ended first. It is no `TimeoutError`, which the coroutine itself may raise."""
 
 
-def wait_for(awaitable: Awaitable[_Result], timeout: float | None, cancel: threading.Event | None) -> _Result:
-    """The result, unless the time runs out or `cancel` is set: then the coroutine is cancelled."""
-    with _starting:
-        loop = _loop(os.getpid())
-    future = asyncio.run_coroutine_threadsafe(_awaited(awaitable), loop)
-    try:
-        return result_of(future, timeout, cancel)
-    finally:
-        future.cancel()
+class BackgroundLoop:
+    """It starts when first used, and stays, since an async client is tied to the loop that first used it."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._loops: dict[int, asyncio.AbstractEventLoop] = {}  # By process: a fork has the loop but not its thread.
+
+    def wait_for(self, work: Awaitable[_Result], timeout: float | None, cancel: threading.Event | None) -> _Result:
+        """The result, unless the time runs out or `cancel` is set: then the coroutine is cancelled."""
+        future = asyncio.run_coroutine_threadsafe(_awaited(work), self._loop())
+        try:
+            return result_of(future, timeout, cancel)
+        finally:
+            future.cancel()
+
+    def has_started(self) -> bool:
+        return os.getpid() in self._loops
+
+    def _loop(self) -> asyncio.AbstractEventLoop:
+        process = os.getpid()
+        if process not in self._loops:
+            loop = asyncio.new_event_loop()
+            if self._loops.setdefault(process, loop) is loop:
+                threading.Thread(target=loop.run_forever, name=self._name, daemon=True).start()
+            else:
+                loop.close()
+        return self._loops[process]
+
+
+wait_for = BackgroundLoop("skilleval-loop").wait_for
+"""For users' async functions."""
 
 
 def result_of(
@@ -49,11 +69,3 @@ async def _awaited(awaitable: Awaitable[_Result]) -> _Result:
         return await awaitable
     except SystemExit as error:  # It would end the loop, and every other trial with it.
         raise RuntimeError(f"the function called exit({error.code!r})") from error
-
-
-@functools.cache
-def _loop(process: int) -> asyncio.AbstractEventLoop:
-    """One for each process, since an async client is tied to the loop that first used it."""
-    loop = asyncio.new_event_loop()
-    threading.Thread(target=loop.run_forever, name="skilleval-loop", daemon=True).start()
-    return loop

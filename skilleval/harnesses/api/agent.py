@@ -1,32 +1,50 @@
 """An agent that needs nothing but an API key."""
 
-from typing import ClassVar
+import functools
+from collections.abc import Iterable
+from typing import Literal
 
-from attrs import frozen
+from attrs import field, frozen
 
 from skilleval.core.conversation import Reply, Request
 from skilleval.core.errors import ArgumentError
 from skilleval.core.secrets import secrets_in
 from skilleval.harnesses.api.provider import Provider
+from skilleval.harnesses.api.vendors import split_model
 from skilleval.harnesses.base import ModelHarness
 from skilleval.workspace.workspace import Workspace
+
+_VENDORS = ("anthropic", "openai", "google")
+_OWN_FIELDS = ("model", "system", "instructions", "messages", "input", "tools", "stream", "background")
 
 
 @frozen
 class ApiAgent(ModelHarness):
-    """A short tool loop on the Anthropic API, as in `ApiAgent("claude-sonnet-4-6")`.
+    """A short tool loop on a model's API, as in `ApiAgent("claude-sonnet-4-6")` or `ApiAgent("openai/gpt-6.2-sol")`.
 
     It lists the workspace's skills by description, loads one on request, and has Read, Write, Edit, Glob, Grep and
-    Bash, confined to the workspace. Without `api_key` it uses the credentials that the `anthropic` SDK finds.
-    `max_turns` counts model calls. Time lost to retries counts towards neither `timeout` nor a reply's `seconds`.
+    Bash, confined to the workspace. Beside `anthropic`, `openai` and `google`, a provider is any name for the
+    OpenAI-compatible server at `base_url`. `api` picks one of OpenAI's two APIs: by default `"responses"` for `openai`
+    and `"chat"` for the others. `settings` are further fields of each request. `max_turns` counts model calls. Time
+    lost to retries counts towards neither `timeout` nor a reply's `seconds`.
     """
 
-    _provider: ClassVar[str] = "anthropic"
+    api: Literal["responses", "chat"] | None = field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
-        provider, slash, model = self._model.strip().partition("/")
-        if slash and not (provider == self._provider and model):
-            raise ArgumentError(f'ApiAgent can\'t run "{self._model}". Write "anthropic/" and then the model\'s id.')
+        provider = self._provider_name()
+        if provider not in _VENDORS and not self.base_url:
+            raise ArgumentError(
+                f'ApiAgent does not know where "{self._model}" runs. Begin it with anthropic/, openai/ or google/, '
+                'or name a server that speaks OpenAI\'s API, such as base_url="http://localhost:11434/v1".'
+            )
+        if self.api not in (None, "responses", "chat"):
+            raise ArgumentError(f'api is "responses" or "chat", not {self.api!r}.')
+        if self.api and provider == "anthropic":
+            raise ArgumentError(
+                'api= picks one of OpenAI\'s APIs. Leave it out, or name the server: "proxy/claude-...".'
+            )
+        _require_free(self.settings)
 
     def preflight(self) -> None:
         """Raise `HarnessError` if there are no credentials. Nothing is sent."""
@@ -36,12 +54,44 @@ class ApiAgent(ModelHarness):
         """Do one turn in `workspace`. Raises `HarnessError`, with the usage so far, if the agent got no fair try."""
         from skilleval.harnesses.api.turn import Turn
 
-        provider = self._connect()
-        for secret in (*provider.keys, *secrets_in(self.env)):
+        provider, request = self._connect(), self._completed(request)
+        _require_free(request.settings)
+        for secret in (*provider.keys, *secrets_in(request.env)):
             workspace.add_secret(secret)
-        return Turn(self, provider, self._completed(request), workspace).run()
+        return self._stamped(Turn(self, provider, request, workspace).run(), request)
+
+    def _provider_name(self) -> str:
+        return split_model(self._model)[0]
+
+    def _model_id(self) -> str:
+        return split_model(self._model)[1]
+
+    def _version(self) -> str:
+        return _sdk_version("anthropic" if self._provider_name() == "anthropic" else "openai")
 
     def _connect(self) -> Provider:
-        from skilleval.harnesses.api.anthropic_provider import AnthropicProvider
+        provider, model = split_model(self._model)
+        if provider == "anthropic":
+            from skilleval.harnesses.api.anthropic_provider import AnthropicProvider
 
-        return AnthropicProvider(self._model_id(), self.base_url, self.api_key)
+            return AnthropicProvider(model, self.base_url, self.api_key)
+        from skilleval.harnesses.api.chat_provider import ChatProvider
+        from skilleval.harnesses.api.responses_provider import ResponsesProvider
+
+        api = self.api or ("responses" if provider == "openai" else "chat")
+        if api == "responses":
+            return ResponsesProvider(provider, model, self.base_url, self.api_key)
+        return ChatProvider(provider, model, self.base_url, self.api_key)
+
+
+def _require_free(settings: Iterable[str]) -> None:
+    for name in settings:
+        if name in _OWN_FIELDS:
+            raise ArgumentError(f'ApiAgent fills in "{name}" itself. Take it out of the settings.')
+
+
+@functools.cache
+def _sdk_version(package: str) -> str:
+    import importlib.metadata  # slow to import
+
+    return f"{package} {importlib.metadata.version(package)}"

@@ -1,20 +1,16 @@
 """The Anthropic Messages API. Importing this module loads the SDK."""
 
-import json
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import anthropic
 
 from skilleval.core.conversation import StopReason, ToolCall
-from skilleval.core.errors import HarnessError
-from skilleval.core.text import encodable, excerpt
 from skilleval.core.usage import Usage
 from skilleval.harnesses.api import anthropic_client
+from skilleval.harnesses.api.exchange import Exchange
 from skilleval.harnesses.api.prices import priced
 from skilleval.harnesses.api.provider import Answer, Item, Question
-from skilleval.harnesses.retries import http_error
 from skilleval.harnesses.temperature import takes_temperature
 
 _MAX_TOKENS = 21_000  # About the most that the SDK expects to arrive in time without streaming.
@@ -25,8 +21,8 @@ _CUT_OFF: Mapping[str, StopReason] = {
     "refusal": "refusal",
 }
 _CURES = {
-    401: " Check ANTHROPIC_API_KEY, or api_key=.",
-    404: " Check the model's id, and that the base URL does not end in /v1.",
+    401: "Check ANTHROPIC_API_KEY, or api_key=.",
+    404: "Check the model's id, and that the base URL does not end in /v1.",
 }
 
 
@@ -34,8 +30,7 @@ class AnthropicProvider:
     def __init__(self, model: str, base_url: str | None, api_key: str | None) -> None:
         client = anthropic_client.client(base_url, api_key)
         self.keys = [key for key in (client.api_key, client.auth_token, client.base_url.password) if key]
-        self._model, self._host = model, client.base_url.netloc.decode()
-        # Raw, because the SDK validates no reply, and thinking blocks must go back exactly as they came.
+        self._model, self._exchange = model, Exchange(anthropic, client.base_url.netloc.decode(), _CURES)
         self._create = client.messages.with_raw_response.create
         self._headers: dict[str, Any] = {}
         if api_key is not None:  # ANTHROPIC_CUSTOM_HEADERS may hold another key.
@@ -52,22 +47,7 @@ class AnthropicProvider:
         return _message("user", blocks)
 
     async def ask(self, question: Question) -> Answer:
-        try:
-            response = await self._create(**self._arguments(question))
-            body = await response.http_response.aread()
-        except anthropic.APIStatusError as error:
-            raise _refused(error) from None
-        except anthropic.APIConnectionError as error:
-            reason = str(error.__cause__ or "") or error.message
-            raise http_error(None, f"The connection to {self._host} failed: {reason}") from None
-        except anthropic.AnthropicError as error:
-            raise HarnessError(f"The request to {self._host} can't be made: {error}", kind="api_error") from None
-        try:
-            return self._answer(json.loads(encodable(json.dumps(json.loads(body), ensure_ascii=False))))
-        except (ValueError, LookupError, TypeError, AttributeError):
-            message = f"{self._host} answered with something other than a message: "
-            message += excerpt(body.decode("utf-8", "replace"))
-            raise HarnessError(message, kind="api_error", transient=True, usage=Usage(partial=True)) from None
+        return await self._exchange.ask(self._create(**self._arguments(question)), self._answer)
 
     def _arguments(self, question: Question) -> dict[str, Any]:
         tools = [{"name": t.name, "description": t.description, "input_schema": t.schema} for t in question.tools]
@@ -80,7 +60,7 @@ class AnthropicProvider:
             "cache_control": _CACHE,
             "messages": list(question.items),
             "tools": tools or anthropic.omit,
-            "extra_body": {"temperature": question.temperature} if sampled else None,
+            "extra_body": {**({"temperature": question.temperature} if sampled else {}), **question.settings},
             "extra_headers": self._headers,
         }
 
@@ -110,15 +90,3 @@ def _message(role: str, blocks: Sequence[Item]) -> Sequence[Item]:
     """The API refuses blank text and empty messages, though it sends both."""
     content = [block for block in blocks if block["type"] != "text" or block["text"].strip()]
     return [{"role": role, "content": content}] if content else []
-
-
-def _refused(error: anthropic.APIStatusError) -> HarnessError:
-    detail = error.body.get("error") if isinstance(error.body, dict) else None
-    said = detail.get("message") if isinstance(detail, dict) else None
-    status = error.status_code
-    message = f"The API answered {status}: {excerpt(str(said or error.body or ''), 1000)}.{_CURES.get(status, '')}"
-    try:
-        seconds = float(error.response.headers.get("retry-after", "nan"))
-    except ValueError:
-        seconds = math.nan
-    return http_error(status, message, retry_after=seconds if math.isfinite(seconds) else None)

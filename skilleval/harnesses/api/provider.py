@@ -27,6 +27,7 @@ class Question:
     items: Sequence[Item]
     tools: Sequence[ToolSpec]
     temperature: float | None
+    settings: Mapping[str, Any]
 
 
 @frozen(kw_only=True)

@@ -29,6 +29,10 @@ class SkillShelf:
         lines = [f"- {skill.name}: {' '.join(skill.description.split())}" for skill in self._offered]
         return "\n".join([_HEADING, "", *lines]) if lines else ""
 
+    def unlisted(self) -> dict[str, str]:
+        cause = "its front matter sets disable-model-invocation"
+        return {skill.name: cause for skill in self._parts if skill not in self._offered}
+
     def tools(self) -> list[BuiltIn]:
         description = (
             "Load a skill's instructions by its name. "

@@ -10,7 +10,7 @@ from skilleval.core.errors import HarnessError, WorkspaceError
 from skilleval.core.secrets import redact, redact_data
 from skilleval.core.text import encodable, shorten
 from skilleval.core.usage import Usage, total
-from skilleval.harnesses.api import background
+from skilleval.harnesses.api import connections
 from skilleval.harnesses.api.clock import Clock
 from skilleval.harnesses.api.provider import Answer, Item, Provider, Question
 from skilleval.harnesses.api.skills import SkillShelf
@@ -39,7 +39,7 @@ class Turn:
         self._harness, self._provider, self._request, self._workspace = harness, provider, request, workspace
         self._clock = Clock(request.timeout or harness.timeout, workspace)
         self._shelf = SkillShelf(workspace, () if request.bare else workspace.skills)
-        self._toolbox = Toolbox(workspace, self._shelf, request.allowed_tools, harness.env, self._clock)
+        self._toolbox = Toolbox(request, workspace, self._shelf, self._clock)
         self._system = encodable("\n\n".join(filter(None, (_ROLE, self._shelf.listing(), request.system))))
         self._items: list[Item] = []
         self._answers: list[Answer] = []
@@ -62,6 +62,7 @@ class Turn:
             stop_reason=stop_reason,
             seconds=self._clock.used,
             preloaded=preloaded,
+            unlisted=self._shelf.unlisted(),
             log=self._log(),
             state=Transcript(tuple(self._items)),
         )
@@ -97,7 +98,7 @@ class Turn:
                 return answer.cut_off or "finished"
             for key, call in answer.calls.items():
                 self._clock.check()
-                results[key] = done = self._toolbox.use(call)
+                results[key] = done = self._toolbox.use(evolve(call, step=len(self._answers)))
                 self._calls.append(done)
                 self._events.append({"tool": done.name, "failed": done.failed, "output": done.output})
                 if self._request.should_stop(tuple(self._calls)):
@@ -109,17 +110,20 @@ class Turn:
 
     def _ask(self) -> Answer:
         question = Question(
-            system=self._system, items=self._items, tools=self._toolbox.specs, temperature=self._request.temperature
+            system=self._system,
+            items=self._items,
+            tools=self._toolbox.specs,
+            temperature=self._request.temperature,
+            settings=self._request.settings,
         )
         used = self._clock.used
         failures: list[HarnessError] = []
 
         def attempt() -> Answer:
             self._workspace.raise_if_cancelled()
-            if failures:
-                self._clock.set_back(used)
+            self._clock.set_back(used)
             try:
-                return background.wait_for(self._provider.ask(question), self._clock.left, self._workspace.cancel)
+                return connections.loop.wait_for(self._provider.ask(question), self._clock.left, self._workspace.cancel)
             except HarnessError as error:
                 error.args = (redact(str(error), self._workspace.secrets),)  # A retry is logged with its reason.
                 failures.append(error)

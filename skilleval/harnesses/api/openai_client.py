@@ -1,0 +1,95 @@
+"""Clients of the `openai` SDK, for OpenAI and for the servers that speak its APIs. A key goes only to its own."""
+
+import functools
+import os
+import re
+from typing import Any
+from urllib.parse import urlsplit
+
+import openai
+from attrs import frozen
+
+from skilleval.core.errors import HarnessError
+from skilleval.harnesses.api import connections
+
+_ACCOUNT = re.compile(r"OPENAI_.*")
+
+
+@frozen
+class _Vendor:
+    title: str
+    key_variables: tuple[str, ...]
+    url_variable: str
+    url: str
+    domain: str
+    path: str = ""  # where its OpenAI-compatible API lies under the base URL
+
+
+_VENDORS = {
+    "openai": _Vendor("OpenAI", ("OPENAI_API_KEY",), "OPENAI_BASE_URL", "https://api.openai.com/v1", ".api.openai.com"),
+    "google": _Vendor(
+        "Gemini",
+        ("GEMINI_API_KEY", "GOOGLE_API_KEY"),
+        "GOOGLE_GEMINI_BASE_URL",
+        "https://generativelanguage.googleapis.com",
+        ".generativelanguage.googleapis.com",
+        "/v1beta/openai",
+    ),
+}
+
+
+@frozen
+class Connection:
+    """`headers` go with every request. `cures` has the advice for a status."""
+
+    client: openai.AsyncOpenAI
+    headers: dict[str, Any]
+    cures: dict[int, str]
+
+
+def connect(provider: str, base_url: str | None, api_key: str | None) -> Connection:
+    """Raises `HarnessError` if there is no key where one is needed."""
+    try:
+        return _connect(provider, base_url, api_key)
+    except HarnessError:
+        raise
+    except Exception as error:  # A broken proxy or URL, each in its own library's terms.
+        message = f"No client for {provider} can be made: {error}. Check the base URL and the proxy variables."
+        raise HarnessError(message, kind="auth_error") from None
+
+
+def _connect(provider: str, base_url: str | None, api_key: str | None) -> Connection:
+    url, key, at_home = base_url or "", (api_key or "").strip(), False
+    cures = {
+        401: "Pass this server's key as api_key=.",
+        404: "Check the model's id, and that the base URL ends in /v1.",
+    }
+    if vendor := _VENDORS.get(provider):
+        usual = (os.environ.get(vendor.url_variable, "").strip() or vendor.url).rstrip("/")
+        url = (url or usual).rstrip("/")
+        at_home = url == usual or (url.startswith("https:") and f".{urlsplit(url).hostname}".endswith(vendor.domain))
+        if at_home and api_key is None:
+            key = next(filter(None, (os.environ.get(name, "").strip() for name in vendor.key_variables)), "")
+            cures[401] = f"Check {vendor.key_variables[0]}, or pass api_key=."
+        if not (key or base_url):
+            cure = f"Set {vendor.key_variables[0]}, or pass api_key= to ApiAgent."
+            raise HarnessError(f"There is no {vendor.title} API key. {cure}", kind="auth_error")
+        if vendor.path:
+            url, cures[404] = url.removesuffix(vendor.path) + vendor.path, "Check the model's id and the base URL."
+    key = key or connections.NO_KEY
+    client = _client(url, key, connections.pool(openai.DefaultAsyncHttpxClient), connections.variables(_ACCOUNT))
+    connections.require_usable(key, client.base_url.scheme)
+    headers: dict[str, Any] = {}
+    if not (at_home and provider == "openai"):  # The SDK adds these from the environment, whatever the server.
+        custom = [line.partition(":")[0].strip() for line in os.environ.get("OPENAI_CUSTOM_HEADERS", "").split("\n")]
+        own = ["OpenAI-Organization", "OpenAI-Project", *filter(None, custom)]
+        headers = {name: openai.omit for name in own if name.lower() != "authorization"}
+    if headers or api_key is not None:
+        headers["Authorization"] = f"Bearer {key}"
+    return Connection(client, headers, cures)
+
+
+@functools.lru_cache(maxsize=32)
+def _client(url: str, key: str, pool: Any, account: connections.Variables) -> openai.AsyncOpenAI:
+    timeout = openai.Timeout(None, connect=connections.CONNECT_SECONDS)
+    return openai.AsyncOpenAI(base_url=url, api_key=key, http_client=pool, max_retries=0, timeout=timeout)

@@ -1,0 +1,65 @@
+"""OpenAI's Responses API, with nothing stored there."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import openai
+
+from skilleval.core.conversation import StopReason, ToolCall
+from skilleval.core.text import excerpt
+from skilleval.harnesses.api.openai_provider import OpenAiProvider, call_of, result_of
+from skilleval.harnesses.api.provider import Answer, Item, Question
+from skilleval.harnesses.retries import http_error
+
+_FAILURES = {"server_error": 500, "rate_limit_exceeded": 429}
+_WITHOUT_REASONING = ("gpt-3", "gpt-4", "chatgpt-", "ft:gpt-4")
+
+
+class ResponsesProvider(OpenAiProvider):
+    def said(self, role: str, texts: Sequence[str]) -> Sequence[Item]:
+        return [{"role": role, "content": text} for text in texts if text.strip()]
+
+    def results(self, calls: Mapping[str, ToolCall]) -> Sequence[Item]:
+        return [{"type": "function_call_output", "call_id": key, "output": result_of(c)} for key, c in calls.items()]
+
+    async def ask(self, question: Question) -> Answer:
+        # A tool is strict unless it says otherwise, and then every argument is required.
+        tools = [
+            {"type": "function", "name": t.name, "description": t.description, "parameters": t.schema, "strict": False}
+            for t in question.tools
+        ]
+        arguments: dict[str, Any] = self._arguments(question) | {
+            "instructions": question.system,
+            "input": list(question.items),
+            "tools": tools or openai.omit,
+            "store": False,
+            "include": openai.omit if self._model.startswith(_WITHOUT_REASONING) else ["reasoning.encrypted_content"],
+        }
+        return await self._exchange.ask(self._client.responses.with_raw_response.create(**arguments), self._answer)
+
+    def _answer(self, response: Item) -> Answer:
+        usage = self._usage(response.get("usage") or {}, "input_tokens", "output_tokens")
+        if response.get("status") not in ("completed", "incomplete", None):
+            error = response["error"]
+            message = f"The response failed: {excerpt(str(error['message']), 1000)}."
+            spent = usage if usage.tokens else None
+            raise http_error(_FAILURES.get(error.get("code"), 400), message, usage=spent)
+        items = list(response["output"])
+        parts = [part for item in items if item["type"] == "message" for part in item["content"]]
+        while items and items[-1]["type"] == "reasoning":  # The API takes reasoning back only with what followed it.
+            items.pop()
+        texts = (part.get("text") or part.get("refusal") or "" for part in parts)
+        return Answer(
+            text="\n\n".join(text for text in texts if text.strip()),
+            calls={item["call_id"]: call_of(item) for item in items if item["type"] == "function_call"},
+            cut_off=_cut_off(response, parts),
+            usage=usage,
+            items=items,
+        )
+
+
+def _cut_off(response: Item, parts: Sequence[Item]) -> StopReason | None:
+    reason = (response.get("incomplete_details") or {}).get("reason")
+    if reason == "content_filter" or any(part["type"] == "refusal" for part in parts):
+        return "refusal"
+    return "max_tokens" if response.get("status") == "incomplete" else None
