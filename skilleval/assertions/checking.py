@@ -43,11 +43,13 @@ def verdict_of(assertion: AssertionLike, outcome: Outcome) -> Verdict:
 def may_change_workspace(assertion: AssertionLike) -> bool:
     """The caller's code may do anything, in a subclass of ours too."""
     ours = type(assertion).__module__.startswith(f"{__package__}.")
-    return assertion._changes_workspace if ours and isinstance(assertion, BaseAssertion) else True
+    if not (ours and isinstance(assertion, BaseAssertion)):
+        return True
+    return assertion._changes_workspace or any(map(may_change_workspace, assertion._parts()))
 
 
 def asks_judge(assertion: AssertionLike) -> bool:
-    return isinstance(assertion, BaseAssertion) and assertion._needs_judge
+    return isinstance(assertion, BaseAssertion) and (assertion._needs_judge or any(map(asks_judge, assertion._parts())))
 
 
 def _verdict(assertion: AssertionLike, status: Status, *, evidence: str = "", reason: str = "") -> Verdict:
@@ -86,3 +88,8 @@ def _source_line(error: BaseException) -> str:
 
 def _kept(text: str, outcome: Outcome, limit: int = 1000) -> str:
     return shorten(redact(clean(text), outcome.workspace.secrets), limit)
+
+
+def label(assertion: AssertionLike) -> str:
+    """What its verdict is called."""
+    return (assertion.name or assertion._claim()) if isinstance(assertion, BaseAssertion) else _label(assertion)

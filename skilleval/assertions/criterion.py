@@ -1,11 +1,13 @@
 """An assertion in plain words, for the judge."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import ClassVar, Literal
 
 from attrs import evolve, field, frozen
 
 from skilleval.assertions.base import BaseAssertion
+from skilleval.assertions.evidence import instead_of
+from skilleval.assertions.views import VIEWS, View, require_one_subject
 from skilleval.core import fields
 from skilleval.core.errors import ArgumentError, Cancelled, describe
 from skilleval.core.outcome import Outcome
@@ -38,6 +40,7 @@ SCALES = {
     "binary": Scale(0, 1, 1, "1 if it is met, else 0", ends_only=True),
     "1-5": Scale(1, 5, 3, "1 to 5, for not met at all (1), mostly not (2), partly (3), mostly (4) or fully (5)"),
     "0-1": Scale(0, 1, 0.8, "any number from 0 (not met at all) to 1 (fully met)"),
+    "0-10": Scale(0, 10, 8, "a whole number from 0 (not met at all) to 10 (fully met)"),
 }
 
 
@@ -45,17 +48,27 @@ SCALES = {
 class Criterion(BaseAssertion):
     """A statement about the outcome that the judge grades.
 
-    `scale` is `"binary"`, `"1-5"` (3 passes) or `"0-1"` (0.8 passes). The verdict's score always runs from 0 to 1.
+    `scale` is `"binary"`, `"1-5"` (3 passes), `"0-1"` (0.8 passes) or `"0-10"` (8 passes). The verdict's score, and
+    `min_score`, always run from 0 to 1. `levels` says what scores stand for: `{"0-4": "vague", "5-10": "exact"}`.
+    The judge is told to go only by the file at `path`, which fails if it is missing, or by `focus`, as for `Regex`.
+
+    AgentV's rubrics are a `Composite` of criteria; one with `score_ranges` has `scale="0-10"` and `levels`, and its
+    `required_min_score: 7` is `required=True, min_score=0.7`. A plugin's `llm` grader has `focus` or `path`.
     """
 
     text: str = field(validator=fields.not_blank)
-    scale: Literal["binary", "1-5", "0-1"] = field(default="binary", kw_only=True)
+    scale: Literal["binary", "1-5", "0-1", "0-10"] = field(default="binary", kw_only=True)
+    levels: Mapping[str, str] = field(factory=dict, kw_only=True, hash=False, repr=False)
+    path: str | None = field(default=None, converter=fields.optional_place, kw_only=True, repr=False)
+    focus: View | None = field(default=None, validator=require_one_subject, kw_only=True, repr=False)
 
     _needs_judge: ClassVar[bool] = True
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.scale, str) or self.scale not in SCALES:
             raise ArgumentError(f"{self.scale!r} is not a scale. {suggestion(str(self.scale), SCALES)}")
+        if not isinstance(self.levels, Mapping):
+            raise ArgumentError('levels maps scores to what they stand for: {"0-4": "vague", "5-10": "exact"}.')
 
     def check(self, outcome: Outcome) -> Verdict:
         """Ask `outcome.judge` about this criterion alone. `grade()` asks about all of them at once."""
@@ -64,13 +77,46 @@ class Criterion(BaseAssertion):
     def _claim(self) -> str:
         return self.text
 
+    def _spelled_out(self) -> "Criterion":
+        """With all that it asks in its text, which is what any judge reads."""
+        lines = [f"A score of {scores} means: {meaning}" for scores, meaning in self.levels.items()]
+        if subject := (f"the file {self.path}" if self.path else self.focus and VIEWS[self.focus]):
+            lines.append(f"Grade this on {subject} alone, and give no credit for anything else.")
+        return evolve(self, text="\n".join([self.text, *lines]), levels={}, path=None, focus=None) if lines else self
+
+    def _own(self, verdict: Verdict) -> Verdict:
+        status = verdict.status
+        if self.min_score is not None and verdict.score is not None:
+            status = Status.PASS if reaches(verdict.score, self.min_score) else Status.FAIL
+        in_lift = verdict.in_lift if self.in_lift is None else self.in_lift
+        text = self.name or self.text
+        return evolve(verdict, status=status, text=text, weight=self.weight, required=self.required, in_lift=in_lift)
+
 
 def judged(criteria: Sequence[Criterion], outcome: Outcome) -> list[Verdict]:
     """One verdict for each criterion, with its weight, whatever `outcome.judge` returns or raises."""
+    known = [_without_asking(criterion, outcome) for criterion in criteria]
+    asked = iter(_asked([criterion for criterion, found in zip(criteria, known, strict=True) if not found], outcome))
+    return [verdict or next(asked) for verdict in known]
+
+
+def _without_asking(criterion: Criterion, outcome: Outcome) -> Verdict | None:
+    if outcome.judge is None:
+        return None  # To grade only the failures would lower the score.
+    if criterion.focus in ("trace", "mock_calls") and outcome.tool_calls is None:
+        return criterion._verdict(Status.SKIP, reason="this agent can't report its tool calls")
+    if criterion.path and outcome.workspace.describe(criterion.path) != "a file":
+        # A copy of the workspace may leave out a file that the agent did make.
+        if criterion.path not in getattr(outcome.workspace, "gaps", ()):
+            return criterion._decide(False, instead_of(criterion.path, outcome))
+    return None
+
+
+def _asked(criteria: Sequence[Criterion], outcome: Outcome) -> list[Verdict]:
     if outcome.judge is None or not criteria:
         return [criterion._verdict(Status.SKIP, reason="there is no judge") for criterion in criteria]
     try:
-        verdicts = outcome.judge.grade(list(criteria), outcome)
+        verdicts = outcome.judge.grade([criterion._spelled_out() for criterion in criteria], outcome)
     except Cancelled:
         raise
     except (Exception, SystemExit) as error:
@@ -79,10 +125,7 @@ def judged(criteria: Sequence[Criterion], outcome: Outcome) -> list[Verdict]:
         return unjudged(criteria, "a judge must return a list of Verdict records", shorten(repr(verdicts), 2000))
     if len(verdicts) != len(criteria):
         return unjudged(criteria, f"the judge gave {counted(len(verdicts), 'verdict')} instead of {len(criteria)}")
-    return [
-        evolve(verdict, text=criterion.name or criterion.text, weight=criterion.weight, required=criterion.required)
-        for criterion, verdict in zip(criteria, verdicts, strict=True)
-    ]
+    return [criterion._own(verdict) for criterion, verdict in zip(criteria, verdicts, strict=True)]
 
 
 def unjudged(criteria: Sequence[Criterion], why: str, evidence: str = "") -> list[Verdict]:

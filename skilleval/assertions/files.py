@@ -1,12 +1,19 @@
 """Assertions on which files there are."""
 
+import re
+
 from attrs import field, frozen
 
 from skilleval.assertions.base import BaseAssertion
 from skilleval.assertions.evidence import instead_of
+from skilleval.assertions.patterns import compiled
+from skilleval.assertions.views import created_files
 from skilleval.core import fields
 from skilleval.core.outcome import Outcome
+from skilleval.core.text import listing
 from skilleval.core.verdict import Verdict
+
+_WILDCARDS = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
 
 
 @frozen
@@ -38,3 +45,25 @@ class FileAbsent(BaseAssertion):
 
     def _claim(self) -> str:
         return f"{self.path} does not exist"
+
+
+@frozen
+class FileCreated(BaseAssertion):
+    """Passes when the agent made a file whose whole path matches `glob`. One that it was given does not count.
+
+    `*` and `?` stay within a folder, and `**` crosses folders. This is a plugin's `file_exists` grader, and with
+    `exists: false` it goes inside `Not`.
+    """
+
+    glob: str = field(converter=fields.place)
+
+    def check(self, outcome: Outcome) -> Verdict:
+        """The verdict on the workspace."""
+        parts = re.findall(r"\*\*/?|.", self.glob, re.DOTALL)
+        pattern = compiled("(?s)" + "".join(_WILDCARDS.get(part) or re.escape(part) for part in parts))
+        created = created_files(outcome.workspace)
+        matching = [path for path in created if pattern.is_whole(path)]
+        return self._decide(bool(matching), f"the agent created {listing(matching or created)}")
+
+    def _claim(self) -> str:
+        return f"the agent creates {self.glob}"

@@ -7,6 +7,7 @@ from typing import Any
 import re2
 from attrs import frozen
 
+from skilleval.assertions import javascript
 from skilleval.core.errors import ArgumentError, SkillEvalError
 from skilleval.core.text import encodable, shorten
 
@@ -27,7 +28,7 @@ class PatternTimeout(SkillEvalError):
 
 @frozen
 class Pattern:
-    """A compiled pattern, in which `^` and `$` match at every line."""
+    """A compiled pattern."""
 
     source: str
     _compiled: Any
@@ -41,6 +42,9 @@ class Pattern:
     def is_whole(self, text: str) -> bool:
         return self._run(self._compiled.fullmatch, text) is not None
 
+    def count(self, text: str) -> int:
+        return int(self._run(lambda *given, **limits: sum(1 for _ in self._compiled.finditer(*given, **limits)), text))
+
     def _run(self, method: Any, text: str) -> Any:
         if self._linear:
             return method(encodable(text))
@@ -49,15 +53,25 @@ class Pattern:
         except TimeoutError:
             raise PatternTimeout(
                 f"/{self.source}/ did not finish in {_TIME_LIMIT:g} seconds. "
-                "Write it without lookaround and backreferences, and it needs no time limit."
+                "Write it without nested repeats, lookaround and backreferences."
             ) from None
 
 
-def compiled(source: str, ignore_case: bool = False) -> Pattern:
-    """Raises `ArgumentError` for a pattern that neither engine takes."""
+def compiled(source: str, ignore_case: bool = False, js_flags: str | None = None) -> Pattern:
+    """`^` and `$` match at every line, unless `js_flags` make the pattern JavaScript's. May raise `ArgumentError`."""
     if not isinstance(source, str) or not source:
         raise ArgumentError(f"A pattern is text that is not empty, not {source!r}.")
-    return _compile(source, bool(ignore_case))
+    if js_flags is None:
+        return _compile(source, bool(ignore_case))
+    if not isinstance(js_flags, str) or set(js_flags) - set("dgimsuvy"):
+        raise ArgumentError(f"JavaScript's flags are letters out of dgimsuvy, not {js_flags!r}.")
+    return _compile_javascript(source, js_flags + ("i" if ignore_case else ""))
+
+
+@functools.lru_cache(maxsize=4096)
+def _compile_javascript(source: str, flags: str) -> Pattern:
+    written = javascript.translated(encodable(source), flags)
+    return Pattern(source, _backtracking(written, "i" in flags, source), linear=False)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -69,13 +83,13 @@ def _compile(source: str, ignore_case: bool) -> Pattern:
     try:
         return Pattern(source, re2.compile(f"(?m{'i' if ignore_case else ''}){written}", options), linear=True)
     except re2.error:
-        return Pattern(source, _backtracking(written, ignore_case), linear=False)
+        return Pattern(source, _backtracking(written, ignore_case, source), linear=False)
 
 
-def _backtracking(source: str, ignore_case: bool) -> Any:
+def _backtracking(source: str, ignore_case: bool, as_typed: str) -> Any:
     import regex
 
-    shown = shorten(source, 200)
+    shown = shorten(as_typed, 200)
     if _repeats(source) > _MOST_REPEATS:
         raise ArgumentError(f"The pattern /{shown}/ repeats a part over {_MOST_REPEATS:,} times. Use smaller counts.")
     try:

@@ -1,16 +1,119 @@
 """What happens in a workspace after its files are in place, and before the agent starts."""
 
+import os
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
 from attrs import field, frozen
 
 from skilleval.core import fields
+from skilleval.core.errors import ArgumentError
+from skilleval.core.fields import StrPath
+
+CommandLine = str | Path | tuple[str | Path, ...]
+
+_URL = re.compile(r"(?:https?|ssh|git)://\S+|\w[\w.-]*@[\w.-]+:\S+")
+_REF = re.compile(r"[^\s\0:^~?*\[\\+-][^\s\0:^~?*\[\\]*")
+
+
+def command_line(value: StrPath | Iterable[StrPath]) -> CommandLine:
+    """A shell command, a script or a program's words, with every `Path` made absolute."""
+    if isinstance(value, os.PathLike):
+        return _absolute(value)
+    words = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
+    if not (words and all(isinstance(word, str | os.PathLike) for word in words) and os.fspath(words[0]).strip()):
+        raise ArgumentError(f"A command is text for the shell, a script's Path or a list of words, not {value!r}.")
+    if any("\0" in os.fspath(word) for word in words):
+        raise ArgumentError("A command can't hold a NUL character. Remove it.")
+    return value if isinstance(value, str) else tuple(w if isinstance(w, str) else _absolute(w) for w in words)
+
+
+def working_folder(value: StrPath | None) -> str | Path | None:
+    """Text is a place in the workspace, and a `Path` a folder of the author's."""
+    return _absolute(value) if isinstance(value, os.PathLike) else fields.optional_place(value)
+
+
+def authors_folder(value: StrPath | None) -> Path | None:
+    return None if value is None else _absolute(value)
+
+
+def variables(value: Mapping[str, str]) -> Mapping[str, str]:
+    if not (isinstance(value, Mapping) and all(isinstance(text, str) for pair in value.items() for text in pair)):
+        raise ArgumentError('env maps names to text: {"LEVEL": "2"}.')
+    return dict(value)
+
+
+def require_inside(cwd: str | Path | None, folder: Path | None) -> None:
+    if isinstance(cwd, Path) and folder and not cwd.is_relative_to(folder):
+        raise ArgumentError(f"cwd {cwd} is outside the folder {folder}. Name a folder that holds it.")
+
+
+def shown(command: CommandLine) -> str:
+    """The command in words that are the same on every machine."""
+    words = command if isinstance(command, tuple) else (command,)
+    return " ".join(word if isinstance(word, str) else word.name for word in words)
+
+
+def _absolute(path: StrPath) -> Path:
+    return Path(os.path.abspath(path))
 
 
 @frozen
 class Hook:
-    """A shell command that prepares the workspace, in the sandbox. If it fails, the trial is an error."""
+    """A program that prepares the workspace, in the sandbox. If it fails, the trial is an error.
 
-    run: str = field(validator=fields.not_blank)
+    `run` is a shell command, the `Path` of a script, or a list of words. The author's files are hidden in the sandbox,
+    so the program gets a copy of `folder` and of each `Path` among its words, which is gone before the agent starts.
+    It runs in the workspace, or in `cwd`: text is a place in the workspace, and a `Path` a folder within `folder`
+    (which it stands in for). `{{workspace_path}}` is filled in within listed words, `env` and `input`.
+
+    A plugin eval's `scaffold_script` is `Hook(["bash", script], folder=case_folder)`. AgentV's hook is
+    `Hook(command, cwd=eval_folder, input=context_as_json, timeout=60)`.
+    """
+
+    run: CommandLine = field(converter=command_line)
+    folder: Path | None = field(default=None, converter=authors_folder, kw_only=True)
+    cwd: str | Path | None = field(default=None, converter=working_folder, kw_only=True)
+    env: Mapping[str, str] = field(factory=dict, converter=variables, kw_only=True, hash=False, repr=False)
+    input: str | None = field(default=None, kw_only=True, repr=False)
     timeout: float = field(default=120, validator=fields.duration, kw_only=True)
 
+    def __attrs_post_init__(self) -> None:
+        require_inside(self.cwd, self.folder)
 
-Step = Hook
+
+def _source(value: StrPath) -> str | Path:
+    if isinstance(value, str) and _URL.fullmatch(value):
+        return value
+    written = os.fspath(value).removeprefix("file://") if isinstance(value, str | os.PathLike) else ""
+    if not written.strip() or re.match(r"[\w+.-]+(?:://|::)", written) or "\0" in written:
+        raise ArgumentError(f"A repository is a folder, or an https, http, ssh or git URL, not {value!r}.")
+    return _absolute(os.path.expanduser(written))
+
+
+@frozen
+class Repository:
+    """A git repository, checked out at the place `path` in the workspace, with no history after that commit.
+
+    `source` is a local folder or a URL. `ref` is a commit, branch or tag, and `ancestor` goes that many first parents
+    back from it. `depth` keeps only that many commits, and `sparse` checks out only those folders. AgentV's
+    `checkout.ref`, `commit` and `base_commit` are `ref`. A case's `files` lie over the checkout.
+    """
+
+    source: str | Path = field(converter=_source)
+    ref: str = "HEAD"
+    path: str = field(default=".", converter=fields.place, kw_only=True)
+    ancestor: int = field(default=0, kw_only=True)
+    depth: int | None = field(default=None, validator=fields.count, kw_only=True)
+    sparse: tuple[str, ...] = field(default=(), converter=fields.words, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        fields.require_count("ancestor", self.ancestor, least=0)
+        if not (isinstance(self.ref, str) and _REF.fullmatch(self.ref)):
+            raise ArgumentError(f"ref names a commit, branch or tag, not {self.ref!r}. For a parent, set ancestor.")
+        for folder in self.sparse:
+            fields.place(folder)
+
+
+Step = Hook | Repository

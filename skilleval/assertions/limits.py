@@ -1,0 +1,117 @@
+"""An assertion on what the agent spent."""
+
+from collections.abc import Iterable, Iterator
+
+from attrs import field, frozen
+from attrs.validators import optional
+
+from skilleval.assertions.base import BaseAssertion
+from skilleval.core import fields
+from skilleval.core.conversation import Reply
+from skilleval.core.errors import ArgumentError
+from skilleval.core.outcome import Outcome
+from skilleval.core.scoring import reaches
+from skilleval.core.text import listing
+from skilleval.core.usage import total
+from skilleval.core.verdict import Status, Verdict
+
+_UNITS = {
+    "tokens": "tokens",
+    "input_tokens": "input tokens",
+    "output_tokens": "output tokens",
+    "cost": "US dollars",
+    "seconds": "seconds",
+    "tool_calls": "tool calls",
+    "model_calls": "model calls",
+}
+_EXPLORING = {"read", "grep", "glob", "search", "list"}
+_AMOUNT = optional(fields.not_negative)
+
+
+def _shares(value: Iterable[float] | None) -> tuple[float, ...] | None:
+    shares = tuple(value) if isinstance(value, Iterable) else ()
+    if value is None or (
+        len(shares) == 2 and all(isinstance(s, int | float) for s in shares) and shares[0] <= shares[1]
+    ):
+        return shares or None
+    raise ArgumentError(f"exploration is the least and the most share, such as (0.4, 0.8), not {value!r}.")
+
+
+@frozen(kw_only=True)
+class Limits(BaseAssertion):
+    """Passes when the agent stayed within every limit that is set. Scores the share that it kept.
+
+    `cost` is in US dollars. `exploration` is the least and the most share of tool calls that read or search. Where a
+    figure is unknown or partial and no limit is known to be broken, it is skipped.
+
+    This is AgentV's `execution-metrics` (with `min_score=0.8`; its target ratio and tolerance give `exploration`),
+    `cost`, `latency` and `token-usage`.
+    """
+
+    tokens: int | None = field(default=None, validator=_AMOUNT)
+    input_tokens: int | None = field(default=None, validator=_AMOUNT)
+    output_tokens: int | None = field(default=None, validator=_AMOUNT)
+    cost: float | None = field(default=None, validator=_AMOUNT)
+    seconds: float | None = field(default=None, validator=_AMOUNT)
+    tool_calls: int | None = field(default=None, validator=_AMOUNT)
+    model_calls: int | None = field(default=None, validator=_AMOUNT)
+    exploration: tuple[float, ...] | None = field(default=None, converter=_shares)
+
+    def __attrs_post_init__(self) -> None:
+        if not (self._set() or self.exploration):
+            raise ArgumentError("Limits needs a limit, such as tokens=20_000 or cost=0.10.")
+
+    def check(self, outcome: Outcome) -> Verdict:
+        """The verdict on the replies' usage, time and calls."""
+        findings = list(self._findings(outcome))
+        kept = [within for within, _ in findings]
+        evidence = "; ".join(words for _, words in findings)
+        verdict = self._scored(kept.count(True) / len(kept), all(kept), evidence)
+        if None not in kept:
+            return verdict
+        if False not in kept:
+            return self._verdict(Status.SKIP, reason=evidence)
+        return self._scored(kept.count(True) / (len(kept) - kept.count(None)), False, evidence)
+
+    def _set(self) -> dict[str, float]:
+        return {name: limit for name in _UNITS if (limit := getattr(self, name)) is not None}
+
+    def _findings(self, outcome: Outcome) -> Iterator[tuple[bool | None, str]]:
+        for name, limit in self._set().items():
+            figures = [_figure(name, reply) for reply in outcome.replies]
+            spent = sum(figure for figure in figures if figure is not None)
+            partial = hasattr(usage := total(reply.usage for reply in outcome.replies), name) and usage.partial
+            whole = bool(figures) and None not in figures and not partial
+            if not reaches(limit, spent):
+                yield False, f"{'' if whole else 'at least '}{spent:,.10g} {_UNITS[name]}, over {limit:,.10g}"
+            elif whole:
+                yield True, f"{spent:,.10g} {_UNITS[name]}"
+            else:
+                yield None, f"the number of {_UNITS[name]} is {'only partly known' if spent else 'unknown'}"
+        if self.exploration and (calls := outcome.tool_calls):
+            share = sum(call.name.lower() in _EXPLORING for call in calls) / len(calls)
+            within = reaches(share, self.exploration[0]) and reaches(self.exploration[1], share)
+            yield within, f"{share:.0%} of the calls read or search"
+        elif self.exploration:
+            yield (None, "the calls are unknown") if outcome.tool_calls is None else (False, "no tool was called")
+
+    def _claim(self) -> str:
+        parts = [f"at most {limit:,.10g} {_UNITS[name]}" for name, limit in self._set().items()]
+        if self.exploration:
+            parts.append("{:.0%} to {:.0%} of its calls to read or search".format(*self.exploration))
+        return f"the agent uses {listing(parts)}"
+
+
+def _figure(name: str, reply: Reply) -> float | None:
+    if name == "seconds":
+        return reply.seconds
+    if name not in ("tool_calls", "model_calls"):
+        return getattr(reply.usage, name)  # type: ignore[no-any-return]
+    if reply.tool_calls is None:
+        return None
+    if name == "tool_calls":
+        return len(reply.tool_calls)
+    steps = [call.step for call in reply.tool_calls if call.step is not None]
+    if len(steps) < len(reply.tool_calls):
+        return None
+    return max(1, max(steps, default=0) + (reply.stop_reason == "finished"))  # The closing answer calls no tool.
