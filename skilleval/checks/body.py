@@ -3,11 +3,12 @@
 import os
 import re
 from collections.abc import Iterator
+from pathlib import Path
 from urllib.parse import unquote
 
+from skilleval.checks.quoting import quoted
 from skilleval.core.finding import Finding
-from skilleval.core.text import excerpt
-from skilleval.reading.skill_file import SkillFile
+from skilleval.reading.skill_file import split_front_matter
 
 MAX_LINES = 500
 
@@ -19,12 +20,12 @@ _LINK = re.compile(rf"""(?<!\\)\]\( *+{_TARGET}(?: ++["'][^()]*+)? *+\)|^ {{0,3}
 _NOT_RELATIVE = re.compile(r"^(?:[a-zA-Z][\w+.-]*+:|[/~@]|www\.|path/to/)|[{}<>$*\[|\\…]|\.\.\.")
 
 
-def check_body(file: SkillFile) -> Iterator[Finding]:
-    first_line = file.text.count("\n", 0, file.body_start) + 1
-    body = file.text[file.body_start :]
+def check_body(file: Path, text: str) -> Iterator[Finding]:
+    _, body = split_front_matter(text)
+    first_line = text.count("\n", 0, len(text) - len(body)) + 1
     if (length := body.strip().count("\n") + 1) > MAX_LINES:
         message = f"The body has {length:,} lines. Keep it to {MAX_LINES}, and move details to files that it links to."
-        yield Finding(file.path, first_line, "body-too-long", "warning", message)
+        yield Finding(file, first_line, "body-too-long", "warning", message)
     if "](" not in body and "]: " not in body:
         return
     seen = set()
@@ -34,9 +35,9 @@ def check_body(file: SkillFile) -> Iterator[Finding]:
         if place in seen or _NOT_RELATIVE.search(place) or not ("." in place or "/" in place):
             continue
         seen.add(place)
-        if not any(os.path.exists(os.path.join(file.skill.path, name)) for name in (place, unquote(place))):
-            message = f"The link to {excerpt(place, 200)} leads nowhere. Add the file, or give its path from SKILL.md."
-            yield Finding(file.path, line, "broken-link", "warning", message)
+        if not any(os.path.exists(os.path.join(file.parent, name)) for name in (place, unquote(place))):
+            message = f"The link to {quoted(place)} leads nowhere. Add the file, or give its path from SKILL.md."
+            yield Finding(file, line, "broken-link", "warning", message)
 
 
 def _links(body: str, first_line: int) -> Iterator[tuple[int, str]]:

@@ -1,19 +1,19 @@
 """Every problem under a path, or of one suite."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from skilleval.checks.collection import check_collections
 from skilleval.checks.manifests import check_manifest, check_plugin, manifest_root, plugin_around
-from skilleval.checks.skills import check_skill, check_skill_file, unreadable
+from skilleval.checks.skills import check_skills, unreadable
 from skilleval.core.errors import LoadError
 from skilleval.core.fields import StrPath
 from skilleval.core.finding import Finding
 from skilleval.core.suite import Suite
 from skilleval.loaders.load import load_suites
 from skilleval.loaders.survey import real, survey_around
-from skilleval.reading.skill_file import read_skill_file
 
 
 def check(path: StrPath, *, strict: bool = False) -> list[Finding]:
@@ -32,40 +32,48 @@ def check(path: StrPath, *, strict: bool = False) -> list[Finding]:
 
 def check_suite(suite: Suite) -> list[Finding]:
     """`Suite.findings`, and the problems of the suite's skills and of the plugin that they lie in."""
-    findings = [found for skill in suite.skills for found in check_skill(skill.path)]
+    _, findings = check_skills((skill.path for skill in suite.skills), strict=False)
     for plugin in {plugin_around(skill.path) for skill in suite.skills}:
         findings += check_plugin(plugin) if plugin else ()
     return _in_order([*findings, *suite.findings])
 
 
-def _findings(target: Path, strict: bool) -> Iterator[Finding]:
-    if root := manifest_root(target):
-        yield from check_manifest(target, root)
-        return
+def _findings(target: Path, strict: bool) -> list[Finding]:
+    if (root := manifest_root(target)) and os.path.exists(target):
+        return list(check_manifest(target, root))
     suites = load_suites(target)
-    target = real(target.parent if target.name.lower() == "skill.md" else target)
-    survey = survey_around(target)
-    folders = {folder for folder in survey.skills if folder.is_relative_to(target)}
+    if os.path.isdir(target) or target.name.lower() == "skill.md":
+        target = real(target if os.path.isdir(target) else target.parent)
+        folders, manifests = _within(target)
+    else:
+        folders, manifests = set(), {}
     folders.update(skill.path for suite in suites for skill in suite.skills)
-    files = []
-    for folder in folders:
-        try:
-            files.append(read_skill_file(folder))
-        except LoadError as error:
-            yield unreadable(error)
-    for file in files:
-        yield from check_skill_file(file, strict=strict)
-    manifests = {file: root for file in survey.files if file.is_relative_to(target) and (root := manifest_root(file))}
-    for manifest, root in manifests.items():
-        yield from check_manifest(manifest, root)
-    if plugin := plugin_around(target):
-        yield from check_plugin(plugin)
-    yield from check_collections(files, [root for file, root in manifests.items() if file.name == "plugin.json"])
-    for suite in suites:
-        yield from suite.findings
     if not (suites or folders or manifests):
         message = "There is no skill, suite or manifest here. Name a skill's folder, an eval file or a repository."
-        yield Finding(target, None, "nothing-to-check", "error", message)
+        return [Finding(target, None, "nothing-to-check", "error", message)]
+    files, findings = check_skills(folders, strict=strict)
+    plugins = {root for file, root in manifests.items() if file.name == "plugin.json"}
+    if plugin := plugin_around(real(target)):
+        plugins.add(plugin)
+    for plugin in plugins:
+        findings += check_plugin(plugin)
+    for file, root in manifests.items():
+        findings += check_manifest(file, root) if file.name != "plugin.json" else ()
+    findings += check_collections(files, plugins)
+    for suite in suites:
+        # Two suites of one name are the same problem as their two skills.
+        findings += (found for found in suite.findings if not (suite.skills and found.rule == "repeated-name"))
+    return findings
+
+
+def _within(folder: Path) -> tuple[set[Path], dict[Path, Path]]:
+    """The skills, whether or not they have a suite, and each manifest with its plugin or marketplace."""
+    survey, start = survey_around(folder), os.path.join(folder, "")
+    skills = {survey.aliases.get(at, at) for at in (*survey.skills, *survey.aliases) if f"{at}/".startswith(start)}
+    with suppress(OSError):  # A folder of installed skills often holds only links.
+        skills.update(survey.skills.keys() & {real(link) for link in folder.iterdir() if link.is_symlink()})
+    files = (file for file in survey.files if str(file).startswith(start))
+    return skills, {file: root for file in files if (root := manifest_root(file))}
 
 
 def _in_order(findings: Iterable[Finding]) -> list[Finding]:

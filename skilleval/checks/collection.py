@@ -1,39 +1,42 @@
 """Skills that are installed together."""
 
+import os
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from skilleval.checks.quoting import quoted
 from skilleval.core.finding import Finding
-from skilleval.core.text import excerpt
 from skilleval.reading.skill_file import SkillFile
 
 # Characters of names and descriptions that each lists in full, and where it cuts one description.
 LISTING_BUDGETS = (("Claude Code on Haiku", 8_000, 1_536), ("Codex", 21_000, 1_024), ("Claude Code", 30_000, 1_536))
 
 
-def check_collections(files: Iterable[SkillFile], plugins: Sequence[Path]) -> Iterator[Finding]:
-    """A plugin's skills are one collection, and so are those of one agent's own folder, and all the rest."""
-    groups: dict[str, list[SkillFile]] = defaultdict(list)
-    named: dict[str, list[SkillFile]] = defaultdict(list)
-    roots = sorted((f"{plugin}/" for plugin in plugins), key=len, reverse=True)
+def check_collections(files: Iterable[SkillFile], plugins: Iterable[Path]) -> Iterator[Finding]:
+    """Each agent's own folder, such as `.claude/`, stands apart: a repository may keep a copy of a skill in each."""
+    roots = {str(plugin) for plugin in plugins}
+    installed: dict[tuple[str | None, str | None], list[SkillFile]] = defaultdict(list)
+    named: dict[tuple[str | None, str], SkillFile] = {}
     for file in sorted(files, key=lambda file: (len(file.path.parts), str(file.path))):
-        path = str(file.path)
-        root = next((root for root in roots if path.startswith(root)), "")
-        hidden = path.rfind("/.", len(root) - 1 if root else 0)
-        namesakes = named[file.skill.name]
-        # The same file in each agent's folder is one skill.
-        if namesakes and all(other.text != file.text for other in namesakes):
-            message = f"{namesakes[0].path} is named {excerpt(file.skill.name, 80)} too, so one may hide the other."
-            yield Finding(file.path, _line(file, "name"), "repeated-name", "warning", f"{message} Rename one skill.")
-        namesakes.append(file)
-        groups[path[: path.find("/", hidden + 1)] if hidden >= 0 else root].append(file)
-    for group in groups.values():
-        yield from _budget(group)
+        around = list(_upward(str(file.skill.path)))
+        agent = next((folder for folder in around if os.path.basename(folder).startswith(".")), None)
+        installed[agent, next((folder for folder in around if folder in roots), None)].append(file)
+        if (first := named.setdefault((agent, file.skill.name), file)) is not file:
+            message = f"{first.path} is named {quoted(file.skill.name)} too, so one may hide the other. Rename one."
+            yield Finding(file.path, _line(file, "name"), "repeated-name", "warning", message)
+    for together in installed.values():
+        yield from _budget(together)
+
+
+def _upward(folder: str) -> Iterator[str]:
+    while folder != (parent := os.path.dirname(folder)):
+        yield folder
+        folder = parent
 
 
 def _budget(files: list[SkillFile]) -> Iterator[Finding]:
-    listed = {file.skill.name: file for file in reversed(files) if not _is_unlisted(file)}.values()
+    listed = [file for file in files if not _is_unlisted(file)]
     passed = []
     for agent, budget, cut in LISTING_BUDGETS:
         total = sum(len(f"- {file.skill.name}: {file.skill.description[:cut]}\n") for file in listed)

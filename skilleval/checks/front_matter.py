@@ -6,8 +6,9 @@ import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
+from skilleval.checks.quoting import quoted
 from skilleval.core.finding import Finding
-from skilleval.core.text import excerpt, listing
+from skilleval.core.text import listing
 from skilleval.reading.document import Document, Value
 from skilleval.reading.skill_file import SkillFile
 from skilleval.reading.tree import Bare
@@ -32,7 +33,7 @@ def check_front_matter(file: SkillFile, *, strict: bool) -> Iterator[Finding]:
         message = 'Agents may miss front matter that is not at the very start. Remove what is before the first "---".'
         yield Finding(file.path, 1, "front-matter-late", "warning", message)
     for key, line in file.front.repeated:
-        message = f"The key {excerpt(key, 60)} is repeated, and its earlier value is lost. Keep one, or join the two."
+        message = f"The key {quoted(key)} is repeated, and its earlier value is lost. Keep one, or join the two."
         yield Finding(file.path, line, "repeated-key", "error", message)
     _name(root["name"], file.skill.path.name)
     _description(root["description"], file)
@@ -51,12 +52,10 @@ def _name(value: Value, folder: str) -> None:
         value.report("name-too-long", "warning", f"The name has {len(name):,} characters. Shorten it to {MAX_NAME}.")
     if not is_skill_name(name):
         example = "-".join(re.findall(r"[^\W_]+", name.lower()))[:MAX_NAME].rstrip("-") or "my-skill"
-        message = f"The name {excerpt(name, 80)} must be lower-case letters, digits and single inner hyphens."
+        message = f"The name {quoted(name)} must be lower-case letters, digits and single inner hyphens."
         value.report("name-format", "warning", f'{message} Write "{example}".')
     if name != folder:
-        message = (
-            f'The name {excerpt(name, 80)} is not that of its folder, "{folder}", and agents differ on which counts.'
-        )
+        message = f'The name {quoted(name)} is not that of its folder, "{folder}", and agents differ on which counts.'
         value.report("name-differs", "warning", f"{message} Rename one of them.")
 
 
@@ -71,7 +70,7 @@ def _description(value: Value, file: SkillFile) -> None:
     if written and isinstance(value.data, Bare):
         last_line = next(line for line in reversed(written[0].split("\n")) if not line.lstrip().startswith("#"))
     comment = _COMMENT.search(last_line) if isinstance(value.data, Bare | None) else None
-    lost = f"YAML reads {excerpt(comment[0], 60)} as a comment, so no agent sees it." if comment else ""
+    lost = f"YAML reads {quoted(comment[0])} as a comment, so no agent sees it." if comment else ""
     if not (value and isinstance(value.data, str)):
         cure = f"{lost} Put it in quotes." if lost else 'Add "description:" with what it does and when to use it.'
         value.report("description-missing", "error", f"The skill has no description to be chosen by. {cure}")
@@ -96,6 +95,6 @@ def _keys(root: Value, fields: dict[str, Any], known: tuple[str, ...]) -> None:
     cure = 'Move them under "metadata:".'
     for key in unknown[:10]:
         if key not in AGENT_KEYS and (close := difflib.get_close_matches(key[:60].lower(), known, 1, 0.85)):
-            cure = f'Write "{close[0]}" for {excerpt(key, 60)}, and move any others under "metadata:".'
-    names = listing(excerpt(key, 60) for key in unknown)
+            cure = f'Write "{close[0]}" for {quoted(key)}, and move any others under "metadata:".'
+    names = listing(quoted(key) for key in unknown)
     root[unknown[0]].report("unknown-keys", "warning", f"The specification has no such keys: {names}. {cure}")

@@ -6,10 +6,10 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from skilleval.checks.quoting import quoted
 from skilleval.checks.skills import unreadable
 from skilleval.core.errors import LoadError
 from skilleval.core.finding import Finding
-from skilleval.core.text import excerpt
 from skilleval.reading.decoding import read_text
 from skilleval.reading.document import Document, Value, parse_document
 from skilleval.reading.tree import Bare
@@ -89,7 +89,7 @@ def _name(value: Value, rule: str, what: str) -> str | None:
     if name is None:
         value.report(rule, "error", f'The {what} has no name. Add "name": "my-{what}".')
     elif re.search(r"\s", name):
-        value.report(rule, "error", f"The {what}'s name {excerpt(name, 80)} has a space. Join its words with hyphens.")
+        value.report(rule, "error", f"The {what}'s name {quoted(name)} has a space. Join its words with hyphens.")
     return name
 
 
@@ -101,16 +101,14 @@ def _plugin(manifest: Value) -> None:
     elif not isinstance(version.data, str) or isinstance(version.data, Bare):
         version.report("plugin-version", "error", 'The version is not text. Write it in quotes, as in "1.0.0".')
     elif not _SEMANTIC_VERSION.fullmatch(version.data):
-        message = f'The version {excerpt(version.data, 60)} is not semantic. Write three numbers, as in "1.0.0".'
+        message = f'The version {quoted(version.data)} is not semantic. Write three numbers, as in "1.0.0".'
         version.report("plugin-version", "warning", message)
 
 
 def _agreement(codex: Value, claude: Value) -> None:
     for key in ("name", "version"):
         if (here := _text(codex[key])) and (there := _text(claude[key])) and here != there:
-            message = (
-                f"The {key} is {excerpt(here, 80)} here and {excerpt(there, 80)} in {PLUGINS[0]}. Make them equal."
-            )
+            message = f"The {key} is {quoted(here)} here and {quoted(there)} in {PLUGINS[0]}. Make them equal."
             codex[key].report("manifests-differ", "warning", message)
 
 
@@ -131,7 +129,7 @@ def _marketplace(manifest: Value, root: Path, *, for_claude: bool) -> None:
             continue
         name = _name(plugin["name"], "plugin-name", "plugin")
         if name and name in seen:
-            message = f"The plugin {excerpt(name, 80)} is listed twice. Remove or rename one."
+            message = f"The plugin {quoted(name)} is listed twice. Remove or rename one."
             plugin["name"].report("repeated-plugin", "error", message)
         seen.add(name)
         _source(plugin["source"], root, base)
@@ -146,13 +144,11 @@ def _source(source: Value, root: Path, base: str | None) -> None:
     if path is None:
         problem = 'The plugin has no source. Add its folder, as in "./plugins/my-plugin".'
     elif ".." in path.split("/") or path.startswith("/"):
-        problem = f'The source {excerpt(path, 200)} leaves the marketplace. Give a path within it, starting with "./".'
+        problem = f'The source {quoted(path)} leaves the marketplace. Give a path within it, starting with "./".'
     elif path != "." and not path.startswith("./") and not base:
-        problem = (
-            f'The source {excerpt(path, 200)} must start with "./". Add that, or for a remote one write an object.'
-        )
+        problem = f'The source {quoted(path)} must start with "./". Add that, or for a remote one write an object.'
     elif not any(os.path.isdir(os.path.join(root, start, path)) for start in ("", base or "")):
-        problem = f"The source {excerpt(path, 200)} is no folder. Give its path from {root}."
+        problem = f"The source {quoted(path)} is no folder. Give its path from {root}."
     else:
         return
     source.report("plugin-source", "error", problem)

@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal
 
-from attrs import Factory, define, frozen
+from attrs import Factory, define
 
 from skilleval.core.errors import LoadError
 from skilleval.core.finding import Finding
@@ -82,7 +82,7 @@ def is_flag(data: object) -> bool:
     return isinstance(data, bool) or (isinstance(data, Bare) and data.lower() in ("true", "false"))
 
 
-@frozen
+@define(unsafe_hash=True)  # Not frozen, which would double the cost of making one. Nothing changes it.
 class Value:
     """One value of a document. `data` is `None` where it is absent or null."""
 
@@ -93,7 +93,10 @@ class Value:
     def __getitem__(self, key: str) -> "Value":
         if not isinstance(self.data, dict):
             return Value(self.document, (*self.keys, key), None)
-        self.document.asked.setdefault(self.keys, (self.data, set()))[1].add(key)
+        if asked := self.document.asked.get(self.keys):
+            asked[1].add(key)
+        else:
+            self.document.asked[self.keys] = (self.data, {key})
         return Value(self.document, (*self.keys, key), self.data.get(key))
 
     def __bool__(self) -> bool:
@@ -102,12 +105,18 @@ class Value:
 
     def first(self, *keys: str) -> "Value":
         """The first of several names for one field that has a value."""
-        return next(self.each(*keys), None) or self[keys[0]]
+        if isinstance(self.data, dict):
+            for key in keys:
+                if key in self.data and (value := self[key]):
+                    return value
+        return self[keys[0]]
 
     def each(self, *keys: str) -> Iterator["Value"]:
         """Those of several fields that have a value."""
         if isinstance(self.data, dict):
-            yield from filter(None, (self[key] for key in keys if key in self.data))
+            for key in keys:
+                if key in self.data and (value := self[key]):
+                    yield value
 
     def pass_over(self) -> None:
         """Count none of this map's keys as unread, as when an error has cut its reading short."""

@@ -73,8 +73,9 @@ def read_skill_file(path: Path) -> SkillFile:
     findings = [encoding_finding(file, guess)] if guess else []
     found = _FRONT_MATTER.match(text)
     if found is None:
-        message = 'There is no front matter. Start the file with "name:" and "description:" between two "---" lines.'
-        findings.append(Finding(file, 1, "front-matter-missing", "warning", message))
+        cure = 'Start the file with "name:" and "description:" between two lines that hold only "---".'
+        message = f"There is no front matter, and some agents skip such a skill. {cure}"
+        findings.append(Finding(file, 1, "front-matter-missing", "error", message))
         return SkillFile(Skill(folder.name, "", folder), file, text, None, 0, findings)
     front = _front(found[1], file, text.count("\n", 0, found.start(1)) + 1, findings)
     name, description = (_text((front.data or {}).get(key)) for key in ("name", "description"))

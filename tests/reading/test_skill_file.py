@@ -47,17 +47,17 @@ def test_a_file_saved_on_windows_is_the_same_skill(folder, encoding):
 
 
 @pytest.mark.parametrize(
-    ("text", "rule", "line"),
+    ("text", "rule", "severity", "line"),
     [
-        ("# Sums\n", "front-matter-missing", 1),
-        ("---\nname: sums\ndescription: a: b\n---\n", "front-matter-unquoted", 3),
+        ("# Sums\n", "front-matter-missing", "error", 1),
+        ("---\nname: sums\ndescription: a: b\n---\n", "front-matter-unquoted", "warning", 3),
     ],
 )
-def test_what_was_read_leniently_is_a_warning_of_the_suite(folder, text, rule, line):
+def test_what_was_read_leniently_is_a_finding_of_the_suite(folder, text, rule, severity, line):
     folder('[{"prompt": "Sum", "assertions": ["A"]}]', "evals.json")
     suite = load_suite(folder(text))
     assert suite.name == "sums"
-    assert [(found.rule, found.severity, found.line) for found in suite.findings] == [(rule, "warning", line)]
+    assert [(found.rule, found.severity, found.line) for found in suite.findings] == [(rule, severity, line)]
 
 
 def test_a_folder_without_a_skill_says_so(tmp_path):
