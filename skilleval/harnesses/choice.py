@@ -1,17 +1,24 @@
 """From a model's name to the harness that runs it here."""
 
-from collections.abc import Sequence
+import functools
+import os
+from collections.abc import Mapping, Sequence
 
 from skilleval.core.errors import ArgumentError, HarnessError
 from skilleval.core.text import suggestion
 from skilleval.harnesses.api.agent import ApiAgent
+from skilleval.harnesses.api.vendors import split_model
 from skilleval.harnesses.cli.claude_code import ClaudeCode
+from skilleval.harnesses.cli.codex import Codex
+from skilleval.harnesses.cli.gemini_cli import GeminiCli
 from skilleval.harnesses.protocol import Harness
 
-# For each provider: how its models' names begin, and its harnesses, the vendor's own first.
-_PROVIDERS = {
-    "anthropic": (("claude",), (ClaudeCode, ApiAgent)),
+PROGRAMS: Mapping[str, type[ClaudeCode | Codex | GeminiCli]] = {
+    "anthropic": ClaudeCode,
+    "openai": Codex,
+    "google": GeminiCli,
 }
+"""Each provider's own agent."""
 
 
 def as_harness(harness: Harness | str) -> Harness:
@@ -28,6 +35,12 @@ def as_harness(harness: Harness | str) -> Harness:
 
 def for_judging(model: str) -> Harness:
     """The API if there is a key, since it is quicker and cheaper, and else a CLI that is signed in."""
+    return _for_judging(model, hash(tuple(os.environ.items())))
+
+
+@functools.lru_cache(maxsize=32)
+def _for_judging(model: str, _environment: int) -> Harness:
+    """Every trial asks, and finding a login can mean starting a program."""
     problem = f"The judge {model} can't run here. Pass judge=None to skip the criteria, or mend one of these."
     return _first_ready(_candidates(model)[::-1], problem)
 
@@ -39,14 +52,13 @@ def preflight(runner: object) -> None:
 
 
 def _candidates(model: str) -> list[Harness]:
-    provider, slash, name = model.strip().partition("/")
-    if not slash:
-        name, provider = provider, next((p for p, (starts, _) in _PROVIDERS.items() if provider.startswith(starts)), "")
-    if not (provider and name):
-        raise ArgumentError(f'Write the model "{model}" as "provider/model-id", such as "anthropic/claude-sonnet-4-6".')
-    if provider not in _PROVIDERS:
-        raise ArgumentError(f'"{provider}" is not a known provider. {suggestion(provider, _PROVIDERS)}')
-    return [kind(f"{provider}/{name}") for kind in _PROVIDERS[provider][1]]
+    provider, name = split_model(model)
+    if provider not in PROGRAMS:
+        raise ArgumentError(
+            f'"{provider}" is not a known provider. {suggestion(provider, PROGRAMS)} '
+            f'For a server that speaks OpenAI\'s API, pass ApiAgent("{provider}/{name}", base_url=...).'
+        )
+    return [PROGRAMS[provider](f"{provider}/{name}"), ApiAgent(f"{provider}/{name}")]
 
 
 def _first_ready(candidates: Sequence[Harness], problem: str) -> Harness:

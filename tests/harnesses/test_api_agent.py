@@ -50,7 +50,7 @@ def test_usage_counts_cached_input_and_prices_each_call(serve):
 
 def test_an_unknown_model_has_no_cost(serve):
     with Workspace() as workspace:
-        usage = agent(serve("ok"), "home-made").run(Request("Hi"), workspace).usage
+        usage = agent(serve("ok"), "anthropic/home-made").run(Request("Hi"), workspace).usage
     assert (usage.tokens, usage.cost) == (170, None)
 
 
@@ -179,9 +179,9 @@ def test_a_used_agent_works_after_pickling_and_in_a_fork(serve):
 def test_making_an_agent_loads_no_sdk():
     code = (
         "import sys, skilleval.testing; from skilleval.harnesses.api.agent import ApiAgent;"
-        "print(ApiAgent('x', label='y').model, {'anthropic', 'genai_prices'} & set(sys.modules))"
+        "print(ApiAgent('claude-x', label='y').model, {'anthropic', 'openai', 'genai_prices'} & set(sys.modules))"
     )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "anthropic/x@y set()\n"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "anthropic/claude-x@y set()\n"
 
 
 def test_another_providers_model_is_refused():
@@ -202,7 +202,7 @@ def test_an_async_function_can_call_the_agent(serve):
 def test_a_script_that_used_the_agent_exits_without_a_warning(serve):
     code = (
         "import sys; from skilleval import Request, Workspace; from skilleval.harnesses import ApiAgent;"
-        "print(ApiAgent('x', base_url=sys.argv[1]).run(Request('Hi'), Workspace()).text)"
+        "print(ApiAgent('claude-x', base_url=sys.argv[1]).run(Request('Hi'), Workspace()).text)"
     )
     argv = [sys.executable, "-W", "error", "-c", code, serve("ok").url]
     assert subprocess.check_output(argv, stderr=subprocess.STDOUT, text=True) == "ok\n"

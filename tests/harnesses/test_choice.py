@@ -1,0 +1,62 @@
+"""From a model's name to its harness."""
+
+import pytest
+
+from skilleval.core.errors import ArgumentError, HarnessError
+from skilleval.harnesses.choice import as_harness, for_judging
+
+
+@pytest.fixture
+def keys(monkeypatch):
+    for provider in ("ANTHROPIC", "OPENAI", "GEMINI"):
+        monkeypatch.setenv(f"{provider}_API_KEY", "made-up-key")
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "agent"),
+    [
+        ("claude-sonnet-4-6", "anthropic/claude-sonnet-4-6", "ClaudeCode"),
+        ("gpt-6.2-sol", "openai/gpt-6.2-sol", "Codex"),
+        (" OpenAI/o3 ", "openai/o3", "Codex"),
+        ("gemini-3.8-flash", "google/gemini-3.8-flash", "GeminiCli"),
+        ("gemini/gemini-3.8-flash", "google/gemini-3.8-flash", "GeminiCli"),
+    ],
+)
+def test_a_model_runs_on_its_vendors_program_and_judges_through_the_api(
+    keys, monkeypatch, claude, codex, gemini, name, model, agent
+):
+    monkeypatch.setenv("PATH", str(gemini.parent))
+    chosen, judge = as_harness(name), for_judging(name)
+    assert (chosen.model, type(chosen).__name__) == (model, agent)
+    assert (judge.model, type(judge).__name__) == (model, "ApiAgent")
+
+
+def test_without_the_program_it_runs_on_the_api(keys, monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert type(as_harness("google/gemini-3.8-flash")).__name__ == "ApiAgent"
+
+
+def test_with_neither_both_cures_are_named():
+    with pytest.raises(HarnessError, match=r"(?s)- Codex: .*- ApiAgent: .*OPENAI_API_KEY"):
+        as_harness("openai/gpt-6.2-sol")
+
+
+def test_the_judge_is_chosen_once_for_each_environment(keys, monkeypatch):
+    assert for_judging("gpt-6.2-sol") is for_judging("gpt-6.2-sol")
+    monkeypatch.delenv("OPENAI_API_KEY")
+    with pytest.raises(HarnessError, match="judge=None"):
+        for_judging("gpt-6.2-sol")
+
+
+@pytest.mark.parametrize(
+    ("name", "cure"),
+    [
+        ("llama3", "provider/model-id"),
+        ("openai/", "provider/model-id"),
+        ("opnai/x", "openai"),
+        ("ollama/x", "base_url"),
+    ],
+)
+def test_a_name_that_says_too_little_is_refused(name, cure):
+    with pytest.raises(ArgumentError, match=cure):
+        as_harness(name)
