@@ -21,12 +21,12 @@ _UNSEEN = ("_model", "api_key", "label", "retries")
 _VERBATIM = ("system", "allowed_tools")
 
 
-def _variables(value: Mapping[str, str] | None) -> Mapping[str, str]:
-    variables = dict(value or {})
-    for name, text in variables.items():
+def variables(value: Mapping[str, str] | None) -> Mapping[str, str]:
+    given = dict(value or {})
+    for name, text in given.items():
         if not isinstance(text, str):
             raise ArgumentError(f"env[{name!r}] must be text, not {type(text).__name__}.")
-    return variables
+    return given
 
 
 def _settings(value: Mapping[str, Any] | None) -> Mapping[str, Any]:
@@ -64,7 +64,7 @@ class ModelHarness:
     settings: Mapping[str, Any] = field(default=None, converter=_settings, kw_only=True, repr=False, hash=False)
     base_url: str | None = field(default=None, kw_only=True)
     api_key: str | None = field(default=None, kw_only=True, repr=False)
-    env: Mapping[str, str] = field(default=None, converter=_variables, kw_only=True, repr=False, hash=False)
+    env: Mapping[str, str] = field(default=None, converter=variables, kw_only=True, repr=False, hash=False)
     label: str | None = field(default=None, kw_only=True)
     allowed_tools: tuple[str, ...] | None = field(default=None, converter=fields.tool_rules, kw_only=True)
     max_turns: int = field(default=20, validator=fields.count, kw_only=True)
@@ -114,7 +114,7 @@ class ModelHarness:
             request,
             system=joined(self.system, request.system, context=request.context),
             tools=combined(self.tools, request.tools),
-            env={**self.env, **_variables(request.env)},
+            env={**self.env, **variables(request.env)},
             settings=merged(self.settings, request.settings),
             allowed_tools=self.allowed_tools if request.allowed_tools is None else request.allowed_tools,
             max_turns=request.max_turns or self.max_turns,

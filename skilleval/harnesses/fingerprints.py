@@ -6,6 +6,7 @@ import inspect
 import json
 import os
 import re
+import sys
 import textwrap
 from collections.abc import Mapping
 from types import CodeType
@@ -14,6 +15,7 @@ from skilleval.core.secrets import secrets_in
 from skilleval.core.tool import Tool
 
 _SERVER = re.compile(r"(?<=://)(?:[^/@\s]*@)?(\[[^]/\s]*]|[^/:\s]*)(?::\d+)?")
+_PYTHONS_OWN = sys.stdlib_module_names - {"builtins"}  # A class made by `exec` claims that one.
 _PLAIN = str | int | float | bool | None
 
 
@@ -41,18 +43,48 @@ def portable(value: object) -> object:
     return source_of(value) if callable(value) else value
 
 
+def content_of(path: str) -> str:
+    """A digest of a file. Of a `#!` line, which often holds a machine's path, only the last name counts."""
+    try:
+        status = os.stat(path)
+        return _content_of(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    except OSError:
+        return os.path.basename(path)
+
+
+@functools.lru_cache(maxsize=256)
+def _content_of(path: str, *stamp: int) -> str:
+    with open(path, "rb") as file:
+        first = file.readline(1000)
+        hashed = hashlib.sha256(first.rpartition(b"/")[2] if first.startswith(b"#!") else first)
+        while chunk := file.read(1 << 20):
+            hashed.update(chunk)
+    return hashed.hexdigest()
+
+
 def source_of(function: object) -> str:
     """A digest of a callable's own source. What it calls, and the values that it closes over, are not in it."""
     if isinstance(function, functools.partial):
-        given = {**dict(enumerate(function.args)), **function.keywords}
-        plain = {name: value for name, value in given.items() if isinstance(value, _PLAIN)}
+        given = [*enumerate(function.args), *function.keywords.items()]
+        plain = {name: value for name, value in given if isinstance(value, _PLAIN)}
         return digest(source_of(function.func), portable(plain))
+    if inspect.ismethod(function):  # Its class holds the rest of it.
+        return digest(source_of(function.__func__), source_of(type(function.__self__)))
     if callable(function):
         function = inspect.unwrap(function)
     if isinstance(code := getattr(function, "__code__", None), CodeType):
-        return _source_of_code(code, code.co_filename)
+        defaults = [
+            *(getattr(function, "__defaults__", ()) or ()),
+            *(getattr(function, "__kwdefaults__", {}) or {}).values(),
+        ]
+        return digest(_source_of_code(code, code.co_filename), portable([d for d in defaults if isinstance(d, _PLAIN)]))
     kind = function if isinstance(function, type) else type(function)
-    methods = [method for base in kind.__mro__ for method in vars(base).values() if inspect.isfunction(method)]
+    own = [base for base in kind.__mro__ if base.__module__.partition(".")[0] not in _PYTHONS_OWN]
+    # attrs and dataclasses write special methods, which differ between their versions.
+    named = [
+        (name, item) for base in own for name, item in vars(base).items() if name == "__call__" or name[:2] != "__"
+    ]
+    methods = [item for _, item in named if inspect.isfunction(item)]
     return digest(getattr(function, "__qualname__", kind.__qualname__), [source_of(method) for method in methods])
 
 

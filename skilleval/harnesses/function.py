@@ -10,12 +10,13 @@ from collections.abc import Awaitable, Callable
 from attrs import Factory, evolve, field, frozen
 
 from skilleval.core import fields
-from skilleval.core.conversation import Reply, Request
+from skilleval.core.conversation import Agent, Reply, Request
 from skilleval.core.errors import ArgumentError, HarnessError
+from skilleval.harnesses.fingerprints import source_of
 from skilleval.workspace.workspace import Workspace
 
 Answer = str | Reply
-Agent = Callable[[Request, Workspace], Answer | Awaitable[Answer]]
+Function = Callable[[Request, Workspace], Answer | Awaitable[Answer]]
 
 
 def _default_model(harness: "FunctionHarness") -> str:
@@ -34,8 +35,9 @@ class FunctionHarness:
     is cancelled. A plain one can't be: its programs are ended, and it is left behind in its thread.
     """
 
-    function: Agent
+    function: Function
     model: str = field(default=Factory(_default_model, takes_self=True), validator=fields.not_blank, kw_only=True)
+    _agent: Agent = field(init=False, eq=False, repr=False)
 
     def __attrs_post_init__(self) -> None:
         try:
@@ -44,6 +46,12 @@ class FunctionHarness:
             raise ArgumentError(f"{self.function!r} must be a function of (request, workspace).") from None
         except ValueError:
             pass  # A built-in function has no signature to check.
+        # The source is read now: the file may be edited while this version of the function still runs.
+        object.__setattr__(self, "_agent", Agent("FunctionHarness", fingerprint=source_of(self.function)))
+
+    def fingerprint(self) -> str:
+        """Text that changes with the function's own source, but not with what it calls or closes over."""
+        return self._agent.fingerprint or ""
 
     def run(self, request: Request, workspace: Workspace) -> Reply:
         """Call the function once."""
@@ -53,10 +61,15 @@ class FunctionHarness:
             answer = _awaited(answer, request, workspace)
         seconds = time.perf_counter() - started
         if isinstance(answer, str):
-            return Reply(answer, seconds=seconds)
+            return Reply(answer, seconds=seconds, agent=self._agent, system=request.system)
         if not isinstance(answer, Reply):
             raise HarnessError(f"The function returned {type(answer).__name__}. Return the answer's text, or a Reply.")
-        return answer if answer.seconds is not None else evolve(answer, seconds=seconds)
+        return evolve(
+            answer,
+            seconds=seconds if answer.seconds is None else answer.seconds,
+            agent=evolve(answer.agent, fingerprint=self.fingerprint()) if answer.agent else self._agent,
+            system=answer.system or request.system,
+        )
 
     def _in_time(self, request: Request, workspace: Workspace) -> Answer | Awaitable[Answer]:
         from skilleval.harnesses.event_loop import OutOfTime, result_of

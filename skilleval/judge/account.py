@@ -5,8 +5,9 @@ from typing import Any
 
 from attrs import frozen
 
-from skilleval.core.conversation import Reply, StopReason, ToolCall
+from skilleval.core.conversation import Message, Reply, StopReason, ToolCall
 from skilleval.core.outcome import Outcome
+from skilleval.core.template import joined
 from skilleval.judge.blinding import Blinding
 from skilleval.judge.snapshot import Snapshot
 
@@ -43,6 +44,8 @@ class Account:
     unlisted: int = 0
     altered: tuple[FileEntry, ...] = ()
     """Files that the agent did not change, and whose copies are renamed, cut or missing."""
+    system: str | None = None
+    history: tuple[Message, ...] = ()
 
     def agent_texts(self) -> Iterator[str]:
         """Everything here that came from the agent or its tools."""
@@ -70,6 +73,9 @@ def account_of(outcome: Outcome, copy: Snapshot) -> Account:
             return FileEntry(blinding.text(name), _note(name, copy) or "not text")
         return FileEntry(blinding.text(name), blinding.text(_note(name, copy)), text and blinding.text(text))
 
+    # A caller's own harness may not report its system prompt. It was given the case's.
+    system = outcome.replies[-1].system if outcome.replies else None
+    system = system or joined(outcome.case.system, context=outcome.case.context)
     changed = set(copy.changed)
     altered = [name for name in {**copy.places, **copy.gaps} if name not in changed and _note(name, copy)]
     return Account(
@@ -78,6 +84,8 @@ def account_of(outcome: Outcome, copy: Snapshot) -> Account:
         tuple(entry(name, with_text=True) for name in copy.changed[:_MOST_LISTED]),
         len(copy.changed[_MOST_LISTED:]),
         tuple(entry(name, with_text=False) for name in altered[:_MOST_LISTED]),
+        system and blinding.text(system),
+        tuple(Message(message.role, blinding.text(message.text)) for message in outcome.case.history),
     )
 
 

@@ -25,7 +25,7 @@ PINNED_MODEL = "anthropic/claude-sonnet-4-6"
 
 _ATTEMPTS = 3
 _TOOLS = ("Read", "Glob", "Grep")
-_KEPT_TEXT = 4_000
+KEPT_TEXT = 4_000
 
 
 @frozen
@@ -57,7 +57,7 @@ class Judge:
 
     def grade(self, criteria: Sequence[Criterion | str], outcome: Outcome) -> list[Verdict]:
         """One verdict for each criterion, from one conversation. If the judge fails, they are all in error."""
-        wanted = _criteria(criteria)
+        wanted = as_criteria(criteria)
         if not wanted:
             return []
         with InertSnapshot(outcome.workspace) as copy:
@@ -92,7 +92,7 @@ class _Hearing:
             reply = self._ask(harness, question)
             self.answer = reply.text or self.answer
             try:
-                return read_answer(reply.text, self.criteria, self._sources)
+                return read_answer(reply.text, self.criteria, lambda: sources_of(self.account, self.copy))
             except MalformedAnswer as error:
                 problem = str(error) if reply.stop_reason == "finished" else f"it stopped early ({reply.stop_reason})"
                 question = ask_again(prompt, problem)
@@ -100,7 +100,7 @@ class _Hearing:
 
     def failed(self, why: str, log: str = "") -> list[Verdict]:
         raw = redact(self.answer or log, self.copy.secrets)
-        return unjudged(self.criteria, why, shorten(raw, _KEPT_TEXT))
+        return unjudged(self.criteria, why, shorten(raw, KEPT_TEXT))
 
     def _ask(self, harness: Harness, question: str) -> Reply:
         request = Request(question, allowed_tools=_TOOLS, temperature=0, bare=True)
@@ -120,17 +120,19 @@ class _Hearing:
 
         return with_retries(attempt, harness, self.copy.cancel)
 
-    def _sources(self) -> Iterator[str]:
-        yield from self.account.agent_texts()
-        for exchange in self.account.exchanges:
-            yield from map(call_line, exchange.calls or ())
-        for name, place in self.copy.places.items():
-            yield name
-            if self.copy.describe(place) == "a file":
-                yield self.copy.read_text(place)
+
+def sources_of(account: Account, copy: Snapshot) -> Iterator[str]:
+    """The texts that the agent could write to."""
+    yield from account.agent_texts()
+    for exchange in account.exchanges:
+        yield from map(call_line, exchange.calls or ())
+    for name, place in copy.places.items():
+        yield name
+        if copy.describe(place) == "a file":
+            yield copy.read_text(place)
 
 
-def _criteria(criteria: Sequence[Criterion | str]) -> list[Criterion]:
+def as_criteria(criteria: Sequence[Criterion | str]) -> list[Criterion]:
     if isinstance(criteria, str | Criterion):
         raise ArgumentError(f"Criteria go in a list: write [{criteria!r}].")
     return [criterion if isinstance(criterion, Criterion) else Criterion(criterion) for criterion in criteria]

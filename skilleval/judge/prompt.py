@@ -13,6 +13,8 @@ from skilleval.core.text import counted, encodable, printable, shorten
 from skilleval.judge.account import Account, Exchange, FileEntry
 
 # In characters. Together they stay well inside a context of 200,000 tokens.
+_ROOM_FOR_SYSTEM = 40_000
+_ROOM_FOR_HISTORY = 40_000
 _ROOM_FOR_PROMPTS = 60_000
 _ROOM_FOR_REPLIES = 160_000
 _ROOM_FOR_CALLS = 80_000
@@ -58,7 +60,7 @@ def build_prompt(
     criteria: Sequence[Criterion], account: Account, *, instructions: str | None = None, context: str | None = None
 ) -> str:
     """The same arguments always give the same prompt."""
-    parts = [*_conversation(account.exchanges), *_files(account)]
+    parts = [*_background(account), *_conversation(account.exchanges), *_files(account)]
     if account.expected_output:
         parts += "# What the case's author expects\n\nThis is context, and no criterion.", account.expected_output
     if context:
@@ -95,6 +97,15 @@ def _tag(text: str) -> str:
     while (tag := f"record-{digest[:16]}") in text:
         digest = hashlib.sha256(digest.encode()).hexdigest()
     return tag
+
+
+def _background(account: Account) -> Iterator[str | _Data]:
+    if account.system:
+        yield from ("# The agent's system prompt", _Data(shorten(account.system, _ROOM_FOR_SYSTEM)))
+    if account.history:
+        said = (json.dumps({"role": m.role, "text": m.text}, ensure_ascii=False) for m in account.history)
+        yield "# Earlier messages, one a line (context only: the agent was given these and did not write them)"
+        yield _Data(shorten("\n".join(said), _ROOM_FOR_HISTORY))
 
 
 def _conversation(exchanges: Sequence[Exchange]) -> Iterator[str | _Data]:

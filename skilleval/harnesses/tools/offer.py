@@ -48,7 +48,7 @@ class Offered:
     def call(self, arguments: Mapping[str, Any], *, timeout: float | None = None) -> tuple[str, bool]:
         """What to tell the model, and whether the call failed.
 
-        The wait ends after `timeout` seconds, by default what is left of the turn's, and raises if the run is cancelled.
+        The wait ends after `timeout` seconds, by default what is left of the turn's. A cancelled run raises.
         """
         return self._call(arguments, timeout, self._cancel)
 

@@ -1,0 +1,168 @@
+"""Any program as an agent."""
+
+import contextlib
+import json
+import os
+import shutil
+import sys
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from typing import ClassVar, Literal
+
+from attrs import field, frozen
+
+from skilleval.core import fields
+from skilleval.core.conversation import Agent, Reply, Request
+from skilleval.core.errors import ArgumentError, HarnessError
+from skilleval.core.fields import StrPath
+from skilleval.core.secrets import redact
+from skilleval.core.template import joined
+from skilleval.core.text import clean, shorten
+from skilleval.harnesses.base import variables
+from skilleval.harnesses.fingerprints import content_of, digest, portable
+from skilleval.harnesses.tools.mcp_server import serve
+from skilleval.harnesses.tools.offer import offer
+from skilleval.workspace.environment import search_path
+from skilleval.workspace.launching import require_command
+from skilleval.workspace.workspace import Workspace
+
+_SCRIPTS = (".py", ".js", ".mjs", ".cjs", ".ts", ".sh", ".bash", ".rb", ".pl", ".php", ".jar")
+_KEPT_STDERR = 10_000
+_KEPT_MESSAGE = 1_000
+
+
+def _command(argv: Sequence[StrPath]) -> tuple[str, ...]:
+    """The program runs in the workspace, so the caller's own files get their absolute paths."""
+    require_command(argv, {}, None, None)
+    words = [os.path.abspath(word) if isinstance(word, os.PathLike) else word for word in argv]
+    if os.sep in words[0] and os.path.isfile(os.path.expanduser(words[0])):
+        words[0] = os.path.abspath(os.path.expanduser(words[0]))
+    for number, word in enumerate(words[1:], 1):
+        if word.endswith(_SCRIPTS) and os.path.isfile(word):
+            words[number] = os.path.abspath(word)
+            break
+    return tuple(words)
+
+
+@frozen
+class CommandHarness:
+    """A program in the sandbox, with the prompt on standard input and the reply on standard output.
+
+    With `input="text"`, a system prompt and earlier messages, if any, come before the prompt. With `input="json"` the
+    program reads one object that holds them apart. Skills are linked into `skills_folder`, whose path is in the
+    variable `SKILLEVAL_SKILLS`. `env` passes what else it needs, such as its key. Any exit code but 0 is an error.
+    """
+
+    argv: tuple[str, ...] = field(converter=_command)
+    model: str = field(validator=fields.not_blank, kw_only=True)
+    input: Literal["text", "json"] = field(default="text", kw_only=True)
+    system: str | None = field(default=None, kw_only=True)
+    env: Mapping[str, str] = field(default=None, converter=variables, kw_only=True, repr=False, hash=False)
+    skills_folder: str = field(default=".agents/skills", converter=fields.place, kw_only=True)
+    timeout: float = field(default=600, validator=fields.duration, kw_only=True)
+
+    _starts_programs: ClassVar[bool] = True
+
+    def __attrs_post_init__(self) -> None:
+        if self.input not in ("text", "json"):
+            raise ArgumentError(f'input is "text" or "json", not {self.input!r}.')
+
+    def preflight(self) -> None:
+        """Raise `HarnessError` if the program is missing. One with a relative path may yet be a case's fixture."""
+        program = self.argv[0]
+        if (os.path.isabs(program) or os.sep not in program) and not self._program():
+            raise HarnessError(f'The program "{program}" is missing or not executable. Install it, or give its path.')
+
+    def fingerprint(self) -> str:
+        """Text that changes with the command line, the settings, and the content of the files that it names."""
+        program = self._program()
+        # A system's own binaries differ from machine to machine, and are seldom the agent itself.
+        if program == sys.executable:
+            first = "python"
+        elif program and (os.sep in self.argv[0] or _is_script(program)):
+            first = content_of(program)
+        else:
+            first = self.argv[0]
+        rest = [
+            content_of(word) if os.path.isabs(word) and os.path.isfile(word) else portable(word)
+            for word in self.argv[1:]
+        ]
+        settings = self.input, self.system, portable(self.env), self.skills_folder, float(self.timeout or 0)
+        return digest("CommandHarness", first, rest, settings)
+
+    def run(self, request: Request, workspace: Workspace) -> Reply:
+        """Start the program once. When this returns, nothing that it started is alive."""
+        agent = Agent("CommandHarness", fingerprint=self.fingerprint())
+        system = joined(self.system, request.system, context=request.context)
+        env = {"SKILLEVAL_SKILLS": str(workspace.link_skills(self.skills_folder)), **self.env, **request.env}
+        said = _as_json(request, system) if self.input == "json" else _as_text(request, system)
+        with _tool_variables(request, workspace) as tools:
+            started = time.monotonic()
+            done = workspace.run(self.argv, timeout=request.timeout or self.timeout, env=env | tools, input=said)
+            seconds = time.monotonic() - started
+        stderr = shorten(clean(redact(done.stderr, workspace.secrets)), _KEPT_STDERR).strip()
+        if done.returncode and not done.timed_out:
+            stdout = shorten(clean(redact(done.stdout, workspace.secrets)), _KEPT_STDERR).strip()
+            told = f" It said: {shorten(stderr or stdout, _KEPT_MESSAGE)}" if stderr or stdout else ""
+            raise HarnessError(
+                f"{os.path.basename(self.argv[0])} ended with exit code {done.returncode}.{told}",
+                log=f"{stdout}\n[stderr]\n{stderr}",
+            )
+        return Reply(
+            done.stdout.rstrip("\r\n"),
+            stop_reason="timeout" if done.timed_out else "finished",
+            seconds=seconds,
+            agent=agent,
+            system=system and str(system),
+            notes=self._notes(request),
+            log=stderr,
+        )
+
+    def _program(self) -> str | None:
+        return shutil.which(self.argv[0], path=self.env.get("PATH", search_path()))
+
+    def _notes(self, request: Request) -> list[str]:
+        asked = {"allowed_tools": request.allowed_tools, "max_turns": request.max_turns}
+        if self.input == "text":
+            asked["settings"] = tuple(request.settings) or None
+        return [f"{name} is not enforced for a command." for name, value in asked.items() if value is not None]
+
+
+def _is_script(path: str) -> bool:
+    with contextlib.suppress(OSError), open(path, "rb") as file:
+        return file.read(2) == b"#!"
+    return False
+
+
+@contextlib.contextmanager
+def _tool_variables(request: Request, workspace: Workspace) -> Iterator[dict[str, str]]:
+    if offered := offer(request, workspace):
+        with serve(offered) as server:
+            yield {"SKILLEVAL_MCP_URL": server.url, "SKILLEVAL_MCP_TOKEN": server.token}
+    else:
+        yield {}
+
+
+def _history(request: Request) -> list[dict[str, str]]:
+    return [{"role": message.role, "text": message.text} for message in request.history]
+
+
+def _as_text(request: Request, system: str | None) -> str:
+    parts = [system] if system else []
+    if request.history:
+        said = "\n".join(json.dumps(message, ensure_ascii=False) for message in _history(request))
+        parts += "Our conversation so far, one message a line:", said, "My next message:"
+    return "\n\n".join([*parts, request.prompt])
+
+
+def _as_json(request: Request, system: str | None) -> str:
+    whole = {
+        "prompt": request.prompt,
+        "system": system,
+        "history": _history(request),
+        "context": dict(request.context),
+        "settings": dict(request.settings),
+        "allowed_tools": request.allowed_tools,
+        "max_turns": request.max_turns,
+    }
+    return json.dumps(whole, default=str) + "\n"
