@@ -83,7 +83,10 @@ def _tried(topic: Topic, name: str, look: Callable[[], str]) -> Capability:
     try:
         ready, detail = True, look()
     except (SkillEvalError, OSError) as error:
-        ready, detail = False, str(error).removeprefix(f"The judge {name} ").removeprefix(f"{name} ")
+        ready, detail = (
+            False,
+            str(error).removeprefix(f"The judge {name} ").removeprefix(f"{name} ").removeprefix("is "),
+        )
     return Capability(topic, name, ready, redact(detail, secrets_in(os.environ)))
 
 
@@ -97,7 +100,7 @@ def _program(provider: str) -> str:
 
 def _key(provider: str) -> Capability:
     found = [name for name in _KEYS[provider] if os.environ.get(name, "").strip()]
-    detail = f"set in {' and '.join(found)}" if found else f"none in {' or '.join(_KEYS[provider])}"
+    detail = f"set in {' and '.join(found)}" if found else f"none in {', '.join(_KEYS[provider])}"
     return Capability("key", provider, bool(found), detail)
 
 

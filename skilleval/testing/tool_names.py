@@ -5,11 +5,12 @@ import shlex
 import uuid
 from collections.abc import Sequence
 
+from skilleval.harnesses.tools.mcp_server import NAME
 from skilleval.testing import conventions
 from skilleval.testing.steps import Call
 from skilleval.testing.wires.wire import Json, Use
 
-_OURS = re.compile(r"^mcp__?skilleval__?")
+_OURS = re.compile(rf"^mcp(__?){NAME}\1")
 _DEFERRED_SERVER = re.compile(r"^- (mcp__\w+)", re.MULTILINE)
 _GEMINI = {
     "Bash": ("run_shell_command", {}),
@@ -60,9 +61,9 @@ class Offer:
             if _flat(name) in (_flat(tool), _flat(_OURS.sub("", tool))):
                 return tool
         # Codex names only the servers until the model searches, but takes a call to their tools without that.
-        deferred = self._codex and "mcp__skilleval" in _DEFERRED_SERVER.findall(self._system)
+        deferred = self._codex and f"mcp__{NAME}" in _DEFERRED_SERVER.findall(self._system)
         if deferred and not name.startswith("mcp__") and name != "exec_command":
-            return "mcp__skilleval__" + re.sub(r"\W", "_", name, flags=re.ASCII)
+            return f"mcp__{NAME}__{_flat(name)}"
         return name
 
     def _command(self, name: str, arguments: Json) -> str:
@@ -87,7 +88,7 @@ class Offer:
 
 
 def _flat(name: str) -> str:
-    return re.sub(r"[^A-Za-z0-9]+", "_", name)
+    return "_".join(re.findall(r"[A-Za-z0-9]+", name))
 
 
 def _marked(mark: str, text: str) -> list[str]:
