@@ -9,6 +9,7 @@ from itertools import dropwhile, pairwise
 
 from skilleval.core.conversation import Reply, ToolCall
 from skilleval.core.skill import Skill
+from skilleval.core.text import shorten
 
 _READERS = {"cat", "head", "tail", "sed", "awk", "less", "more", "nl", "bat", "tac"}
 _SHELLS = {"sh", "bash", "zsh", "dash"}
@@ -26,13 +27,39 @@ _WORDS_AND_PROSE = re.compile(
 
 def activated(replies: Sequence[Reply], skills: Sequence[Skill]) -> bool | None:
     """Whether any of `skills` was opened, or `None` if the agent can't report its calls."""
-    for reply in replies:
-        for skill in skills:
-            if skill.name in reply.preloaded:
-                return True
-            if any(opens(call, skill) and _delivered(call, skill) for call in reply.tool_calls or ()):
-                return True
+    if any(activations(reply, skills) for reply in replies):
+        return True
     return None if not replies or any(reply.tool_calls is None for reply in replies) else False
+
+
+def activations(reply: Reply, skills: Sequence[Skill]) -> dict[str, int | None]:
+    """The skills that were opened, in order, each with the model's turn. One that the prompt called has none."""
+    found: dict[str, int | None] = {skill.name: None for skill in skills if skill.name in reply.preloaded}
+    for call in reply.tool_calls or ():
+        for skill in skills:
+            if activates(call, skill):
+                found.setdefault(skill.name, call.step)
+    return found
+
+
+def activates(call: ToolCall, skill: Skill) -> bool:
+    """Whether the call asked for this skill and got it."""
+    return opens(call, skill) and _delivered(call, skill)
+
+
+def refusals(reply: Reply, skills: Sequence[Skill]) -> tuple[dict[str, str], dict[str, str]]:
+    """What the agent asked for in vain, each with what it was told: some of `skills`, and names that none has."""
+    denied, unknown, opened = {}, {}, activations(reply, skills)
+    for call in reply.tool_calls or ():
+        wanted = [skill for skill in skills if opens(call, skill)]
+        denied.update({skill.name: _answer(call) for skill in wanted if skill.name not in opened})
+        if call.name == "Skill" and not wanted:
+            unknown[shorten(str(call.arguments.get("skill", "")), 100)] = _answer(call)
+    return denied, unknown
+
+
+def _answer(call: ToolCall) -> str:
+    return shorten((call.output or "").strip(), 300) or "no cause was given"
 
 
 def opens(call: ToolCall, skill: Skill) -> bool:

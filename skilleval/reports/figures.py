@@ -7,8 +7,9 @@ from attrs import frozen
 
 from skilleval.core.case_result import CaseResult, mean_score
 from skilleval.core.lift import Lift
-from skilleval.core.results import Results
+from skilleval.core.results import Results, every_run
 from skilleval.core.trial import Trial
+from skilleval.core.trigger_result import TriggerResult
 from skilleval.core.usage import Usage
 from skilleval.core.verdict import Status
 
@@ -85,6 +86,13 @@ def by_suite_and_model(results: Results) -> list[SuiteFigures]:
     return [_suite_figures(tuple(cases)) for models in suites.values() for cases in models.values()]
 
 
+def triggers_by_suite_and_model(results: Results) -> dict[tuple[str, str], list[TriggerResult]]:
+    grouped: dict[tuple[str, str], list[TriggerResult]] = {}
+    for trigger in results.triggers:
+        grouped.setdefault((trigger.suite, trigger.model), []).append(trigger)
+    return grouped
+
+
 def _suite_figures(cases: tuple[CaseResult, ...]) -> SuiteFigures:
     compared = any(case.baseline for case in cases)
     return SuiteFigures(
@@ -124,6 +132,11 @@ def agent_spending(trials: Iterable[Trial]) -> Spending:
 
 def judge_spending(trials: Iterable[Trial]) -> Spending:
     return _spending([usage for trial in trials if (usage := trial.judge_usage) is not None])
+
+
+def trigger_spending(triggers: Iterable[TriggerResult]) -> Spending:
+    """Its `trials` are agent runs, each counted once however many suites share it."""
+    return _spending([run.usage or Usage() for run in every_run(triggers) if run.usage or not run.error])
 
 
 def _started(trial: Trial) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from skilleval.core.case_result import CaseResult
 from skilleval.core.results import Results, every_trial
 from skilleval.core.text import counted
-from skilleval.reports import wording
+from skilleval.reports import provenance, wording
 from skilleval.reports.blocks import Block, Grid, Heading, Item, Section, Statement
 from skilleval.reports.explanation import capped, explain
 from skilleval.reports.figures import (
@@ -15,28 +15,51 @@ from skilleval.reports.figures import (
     arm_figures,
     by_suite_and_model,
     judge_spending,
+    trigger_spending,
+    triggers_by_suite_and_model,
 )
+from skilleval.reports.trigger_summary import summarize_triggers
 
 
 def summarize(results: Results) -> Iterator[Block]:
-    suites = by_suite_and_model(results)
-    for figures in suites:
-        yield Heading(f"{figures.suite} on {figures.model}")
-        yield _cases(figures)
-        yield from explain(figures.cases)
-        yield from _lift(figures)
-        if any(arm.spending.trials for arm in _arms(figures)):
-            yield _per_trial(figures)
-    if len(suites) > 1 or (suites and results.findings):
+    evals = {(figures.suite, figures.model): figures for figures in by_suite_and_model(results)}
+    queries = triggers_by_suite_and_model(results)
+    places = dict.fromkeys((*evals, *queries))
+    names = dict.fromkeys((*(suite.name for suite in results._suites), *(name for name, _ in places)))
+    order = {name: number for number, name in enumerate(names)}
+    for place in sorted(places, key=lambda place: order[place[0]]):
+        figures, triggers = evals.get(place), queries.get(place, ())
+        cases = figures.cases if figures else ()
+        yield Heading(" on ".join(place) + provenance.agents(cases, triggers))
+        if triggers:
+            yield from summarize_triggers(triggers)
+        if figures:
+            yield from _evals(figures)
+        yield from provenance.caveats(cases, triggers)
+    if len(places) > 1 or (places and (results.findings or results.missing)):
         yield Heading("Overall")
+    yield from provenance.missing(results.missing)
     if results.findings:
         faults = [Item(str(finding)) for finding in results.findings if finding.severity == "error"]
         warnings = [Item(str(finding)) for finding in results.findings if finding.severity != "error"]
         yield Section("Findings", (*faults, *capped(warnings, "Results.findings")))
-    for label, spending in (("Agent", agent_spending), ("Judge", judge_spending)):
-        if (spent := spending(every_trial(results))).trials:
-            yield Statement(label, f"{wording.spent(spent)} over {counted(spent.trials, 'trial')}")
+    spendings = (
+        ("Agent", trigger_spending(results.triggers), "trigger run"),
+        ("Agent", agent_spending(every_trial(results)), "trial"),
+        ("Judge", judge_spending(every_trial(results)), "trial"),
+    )
+    for label, spent, noun in spendings:
+        if spent.trials:
+            yield Statement(label, f"{wording.spent(spent)} over {counted(spent.trials, noun)}")
     yield Statement(*wording.overall(results))
+
+
+def _evals(figures: SuiteFigures) -> Iterator[Block]:
+    yield _cases(figures)
+    yield from explain(figures.cases)
+    yield from _lift(figures)
+    if any(arm.spending.trials for arm in _arms(figures)):
+        yield _per_trial(figures)
 
 
 def _arms(figures: SuiteFigures) -> list[ArmFigures]:

@@ -2,18 +2,23 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Literal, TypeAlias
+
+from attrs import evolve
 
 from skilleval.core import fields
 from skilleval.core.errors import ArgumentError
 from skilleval.core.fields import StrPath
+from skilleval.core.protocols import Judging
 from skilleval.core.skill import Skill
 from skilleval.core.suite import Suite
 from skilleval.core.text import listing, suggestion
 from skilleval.harnesses.choice import as_harness
 from skilleval.harnesses.protocol import Harness
+from skilleval.judge.grading import JudgeLike, as_judge
+from skilleval.judge.judge import Judge
 from skilleval.loaders.load import load_suite, load_suites
 from skilleval.reading.skill_file import skill_file
 
@@ -21,7 +26,8 @@ Tier = Literal["checks", "triggers", "evals"]
 TIERS: tuple[Tier, ...] = ("checks", "triggers", "evals")
 
 SuitesLike: TypeAlias = Suite | Skill | StrPath | Iterable[Suite | Skill | StrPath]
-HarnessesLike: TypeAlias = Harness | str | Iterable[Harness | str]
+_Harnesses: TypeAlias = Harness | str | Iterable[Harness | str]
+HarnessesLike: TypeAlias = _Harnesses | Mapping[str, _Harnesses]
 
 
 def as_suites(suites: SuitesLike) -> list[Suite]:
@@ -45,7 +51,30 @@ def _suites_of(given: Suite | Skill | StrPath) -> list[Suite]:
     return [load_suite(path)] if one else load_suites(path) or [load_suite(path)]
 
 
-def as_harnesses(harnesses: HarnessesLike) -> list[Harness]:
+def harnesses_by_suite(harnesses: HarnessesLike | None, suites: Sequence[Suite]) -> dict[str, list[Harness]]:
+    """Who runs each suite, by its name. Of a mapping, only the agents that some suite names have to be usable."""
+    if not isinstance(harnesses, Mapping):
+        return dict.fromkeys((suite.name for suite in suites), _as_harnesses(() if harnesses is None else harnesses))
+    agents = {suite.name: _agent(suite, harnesses) for suite in suites}
+    by_agent = {agent: _as_harnesses(harnesses[agent]) for agent in dict.fromkeys(agents.values())}
+    return {name: by_agent[agent] for name, agent in agents.items()}
+
+
+def _agent(suite: Suite, harnesses: Mapping[str, _Harnesses]) -> str:
+    if suite.agent is None:
+        raise ArgumentError(
+            f'Suite "{suite.name}" names no agent, so a mapping can\'t choose its harness. '
+            "Give it an agent, or pass the harness itself."
+        )
+    if suite.agent not in harnesses:
+        raise ArgumentError(
+            f'Suite "{suite.name}" is for the agent "{suite.agent}", and harness= has only '
+            f"{listing(map(str, harnesses))}. Add it to the mapping."
+        )
+    return suite.agent
+
+
+def _as_harnesses(harnesses: _Harnesses) -> list[Harness]:
     is_one = isinstance(harnesses, str | Mapping) or hasattr(harnesses, "run") or not isinstance(harnesses, Iterable)
     found = [as_harness(harness) for harness in ([harnesses] if is_one else harnesses)]  # type: ignore[union-attr,arg-type]
     if not found:
@@ -55,6 +84,15 @@ def as_harnesses(harnesses: HarnessesLike) -> list[Harness]:
             f"Several harnesses run {repeated}, and their results would mix. Pass one, or give each its own label=."
         )
     return found
+
+
+def judge_for(suite: Suite, judge: JudgeLike) -> Judging | None:
+    """The suite's instructions and context hold for any model or harness. A whole judge is taken as it is."""
+    own = isinstance(judge, str) and judge == "auto"
+    made = as_judge((suite.judge_model or "auto") if own else judge)
+    if made is judge or not isinstance(made, Judge):
+        return made
+    return evolve(made, instructions=suite.judge_instructions, context=suite.judge_context)
 
 
 def as_tiers(tiers: str | Iterable[str]) -> tuple[str, ...]:

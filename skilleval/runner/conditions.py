@@ -1,8 +1,9 @@
 """What all workspaces of one run have in common."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
 from skilleval.core import fields
 from skilleval.workspace.sandbox import require_choice
@@ -19,3 +20,6 @@ class Conditions:
 
     def __attrs_post_init__(self) -> None:
         require_choice(self.sandbox)
+
+    def hiding(self, paths: Iterable[Path]) -> "Conditions":
+        return evolve(self, hide=dict.fromkeys((*self.hide, *paths)))

@@ -1,28 +1,31 @@
-"""What would be wrong for every trial, found before any is paid for."""
+"""What would be wrong for every run, found before any is paid for."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 
-from skilleval.assertions.base import BaseAssertion
-from skilleval.core.case import every_assertion
+from skilleval.core.protocols import Judging
 from skilleval.harnesses.choice import preflight
-from skilleval.judge.grading import needs_judge
-from skilleval.runner.trial_task import TrialTask
+from skilleval.judge.judge import Judge
+from skilleval.runner.work import Task
 from skilleval.workspace.sandbox import backend
 
 
-def require_ready(tasks: Iterable[TrialTask]) -> None:
+def require_ready(tasks: Iterable[Task]) -> None:
     """Raise unless every harness, judge and sandbox that these tasks need can run here."""
-    runners: dict[int, object] = {}
+    runners: dict[Hashable, object] = {}
     sandboxes = set()
     for task in tasks:
-        assertions = every_assertion(task.case)
         runners[id(task.harness)] = task.harness
-        if needs_judge(assertions):
-            runners[id(task.judge)] = task.judge
-        runs_command = any(isinstance(a, BaseAssertion) and a._changes_workspace for a in assertions)
-        if runs_command or getattr(task.harness, "_starts_programs", False):
+        if (judge := task.needed_judge) is not None:
+            runners[account(judge)] = judge
+        if task.needs_sandbox:
             sandboxes.add(task.conditions.sandbox)
     for runner in runners.values():
         preflight(runner)
     for sandbox in sandboxes:
         backend(sandbox)
+
+
+def account(judge: Judging) -> Hashable:
+    """The same for judges that differ only in their instructions, since those work or are refused together."""
+    model = judge.model if isinstance(judge, Judge) else judge
+    return "judge", model if isinstance(model, str) else id(model)

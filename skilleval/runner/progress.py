@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from typing import Literal
 
 from skilleval.core.errors import ArgumentError
+from skilleval.core.trial import Trial
+from skilleval.core.trigger_result import TriggerRun
 from skilleval.core.verdict import Status
 
 Progress = bool | Literal["auto"]
@@ -21,10 +23,10 @@ def is_shown(progress: Progress) -> bool:
 
 
 @contextlib.contextmanager
-def progress_bar(total: int, shown: bool) -> Iterator[Callable[[Status], None]]:
-    """A function to call with the status of each finished run."""
+def progress_bar(total: int, shown: bool) -> Iterator[Callable[[Trial | TriggerRun, int], None]]:
+    """A function to call with each finished run, and with how many more are now expected than before."""
     if not (shown and total):
-        yield lambda _: None
+        yield lambda *_: None
         return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Without ipywidgets it warns, and then draws a good bar as text.
@@ -36,8 +38,12 @@ def progress_bar(total: int, shown: bool) -> Iterator[Callable[[Status], None]]:
     counts: Counter[Status] = Counter()
     with Bar(total=total, unit="run", leave=False, miniters=1, dynamic_ncols=True) as bar:
 
-        def advance(status: Status) -> None:
-            counts[status] += 1
+        def advance(result: Trial | TriggerRun, more: int) -> None:
+            if isinstance(result, Trial):
+                counts[result.status] += 1
+            elif result.error:
+                counts[Status.ERROR] += 1
+            bar.total = (bar.total or 0) + more
             bar.set_postfix_str(", ".join(f"{counts[s]} {s}" for s in Status if counts[s]), refresh=False)
             bar.update()
 

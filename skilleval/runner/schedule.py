@@ -1,44 +1,49 @@
-"""Running many trials at once, and stopping."""
+"""One queue for all trials and trigger runs, and stopping it."""
 
 import queue
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Hashable, Iterable
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import Any, TypeAlias
 
-from skilleval.core.case import every_assertion
 from skilleval.core.errors import LASTING_KINDS, describe
-from skilleval.core.trial import Trial
-from skilleval.judge.grading import needs_judge
-from skilleval.runner.trial_task import TrialTask
+from skilleval.runner.copies import Copies
+from skilleval.runner.preflight import account
+from skilleval.runner.work import Job, Result, Task
 
 _POLL = 0.05
-_CANCELLED = "cancelled: the run was stopped before this trial started"
+_CANCELLED = "cancelled: the run was stopped before this one started"
 
-Numbered = tuple[int, TrialTask]
+AnyJob: TypeAlias = Job[Any, Any]
 
 
 class Schedule:
-    """Calls `finished`, in the caller's thread, exactly once for every task, whether it ran or not."""
+    """Hands every task's result to its job exactly once, in the caller's thread, whether the task ran or not.
+
+    Jobs start in order, and the tasks that follow from a result go before any new job. `finished` hears of each
+    result, and by how many tasks its job's `expected` has grown.
+    """
 
     def __init__(
         self,
-        tasks: Iterable[Numbered],
-        finished: Callable[[int, Trial], None],
+        jobs: Iterable[AnyJob],
+        finished: Callable[[Result, int], None] = lambda *_: None,
         *,
         concurrency: int,
         cancel: threading.Event | None,
     ) -> None:
-        self._waiting = deque(tasks)
+        self._jobs = deque(jobs)
+        self._waiting: deque[tuple[AnyJob, Task]] = deque()
         self._finished, self._concurrency, self._cancel = finished, concurrency, cancel
         self._stop = threading.Event()
-        self._running: dict[Future[Trial], Numbered] = {}
-        self._done: queue.SimpleQueue[Future[Trial]] = queue.SimpleQueue()
-        self._refused_models: dict[str, str] = {}
-        self._refused_judges: dict[int, str] = {}
+        self._copies = Copies()
+        self._running: dict[Future[Result], tuple[AnyJob, Task]] = {}
+        self._done: queue.SimpleQueue[Future[Result]] = queue.SimpleQueue()
+        self._refused: dict[Hashable, str] = {}
 
     def run(self) -> None:
-        with ThreadPoolExecutor(self._concurrency, thread_name_prefix="skilleval") as executor:
+        with self._copies, ThreadPoolExecutor(self._concurrency, thread_name_prefix="skilleval") as executor:
             try:
                 self._drive(executor)
             except BaseException:
@@ -46,29 +51,34 @@ class Schedule:
                 self._drive(executor)
                 raise
 
-    def _drive(self, executor: ThreadPoolExecutor) -> None:
-        while self._waiting or self._running:
+    def _drive(self, executor: Executor) -> None:
+        while self._jobs or self._waiting or self._running:
             if self._cancel is not None and self._cancel.is_set():
                 self._stop.set()
-            while self._waiting and (len(self._running) < self._concurrency or self._stop.is_set()):
-                self._start(executor, *self._waiting.popleft())
+            while (self._jobs or self._waiting) and (len(self._running) < self._concurrency or self._stop.is_set()):
+                if self._waiting:
+                    self._start(executor, *self._waiting.popleft())
+                else:
+                    job = self._jobs.popleft()
+                    self._waiting.extend((job, task) for task in job.start())
             if self._running:
                 self._collect()
 
-    def _start(self, executor: ThreadPoolExecutor, number: int, task: TrialTask) -> None:
+    def _start(self, executor: Executor, job: AnyJob, task: Task) -> None:
         if obstacle := self._obstacle(task):
-            self._finished(number, task.unrun(obstacle))
+            self._deliver(job, task, task.unrun(obstacle))
             return
-        future = executor.submit(task.run, self._stop)
-        self._running[future] = number, task
+        future = executor.submit(task.run, self._stop, self._copies)
+        self._running[future] = job, task
         future.add_done_callback(self._done.put)
 
-    def _obstacle(self, task: TrialTask) -> str | None:
+    def _obstacle(self, task: Task) -> str | None:
         if self._stop.is_set():
             return _CANCELLED
-        if id(task.judge) in self._refused_judges and needs_judge(every_assertion(task.case)):
-            return self._refused_judges[id(task.judge)]
-        return self._refused_models.get(task.model)
+        if not self._refused:
+            return None
+        judge = task.needed_judge
+        return (None if judge is None else self._refused.get(account(judge))) or self._refused.get(id(task.harness))
 
     def _collect(self) -> None:
         try:
@@ -79,13 +89,19 @@ class Schedule:
             if future in self._running:
                 self._record(future, *self._running.pop(future))
 
-    def _record(self, future: "Future[Trial]", number: int, task: TrialTask) -> None:
+    def _record(self, future: "Future[Result]", job: AnyJob, task: Task) -> None:
         error = future.exception()
-        trial = task.unrun(describe(error, "harness_error")) if error else future.result()
-        if trial.error and trial.error.startswith(LASTING_KINDS):
-            self._refused_models[task.model] = trial.error
-        elif trial.error and trial.error.removeprefix("judge_error: ").startswith(LASTING_KINDS):
-            self._refused_judges[id(task.judge)] = trial.error
-        self._finished(number, trial)
+        result = task.unrun(describe(error, "harness_error")) if error else future.result()
+        if result.error and result.error.removeprefix("judge_error: ").startswith(LASTING_KINDS):
+            if result.error.startswith(LASTING_KINDS):
+                self._refused[id(task.harness)] = result.error
+            elif (judge := task.needed_judge) is not None:
+                self._refused[account(judge)] = result.error
+        self._deliver(job, task, result)
         if isinstance(error, KeyboardInterrupt):
             raise error
+
+    def _deliver(self, job: AnyJob, task: Task, result: Result) -> None:
+        before = job.expected
+        self._waiting.extend((job, further) for further in job.finish(task, result))
+        self._finished(result, job.expected - before)

@@ -2,14 +2,14 @@
 
 import logging
 import threading
-import traceback
 from pathlib import Path
 
 from attrs import evolve, frozen
 
-from skilleval.core.case import Case
+from skilleval.assertions.base import BaseAssertion
+from skilleval.core.case import Case, every_assertion
 from skilleval.core.conversation import Reply, for_keeping
-from skilleval.core.errors import HarnessError, describe
+from skilleval.core.errors import describe
 from skilleval.core.outcome import Outcome
 from skilleval.core.protocols import Judging
 from skilleval.core.secrets import redact
@@ -19,8 +19,10 @@ from skilleval.core.usage import Usage, total
 from skilleval.core.verdict import Status, Verdict
 from skilleval.harnesses.protocol import Harness
 from skilleval.harnesses.retries import with_retries
-from skilleval.judge.grading import grade
+from skilleval.judge.grading import grade, needs_judge
+from skilleval.runner.asking import ask, log_of, starts_programs
 from skilleval.runner.conditions import Conditions
+from skilleval.runner.copies import Copies, lent
 from skilleval.workspace.workspace import Workspace
 
 log = logging.getLogger("skilleval")
@@ -42,11 +44,20 @@ class TrialTask:
     def model(self) -> str:
         return self.harness.model
 
-    def run(self, cancel: threading.Event | None = None) -> Trial:
+    @property
+    def needed_judge(self) -> Judging | None:
+        return self.judge if needs_judge(every_assertion(self.case)) else None
+
+    @property
+    def needs_sandbox(self) -> bool:
+        commands = (a for a in every_assertion(self.case) if isinstance(a, BaseAssertion) and a._changes_workspace)
+        return starts_programs(self.harness) or any(commands)
+
+    def run(self, cancel: threading.Event | None = None, copies: Copies | None = None) -> Trial:
         attempts: list[_Attempt] = []
 
         def attempt() -> Trial:
-            attempts.append(_Attempt(self, cancel))
+            attempts.append(_Attempt(self, cancel, copies))
             return attempts[-1].run()
 
         try:
@@ -89,8 +100,8 @@ class TrialTask:
 class _Attempt:
     """One try in a fresh workspace. It remembers how far it got, for the case that it fails."""
 
-    def __init__(self, task: TrialTask, cancel: threading.Event | None) -> None:
-        self.task, self.cancel = task, cancel
+    def __init__(self, task: TrialTask, cancel: threading.Event | None, copies: Copies | None) -> None:
+        self.task, self.cancel, self.copies = task, cancel, copies
         self.workspace: Workspace | None = None
         self.replies: list[Reply] = []
         self.verdicts: list[Verdict] = []
@@ -98,7 +109,7 @@ class _Attempt:
 
     def run(self) -> Trial:
         task, case = self.task, self.task.case
-        with task.workspace(self.cancel) as workspace:
+        with lent(task.workspace(self.cancel), self.copies) as workspace:
             self.workspace = workspace
             for number, turn in enumerate(case.turns, 1):
                 self._ask(workspace)
@@ -113,16 +124,7 @@ class _Attempt:
     def _ask(self, workspace: Workspace) -> None:
         workspace.raise_if_cancelled()
         request = self.task.case.request(self.replies, stop_when=lambda _: workspace.cancelled)
-        try:
-            reply = self.task.harness.run(request, workspace)
-            if not isinstance(reply, Reply):
-                raise HarnessError(f"A harness must return a Reply, not {type(reply).__name__}: write Reply(text).")
-        except BaseException as error:
-            reported = getattr(error, "usage", None)
-            self.spent.append(reported if isinstance(reported, Usage) else Usage())
-            raise
-        self.replies.append(reply)
-        self.spent.append(reply.usage)
+        self.replies.append(ask(self.task.harness, request, workspace, self.spent))
         workspace.raise_if_cancelled()  # The agent may have been cut short, and half a run is never graded.
 
     def failed(self, error: BaseException) -> Trial:
@@ -134,7 +136,7 @@ class _Attempt:
             verdicts=tuple(redact_verdict(verdict, secrets) for verdict in self.verdicts),
             replies=tuple(for_keeping(reply, secrets) for reply in self.replies),
             skills=tuple(skill.name for skill in self.task.skills),
-            log=redact(_log_of(error), secrets),
+            log=redact(log_of(error), secrets),
             usage=total(self.spent) if self.spent else None,
             workspace=self._kept(),
         )
@@ -142,10 +144,6 @@ class _Attempt:
     def _kept(self) -> Path | None:
         made = self.workspace and self.workspace._made
         return made.work if made and made.keep else None
-
-
-def _log_of(error: BaseException) -> str:
-    return error.log if isinstance(error, HarnessError) else "".join(traceback.format_exception(error))
 
 
 def _with_earlier(trial: Trial, earlier: list[_Attempt]) -> Trial:

@@ -46,7 +46,7 @@ def test_ten_trials_at_once_each_see_exactly_their_own_skills(suite, temp):
     def agent(request, workspace):
         workspace.link_skills("skills")
         together.wait(30)
-        return workspace.run(["sh", "-c", "ls skills; cat ../../*/skills/*/SKILL.md | grep -c French"]).stdout
+        return workspace.run(["sh", "-c", "ls skills; find ../.. -name SKILL.md | xargs cat | grep -c French"]).stdout
 
     [case] = run_suite(suite.select(ids="c0"), FunctionHarness(agent), trials=5, concurrency=10).cases
     assert [trial.replies[0].text for trial in case.trials] == ["greeter\n1\n"] * 5

@@ -1,0 +1,100 @@
+"""The runs of one query on one harness: as few as decide it for every suite that asks."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from attrs import evolve, frozen
+
+from skilleval.core.skill import Skill
+from skilleval.core.suite import Trigger
+from skilleval.core.trigger_result import TriggerResult, TriggerRun, reading, runs_to_decide
+from skilleval.runner.trigger_task import TriggerTask
+
+RUNS, TURNS = 3, 5
+
+
+@frozen(kw_only=True)
+class Sampling:
+    """How often a query may run, for how many turns, and whether to leave out runs that can't change its verdict."""
+
+    runs: int
+    turns: int
+    decide_early: bool
+
+
+class QueryJob:
+    """`unlisted` gathers the skills whose descriptions this harness does not show. All of its queries share it."""
+
+    def __init__(self, task: TriggerTask, sampling: Sampling, unlisted: dict[str, str]) -> None:
+        self.task, self.sampling, self._unlisted = task, sampling, unlisted
+        self.runs: list[TriggerRun] = []
+        self._pending = 0
+        self._foreseen: dict[str, str] = {}
+
+    def watch(self, skill: Skill) -> None:
+        if skill not in self.task.watched:
+            self.task = evolve(self.task, watched=(*self.task.watched, skill))
+
+    @property
+    def expected(self) -> int:
+        return len(self.runs) + (self._pending or self._needed())
+
+    def sample(self) -> TriggerTask | None:
+        return self.task if self._needed() else None
+
+    def start(self) -> Sequence[TriggerTask]:
+        if self.sampling.decide_early:
+            # A query that names the skill may load it without the listing, and only a run can tell.
+            implicit = (skill.name for skill in self.task.watched if not _names(self.task.query, skill))
+            self._foreseen = {name: self._unlisted[name] for name in implicit if name in self._unlisted}
+        return self._further()
+
+    def finish(self, task: TriggerTask, result: TriggerRun) -> Sequence[TriggerTask]:
+        self._pending -= 1
+        self.runs.append(result)
+        if result.reply:
+            self._unlisted.update(result.reply.unlisted)
+        return self._further()
+
+    def result(self, suite: str, trigger: Trigger, skill: Skill) -> TriggerResult:
+        return TriggerResult(
+            suite=suite,
+            query=trigger.query,
+            should_trigger=trigger.should_trigger,
+            skill=skill.name,
+            model=self.task.model,
+            attempts=self.runs,
+            planned=self.sampling.runs,
+            void=self._void(skill.name),
+        )
+
+    def _further(self) -> list[TriggerTask]:
+        """The next round, once the last is complete: any of its results may make further runs pointless."""
+        if self._pending:
+            return []
+        self._pending = self._needed()
+        return [evolve(self.task) for _ in range(self._pending)]
+
+    def _needed(self) -> int:
+        """The fewest further runs that could decide the query for every skill for which it can still be decided."""
+        left = self.sampling.runs - len(self.runs)
+        if not self.sampling.decide_early:
+            return max(left, 0)
+        needs = (self._needed_for(skill.name) for skill in self.task.watched)
+        return max((need for need in needs if need <= left), default=0)
+
+    def _needed_for(self, skill: str) -> int:
+        counts = Counter(reading(run, skill) for run in self.runs)
+        if self._void(skill) or (counts["skip"] and not (counts["hit"] or counts["miss"])):
+            return 0
+        return runs_to_decide(counts["hit"], counts["miss"], self.sampling.runs)
+
+    def _void(self, skill: str) -> str | None:
+        if any(skill in run.explicit for run in self.runs):
+            return None
+        causes = (run.reply.unlisted.get(skill) for run in self.runs if run.reply)
+        return next(filter(None, causes), self._foreseen.get(skill))
+
+
+def _names(query: str, skill: Skill) -> bool:
+    return any(f"{mark}{name}" in query for mark in "/$:" for name in (skill.name, skill.folder_name))
