@@ -3,8 +3,20 @@
 from skilleval.core.tool import Tool
 from skilleval.harnesses.api.agent import ApiAgent
 from skilleval.harnesses.cli.claude_code import ClaudeCode
+from skilleval.harnesses.cli.codex import Codex
+from skilleval.harnesses.cli.gemini_cli import GeminiCli
 from skilleval.harnesses.command import CommandHarness
 from skilleval.harnesses.function import FunctionHarness
 from skilleval.harnesses.tools.offer import Offered, offer
 
-__all__ = ["ApiAgent", "ClaudeCode", "CommandHarness", "FunctionHarness", "Offered", "Tool", "offer"]
+__all__ = [
+    "ApiAgent",
+    "ClaudeCode",
+    "Codex",
+    "CommandHarness",
+    "FunctionHarness",
+    "GeminiCli",
+    "Offered",
+    "Tool",
+    "offer",
+]
