@@ -5,6 +5,7 @@ import logging
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from skilleval.checks.check import check
     from skilleval.core.case import Case, Turn
     from skilleval.core.case_result import CaseResult
     from skilleval.core.conversation import Message, Reply, Request, ToolCall
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from skilleval.core.skill import Skill
     from skilleval.core.suite import Suite, Trigger
     from skilleval.core.trial import Trial
+    from skilleval.core.trigger_result import TriggerResult
     from skilleval.core.usage import Usage
     from skilleval.core.verdict import Status, Verdict
     from skilleval.harnesses.protocol import Harness
@@ -24,8 +26,10 @@ if TYPE_CHECKING:
     from skilleval.judge.judge import Judge
     from skilleval.loaders.load import load_suite, load_suites
     from skilleval.reading.skill_file import load_skill
+    from skilleval.runner.doctor import doctor
     from skilleval.runner.run_suite import run_suite
     from skilleval.runner.run_trial import run_trial
+    from skilleval.runner.run_trigger import run_trigger
     from skilleval.workspace.workspace import Workspace
 
 __all__ = [
@@ -50,20 +54,25 @@ __all__ = [
     "ToolCall",
     "Trial",
     "Trigger",
+    "TriggerResult",
     "Turn",
     "Usage",
     "Verdict",
     "Workspace",
+    "check",
+    "doctor",
     "grade",
     "load_skill",
     "load_suite",
     "load_suites",
     "run_suite",
     "run_trial",
+    "run_trigger",
 ]
 
 # Each name is loaded on first use: pytest imports this package in every project that has it installed.
 _NAMES = {
+    "checks.check": "check",
     "core.case": "Case Turn",
     "core.case_result": "CaseResult",
     "core.conversation": "Message Reply Request ToolCall",
@@ -76,6 +85,7 @@ _NAMES = {
     "core.skill": "Skill",
     "core.suite": "Suite Trigger",
     "core.trial": "Trial",
+    "core.trigger_result": "TriggerResult",
     "core.usage": "Usage",
     "core.verdict": "Status Verdict",
     "harnesses.protocol": "Harness",
@@ -83,8 +93,10 @@ _NAMES = {
     "judge.judge": "Judge",
     "loaders.load": "load_suite load_suites",
     "reading.skill_file": "load_skill",
+    "runner.doctor": "doctor",
     "runner.run_suite": "run_suite",
     "runner.run_trial": "run_trial",
+    "runner.run_trigger": "run_trigger",
     "workspace.workspace": "Workspace",
 }
 
