@@ -95,7 +95,7 @@ class ClaudeCode(CliHarness):
             **start.credentials,
             **({"ANTHROPIC_BASE_URL": self.base_url} if self.base_url else {}),
         }
-        return {**proxy_variables(env.get("ANTHROPIC_BASE_URL"), start.tools and start.tools.url), **env}
+        return {**proxy_variables(env.get("ANTHROPIC_BASE_URL"), start.tools.url if start.tools else None), **env}
 
     def _sampling(self, temperature: float | None) -> dict[str, str]:
         if temperature is None or not takes_temperature(self._model_id()):

@@ -50,7 +50,7 @@ class Codex(CliHarness):
         request, home = start.request, start.workspace.home
         base_url = self.base_url or request.env.get("OPENAI_BASE_URL") or os.environ.get("OPENAI_BASE_URL") or _API
         env = {
-            **proxy_variables(base_url, start.tools and start.tools.url),
+            **proxy_variables(base_url, start.tools.url if start.tools else None),
             **request.env,
             **start.credentials,
             **({_TOOLS_TOKEN: start.tools.token} if start.tools else {}),
@@ -106,6 +106,7 @@ class Codex(CliHarness):
             }
         if request.bare:
             settings = merged(settings, {"project_doc_max_bytes": 0, "skills": {"include_instructions": False}})
+            settings["features"]["skip_host_skill_discovery"] = True  # Else `$name` in a graded text loads a skill.
             if not request.allowed_tools:
                 settings["features"]["shell_tool"] = False
         return settings

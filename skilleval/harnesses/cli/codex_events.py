@@ -58,10 +58,10 @@ class CodexReader(Reader):
         self._step, self._answering, self._has_calls = 0, False, False
         self._waiting: set[str] = set()
         self._unreported: set[str] = set()
-        self._running: dict[str, Json] = {}
+        self._running: dict[str, str] = {}
         self._usages: dict[str, Usage] = {}
         self._ending: Json | None = None
-        self._text, self._worked = "", False
+        self._text, self._cause, self._worked = "", "", False
 
     def printed(self, event: Json) -> Iterator[Event]:
         match event:
@@ -72,8 +72,8 @@ class CodexReader(Reader):
                 yield Noted(f"Codex warned: {warning}")
             case {"type": "item.completed", "item": {"type": "agent_message", "text": str(text)}}:
                 self._text, self._worked = text, True
-            case {"type": "item.started", "item": {"id": str(id), "type": "command_execution", **item}}:
-                self._running[id], self._worked = item, True
+            case {"type": "item.started", "item": {"id": str(id), "type": "command_execution", "command": str(line)}}:
+                self._running[id], self._worked = line, True
             case {"type": "item.completed", "item": {"id": str(id)}}:
                 self._running.pop(id, None)
             case {"type": "error", "message": str(message)}:
@@ -95,25 +95,27 @@ class CodexReader(Reader):
             elif str(payload.get("thread_id")) in file.name:  # A sub-agent's file may begin with its parent's past.
                 yield from self._by_subagent(record.get("type"), payload, file)
 
-    def finished(self, exit_code: int) -> Iterator[Event]:
+    def finished(self, exit_code: int, stderr: str) -> Iterator[Event]:
         if self._worked and not self._step:
             yield Failed(unreadable_session())
         if self._ending:
             yield self._ended(self._ending)
         elif self._waiting - self._unreported:  # A script was cut short, and only the output names its commands.
-            for id, item in self._running.items():
-                yield Called(id, codex_calls.printed_command(str(item.get("command"))))
+            for id, line in self._running.items():
+                yield Called(id, codex_calls.printed_command(line))
 
     def _own(self, kind: object, payload: Json) -> Iterator[Event]:
         match kind, payload:
             case "token_usage_record", {"usage": dict(used)}:
                 self._answering = False
                 yield self._spent(used)
-            case "event_msg", {"type": "item_completed", "item": {"id": str(id), **item}}:
-                if events := list(codex_calls.completed(id, item)):
+            case "event_msg", {"type": "item_completed", "item": {"id": str(id)}}:
+                if events := list(codex_calls.completed(id, payload["item"])):
                     self._waiting.discard(id)
                     self._unreported.discard(id)
                     yield from events
+            case "event_msg", {"type": "task_complete", "error": {"codex_error_info": cause}}:
+                self._cause = str(cause)
             case "response_item", {"type": "message", "role": "developer"}:
                 self._note_listing(payload)
             case "response_item", {"type": "message", "role": "user"}:
@@ -148,8 +150,8 @@ class CodexReader(Reader):
         match kind, payload:
             case "token_usage_record", {"usage": dict(used)}:
                 yield self._spent(used)
-            case "event_msg", {"type": "item_completed", "item": {"id": str(id), **item}}:
-                yield from codex_calls.completed(f"{file.name}/{id}", item)
+            case "event_msg", {"type": "item_completed", "item": {"id": str(id)}}:
+                yield from codex_calls.completed(f"{file.name}/{id}", payload["item"])
 
     def _spent(self, used: Json) -> Answered:
         # Not every model call is an answer: one that compacts the history must not replace the last one's usage.
@@ -165,7 +167,7 @@ class CodexReader(Reader):
                     return Ended(usage=usage and evolve(usage, partial=True), stop_reason="max_tokens")
                 if "content_filter" in message:
                     return Ended(usage=usage and evolve(usage, partial=True), stop_reason="refusal")
-                return Ended(usage=usage, error=_error(message))
+                return Ended(usage=usage, error=_error(message, self._cause))
             case {"type": "turn.failed"}:
                 return Ended(usage=usage, error=HarnessError("the turn failed, and it did not say why."))
         return Ended(self._text, usage)
@@ -197,7 +199,7 @@ def _usage(used: Mapping[str, Any], model: str) -> Usage:
     return call_usage("openai", model, *(used.get(name) for name in names))
 
 
-def _error(message: str) -> HarnessError:
+def _error(message: str, cause: str = "") -> HarnessError:
     """Codex gives the status only in words, and for some not at all."""
     if found := _STATUS.search(message):
         status = int(found[1])
@@ -207,7 +209,7 @@ def _error(message: str) -> HarnessError:
         status = 429
     elif _OVERLOAD.search(message):
         status = 500
-    elif re.search(r"model_not_found|model.* does not exist", message):
+    elif cause == "model_not_found":
         status = 404
     elif _NO_SERVICE.search(message):
         return http_error(None, message)

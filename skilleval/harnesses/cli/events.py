@@ -114,7 +114,7 @@ class Reader(ABC):
         """For what would be lost if it were ended now."""
         return iter(())
 
-    def finished(self, exit_code: int) -> Iterator[Event]:
+    def finished(self, exit_code: int, stderr: str) -> Iterator[Event]:
         """For what is known only once it has ended."""
         return iter(())
 

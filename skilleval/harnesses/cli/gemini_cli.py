@@ -15,6 +15,7 @@ from skilleval.harnesses.cli.settings import as_json, as_toml, merged
 
 _KEY, _BASE_URL = "GEMINI_API_KEY", "GOOGLE_GEMINI_BASE_URL"
 _POLICY_FILE, _SHELL_FILE = ".gemini/allowed-tools.toml", ".gemini/shell-set-up.sh"
+_IGNORE_FILE = ".gemini/not-ignored"
 _BUILT_IN_SKILLS = ("skill-creator", "antigravity-support")
 _ALWAYS_LOADED = ("GEMINI.md", ".gemini/settings.json")
 
@@ -41,7 +42,7 @@ class GeminiCli(CliHarness):
         request, home = start.request, start.workspace.home
         base_url = self.base_url or request.env.get(_BASE_URL) or os.environ.get(_BASE_URL)
         env = {
-            **proxy_variables(base_url, start.tools and start.tools.url),
+            **proxy_variables(base_url, start.tools.url if start.tools else None),
             "GEMINI_CLI_NO_RELAUNCH": "true",
             "GEMINI_CLI_TRUST_WORKSPACE": "true",
             "BASH_ENV": str(home / _SHELL_FILE),
@@ -50,7 +51,7 @@ class GeminiCli(CliHarness):
             **({_BASE_URL: base_url} if base_url else {}),
         }
         settings = merged(_settings(start), request.settings)
-        rules, notes = gemini_tools.policy(request, start.tools and start.tools.name)
+        rules, notes = gemini_tools.policy(request, start.tools.name if start.tools else None)
         if request.bare:
             notes += [f"Gemini CLI loaded the workspace's {f}." for f in _ALWAYS_LOADED if start.workspace.has(f)]
         arguments = ["--output-format=stream-json", "--approval-mode=yolo", f"--policy={home / _POLICY_FILE}"]
@@ -64,6 +65,8 @@ class GeminiCli(CliHarness):
                 ".gemini/settings.json": as_json(settings),
                 ".gemini/GEMINI.md": request.system or "",  # GEMINI_SYSTEM_MD would replace the prompt, skills and all.
                 _POLICY_FILE: as_toml({"rule": rules}),
+                # Git is told to ignore the skills' links, and Gemini CLI reads no file that is ignored.
+                _IGNORE_FILE: f"!/{self._skills_folder}/*\n",
                 _SHELL_FILE: "".join(f"unset {name}\n" for name in hidden),
             },
             reader=GeminiReader(home, start.skills, self._model_id(), settings),
@@ -73,6 +76,7 @@ class GeminiCli(CliHarness):
 
 def _settings(start: Start) -> dict[str, Any]:
     request, tools = start.request, start.tools
+    ignore_file = os.path.relpath(start.workspace.home / _IGNORE_FILE, start.workspace.path)
     ours = {skill.name for skill in start.skills}
     settings: dict[str, Any] = {
         "security": {"auth": {"selectedType": "gemini-api-key"}},
@@ -81,6 +85,7 @@ def _settings(start: Start) -> dict[str, Any]:
         "general": {"enableAutoUpdate": False, "maxAttempts": 1},
         "model": {"maxSessionTurns": request.max_turns},
         "skills": {"enabled": not request.bare, "disabled": [name for name in _BUILT_IN_SKILLS if name not in ours]},
+        "context": {"fileFiltering": {"customIgnoreFilePaths": [ignore_file]}},
         "advanced": {"ignoreLocalEnv": True},
     }
     if tools:

@@ -42,6 +42,7 @@ _SHELL_RESULT = re.compile(
 )
 _BAD_KEY = re.compile(r"API key not valid|API_KEY_INVALID|API key expired")
 _NO_SERVICE = re.compile(r"fetch failed|ECONN|ETIMEDOUT|terminated|socket|JSON|stream|timed out", re.IGNORECASE)
+_BAD_ANSWER = re.compile(r"empty response|malformed|transient|try again", re.IGNORECASE)
 _DELAY = re.compile(r"retry (?:in|after) (\d+(?:\.\d+)?)s", re.IGNORECASE)
 _EARLY_STOPS: dict[str, StopReason] = {
     r"max session turns|Maximum session turns|Loop detected": "max_turns",
@@ -76,7 +77,7 @@ class GeminiReader(Reader):
                 yield Noted(f"Gemini CLI warned: {warning}")
             case {"type": "result"}:
                 self._result = event
-                yield self._ended(event, 0)
+                yield self._ended(event, None)
 
     def recorded(self) -> Iterator[Event]:
         for file, record in self._journal.news():
@@ -84,9 +85,9 @@ class GeminiReader(Reader):
                 case {"type": "gemini", "id": str(id)} if id not in self._earlier:
                     yield from self._answer(id, record, own=file.parent.name == "chats")
 
-    def finished(self, exit_code: int) -> Iterator[Event]:
+    def finished(self, exit_code: int, stderr: str) -> Iterator[Event]:
         if self._result:
-            ended = self._ended(self._result, exit_code)
+            ended = self._ended(self._result, _status(exit_code, stderr))
             if not (ended.error or self._texts) and (self._worked or self._chunks):
                 yield Failed(unreadable_session())
             yield ended
@@ -111,11 +112,9 @@ class GeminiReader(Reader):
                         self._returned.add(key)
                         yield _returned(key, call)
 
-    def _ended(self, result: Json, exit_code: int) -> Ended:
+    def _ended(self, result: Json, status: int | None) -> Ended:
         usage, error = self._turn_usage(result.get("stats")), result.get("error")
         message = text_of(error.get("message")) if isinstance(error, dict) else self._warning
-        # The event has no status. The exit code is the status, modulo 256.
-        status = next((code for code in (*range(400, 512), 529) if code % 256 == exit_code), None)
         if not (status or "[API Error" in message):
             for words, stop_reason in _EARLY_STOPS.items():
                 if re.search(words, message):
@@ -155,11 +154,20 @@ def _returned(key: str, call: Json) -> Returned:
     return Returned(key, output, failed)
 
 
+def _status(exit_code: int, stderr: str) -> int | None:
+    """The closing event has no HTTP status. The exit code is the status modulo 256, but for an unknown model."""
+    if exit_code == 1 and "ModelNotFoundError" in stderr:
+        return 404
+    return next((status for status in (*range(400, 512), 529) if status % 256 == exit_code), None)
+
+
 def _error(status: int | None, message: str) -> HarnessError:
     if status == 401 or _BAD_KEY.search(message):  # Google refuses a key with 400.
         return http_error(401, f"{message} {CURE}")
     if status is None and re.search(r"quota|RESOURCE_EXHAUSTED", message):
         status = 429
+    if status is None and _BAD_ANSWER.search(message):
+        return HarnessError(message, kind="api_error", transient=True)
     if status is None and not _NO_SERVICE.search(message):
         return HarnessError(message)
     delay = _DELAY.search(message)

@@ -1,5 +1,6 @@
 """Which skills' descriptions an agent kept from its model, told from the list that it sent."""
 
+import html
 import re
 from collections.abc import Callable, Sequence
 
@@ -20,7 +21,8 @@ def unlisted(
             causes[skill.name] = why_absent(skill)
             continue
         whole, shown = _letters(skill.description), _CUT_MARK.sub("", entry[1] or "").strip()
-        if not whole or _letters(listing[entry.start() :]).startswith(whole, len(_letters(entry[0].split(": ")[0]))):
+        # A description may go on over further lines.
+        if not whole or (shown and _letters(listing[entry.start(1) :][: 2 * longest]).startswith(whole)):
             continue
         if not shown:
             causes[skill.name] = "the agent's budget for its list of skills left only the name"
@@ -35,4 +37,4 @@ def unlisted(
 
 def _letters(text: str) -> str:
     """Agents fold white space and escape punctuation, each in its own way."""
-    return re.sub(r"&(?:\w+|#\d+);|[\W_]+", "", text)
+    return re.sub(r"[\W_]+", "", html.unescape(html.unescape(text)))

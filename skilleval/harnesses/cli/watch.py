@@ -23,7 +23,7 @@ class Watch:
             if self._take(self._reader.recorded()) or self._take(self._reader.printed(event)):
                 return
         if not self._take(self._reader.recorded()):
-            self._take(self._reader.finished(process.returncode))
+            self._take(self._reader.finished(process.returncode, process.stderr.text()))
 
     def _take(self, events: Iterable[Event]) -> bool:
         progress = self._progress

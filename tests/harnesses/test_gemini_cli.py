@@ -1,0 +1,86 @@
+"""What is special to the real Gemini CLI, against a scripted model."""
+
+import pytest
+
+from skilleval import HarnessError, Request, Workspace
+from skilleval.harnesses.cli.gemini_cli import GeminiCli
+from skilleval.testing import Call, Fail
+
+KEY = "made-up-key-for-tests"
+
+
+@pytest.fixture
+def ask(gemini):
+    def run(model, *, skills=(), files=None, **request):
+        agent = GeminiCli("gemini-2.5-flash", base_url=model.url, api_key=KEY, executable=gemini)
+        with Workspace(skills, files) as workspace:
+            return agent.run(Request("Greet Ada.", **request), workspace)
+
+    return run
+
+
+def shell(command):
+    return Call("Bash", {"command": command})
+
+
+def test_calls_have_what_its_output_leaves_out(ask, serve, make_skill):
+    skill = make_skill("skill-creator", files={"more.md": "More."})
+    read = Call("Read", {"file_path": ".gemini/skills/skill-creator/more.md"})
+    model = serve([Call("Skill", {"skill": "skill-creator"}), [read, shell("echo oops; exit 3")], "Done."])
+    reply = ask(model, skills=skill, system="Be brief.")
+    assert [(call.name, call.native_name, call.step, call.failed) for call in reply.tool_calls] == [
+        ("Skill", "activate_skill", 1, False),
+        ("Read", "read_file", 2, False),
+        ("Bash", "run_shell_command", 2, True),
+    ]
+    assert reply.tool_calls[0].arguments == {"skill": "skill-creator"}
+    assert [call.output for call in reply.tool_calls[1:]] == ["More.", "oops\nExit Code: 3"]
+    assert (reply.text, reply.notes, reply.agent.version) == ("Done.", (), "0.72.0")
+    assert (reply.usage.output_tokens, reply.usage.partial) == (60, False)
+    assert reply.usage.cost > 0
+    assert model.requests[0].skills == {"skill-creator": "Greets people. Use when asked to greet."}
+    assert "Be brief." in model.requests[0].system
+
+
+def test_allowed_tools_become_a_policy(ask, serve, make_skill):
+    commands = ["echo yes", "pwd -P", "pwd -L", "touch no", "echo yes; touch no"]
+    model = serve([[*map(shell, commands), Call("Write", {"file_path": "no", "content": ""})], "Done."])
+    reply = ask(model, skills=make_skill(), allowed_tools=["Bash(echo *)", "Bash(pwd -P)", "Read(docs/**)"])
+    assert [call.failed for call in reply.tool_calls] == [False, False, True, True, True, True]
+    assert set(model.requests[0].tools) == {"Bash", "Read", "Skill"}
+    assert reply.notes == ("Gemini CLI can't honour Read(docs/**) in allowed_tools: it allowed every use of Read.",)
+
+
+def test_a_loop_that_it_breaks_off_has_not_finished(ask, serve):
+    reply = ask(serve(lambda request: Call("Glob", {"pattern": "*"})))
+    assert reply.stop_reason == "max_turns"
+    assert "Loop detected" in reply.notes[0]
+
+
+def test_a_bare_request_has_no_skills_and_settings_are_merged_into_ours(ask, serve):
+    model = serve(["Hi."])
+    files = {".gemini/skills/planted/SKILL.md": "---\nname: planted\ndescription: PLANTED\n---\n", "GEMINI.md": ""}
+    settings = {"tools": {"exclude": ["glob"]}}
+    reply = ask(model, files=files, bare=True, allowed_tools=["Read", "Glob", "Grep"], settings=settings)
+    assert "PLANTED" not in model.requests[0].text
+    assert set(model.requests[0].tools) == {"Read", "Grep", "list_directory"}
+    assert reply.notes == ("Gemini CLI loaded the workspace's GEMINI.md.",)
+
+
+@pytest.mark.parametrize(
+    ("step", "kind", "transient"),
+    [
+        (Fail(400, "API key not valid."), "auth_error", False),
+        (Fail(404), "model_error", False),
+        (Fail(503), "api_error", True),
+    ],
+)
+def test_the_status_is_told_from_the_exit_code(ask, serve, step, kind, transient):
+    with pytest.raises(HarnessError) as raised:
+        ask(serve(lambda request: step))
+    assert (raised.value.kind, raised.value.transient) == (kind, transient)
+
+
+def test_without_a_key_the_cure_is_named(gemini):
+    with pytest.raises(HarnessError, match="Set GEMINI_API_KEY"):
+        GeminiCli("gemini-2.5-flash", executable=gemini).preflight()
