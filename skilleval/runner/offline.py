@@ -18,8 +18,8 @@ from skilleval.core.trial import Arm, Trial, require_arm
 from skilleval.judge.grading import needs_judge
 from skilleval.judge.relayed import RelayedJudge
 from skilleval.loaders.load import load_suite
-from skilleval.runner.answers import SKILLS_FOLDER, Answer, AnswerLike, Playback, as_answers
 from skilleval.runner.mirror import mirror
+from skilleval.runner.playback import SKILLS_FOLDER, Answer, AnswerLike, Playback, as_answers
 from skilleval.runner.run_trial import run_trial
 from skilleval.workspace.workspace import Workspace
 
