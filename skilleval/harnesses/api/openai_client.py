@@ -62,7 +62,7 @@ def _connect(provider: str, base_url: str | None, api_key: str | None) -> Connec
     url, key, at_home = base_url or "", (api_key or "").strip(), False
     cures = {
         401: "Pass this server's key as api_key=.",
-        404: "Check the model's id, and that the base URL ends in /v1.",
+        404: "Check the model's id, that the base URL ends in /v1, and that the server has the API that api= picks.",
     }
     if vendor := _VENDORS.get(provider):
         usual = (os.environ.get(vendor.url_variable, "").strip() or vendor.url).rstrip("/")

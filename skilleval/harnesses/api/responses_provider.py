@@ -1,5 +1,6 @@
 """OpenAI's Responses API, with nothing stored there."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from skilleval.harnesses.api.provider import Answer, Item, Question
 from skilleval.harnesses.retries import http_error
 
 _FAILURES = {"server_error": 500, "rate_limit_exceeded": 429}
-_WITHOUT_REASONING = ("gpt-3", "gpt-4", "chatgpt-", "ft:gpt-4")
+_WITHOUT_REASONING = re.compile(r"gpt-[34]|^chatgpt-|-chat-latest$")  # They refuse a request for it.
 
 
 class ResponsesProvider(OpenAiProvider):
@@ -33,7 +34,7 @@ class ResponsesProvider(OpenAiProvider):
             "input": list(question.items),
             "tools": tools or openai.omit,
             "store": False,
-            "include": openai.omit if self._model.startswith(_WITHOUT_REASONING) else ["reasoning.encrypted_content"],
+            "include": openai.omit if _WITHOUT_REASONING.search(self._model) else ["reasoning.encrypted_content"],
         }
         return await self._exchange.ask(self._client.responses.with_raw_response.create(**arguments), self._answer)
 
