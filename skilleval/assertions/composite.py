@@ -17,7 +17,7 @@ from skilleval.core.errors import ArgumentError
 from skilleval.core.outcome import Outcome
 from skilleval.core.protocols import AssertionLike
 from skilleval.core.scoring import weighted_score
-from skilleval.core.text import listing
+from skilleval.core.text import listing, shorten
 from skilleval.core.usage import total
 from skilleval.core.verdict import Status, Verdict
 
@@ -94,11 +94,12 @@ class Composite(Group):
     """One verdict from several `assertions`. By default all must pass, and the score is their weighted mean.
 
     With `min_score`, it passes on its score. A `required` member that fails makes it fail, and fails the trial.
-    `aggregate` is `"mean"`, `"all"` (1 if all pass, else 0), `"any"` (the best member counts), `"share"` (the share that
-    pass), or a `CodeJudge` or `Criterion` that is given the members' results. It stays out of the lift if a member does.
+    `aggregate` is `"mean"`, `"all"` (1 if all pass, else 0), `"any"` (the best member counts), `"share"` (of those
+    that pass), or a `CodeJudge` or `Criterion` that is given the members' results. It stays out of the lift if a
+    member does.
 
-    AgentV's `weighted_average` and its rubrics are `min_score=0.8` with the weights on the members, its `threshold`
-    aggregator is `aggregate="share", min_score=threshold`, and `assert-set` has its `threshold`, if any, as `min_score`.
+    AgentV's `weighted_average` and its rubrics are `min_score=0.8` with the weights on the members. Its `threshold`
+    aggregator is `aggregate="share", min_score=threshold`. An `assert-set` has its `threshold` as `min_score`.
     """
 
     assertions: tuple[AssertionLike, ...] = field(converter=_assertions)
@@ -117,7 +118,7 @@ class Composite(Group):
         return self.assertions if isinstance(self.aggregate, str) else (*self.assertions, self.aggregate)
 
     def _claim(self) -> str:
-        return (" or " if self.aggregate == "any" else "; ").join(map(label, self.assertions))
+        return shorten((" or " if self.aggregate == "any" else "; ").join(map(label, self.assertions)), 300)
 
     def _combine(self, verdicts: Sequence[Verdict], outcome: Outcome) -> Verdict:
         if isinstance(self.aggregate, str):
@@ -151,7 +152,7 @@ def _ruling(aggregate: CodeJudge | Criterion, verdicts: Sequence[Verdict], outco
     results: dict[str, object] = {}
     for number, verdict in enumerate(verdicts, 1):
         passed = verdict.status is Status.PASS
-        result = {"score": verdict.score, "verdict": verdict.status.value, "weight": verdict.weight}
+        result: dict[str, object] = {"score": verdict.score, "verdict": verdict.status.value, "weight": verdict.weight}
         if isinstance(aggregate, CodeJudge):  # Evidence quotes the agent, whose words must not enter a criterion.
             found = [verdict.evidence]
             result |= {"hits": found if passed else [], "misses": [] if passed else found, "reasoning": verdict.reason}

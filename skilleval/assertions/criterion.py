@@ -105,11 +105,12 @@ def _without_asking(criterion: Criterion, outcome: Outcome) -> Verdict | None:
         return None  # To grade only the failures would lower the score.
     if criterion.focus in ("trace", "mock_calls") and outcome.tool_calls is None:
         return criterion._verdict(Status.SKIP, reason="this agent can't report its tool calls")
-    if criterion.path and outcome.workspace.describe(criterion.path) != "a file":
-        # A copy of the workspace may leave out a file that the agent did make.
-        if criterion.path not in getattr(outcome.workspace, "gaps", ()):
-            return criterion._decide(False, instead_of(criterion.path, outcome))
-    return None
+    if not criterion.path or outcome.workspace.describe(criterion.path) == "a file":
+        return None
+    # A copy of the workspace may leave out a file that the agent did make.
+    if gap := getattr(outcome.workspace, "gaps", {}).get(criterion.path):
+        return criterion._verdict(Status.ERROR, reason=f"The judge can't see {criterion.path}: it was {gap}.")
+    return criterion._decide(False, instead_of(criterion.path, outcome))
 
 
 def _asked(criteria: Sequence[Criterion], outcome: Outcome) -> list[Verdict]:

@@ -42,7 +42,7 @@ class Limits(BaseAssertion):
     """Passes when the agent stayed within every limit that is set. Scores the share that it kept.
 
     `cost` is in US dollars. `exploration` is the least and the most share of tool calls that read or search. Where a
-    figure is unknown or partial and no limit is known to be broken, it is skipped.
+    figure is unknown or partial, it is skipped unless the other figures make it fail.
 
     This is AgentV's `execution-metrics` (with `min_score=0.8`; its target ratio and tolerance give `exploration`),
     `cost`, `latency` and `token-usage`.
@@ -66,12 +66,14 @@ class Limits(BaseAssertion):
         findings = list(self._findings(outcome))
         kept = [within for within, _ in findings]
         evidence = "; ".join(words for _, words in findings)
-        verdict = self._scored(kept.count(True) / len(kept), all(kept), evidence)
         if None not in kept:
-            return verdict
-        if False not in kept:
-            return self._verdict(Status.SKIP, reason=evidence)
-        return self._scored(kept.count(True) / (len(kept) - kept.count(None)), False, evidence)
+            return self._scored(kept.count(True) / len(kept), all(kept), evidence)
+        if False in kept:
+            verdict = self._scored(kept.count(True) / (len(kept) - kept.count(None)), False, evidence)
+            at_best = self._scored(1 - kept.count(False) / len(kept), False, evidence)
+            if at_best.status is Status.FAIL:
+                return verdict
+        return self._verdict(Status.SKIP, reason=evidence)
 
     def _set(self) -> dict[str, float]:
         return {name: limit for name in _UNITS if (limit := getattr(self, name)) is not None}

@@ -53,7 +53,7 @@ class Pattern:
         except TimeoutError:
             raise PatternTimeout(
                 f"/{self.source}/ did not finish in {_TIME_LIMIT:g} seconds. "
-                "Write it without nested repeats, lookaround and backreferences."
+                "Write it without lookaround, backreferences and nested repeats."
             ) from None
 
 

@@ -42,7 +42,7 @@ def _refuse_permission_rule(tool: str) -> None:
 
 
 def _arguments(value: str | Mapping[str, Any] | None) -> str | Mapping[str, Any] | None:
-    return as_json_data(value) if isinstance(value, Mapping) else value  # type: ignore[no-any-return]
+    return as_json_data(value) if isinstance(value, Mapping) else value
 
 
 @frozen

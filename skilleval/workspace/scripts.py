@@ -50,6 +50,8 @@ def run_script(
 def private_folder(workspace: WorkspaceView) -> Path:
     """A new folder that the workspace's programs can use, outside the agent's own. The caller removes it."""
     temp = workspace.run(["sh", "-c", 'printf %s "$TMPDIR"']).stdout
+    if not os.path.isabs(temp):
+        raise WorkspaceError("The shell did not name the workspace's temp folder. Check that sh works.")
     try:
         return Path(tempfile.mkdtemp(dir=temp))
     except OSError as error:

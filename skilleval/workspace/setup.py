@@ -5,8 +5,9 @@ from collections.abc import Iterable
 from skilleval.core.errors import ArgumentError, SandboxError, SetupError, WorkspaceError
 from skilleval.core.protocols import WorkspaceView
 from skilleval.core.secrets import redact
-from skilleval.core.setup import Hook, Step, shown
+from skilleval.core.setup import Hook, Repository, Step, shown
 from skilleval.core.text import clean, excerpt
+from skilleval.workspace.repositories import check_out
 from skilleval.workspace.scripts import run_script
 
 
@@ -14,6 +15,8 @@ def set_up(workspace: WorkspaceView, steps: Iterable[Step]) -> None:
     for step in steps:
         if isinstance(step, Hook):
             _run(step, workspace)
+        elif isinstance(step, Repository):
+            check_out(step, workspace)
         else:
             raise SetupError(f"{step!r} is no step of a set-up. Use Hook(command) or Repository(source).")
 
