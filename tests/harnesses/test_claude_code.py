@@ -246,3 +246,11 @@ def test_given_history_goes_in_with_the_prompt(agent, serve):
     ask(agent(model), "Which one?", history=[Message("user", "I like plums."), Message("assistant", "Noted.")])
     prompt = model.requests[0].prompt
     assert prompt.index("I like plums.") < prompt.index("Noted.") < prompt.index("Which one?")
+
+
+def test_settings_are_merged_into_ours_and_a_bad_one_does_not_undo_ours_unseen(agent, serve):
+    model = serve([shell("echo $SHOP"), "Done."])
+    assert ask(agent(model), settings={"env": {"SHOP": "open"}}).tool_calls[0].output == "open"
+    assert not model.requests[0].skills
+    with pytest.raises(HarnessError, match="turned down the settings"):
+        ask(agent(serve(["Hi."])), settings={"permissions": "none"})

@@ -157,3 +157,9 @@ def test_without_a_key_the_cure_is_named(codex):
     with pytest.raises(HarnessError, match="Set OPENAI_API_KEY") as raised:
         Codex("gpt-5.5", executable=codex).preflight()
     assert raised.value.kind == "auth_error"
+
+
+def test_a_prompt_that_is_too_long_is_not_tried_again(ask, serve):
+    with pytest.raises(HarnessError, match="maximum length") as raised:
+        ask(serve([]), "x" * 1_100_000)
+    assert not raised.value.transient

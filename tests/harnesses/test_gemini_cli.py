@@ -11,10 +11,10 @@ KEY = "made-up-key-for-tests"
 
 @pytest.fixture
 def ask(gemini):
-    def run(model, *, skills=(), files=None, **request):
+    def run(model, prompt="Greet Ada.", *, skills=(), files=None, **request):
         agent = GeminiCli("gemini-2.5-flash", base_url=model.url, api_key=KEY, executable=gemini)
         with Workspace(skills, files) as workspace:
-            return agent.run(Request("Greet Ada.", **request), workspace)
+            return agent.run(Request(prompt, **request), workspace)
 
     return run
 
@@ -27,7 +27,7 @@ def test_calls_have_what_its_output_leaves_out(ask, serve, make_skill):
     skill = make_skill("skill-creator", files={"more.md": "More."})
     read = Call("Read", {"file_path": ".gemini/skills/skill-creator/more.md"})
     model = serve([Call("Skill", {"skill": "skill-creator"}), [read, shell("echo oops; exit 3")], "Done."])
-    reply = ask(model, skills=skill, system="Be brief.")
+    reply = ask(model, skills=skill, system="Be brief with @ada.")
     assert [(call.name, call.native_name, call.step, call.failed) for call in reply.tool_calls] == [
         ("Skill", "activate_skill", 1, False),
         ("Read", "read_file", 2, False),
@@ -39,7 +39,7 @@ def test_calls_have_what_its_output_leaves_out(ask, serve, make_skill):
     assert (reply.usage.output_tokens, reply.usage.partial) == (60, False)
     assert reply.usage.cost > 0
     assert model.requests[0].skills == {"skill-creator": "Greets people. Use when asked to greet."}
-    assert "Be brief." in model.requests[0].system
+    assert "Be brief with @ada." in model.requests[0].system
 
 
 def test_allowed_tools_become_a_policy(ask, serve, make_skill):
@@ -60,11 +60,22 @@ def test_a_loop_that_it_breaks_off_has_not_finished(ask, serve):
 def test_a_bare_request_has_no_skills_and_settings_are_merged_into_ours(ask, serve):
     model = serve(["Hi."])
     files = {".gemini/skills/planted/SKILL.md": "---\nname: planted\ndescription: PLANTED\n---\n", "GEMINI.md": ""}
-    settings = {"tools": {"exclude": ["glob"]}}
-    reply = ask(model, files=files, bare=True, allowed_tools=["Read", "Glob", "Grep"], settings=settings)
+    settings = {"tools": {"exclude": ["glob"]}, "general": {"vimMode": "yes"}}
+    reply = ask(model, files=files, bare=True, allowed_tools=["Read", "Glob", "Grep"], settings=settings, temperature=0)
     assert "PLANTED" not in model.requests[0].text
     assert set(model.requests[0].tools) == {"Read", "Grep", "list_directory"}
-    assert reply.notes == ("Gemini CLI loaded the workspace's GEMINI.md.",)
+    assert model.requests[0].body["generationConfig"]["temperature"] == 0
+    assert reply.notes == (
+        "Gemini CLI loaded the workspace's GEMINI.md.",
+        "Gemini CLI can't use the setting general.vimMode: Expected boolean, received string.",
+    )
+
+
+def test_a_long_prompt_and_a_long_answer_arrive_whole(ask, serve):
+    prompt, answer = "語" * 400_000, " ".join(map(str, range(50_000)))
+    model = serve([answer])
+    reply = ask(model, prompt)
+    assert (model.requests[0].prompt == prompt, reply.text == answer, reply.stop_reason) == (True, True, "finished")
 
 
 @pytest.mark.parametrize(

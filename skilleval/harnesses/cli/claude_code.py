@@ -78,7 +78,7 @@ class ClaudeCode(CliHarness):
         called = _called_outright(request.prompt, start.skills)
         # Without the space, "/clear" runs as a command, and a leading path drops the list of skills.
         prompt = f" {request.prompt}" if request.prompt.startswith("/") and not called else request.prompt
-        reader = ClaudeReader(home, start.skills)
+        reader = ClaudeReader(home, start.skills, request.settings)
         return Invocation(arguments=arguments, input=prompt, env=env, files=files, reader=reader, preloaded=called)
 
     def _environment(self, start: Start) -> dict[str, str]:

@@ -35,6 +35,7 @@ from skilleval.reading.skill_file import skill_file, split_front_matter
 
 _LONGEST_OWN_DELAY = 2  # seconds; a longer wait is one that the server asked for
 _LONGEST_DESCRIPTION = 1536
+_BUILT_IN_SKILLS = {"update-config", "keybindings-help"}
 _TIME_TO_WRITE = 2  # seconds
 _USER_ONLY = re.compile(r"""^disable-model-invocation\W*true""", re.MULTILINE | re.IGNORECASE)
 _STATUS = re.compile(r"(?:API Error: |rejected \(|HTTP )([45]\d\d)\b")
@@ -46,7 +47,8 @@ _NO_SERVICE = re.compile(
 class ClaudeReader(Reader):
     """All comes from its output, but for the list of skills that it sent, which is in its session file."""
 
-    def __init__(self, home: Path, skills: Sequence[Skill]) -> None:
+    def __init__(self, home: Path, skills: Sequence[Skill], settings: Json) -> None:
+        self._checks_settings = bool(settings) and "disableBundledSkills" not in settings
         self._skills, self._awaits_listing = skills, bool(skills)
         self._journal = Journal(home, ".claude/projects/*/*.jsonl")
         self._complaint: object = None
@@ -79,6 +81,10 @@ class ClaudeReader(Reader):
         match event:
             case {"type": "system", "subtype": "init", "session_id": str(session)}:
                 yield Began(session)
+                # One bad value makes it drop all settings without a word, ours too. Its built-in skills give that away.
+                built_in = _BUILT_IN_SKILLS - {skill.name for skill in self._skills}
+                if self._checks_settings and built_in and built_in <= set(event.get("skills") or ()):
+                    yield Failed(HarnessError("it turned down the settings. Check the type of each value."))
             case {"type": "system", "subtype": "api_retry"}:
                 yield Retrying(_retried(event))
             case {"type": "tool_progress", "subagent_retry": dict(retry)}:

@@ -105,8 +105,10 @@ class Codex(CliHarness):
                 tools.name: {**server, "required": True, "default_tools_approval_mode": "approve"}
             }
         if request.bare:
-            settings = merged(settings, {"project_doc_max_bytes": 0, "skills": {"include_instructions": False}})
-            settings["features"]["skip_host_skill_discovery"] = True  # Else `$name` in a graded text loads a skill.
+            # Even a skill that is not listed is loaded by `$name` in a graded text.
+            files = (start.workspace.path / name for name in start.workspace.list_files() if name.endswith("SKILL.md"))
+            skills = {"include_instructions": False, "config": [{"path": str(f), "enabled": False} for f in files]}
+            settings = merged(settings, {"project_doc_max_bytes": 0, "skills": skills})
             if not request.allowed_tools:
                 settings["features"]["shell_tool"] = False
         return settings

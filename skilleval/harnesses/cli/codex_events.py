@@ -98,6 +98,8 @@ class CodexReader(Reader):
     def finished(self, exit_code: int, stderr: str) -> Iterator[Event]:
         if self._worked and not self._step:
             yield Failed(unreadable_session())
+        if not self._step and (too_long := re.search(r"Input exceeds the maximum length of \d+ characters", stderr)):
+            yield Failed(HarnessError(f"{too_long[0]}. Put the text in one of the case's files."))
         if self._ending:
             yield self._ended(self._ending)
         elif self._waiting - self._unreported:  # A script was cut short, and only the output names its commands.

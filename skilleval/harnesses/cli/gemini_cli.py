@@ -50,7 +50,7 @@ class GeminiCli(CliHarness):
             **start.credentials,
             **({_BASE_URL: base_url} if base_url else {}),
         }
-        settings = merged(_settings(start), request.settings)
+        settings = merged(_settings(start, self._model_id()), request.settings)
         rules, notes = gemini_tools.policy(request, start.tools.name if start.tools else None)
         if request.bare:
             notes += [f"Gemini CLI loaded the workspace's {f}." for f in _ALWAYS_LOADED if start.workspace.has(f)]
@@ -74,7 +74,7 @@ class GeminiCli(CliHarness):
         )
 
 
-def _settings(start: Start) -> dict[str, Any]:
+def _settings(start: Start, model: str) -> dict[str, Any]:
     request, tools = start.request, start.tools
     ignore_file = os.path.relpath(start.workspace.home / _IGNORE_FILE, start.workspace.path)
     ours = {skill.name for skill in start.skills}
@@ -88,6 +88,11 @@ def _settings(start: Start) -> dict[str, Any]:
         "context": {"fileFiltering": {"customIgnoreFilePaths": [ignore_file]}},
         "advanced": {"ignoreLocalEnv": True},
     }
+    if "@" in (request.system or ""):  # In the usual format, "@ada" is replaced by the error of importing that file.
+        settings["context"]["importFormat"] = "flat"
+    if request.temperature is not None:
+        sampling = {"generateContentConfig": {"temperature": request.temperature}}
+        settings["modelConfigs"] = {"customOverrides": [{"match": {"model": model}, "modelConfig": sampling}]}
     if tools:
         headers = {"Authorization": f"Bearer {tools.token}"}
         settings["mcpServers"] = {tools.name: {"httpUrl": tools.url, "headers": headers, "trust": True}}

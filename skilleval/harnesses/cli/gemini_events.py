@@ -43,6 +43,7 @@ _SHELL_RESULT = re.compile(
 _BAD_KEY = re.compile(r"API key not valid|API_KEY_INVALID|API key expired")
 _NO_SERVICE = re.compile(r"fetch failed|ECONN|ETIMEDOUT|terminated|socket|JSON|stream|timed out", re.IGNORECASE)
 _BAD_ANSWER = re.compile(r"empty response|malformed|transient|try again", re.IGNORECASE)
+_BAD_SETTING = re.compile(r"^Error in: (.+)\n +(.+)", re.MULTILINE)
 _DELAY = re.compile(r"retry (?:in|after) (\d+(?:\.\d+)?)s", re.IGNORECASE)
 _EARLY_STOPS: dict[str, StopReason] = {
     r"max session turns|Maximum session turns|Loop detected": "max_turns",
@@ -60,7 +61,7 @@ class GeminiReader(Reader):
         self._texts: dict[str, str] = {}
         self._returned: set[str] = set()
         self._chunks: list[str] = []
-        self._warning, self._worked = "", False
+        self._warning, self._worked, self._concluded = "", False, False
         self._result: Json | None = None
 
     def printed(self, event: Json) -> Iterator[Event]:
@@ -86,11 +87,15 @@ class GeminiReader(Reader):
                     yield from self._answer(id, record, own=file.parent.name == "chats")
 
     def finished(self, exit_code: int, stderr: str) -> Iterator[Event]:
+        for setting, problem in _BAD_SETTING.findall(stderr):
+            yield Noted(f"Gemini CLI can't use the setting {setting}: {problem}.")
         if self._result:
             ended = self._ended(self._result, _status(exit_code, stderr))
             if not (ended.error or self._texts) and (self._worked or self._chunks):
                 yield Failed(unreadable_session())
             yield ended
+        elif exit_code == 0 and self._concluded:  # It exits without waiting for long output to be read.
+            yield Ended(usage=self._turn_usage(None))
         elif self._chunks and "".join(self._chunks).strip() not in self._texts.values():
             yield Answered("cut short", "".join(self._chunks))
 
@@ -101,6 +106,7 @@ class GeminiReader(Reader):
             self._usages[id] = _usage(tokens, model)
         yield Answered(id, text if own and not self._texts.get(id) else "", self._usages.get(id), is_step=own)
         self._texts[id] = self._texts.get(id) or text
+        self._concluded = own and bool(text) and not message.get("toolCalls")
         if own and model != self._model:
             yield Noted(f"Gemini CLI asked {model} in place of {self._model}.")
         for call in message.get("toolCalls") or ():
