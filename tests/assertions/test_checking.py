@@ -76,8 +76,17 @@ def test_ctrl_c_passes_through(left):
 
 @pytest.mark.parametrize("name", assertions.__all__)
 def test_every_assertion_takes_weight_name_and_required_and_pickles(left, name):
-    assertion = getattr(assertions, name)("true", weight=2, name="mine", required=True)
-    assert pickle.loads(pickle.dumps(assertion)) == assertion
+    operands = {
+        "Composite": [[Contains("a")]],
+        "IsJson": [],
+        "JsonField": ["a", {"b": [1]}],
+        "Limits": [],
+        "Not": [Contains("a")],
+        "ToolTrajectory": [["Read"]],
+    }.get(name, ["true"])
+    limit = {"cost": 1} if name == "Limits" else {}
+    assertion = getattr(assertions, name)(*operands, **limit, weight=2, name="mine", required=True)
+    assert {pickle.loads(pickle.dumps(assertion))} == {assertion}
     [verdict] = grade([assertion], left(sandbox=False), judge=None)
     assert (verdict.weight, verdict.text, verdict.required) == (2, "mine", True)
 
