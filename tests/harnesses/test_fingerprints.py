@@ -76,7 +76,7 @@ def test_a_function_is_known_by_its_source_and_not_by_what_it_closes_over():
         "def agent(request, workspace): return {!r}",
         "def agent(request, workspace, text={!r}): return text",
         "class A:\n def __call__(self, request, workspace): return {!r}\nagent = A()",
-        "class A:\n def ask(self, request, workspace): return self.text()\n def text(self): return {!r}\nagent = A().ask",
+        "class A:\n def ask(self, *_): return self.text()\n def text(self): return {!r}\nagent = A().ask",
     ],
 )
 def test_code_without_a_file_has_a_fingerprint_too(source):
