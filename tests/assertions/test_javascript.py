@@ -1,4 +1,5 @@
 import json
+import shutil
 import subprocess
 
 import pytest
@@ -34,7 +35,8 @@ console.log(JSON.stringify(cases.map(([p, f, t]) => [...t.matchAll(new RegExp(p,
 
 
 def test_patterns_match_as_often_as_in_node(left, require_program):
-    require_program("node")
+    if not shutil.which("node"):
+        require_program("node is not installed")
     cases = [(pattern, flags, text) for pattern in PATTERNS for flags in ("", "i", "m", "s", "y") for text in TEXTS]
     cases += [(pattern, "u", text) for pattern in UNICODE for text in (*TEXTS, "😀")]
     node = subprocess.run(["node", "-e", COUNT], input=json.dumps(cases), capture_output=True, text=True, check=True)

@@ -1,8 +1,10 @@
+import functools
 import os
 import pickle
 import shutil
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from http.server import HTTPServer, SimpleHTTPRequestHandler
 from pathlib import Path
 
 import pytest
@@ -141,6 +143,20 @@ def test_a_commit_is_fetched_once_and_each_trial_has_its_own(origin):
     shutil.rmtree(folder / ".git")
     with ThreadPoolExecutor(3) as pool:
         assert list(pool.map(trial, range(3))) == [commits[0]] * 3
+
+
+def test_a_url_is_fetched_from_its_server(origin, monkeypatch):
+    folder, commits = origin
+    git(folder, "update-server-info")
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    handler = functools.partial(SimpleHTTPRequestHandler, directory=folder / ".git")
+    with HTTPServer(("127.0.0.1", 0), handler) as server, ThreadPoolExecutor(1) as pool:
+        pool.submit(server.serve_forever)
+        try:
+            with prepared(Repository(f"http://127.0.0.1:{server.server_port}/", "v2")) as workspace:
+                assert shell(workspace, "git log --all --format=%H").split() == [commits[1], commits[0]]
+        finally:
+            server.shutdown()
 
 
 def test_a_branch_that_moved_is_fetched_again(origin):
