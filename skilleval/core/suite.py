@@ -58,7 +58,7 @@ class Suite:
     """Cases and triggers for the `skills` under test, usually one. `neighbours` are the repository's other skills.
 
     `trials` is how often each case runs unless the caller says otherwise. `models` restricts who runs it, by
-    provider or by `provider/model-id`. `sources` are the files that it was read from, and `findings` their problems.
+    provider, `provider/model-id` or label. `sources` are what it was read from, and `findings` their problems.
     `agent` picks the harness from a mapping. The three `judge_` settings make the judge where `judge="auto"`.
     """
 
@@ -111,5 +111,5 @@ class Suite:
 
     def allows(self, model: str, case: Case | None = None) -> bool:
         """Whether `models` lets this `provider/model-id` run the suite, or one case of it."""
-        unlabelled, models = model.partition("@")[0], (case and case.models) or self.models
-        return not models or not {"all", model, unlabelled, *unlabelled.split("/", 1)}.isdisjoint(models)
+        (unlabelled, _, label), models = model.partition("@"), (case and case.models) or self.models
+        return not models or not {"all", model, unlabelled, label, *unlabelled.split("/", 1)}.isdisjoint(models)

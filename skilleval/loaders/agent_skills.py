@@ -8,7 +8,7 @@ from skilleval.assertions import Criterion
 from skilleval.core.case import Turn
 from skilleval.core.suite import Trigger
 from skilleval.loaders import fixtures, names
-from skilleval.loaders.cases import Draft, count, prose, read_cases, seconds, words
+from skilleval.loaders.cases import Draft, prose, read_cases, read_limits, words
 from skilleval.loaders.check_lists import read_checks
 from skilleval.loaders.dialect import Contents, Dialect, Site, are_results, entries, has, maps
 from skilleval.loaders.prompts import naming_files, read_turns
@@ -22,7 +22,8 @@ _TELLING = tuple(key for key in names.CHECKS if key not in ("required", "must", 
 def holds_evals(root: Value, site: Site) -> bool:
     listed = entries(root, names.CASES)
     if _is_one_case(root):
-        return site.among_evals and not has(root.data, (*names.RESULT, *names.RUN_RECORD))
+        is_record = has(root.data, (*names.RESULT, *names.RUN_RECORD)) or root.data.keys() >= names.SCORED
+        return site.among_evals and not is_record
     if are_results(listed):
         return False
     if listed.keys == ("evals",):
@@ -45,7 +46,7 @@ def _is_one_case(root: Value) -> bool:
 
 def read_evals(root: Value, site: Site, locate: fixtures.Locate, finish: Callable[[Draft], None]) -> Contents:
     """A file of this shape. `locate` is the dialect's rule for fixtures, and `finish` has the last word on a case."""
-    triggers = read_triggers(root, root.first(*names.TRIGGERS))
+    triggers, queries = read_triggers(root, root.first(*names.TRIGGERS))
     skills: dict[str, str] = {}
 
     def fill(draft: Draft) -> None:
@@ -61,6 +62,7 @@ def read_evals(root: Value, site: Site, locate: fixtures.Locate, finish: Callabl
         read_checks(draft, holders, root.first(*names.COMMON_CHECKS))
         for holder in (entry, entry.first(*names.PROMPT)):
             fixtures.read_files(draft, holder["files"], site, locate)
+        fixtures.read_workspace(draft, (entry, root), site, locate)
         if (label := entry.first(*names.SHOULD_TRIGGER)) and turns:
             with draft.reading(label):
                 triggers.append(Trigger(turns[0], label.flag(), skill=skills.get(draft.id)))
@@ -72,17 +74,15 @@ def read_evals(root: Value, site: Site, locate: fixtures.Locate, finish: Callabl
     if listed and not isinstance(listed.data, list):
         raise listed.error(f'"{listed.keys[-1]}" must be a list of cases. Put them between [ and ].')
     cases = read_cases([root] if _is_one_case(root) else listed.items(), fill)
-    return Contents(cases, triggers, models=words(root["models"]), tags=words(root["tags"]), skills=skills)
+    about = {"description": root["description"].text()} if isinstance(root["description"].data, str) else {}
+    models, tags = words(root["models"]), words(root["tags"])
+    return Contents(cases, triggers, models=models, tags=tags, skills=skills, queries=queries, about=about)
 
 
 def _read_settings(draft: Draft, holders: list[Value]) -> None:
     draft.take("name", Value.text)
-    draft.take("max_turns", count)
-    draft.take("timeout", seconds, *names.TIMEOUT)
     draft.take("tags", words)
-    draft.take("allowed_tools", words, *names.ALLOWED_TOOLS)
-    if any(draft.entry.data.get(key) == [] for key in names.ALLOWED_TOOLS):
-        draft.fields.setdefault("allowed_tools", ())
+    read_limits(draft, draft.entry)
     expected = [value for holder in holders for value in holder.each(*names.EXPECTED_OUTPUT)]
     written = draft.entry.data
     as_text = [key for key in names.EXPECTED if isinstance(written.get(key), str) and not is_flag(written[key])]
@@ -91,7 +91,7 @@ def _read_settings(draft: Draft, holders: list[Value]) -> None:
         draft.fields["expected_output"] = "\n".join(dict.fromkeys(map(prose, expected)))
 
 
-def _locate(written: str, site: Site) -> tuple[str, Path]:
+def locate_fixture(written: str, site: Site) -> tuple[str, Path]:
     bases = (site.skill, site.file.parent, site.repository, site.file.parent.parent)
     return fixtures.without_parents(written), fixtures.find(written, bases, site)
 
@@ -105,7 +105,7 @@ def _finish(draft: Draft) -> None:
 
 
 def _read(root: Value, site: Site) -> Contents:
-    return read_evals(root, site, _locate, _finish)
+    return read_evals(root, site, locate_fixture, _finish)
 
 
 AGENT_SKILLS = Dialect(

@@ -1,25 +1,28 @@
 """Several files to one suite."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from attrs import evolve
 
 from skilleval.core.case import Case
 from skilleval.core.errors import LoadError
 from skilleval.core.finding import Finding
-from skilleval.core.suite import Suite
+from skilleval.core.suite import Suite, Trigger
 from skilleval.loaders.catalogue import Catalogue
 from skilleval.loaders.eval_file import EvalFile
+from skilleval.loaders.trigger_sets import asking, both_ways
 from skilleval.reading import layout
 
 
 def name_without_skill(file: EvalFile) -> str:
     """The name that the file gives, else the nearest one in its path that says something."""
-    if file.declared:
-        return file.declared
+    if given := file.contents.name or file.declared:
+        return given
     stem = file.path.name.split(".")[0].strip()
-    if stem and not layout.EVAL_FILE.fullmatch(f"{stem}.json"):
+    if stem and stem not in ("suite", "dataset") and not layout.EVAL_FILE.fullmatch(f"{stem}.json"):
         return stem
     folders = (folder.name.strip() for folder in file.path.parents if folder.name not in layout.EVAL_FOLDERS)
     return next(filter(None, folders), "evals")
@@ -41,16 +44,58 @@ def assemble(files: Sequence[EvalFile], catalogue: Catalogue, known: Sequence[Ev
     folders = dict.fromkeys(filter(None, (folder, *(other for file in files for other in file.further_skills))))
     neighbours = catalogue.neighbours(next(iter(folders))) if folders else []
     return Suite(
-        catalogue.skills[folder].name if folder else name_without_skill(files[0]),
+        catalogue.skills[folder].name if folder and not files[0].contents.alone else name_without_skill(files[0]),
         cases,
-        triggers=dict.fromkeys(trigger for file in files for trigger in file.contents.triggers),
+        triggers=_triggers(files, findings),
         skills=[catalogue.skills[tested] for tested in folders],
         neighbours=[skill for skill in neighbours if skill.path not in folders] if len(folders) > 1 else neighbours,
-        tags=dict.fromkeys(tag for file in files for tag in file.contents.tags),
+        tags=_common_tags(files),
         models=restricted[0].contents.models if restricted else (),
-        sources=[file.path for file in files],
+        sources=dict.fromkeys(source for file in files for source in (file.path, *file.contents.answers)),
         findings=findings,
+        **_about(files),
     )
+
+
+def _about(files: Sequence[EvalFile]) -> dict[str, Any]:
+    """What the files say of the suite, where those that say it agree."""
+    said: dict[str, set[str]] = defaultdict(set)
+    for file in files:
+        for key, text in file.contents.about.items():
+            said[key].update([text] if text else [])
+    return {key: texts.pop() for key, texts in said.items() if len(texts) == 1}
+
+
+def _common_tags(files: Sequence[EvalFile]) -> list[str]:
+    """Those of every file with cases. A file's other tags go to its own cases alone."""
+    first, *others = [file.contents.tags for file in files if file.contents.cases] or [()]
+    return [tag for tag in dict.fromkeys(first) if all(tag in tags for tags in others)]
+
+
+def _triggers(files: Sequence[EvalFile], findings: list[Finding]) -> list[Trigger]:
+    first: dict[tuple[str | None, str], tuple[Trigger, EvalFile]] = {}
+    conflicts = set()
+    for file in files:
+        for trigger in file.contents.triggers:
+            earlier, holder = first.setdefault(key := asking(trigger), (trigger, file))
+            if earlier.should_trigger != trigger.should_trigger:
+                conflicts.add(key)
+                message = both_ways(trigger, f"in {holder.path.name}")
+                findings.append(Finding(file.path, _line(trigger, file), "query-both-ways", "error", message))
+    kept = [found for key, found in first.items() if key not in conflicts]
+    in_a_set = next(((trigger, file) for trigger, file in kept if trigger.query in file.contents.queries), None)
+    if in_a_set and len({trigger.should_trigger for trigger, _ in kept}) == 1:
+        trigger, file = in_a_set
+        opens, wanted = ("always", "should not") if trigger.should_trigger else ("never", "should")
+        message = (
+            f"All queries have one label, so a skill that {opens} opens would pass. Add some that {wanted} open it."
+        )
+        findings.append(Finding(file.path, _line(trigger, file), "one-label", "warning", message))
+    return [trigger for trigger, _ in kept]
+
+
+def _line(trigger: Trigger, file: EvalFile) -> int | None:
+    return file.contents.queries[trigger.query].line if trigger.query in file.contents.queries else None
 
 
 def _findings(files: Sequence[EvalFile], catalogue: Catalogue) -> Iterator[Finding]:
@@ -73,13 +118,14 @@ def _unreadable(error: LoadError) -> Finding:
 def _cases(files: Sequence[EvalFile]) -> Iterator[Case]:
     """Every file counts its cases from 1, so one whose ids are taken puts its name before them."""
     taken: set[str] = set()
+    common = _common_tags(files)
     for file in files:
-        prefix = ""
+        prefix, tags = "", [tag for tag in file.contents.tags if tag not in common]
         while any(prefix + case.id in taken for case in file.contents.cases):
             prefix = f"{file.path.parent.name}/{prefix}" if prefix else f"{file.path.name}/"
         for case in file.contents.cases:
             taken.add(prefix + case.id)
-            yield evolve(case, id=prefix + case.id) if prefix else case
+            yield evolve(case, id=prefix + case.id, tags=dict.fromkeys((*case.tags, *tags))) if prefix or tags else case
 
 
 def _hiding_suites_in_fixtures(case: Case, known: Sequence[EvalFile]) -> Case:

@@ -1,7 +1,7 @@
 """The one table of assertion types, and the reading of an assertion by it."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from attrs import frozen
@@ -35,7 +35,7 @@ class AssertionType:
     build: Callable[[Value, Value, Options], Assertion]
 
 
-def _on_text(entry: Value) -> Options:
+def on_text(entry: Value) -> Options:
     ignore, heed = entry["ignore_case"], entry["case_sensitive"]
     ignore_case = ignore.flag() if ignore else bool(heed) and not heed.flag()
     return {"path": _path(entry), "ignore_case": ignore_case}
@@ -45,20 +45,20 @@ def _path(entry: Value) -> str | None:
     return entry.first(*names.PATH).optional_text()
 
 
-def _literal(text: str) -> str:
+def literal(text: str) -> str:
     return re.sub(r"[\\.+*?()|\[\]{}^$]", r"\\\g<0>", text)
 
 
-def _any_of(phrases: Value) -> str:
+def any_of(phrases: Value) -> str:
     if not all(phrases.items()):
         raise phrases.error("a blank phrase is found in any text. Fill it in or remove it.")
-    return "|".join(map(_literal, phrases.texts()))
+    return "|".join(map(literal, phrases.texts()))
 
 
 def _matches_any(patterns: Value, entry: Value, options: Options) -> Assertion:
     # Each is compiled alone first: the brackets could make a broken pattern look sound.
     sound = [Regex(pattern).pattern for pattern in patterns.texts()]
-    return Regex("|".join(f"(?:{pattern})" for pattern in sound), **_on_text(entry), **options)
+    return Regex("|".join(f"(?:{pattern})" for pattern in sound), **on_text(entry), **options)
 
 
 def _command(run: Value, entry: Value, options: Options) -> Assertion:
@@ -83,12 +83,12 @@ def _arguments(entry: Value) -> str | None:
 TYPES = {
     "file_exists": AssertionType(names.PATH, lambda x, _, o: FileExists(x.text(), **o)),
     "file_absent": AssertionType(names.PATH, lambda x, _, o: FileAbsent(x.text(), **o)),
-    "regex": AssertionType(names.PATTERN, lambda x, e, o: Regex(x.text(), **_on_text(e), **o)),
-    "not_regex": AssertionType(names.PATTERN, lambda x, e, o: NotRegex(x.text(), **_on_text(e), **o)),
-    "contains": AssertionType(names.PHRASE, lambda x, e, o: Contains(x.text(), **_on_text(e), **o)),
-    "not_contains": AssertionType(names.PHRASE, lambda x, e, o: NotRegex(_literal(x.text()), **_on_text(e), **o)),
-    "contains_any": AssertionType(("values", "value"), lambda x, e, o: Regex(_any_of(x), **_on_text(e), **o)),
-    "not_contains_any": AssertionType(("values", "value"), lambda x, e, o: NotRegex(_any_of(x), **_on_text(e), **o)),
+    "regex": AssertionType(names.PATTERN, lambda x, e, o: Regex(x.text(), **on_text(e), **o)),
+    "not_regex": AssertionType(names.PATTERN, lambda x, e, o: NotRegex(x.text(), **on_text(e), **o)),
+    "contains": AssertionType(names.PHRASE, lambda x, e, o: Contains(x.text(), **on_text(e), **o)),
+    "not_contains": AssertionType(names.PHRASE, lambda x, e, o: NotRegex(literal(x.text()), **on_text(e), **o)),
+    "contains_any": AssertionType(("values", "value"), lambda x, e, o: Regex(any_of(x), **on_text(e), **o)),
+    "not_contains_any": AssertionType(("values", "value"), lambda x, e, o: NotRegex(any_of(x), **on_text(e), **o)),
     "matches_any": AssertionType(("patterns", "values"), _matches_any),
     "equals": AssertionType(("value",), lambda x, e, o: Equals(x.text(), path=_path(e), **o)),
     "command": AssertionType(names.RUN, _command),
@@ -109,13 +109,22 @@ SPELLINGS = {
 _OPERANDS = {key for name, kind in TYPES.items() if name != "llm" for key in kind.operand}
 
 
-def read_assertion(entry: Value, where: str) -> Assertion:
+def spelled(entry: Value) -> str:
+    """The entry's type, in our spelling."""
+    return (entry["type"].optional_text() or "").strip().lower().replace("-", "_")
+
+
+def is_sentence(entry: Value) -> bool:
+    return not isinstance(entry.data, dict) or _is_split_sentence(entry)
+
+
+def read_assertion(entry: Value, where: str, further_types: Iterable[str] = ()) -> Assertion:
     """A check if the entry has a known type and its operand, else its prose as a criterion."""
-    if not isinstance(entry.data, dict) or _is_split_sentence(entry):
+    if is_sentence(entry):
         return Criterion(statement(entry))
     written = entry["type"].optional_text()
-    spelled = (written or "").strip().lower().replace("-", "_")
-    kind = TYPES.get(SPELLINGS.get(spelled, spelled))
+    name = spelled(entry)
+    kind = TYPES.get(SPELLINGS.get(name, name))
     options, text = read_options(entry), sentence(entry)
     if kind and (operand := entry.first(*kind.operand)):
         if text and kind is not TYPES["llm"]:
@@ -123,8 +132,10 @@ def read_assertion(entry: Value, where: str) -> Assertion:
         return kind.build(operand, entry, options)
     if kind:
         problem = f'type "{written}" has no "{kind.operand[0]}". Add it.'
+    elif name in further_types:
+        problem = f'type "{written}" has no "value". Add it.'
     elif written:
-        problem = f'unknown type "{written}". {suggestion(spelled, TYPES)}'
+        problem = f'unknown type "{written}". {suggestion(name, dict.fromkeys((*further_types, *TYPES)))}'
     else:
         problem = 'it has no "type". Add one, or write a sentence for the judge as "text".'
     if not text:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -14,9 +15,15 @@ from skilleval.core.errors import ArgumentError, FixtureError, LoadError, locate
 from skilleval.core.protocols import AssertionLike
 from skilleval.core.text import encodable, shorten, suggestion
 from skilleval.loaders import names
-from skilleval.reading.document import Value
+from skilleval.reading.document import Value, is_flag
+from skilleval.reading.tree import Bare
 
 _POLICIES = ("always", "usually")
+_NUMBER = re.compile(r"-?(?:0|[1-9][0-9]{0,30})(\.[0-9]{1,30})?([eE][-+]?[0-9]{1,2})?")
+
+
+class Unsupported(Exception):
+    """A case needs what the first argument names, and can't have it. A second is the cure."""
 
 
 @define
@@ -39,10 +46,13 @@ class Draft:
         """Report a problem with `value` and go on, so that one pass finds them all."""
         try:
             yield
+        except Unsupported as lacking:
+            self.lacks(value, *lacking.args)
         except FixtureError as error:
             self.refuse(value, "bad-fixture", str(error), part, error.kind)
         except LoadError as error:
-            self.refuse(value, "bad-case", error.message, part)
+            elsewhere = error.path not in (None, value.document.path)
+            self.refuse(value, "bad-case", str(error) if elsewhere else error.message, part)
         except ArgumentError as error:
             self.refuse(value, "bad-case", str(error), part)
 
@@ -51,6 +61,13 @@ class Draft:
         value.pass_over()
         value.report(rule, "error", message)
         self.error = self.error or f"{kind}: {located(message, value.document.path, value.line)}"
+
+    def lacks(self, value: Value, what: str, cure: str = "skilleval lacks that; replace it.") -> None:
+        """Skip the case: run without this, it would give a number that means something else."""
+        reason = f"it needs {what}."
+        value.pass_over()
+        value.report("unsupported", "warning", f"{self.where()} is skipped: {reason} {cure}")
+        self.fields.setdefault("skip", reason)
 
     def take(self, field: str, read: Callable[[Value], Any], *keys: str) -> None:
         """Set one of the case's fields, if the entry has it under one of `keys` (by default the field's name)."""
@@ -62,10 +79,15 @@ class Draft:
 
 def read_cases(entries: Iterable[Value], fill: Callable[[Draft], None]) -> list[Case]:
     """One case for each entry, whatever is wrong with it. `fill` reads what is the dialect's own."""
+    return read_entries((entry, fill) for entry in entries)
+
+
+def read_entries(entries: Iterable[tuple[Value, Callable[[Draft], None]]]) -> list[Case]:
+    """`read_cases`, where each entry has its own `fill`."""
     cases, taken = [], set()
     repeats: Counter[str] = Counter()
-    for entry in entries:
-        written, stable = entry["id"], _id(entry)
+    for entry, fill in entries:
+        written, stable = entry["id"], case_id(entry)
         draft = Draft(entry, stable)
         while draft.id in taken:
             repeats[stable] += 1
@@ -76,7 +98,7 @@ def read_cases(entries: Iterable[Value], fill: Callable[[Draft], None]) -> list[
         elif written and draft.id != stable:
             draft.refuse(written, "repeated-id", f'an earlier case has the id "{stable}". Give each its own.')
         if isinstance(entry.data, dict):
-            draft.take("policy", _policy)
+            draft.take("policy", read_policy)
             with draft.reading(entry):
                 fill(draft)
         else:
@@ -85,7 +107,7 @@ def read_cases(entries: Iterable[Value], fill: Callable[[Draft], None]) -> list[
     return cases
 
 
-def _id(entry: Value) -> str:
+def case_id(entry: Value) -> str:
     """Without an id or a name, one made from the prompt, which stays the same when cases are added or moved."""
     for key in ("id", "name"):
         if isinstance(entry[key].data, str) and entry[key]:
@@ -94,7 +116,7 @@ def _id(entry: Value) -> str:
     return "case-" + hashlib.sha256(json.dumps(prompt.data if prompt else entry.data).encode()).hexdigest()[:8]
 
 
-def _policy(value: Value) -> str:
+def read_policy(value: Value) -> str:
     if (policy := value.text().strip().lower()) not in _POLICIES:
         raise value.error(f'unknown policy "{shorten(policy, 80)}". {suggestion(policy, _POLICIES)}')
     return policy
@@ -116,8 +138,7 @@ def _finish(draft: Draft) -> Case:
 def filled(value: Value) -> str:
     """Text that must be there."""
     if isinstance(value.data, str) and not value:
-        name = next(key for key in reversed(value.keys) if isinstance(key, str))
-        raise value.error(f'"{name}" is blank. Write what the user would type.')
+        raise value.error(f'"{key_of(value)}" is blank. Write what the user would type.')
     return value.text()
 
 
@@ -132,6 +153,41 @@ def as_json(value: Value) -> str:
     return encodable(json.dumps(value.data, ensure_ascii=False))
 
 
+def typed(data: Any) -> Any:
+    """Free-form data as a program expects it: what was written without quotes is a number or a flag if it can be."""
+    if isinstance(data, dict):
+        return {encodable(key): typed(item) for key, item in data.items()}
+    if isinstance(data, list):
+        return [typed(item) for item in data]
+    if isinstance(data, Bare) and is_flag(data):
+        return data.lower() == "true"
+    if isinstance(data, Bare) and (number := _NUMBER.fullmatch(data)):
+        return float(data) if number[1] or number[2] else int(data)
+    return encodable(str(data)) if isinstance(data, str) else data
+
+
+def mapping(value: Value) -> dict[str, Any]:
+    """A map of free-form data, which may be absent."""
+    if value and not isinstance(value.data, dict):
+        raise value.error(f'"{key_of(value)}" must be a map, such as {{"key": "value"}}.')
+    return dict(typed(value.data)) if value else {}
+
+
+def key_of(value: Value) -> str:
+    return next((key for key in reversed(value.keys) if isinstance(key, str)), "the value")
+
+
+def fraction(value: Value) -> float:
+    if not 0 <= value.number() <= 1:
+        raise value.error(f'"{key_of(value)}" must be a number from 0 to 1.')
+    return value.number()
+
+
+def note(holder: Value, *keys: str) -> None:
+    """Count these keys as read: they are for people, or for a matter that is the caller's here."""
+    list(holder.each(*keys))
+
+
 def count(value: Value) -> int:
     if value.integer() < 1:
         raise value.error(f'"{value.keys[-1]}" must be 1 or more.')
@@ -142,6 +198,21 @@ def seconds(value: Value) -> float:
     if value.number() <= 0:
         raise value.error(f'"{value.keys[-1]}" must be a number of seconds above 0.')
     return value.number()
+
+
+def read_limits(draft: Draft, holder: Value) -> None:
+    """Our own keys for what the agent may do, which any dialect may use."""
+    readers: dict[str, tuple[Callable[[Value], Any], tuple[str, ...]]] = {
+        "max_turns": (count, ("max_turns",)),
+        "timeout": (seconds, names.TIMEOUT),
+        "allowed_tools": (words, names.ALLOWED_TOOLS),
+    }
+    for field, (read, keys) in readers.items():
+        if value := holder.first(*keys):
+            with draft.reading(value):
+                draft.fields[field] = read(value)
+    if isinstance(holder.data, dict) and any(holder.data.get(key) == [] for key in names.ALLOWED_TOOLS):
+        draft.fields["allowed_tools"] = words(holder.first(*names.ALLOWED_TOOLS))
 
 
 def words(value: Value) -> list[str]:

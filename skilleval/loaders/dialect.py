@@ -9,7 +9,8 @@ from attrs import Factory, frozen
 from skilleval.core.case import Case
 from skilleval.core.suite import Trigger
 from skilleval.loaders import names
-from skilleval.reading.document import Value
+from skilleval.reading.decoding import read_text
+from skilleval.reading.document import Document, Value, parse_document
 
 
 @frozen
@@ -27,6 +28,13 @@ class Site:
     among_evals: bool
     shared: bool
     skill_names: Container[str]
+    included: dict[Path, Document] = Factory(dict)
+    """The other files that were read as parts of this one. Their findings count, and they are no suites."""
+
+    def include(self, path: Path) -> Value:
+        if path not in self.included:
+            self.included[path] = parse_document(path, *read_text(path))
+        return self.included[path].root
 
 
 @frozen
@@ -39,6 +47,19 @@ class Contents:
     tags: Sequence[str] = ()
     skills: Mapping[str, str] = Factory(dict)
     """By case id, the skill that a case names as its own."""
+    mentioned: Sequence[str] = ()
+    """The skills that its checks name, which are under test if the file belongs to none."""
+    queries: Mapping[str, Value] = Factory(dict)
+    """Where each query of a trigger set is written."""
+    name: str | None = None
+    about: Mapping[str, str | None] = Factory(dict)
+    """Further arguments for `Suite`."""
+    answers: Sequence[Path] = ()
+    """The other files and folders that hold its cases and checks."""
+    is_part: bool = False
+    """Whether it holds only the tests of another file, which is the suite."""
+    alone: bool = False
+    """Whether it is about an agent of its own, and so is never joined with other files."""
 
 
 @frozen
@@ -69,4 +90,6 @@ def has(entry: dict[str, Any], keys: Sequence[str]) -> bool:
 
 
 def are_results(listed: Value) -> bool:
-    return bool(found := maps(listed)) and all(has(entry, names.RESULT) for entry in found)
+    return bool(found := maps(listed)) and all(
+        has(entry, names.RESULT) or entry.keys() >= names.SCORED for entry in found
+    )

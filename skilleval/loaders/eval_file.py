@@ -1,7 +1,7 @@
 """One file, read in whichever dialect it turns out to be."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from attrs import Factory, frozen
@@ -11,22 +11,26 @@ from skilleval.core.finding import Finding
 from skilleval.core.text import listing, shorten, suggestion
 from skilleval.loaders import names
 from skilleval.loaders.agent_skills import AGENT_SKILLS
+from skilleval.loaders.agentv import AGENTV
 from skilleval.loaders.catalogue import Catalogue
 from skilleval.loaders.dialect import Contents, Site
 from skilleval.loaders.evolve import EVOLVE
+from skilleval.loaders.struere import STRUERE
 from skilleval.loaders.survey import Spot
 from skilleval.loaders.trigger_sets import TRIGGER_SETS
 from skilleval.reading import layout
 from skilleval.reading.decoding import read_text
 from skilleval.reading.document import Document, Value, parse_document
 
-DIALECTS = (TRIGGER_SETS, EVOLVE, AGENT_SKILLS)
+DIALECTS = (STRUERE, AGENTV, TRIGGER_SETS, EVOLVE, AGENT_SKILLS)
 """The first that recognises a file reads it."""
 
 _WORDS = {word for dialect in DIALECTS for word in dialect.words}
 _KEYS = re.compile(rf"""\b(?:{"|".join(map(re.escape, sorted(_WORDS)))})["']? ?:""")
 _EXPECTED = " or ".join(dict.fromkeys(dialect.shape for dialect in reversed(DIALECTS)))
-_BY_PRODUCT = re.compile(r"result|report|metadata|schema|grading|benchmark|config|output|summary", re.IGNORECASE)
+_BY_PRODUCT = re.compile(
+    r"result|report|baseline|metadata|schema|grading|benchmark|config|output|summary", re.IGNORECASE
+)
 
 
 @frozen
@@ -42,6 +46,7 @@ class EvalFile:
     foreign: bool = False
     shared: bool = False
     further_skills: Sequence[Path] = ()
+    parts: Sequence[Path] = ()
 
 
 def named_like_a_suite(path: Path, spot: Spot) -> bool:
@@ -85,10 +90,23 @@ def read_eval_file(path: Path, spot: Spot, catalogue: Catalogue, *, asked_for: b
         if not expected:
             return None
         root.report("empty-suite", "warning", "The file has no cases and no triggers. Add one.")
-    _report_skill(named, declared, site, contents, catalogue)
-    _report_unread(document)
-    findings = sorted(dict.fromkeys(document.findings), key=lambda found: found.line or 0)
-    return EvalFile(path, skill, declared, contents, findings, shared=shared)
+    mentioned = [] if skill else [found for name in contents.mentioned if (found := catalogue.named(name, path))]
+    if contents.alone and not (declared or paired or spot.skill):
+        skill = None  # The skills of an agent's repository are for those who work on it.
+    elif not mentioned:
+        _report_skill(named, declared, site, contents, catalogue)
+    parts = [] if contents.is_part else list(site.included)
+    findings = findings_of([document, *site.included.values()])
+    return EvalFile(path, skill, declared, contents, findings, shared=shared, further_skills=mentioned, parts=parts)
+
+
+def findings_of(documents: Iterable[Document]) -> list[Finding]:
+    """Those of each document by line, once it has been read."""
+    findings = []
+    for document in documents:
+        _report_unread(document)
+        findings += sorted(dict.fromkeys(document.findings), key=lambda found: found.line or 0)
+    return findings
 
 
 def _report_skill(named: Value, declared: str | None, site: Site, contents: Contents, catalogue: Catalogue) -> None:

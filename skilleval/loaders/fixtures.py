@@ -9,10 +9,11 @@ from skilleval.core import fields
 from skilleval.core.case import Fixture
 from skilleval.core.errors import FixtureError
 from skilleval.core.text import excerpt, listing
-from skilleval.loaders.cases import Draft
+from skilleval.loaders import names
+from skilleval.loaders.cases import Draft, key_of
 from skilleval.loaders.dialect import Site
 from skilleval.reading import layout
-from skilleval.reading.document import Value
+from skilleval.reading.document import Value, is_flag
 
 Locate = Callable[[str, Site], tuple[str, Path]]
 """A dialect's rule: from a path as written to its place in the workspace and its source."""
@@ -21,12 +22,42 @@ Locate = Callable[[str, Site], tuple[str, Path]]
 def read_files(draft: Draft, listed: Value, site: Site, locate: Locate) -> None:
     for number, entry in enumerate(listed.items(), 1):
         with draft.reading(entry, f"file {number}"):
-            place, content = _fixture(entry, site, locate)
-            if draft.files.setdefault(place, content) != content:
-                raise FixtureError(f'two files land on "{place}". Give each its own place.')
-            if site.skill and isinstance(content, Path) and _brings_the_skill(content, site.skill):
-                message = f"{draft.where()}: this gives the baseline the skill too, which hides the lift. Remove it."
-                entry.report("skill-as-fixture", "warning", message)
+            add(draft, entry, *_fixture(entry, site, locate), site)
+
+
+def add(draft: Draft, entry: Value, place: str, content: Fixture, site: Site) -> None:
+    if draft.files.setdefault(place, content) != content:
+        raise FixtureError(f'two files land on "{place}". Give each its own place.')
+    if site.skill and isinstance(content, Path) and _brings_the_skill(content, site.skill):
+        message = f"{draft.where()}: this gives the baseline the skill too, which hides the lift. Remove it."
+        entry.report("skill-as-fixture", "warning", message)
+
+
+def read_workspace(draft: Draft, holders: Iterable[Value], site: Site, locate: Locate) -> None:
+    """Keys for an author's own runner. A folder is the workspace and a file is a fixture; we can't tell the rest."""
+    for holder in holders:
+        found = [value for value in holder.each(*names.WORKSPACE, *names.SETUP) if not is_flag(value.data)]
+        for value in found:
+            if key_of(value) not in names.WORKSPACE or not _stage(draft, value, site, locate):
+                cure = 'Put what the agent should find in a folder, and name that as "workspace".'
+                draft.lacks(value, f'the set-up under "{key_of(value)}"', cure)
+        if found:
+            return
+
+
+def _stage(draft: Draft, value: Value, site: Site, locate: Locate) -> bool:
+    if not isinstance(value.data, str):
+        return False
+    try:
+        place, source = _fixture(value, site, locate)
+    except FixtureError:
+        return False
+    is_folder = isinstance(source, Path) and source.is_dir()
+    if not is_folder and (not key_of(value).startswith("fixture") or place.endswith((".sh", ".py", ".js", ".mjs"))):
+        return False  # It may be a script that makes the workspace.
+    with draft.reading(value):
+        add(draft, value, "." if is_folder else place, source, site)
+    return True
 
 
 def _brings_the_skill(source: Path, skill: Path) -> bool:
@@ -34,16 +65,20 @@ def _brings_the_skill(source: Path, skill: Path) -> bool:
 
 
 def _fixture(entry: Value, site: Site, locate: Locate) -> tuple[str, Fixture]:
-    path = entry["path"] if isinstance(entry.data, dict) else entry
+    written = relative(entry["path"] if isinstance(entry.data, dict) else entry)
+    if entry["content"].data is not None:
+        return fields.place(without_parents(written)), entry["content"].text()
+    place, source = locate(written, site)
+    return fields.place(place), source
+
+
+def relative(path: Value) -> str:
     written = path.text().strip().replace("\\", "/")
     if not written or "\0" in written:
         raise FixtureError("this is not a path. Name a file, or remove the entry.")
     if re.match(r"/|~/|[A-Za-z]:/", written):
         raise FixtureError(f'"{written}" is absolute. Put the file beside the evals, and write a relative path.')
-    if entry["content"].data is not None:
-        return fields.place(without_parents(written)), entry["content"].text()
-    place, source = locate(written, site)
-    return fields.place(place), source
+    return written
 
 
 def without_parents(written: str) -> str:

@@ -15,6 +15,7 @@ from skilleval.core.text import listing
 from skilleval.loaders.assembly import assemble, name_without_skill
 from skilleval.loaders.catalogue import Catalogue
 from skilleval.loaders.eval_file import EvalFile, read_eval_file
+from skilleval.loaders.plugin_evals.suite import read_plugin_evals
 from skilleval.loaders.sharing import shares
 from skilleval.loaders.survey import Survey, real, survey_around
 
@@ -69,11 +70,18 @@ def _gather(target: Path) -> tuple[Catalogue, list[list[EvalFile]], list[EvalFil
     survey = survey_around(target)
     catalogue = Catalogue(survey)
     files = _without_fixtures(_read(survey, catalogue, target), target)
+    files += read_plugin_evals(survey, catalogue, target)
     groups: dict[object, list[EvalFile]] = defaultdict(list)
     for file in files:
         if _under(file.path, target) or _under(file.skill, catalogue.known_as(target) or target):
-            groups[file.skill or (file.path.parent, name_without_skill(file))].append(file)
+            groups[_suite_key(file)].append(file)
     return catalogue, list(groups.values()), [file for file in files if not file.foreign]
+
+
+def _suite_key(file: EvalFile) -> object:
+    if file.contents.alone or (file.further_skills and not file.skill):
+        return file.path, tuple(file.further_skills)
+    return file.skill or (file.path.parent, name_without_skill(file), file.contents.about.get("agent"))
 
 
 def _under(path: Path | None, folder: Path) -> bool:
@@ -95,7 +103,7 @@ def _read(survey: Survey, catalogue: Catalogue, target: Path) -> list[EvalFile]:
 
 
 def _without_fixtures(files: list[EvalFile], target: Path) -> list[EvalFile]:
-    """An input that a case keeps below its own file is no suite, whatever it looks like."""
+    """An input that a case keeps below its own file is no suite, whatever it looks like. Nor is a part of one."""
     inputs = {
         str(source)
         for file in files
@@ -103,6 +111,7 @@ def _without_fixtures(files: list[EvalFile], target: Path) -> list[EvalFile]:
         for source in case.files.values()
         if isinstance(source, Path) and _under(source.parent, file.path.parent)
     }
+    inputs.update(str(part) for file in files for part in file.parts if part != file.path)
 
     def is_input(path: str) -> bool:
         while path not in inputs and path != (parent := os.path.dirname(path)):

@@ -13,6 +13,8 @@ EXPECTED_OUTPUT = ("expected_output", "ground_truth")
 EXPECTED = ("expected", "expect")  # text is the expected output; a list or a map holds checks
 SECTIONS = ("execution",)  # maps that hold more of the case's own keys
 TIMEOUT = ("timeout_seconds", "timeout")
+WORKSPACE = ("workspace", "scaffold", "fixture", "fixtures", "fixture_dir", "workspace_template")
+SETUP = ("sandbox", "state_fixture", "setup", "setup_script", "scaffold_script")  # for the author's own runner
 ALLOWED_TOOLS = ("allowed_tools", "allowed-tools")
 
 # A case's lists of checks, by what a plain string in them means
@@ -65,4 +67,5 @@ ROUTE = ("expect", "expected_skill")  # the skill that should open
 
 # In a record of a run, which may repeat the whole case
 RESULT = ("passed", "pass", "pass_rate", "trigger_rate", "triggered", "with_skill", "grading")
+SCORED = {"timestamp", "score"}
 RUN_RECORD = ("eval_id", "eval_name")

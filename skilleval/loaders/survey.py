@@ -2,17 +2,20 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from pathlib import Path
 
 from attrs import Factory, define, frozen
 
+from skilleval.core.errors import LoadError
 from skilleval.reading import layout
+from skilleval.reading.decoding import read_text
 from skilleval.reading.skill_file import FILE_NAMES, skill_file
 
 _DATA = (".json", ".jsonc", ".jsonl", ".yaml", ".yml")
 _PARALLEL_TREES = ("skills", *sorted(layout.EVAL_FOLDERS), "tests", "test", "testing")
 _NEVER = re.compile(r"\.(?:git|hg|svn|tox|nox|cache|\w+_cache)|node_modules|__pycache__|site-packages")
+_PLUGIN_KEYS = re.compile(r"""\A(?=.*?\bschema_version["']? ?:).*?\b(?:graders|execution|context)["']? ?:""", re.DOTALL)
 _NEVER_WITHIN = {(".github", "workflows"), (".claude", "worktrees")}
 # Inputs of tests, and the copies that earlier runs left.
 _COPIES = {"fixtures", "fixture", "__fixtures__", "testdata", "skill-snapshot", "with_skill", "without_skill"}
@@ -34,6 +37,7 @@ class Survey:
     skills: dict[Path, Spot] = Factory(dict)
     files: dict[Path, Spot] = Factory(dict)
     aliases: dict[Path, Path] = Factory(dict)
+    case_folders: dict[Path, Spot] = Factory(dict)
     _seen: set[str] = Factory(set)
     _links: list[tuple[Path, Spot]] = Factory(list)
 
@@ -52,6 +56,9 @@ class Survey:
         name = os.path.basename(folder)
         if ".git" in entries or (spot.repository is None and not entries.keys().isdisjoint(layout.ROOT_MARKS)):
             spot = Spot(Path(folder), None, spot.in_evals)
+        if ("case.yaml" in entries or "prompt.md" in entries) and _is_plugin_case(folder, entries):
+            self.case_folders[Path(folder)] = spot
+            return
         if main := next((entries[file] for file in FILE_NAMES if file in entries), None):
             if spot.in_evals:
                 return
@@ -103,6 +110,16 @@ def _entries(folder: str | Path) -> dict[str, os.DirEntry[str]]:
         return {}
 
 
+def _is_plugin_case(folder: str, entries: Container[str]) -> bool:
+    """AgentV has a `case.yaml` too, and anything may have a `prompt.md`, so it takes graders or a schema's version."""
+    if "graders" in entries and any(name.endswith(".md") for name in _entries(os.path.join(folder, "graders"))):
+        return not any(name in entries for name in FILE_NAMES)
+    try:
+        return "case.yaml" in entries and bool(_PLUGIN_KEYS.search(read_text(Path(folder, "case.yaml"))[0]))
+    except LoadError:
+        return "graders" in entries
+
+
 def _is_closed(parent: str, entry: os.DirEntry[str], spot: Spot) -> bool:
     name = entry.name
     if _NEVER.fullmatch(name) or (parent, name) in _NEVER_WITHIN:
@@ -129,7 +146,9 @@ def survey_around(path: Path) -> Survey:
     for root in filter(None, [*roots, skill, path if path == start else None]):
         if not os.path.islink(root):
             survey.walk(root, Spot(repository, skill if skill and root.is_relative_to(skill) else None))
-    if path != start:
+    if case := next((folder for folder in upward[:2] if _is_plugin_case(str(folder), _entries(folder))), None):
+        survey.case_folders.setdefault(case, Spot(repository, skill))
+    elif path != start:
         survey.files.setdefault(path, Spot(repository, skill))
     if skill:
         survey.skills.setdefault(skill, Spot(repository, skill))

@@ -7,6 +7,7 @@ from typing import Any
 
 from skilleval.core.errors import LoadError
 from skilleval.core.suite import Trigger
+from skilleval.core.text import excerpt
 from skilleval.loaders import names
 from skilleval.loaders.cases import filled, words
 from skilleval.loaders.dialect import Contents, Dialect, Site, are_results, entries, has, maps
@@ -17,14 +18,41 @@ _SIDES = {**dict.fromkeys(names.POSITIVE, True), **dict.fromkeys(names.NEGATIVE,
 _OF_A_CASE = (*names.CHECKS, *names.EXPECTED_OUTPUT)
 _SKILL_NAME = re.compile(r"[a-z][a-z0-9_-]{0,63}")
 
+_Written = list[tuple[Trigger, Value]]
 
-def read_triggers(root: Value, listed: Value) -> list[Trigger]:
-    """The sound ones of `listed`, and of the two lists of a file's `root`. Each other one is an error finding."""
+
+def read_triggers(root: Value, listed: Value) -> tuple[list[Trigger], dict[str, Value]]:
+    """The sound ones of `listed`, and of the two lists of a file's `root`, and where each query is written."""
+    if not (listed or _has_sides(root.data) or _groups(root)):
+        return [], {}
     triggers = [*_two_lists(root), *(_two_lists(listed) if _has_sides(listed.data) else _labelled(listed))]
     for group in _groups(root):
         with _reading(group, "skill"):
             triggers += _two_lists(group, filled(group.first("name", *names.SKILL)).strip())
-    return triggers
+    return _without_conflicts(triggers), {trigger.query: entry for trigger, entry in triggers}
+
+
+def _without_conflicts(written: _Written) -> list[Trigger]:
+    first: dict[tuple[str | None, str], tuple[Trigger, Value]] = {}
+    conflicts = set()
+    for trigger, entry in written:
+        earlier, at = first.setdefault(key := asking(trigger), (trigger, entry))
+        if earlier.should_trigger != trigger.should_trigger:
+            conflicts.add(key)
+            entry.report("query-both-ways", "error", both_ways(trigger, f"on line {at.line}"))
+        elif earlier is not trigger:
+            message = f"The query {excerpt(trigger.query, 80)} is on line {at.line} too, and counts once. Remove one."
+            entry.report("repeated-query", "warning", message)
+    return [trigger for key, (trigger, _) in first.items() if key not in conflicts]
+
+
+def asking(trigger: Trigger) -> tuple[str | None, str]:
+    """What makes two triggers the same question."""
+    return trigger.skill, trigger.query.strip()
+
+
+def both_ways(trigger: Trigger, where: str) -> str:
+    return f"The query {excerpt(trigger.query, 80)} has the opposite label {where}, so it is left out. Keep one."
 
 
 @contextmanager
@@ -47,19 +75,19 @@ def _groups(root: Value) -> list[Value]:
     return list(root["skills"].items()) if grouped and any(map(_has_sides, root.data["skills"])) else []
 
 
-def _two_lists(holder: Value, skill: str | None = None) -> list[Trigger]:
+def _two_lists(holder: Value, skill: str | None = None) -> _Written:
     triggers = []
     for listed in holder.each(*_SIDES) if _has_sides(holder.data) else ():
         side = str(listed.keys[-1])
         for entry in listed.items():
             with _reading(entry, side):
                 query = entry.first(*names.QUERY) if isinstance(entry.data, dict) else entry
-                triggers.append(Trigger(filled(query), _SIDES[side], skill=skill))
+                triggers.append((Trigger(filled(query), _SIDES[side], skill=skill), entry))
     return triggers
 
 
-def _labelled(listed: Value) -> list[Trigger]:
-    triggers = []
+def _labelled(listed: Value) -> _Written:
+    triggers: _Written = []
     routed = dict.fromkeys(filter(None, map(_route, maps(listed))))
     for entry in listed.items():
         with _reading(entry, "trigger"):
@@ -67,13 +95,14 @@ def _labelled(listed: Value) -> list[Trigger]:
                 raise entry.error('a trigger must be a map, such as {"query": "...", "should_trigger": true}.')
             query, skill = filled(entry.first(*names.QUERY)), entry.first(*names.SKILL).optional_text()
             if has(entry.data, names.SHOULD_TRIGGER) or not (_has_kind(entry.data) or _is_routed(entry.data)):
-                triggers.append(Trigger(query, entry.first(*names.SHOULD_TRIGGER).flag(), skill=skill))
+                found = [Trigger(query, entry.first(*names.SHOULD_TRIGGER).flag(), skill=skill)]
             elif _has_kind(entry.data):
-                triggers.append(Trigger(query, names.KINDS[entry["kind"].text()], skill=skill))
+                found = [Trigger(query, names.KINDS[entry["kind"].text()], skill=skill)]
             elif entry.first(*names.ROUTE) and (route := _route(entry.data)):
-                triggers.append(Trigger(query, True, skill=route))
+                found = [Trigger(query, True, skill=route)]
             else:
-                triggers += [Trigger(query, False, skill=name) for name in routed] or [Trigger(query, False)]
+                found = [Trigger(query, False, skill=name) for name in routed] or [Trigger(query, False)]
+            triggers += [(trigger, entry) for trigger in found]
     return triggers
 
 
@@ -117,7 +146,8 @@ def _recognises(root: Value, site: Site) -> bool:
 
 
 def _read(root: Value, _: Site) -> Contents:
-    return Contents(triggers=read_triggers(root, entries(root, _LISTS)), models=words(root["models"]))
+    triggers, queries = read_triggers(root, entries(root, _LISTS))
+    return Contents(triggers=triggers, queries=queries, models=words(root["models"]))
 
 
 TRIGGER_SETS = Dialect('[{"query": ..., "should_trigger": true}]', names.SHOULD_TRIGGER, _recognises, _read)

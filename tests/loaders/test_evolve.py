@@ -56,7 +56,8 @@ def test_evals_and_triggers_make_one_suite_and_results_are_passed_over(plugin):
         "results.json": {"evals": [{**CASE, "passed": True}]},
     }
     suite = plugin({"evals": [CASE]}, files)
-    assert (len(suite.cases), len(suite.triggers), suite.findings) == (1, 1, ())
+    assert (len(suite.cases), len(suite.triggers)) == (1, 1)
+    assert [finding.rule for finding in suite.findings] == ["one-label"]
     assert [source.name for source in suite.sources] == ["evals.json", "triggers.yaml"]
 
 

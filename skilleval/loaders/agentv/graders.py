@@ -1,0 +1,281 @@
+"""A test's list of assertions: what all types share, and the types that need the test or the author's files."""
+
+import difflib
+import json
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, cast
+
+from attrs import Factory, define, evolve
+
+from skilleval.assertions import CodeJudge, Composite, Criterion, JsonField, Not, SkillOpened
+from skilleval.assertions.base import BaseAssertion
+from skilleval.core.errors import LoadError
+from skilleval.core.text import shorten, suggestion
+from skilleval.loaders.agentv import references
+from skilleval.loaders.agentv.checks import CHECKS, PASSING
+from skilleval.loaders.agentv.messages import are_messages, reference_answer
+from skilleval.loaders.agentv.programs import read_program
+from skilleval.loaders.agentv.rows import ASSERT
+from skilleval.loaders.agentv.rubrics import FOR_THE_JUDGE, fill_prompt, read_rubric
+from skilleval.loaders.agentv.templates import Variables, as_text
+from skilleval.loaders.assertion_types import SPELLINGS, TYPES, is_sentence, read_assertion, spelled
+from skilleval.loaders.cases import Draft, Unsupported, fraction, mapping, note, typed, words
+from skilleval.loaders.dialect import Site
+from skilleval.reading.document import Value, is_flag
+
+_JUDGES = ("llm_judge", "llm_grader", "llm_rubric", "rubrics", "rubric", "agent_judge", "agent_grader", "g_eval")
+_OF_ANY_TYPE = ("type", "name", "metric", "id", "weight", "required", "min_score", "negate", "description")
+_OF_A_PROGRAM = ("command", "script", "path", "cwd", "timeout_ms", "config", "target", "provider")
+_MOST_INCLUDES = 3
+
+
+class _NothingExpected(LoadError):
+    pass
+
+
+@define
+class Graders:
+    """Reads the assertions of one test or turn. `mentioned` collects the skills that they name."""
+
+    draft: Draft
+    site: Site
+    variables: Variables
+    question: str
+    criteria: str
+    expected: Value
+    mentioned: list[str]
+    _types: set[str] = Factory(set)
+
+    def read(self, lists: Sequence[Value], noun: str, depth: int = 0) -> list[BaseAssertion]:
+        """The sentences of one list are one rubric, which weighs as much as any other assertion."""
+        found: list[BaseAssertion] = []
+        number = 0
+        for listed in lists:
+            sentences = []
+            for written in listed.items():
+                number += 1
+                with self.draft.reading(written, part := f"{noun} {number}"):
+                    entry = self.variables.render(written, FOR_THE_JUDGE)
+                    if is_sentence(entry) or (listed.keys[-1] == "rubrics" and not entry["type"]):
+                        sentences.append(self._filled(read_rubric(entry)))
+                    elif entry["include"]:
+                        found += self._included(entry["include"], part, depth)
+                    else:
+                        found += self._flat(entry, part)
+            self._types.update(["rubrics"] if sentences else [])
+            found += self.sharing(sentences, 1)
+        return found
+
+    def finish(self, asserted: bool) -> None:
+        """With no assertion, the judge grades `criteria`."""
+        if not asserted:
+            passive = self.variables.values is not None and not self.criteria
+            self.draft.assertions += [] if passive else self.against_reference()
+        elif (
+            self.criteria and self._types <= CHECKS.keys() and self.criteria != reference_answer(self.expected).strip()
+        ):
+            message = '"criteria" is not graded, as no assertion asks a judge. To grade it, add "type: llm-judge".'
+            self.draft.entry["criteria"].report("criteria-not-graded", "warning", f"{self.draft.where()}: {message}")
+
+    def against_reference(self) -> list[BaseAssertion]:
+        reference = reference_answer(self.expected).strip()
+        text = self.criteria or (reference and f"The outcome agrees with this expected output: {reference}")
+        return [Criterion(text, scale="0-1")] if text else []
+
+    @staticmethod
+    def sharing(assertions: Sequence[Any], weight: float) -> list[BaseAssertion]:
+        """The assertions, with `weight` between them."""
+        total = sum(assertion.weight for assertion in assertions)
+        return [evolve(one, weight=one.weight * weight / total if total else 0) for one in assertions]
+
+    def _included(self, name: Value, part: str, depth: int) -> list[BaseAssertion]:
+        if depth >= _MOST_INCLUDES:
+            raise name.error(
+                f"includes are nested more than {_MOST_INCLUDES} deep. Check for one that includes itself."
+            )
+        path = name if references.names_a_file(name) else evolve(name, data=f".agentv/templates/{name.text()}.yaml")
+        root = self.site.include(references.find(path, self.site))
+        if not (listed := root.first(*ASSERT) if isinstance(root.data, dict) else root):
+            raise name.error('the included file has no list under "assert". Add one.')
+        return self.read([listed], f"{part}, included assertion", depth + 1)
+
+    def _flat(self, entry: Value, part: str) -> list[BaseAssertion]:
+        """The assertion; or a plain rubric's criteria, which score the same and each show their verdict."""
+        try:
+            assertion = self._one(entry, part)
+        except _NothingExpected:
+            if entry.keys[: len(self.draft.entry.keys)] == self.draft.entry.keys or spelled(entry) != "field_accuracy":
+                raise
+            entry.pass_over()
+            return []  # The suite's own, for its other tests. Each field has had its warning.
+        plain = spelled(entry) in _JUDGES and not assertion.required and assertion.min_score == PASSING
+        if isinstance(assertion, Composite) and plain:
+            return self.sharing(assertion.assertions, assertion.weight)
+        return [assertion]
+
+    def _one(self, entry: Value, part: str) -> BaseAssertion:
+        if is_sentence(entry):
+            return self._filled(read_rubric(entry))
+        if entry["transform"]:
+            raise Unsupported('a "transform" of the output')
+        name = spelled(entry)
+        negated = bool(entry["negate"]) and entry["negate"].flag()
+        if name.startswith("not_") and (name[4:] in CHECKS or name[4:] in _READERS):
+            name, negated = name[4:], not negated
+        self._types.add(name)
+        if name in CHECKS:
+            assertion = CHECKS[name](entry)
+        elif name in _READERS:
+            assertion = _READERS[name](self, entry, part)
+        else:
+            assertion = self._shared(entry, name, part)
+        return evolve(Not(assertion) if negated else assertion, **_options(entry))
+
+    def _shared(self, entry: Value, name: str, part: str) -> BaseAssertion:
+        known = dict.fromkeys(kind.replace("_", "-") for kind in (*CHECKS, *_READERS, *TYPES))
+        if name and name not in TYPES and name not in SPELLINGS:
+            written = shorten(entry["type"].text(), 80)
+            if difflib.get_close_matches(written, known, cutoff=0.88):
+                raise entry.error(f'unknown type "{written}". {suggestion(written, known)}')
+            raise Unsupported(f'the assertion type "{written}"')
+        return cast(BaseAssertion, read_assertion(entry, self.draft.where(part)))
+
+    def _filled(self, criterion: Criterion) -> Criterion:
+        if "{{" not in criterion.text:
+            return criterion
+        others = {"metadata": as_text(self.draft.entry["metadata"].data), "rubrics": "", "rubric": self.criteria}
+        text = fill_prompt(criterion.text, self.question, self.criteria, reference_answer(self.expected), others)
+        return evolve(criterion, text=text)
+
+    def _judge(self, entry: Value, _: str) -> BaseAssertion:
+        note(entry, "target", "provider", "model", "temperature", "max_steps")  # The caller picks the one judge.
+        prompt, value = entry["prompt"], entry.first("rubrics", "criteria", "value", "text")
+        if isinstance(prompt.data, dict) or (references.names_a_file(prompt) and references.is_program(prompt)):
+            raise Unsupported("a judge's prompt that a program makes")
+        if references.names_a_file(prompt):
+            prompt = self.variables.render(references.content(prompt, self.site), FOR_THE_JUDGE)
+        if references.names_a_file(value) and value.text().startswith("file://"):
+            value = self.variables.render(references.content(value, self.site), FOR_THE_JUDGE)
+        if isinstance(value.data, list | dict) or (value and spelled(entry).startswith("rubric")):
+            criteria = [read_rubric(item) for item in value.items()]
+            if prompt:
+                criteria = [evolve(one, text=f"{one.text}\n\nGuidance: {prompt.text().strip()}") for one in criteria]
+            return Composite(list(map(self._filled, criteria)), min_score=PASSING)
+        scale: Any = entry["scale"].optional_text() or "0-1"
+        texts = [part.text().strip() for part in (value, prompt) if part]
+        if texts:
+            own = evolve(self, criteria=value.text()) if value and prompt and not self.criteria else self
+            return own._filled(Criterion("\n\n".join(texts), scale=scale))
+        return next(iter(self.against_reference()), Criterion("The agent did all that it was asked", scale=scale))
+
+    def _goal(self, entry: Value, _: str) -> BaseAssertion:
+        goal = entry["value"]["goal"] or entry["value"]
+        return Criterion(f"The agent reached this goal: {goal.text().strip()}", scale="0-1")
+
+    def _program(self, entry: Value, _: str) -> CodeJudge:
+        if entry["target"]["max_calls"] or entry["provider"]["max_calls"]:
+            raise Unsupported("a model for its code judge to call")
+        program = read_program(entry, self.site)
+        own = {key: typed(entry[key].data) for key in entry.data if key not in (*_OF_ANY_TYPE, *_OF_A_PROGRAM)}
+        extra = {"config": own | mapping(entry["config"]), "criteria": self.criteria}
+        extra["metadata"] = mapping(self.draft.entry["metadata"])
+        if expected := typed(self.expected.data):
+            extra["expected_output"] = (
+                expected if are_messages(expected) else [{"role": "assistant", "content": expected}]
+            )
+        protocol: Any = "script" if spelled(entry).removeprefix("not_") == "script" else "code-judge"
+        return CodeJudge(**program, extra={key: value for key, value in extra.items() if value}, protocol=protocol)
+
+    def _composite(self, entry: Value, part: str) -> BaseAssertion:
+        written = list(entry.first(*ASSERT, "graders").items())
+        members = [self._one(member, part) for member in written]
+        aggregator, least = entry["aggregator"], entry["threshold"]
+        if spelled(entry).endswith("assert_set"):
+            return Composite(members, min_score=fraction(least) if least else None)
+        kind, weights = spelled(aggregator) or "weighted_average", aggregator["weights"]
+        if kind == "threshold":
+            return Composite(members, aggregate="share", min_score=fraction(aggregator["threshold"]))
+        if kind in ("code_judge", "code_grader"):
+            return Composite(members, aggregate=CodeJudge(**read_program(aggregator, self.site)), min_score=PASSING)
+        if kind in _JUDGES and isinstance(judge := self._judge(aggregator, part), Criterion):
+            return Composite(members, aggregate=judge, min_score=PASSING)
+        if kind != "weighted_average":
+            raise Unsupported(f'the aggregator "{shorten(kind, 40)}"')
+        named = [member.name for member in members if member.name]
+        if stray := next((name for name in mapping(weights) if name not in named), None):
+            raise weights.error(f'no member is named "{shorten(stray, 80)}". {suggestion(stray, named)}')
+        members = [
+            evolve(one, weight=weights[one.name].number()) if one.name and weights[one.name] else one for one in members
+        ]
+        return Composite(members, min_score=PASSING)
+
+    def _fields(self, entry: Value, _: str) -> BaseAssertion:
+        try:
+            truth = json.loads(reference_answer(self.expected))
+        except (ValueError, RecursionError):
+            raise entry.error('it needs JSON data as the test\'s "expected_output". Add it.') from None
+        members = [member for field in entry["fields"].items() if (member := _field(field, truth))]
+        if not members:
+            raise _NothingExpected('none of its "fields" is in "expected_output". Correct their paths.')
+        if (aggregation := entry["aggregation"].optional_text()) not in (None, "weighted_average", "all_or_nothing"):
+            raise entry.error('"aggregation" must be "weighted_average" or "all_or_nothing".')
+        return Composite(members, aggregate="all" if aggregation == "all_or_nothing" else "mean", min_score=PASSING)
+
+    def _skill(self, entry: Value, _: str) -> BaseAssertion:
+        named = [item["name"] or item for item in entry.first("skill", "value").items()]
+        if not named:
+            raise entry.error('it names no skill. Add "skill".')
+        self.mentioned += [name.text().strip() for name in named]
+        opened = [SkillOpened(name.text().strip()) for name in named]
+        assertion = opened[0] if len(opened) == 1 else Composite(opened, aggregate="all")
+        return assertion if not entry["should_trigger"] or entry["should_trigger"].flag() else Not(assertion)
+
+
+def _options(entry: Value) -> dict[str, Any]:
+    options: dict[str, Any] = {}
+    note(entry, "id", "description")
+    if name := entry.first("name", "metric"):
+        options["name"] = name.text()
+    if weight := entry["weight"]:
+        options["weight"] = weight.number()
+    if (required := entry["required"]) and (is_flag(required.data) or not re.search(r"\d", required.text())):
+        options["required"] = required.flag()
+    elif required:
+        options.update({"required": True, "min_score": fraction(required)} if required.number() else {})
+    if least := entry["min_score"] or (spelled(entry) in _JUDGES and entry["threshold"]):
+        options["min_score"] = fraction(least)
+    return options
+
+
+def _field(field: Value, truth: Any) -> JsonField | None:
+    """`None` for a field that this test expects nothing of, as AgentV has it."""
+    path, match = (field["path"] or field).text(), field["match"].optional_text() or "exact"
+    options: dict[str, Any] = {"optional": bool(field["required"]) and not field["required"].flag()}
+    if field["weight"]:
+        options["weight"] = field["weight"].number()
+    if match == "date":
+        options["date_formats"] = words(field["formats"])
+    elif match == "numeric_tolerance":
+        options["tolerance"] = field["tolerance"].number() if field["tolerance"] else 0
+        options["relative"] = bool(field["relative"]) and field["relative"].flag()
+    elif match != "exact":
+        raise field.error(f'unknown match "{shorten(match, 40)}". Use "exact", "date" or "numeric_tolerance".')
+    for key in re.findall(r"[^.\[\]]+", path):
+        truth = {str(n): item for n, item in enumerate(truth)} if isinstance(truth, list) else truth
+        if not isinstance(truth, dict) or key not in truth:
+            message = f'The field "{shorten(path, 80)}" is not checked in tests whose "expected_output" lacks it.'
+            field.report("not-checked", "warning", f"{message} Add it there.")
+            return None
+        truth = truth[key]
+    return JsonField(path, truth, **options)
+
+
+_READERS: dict[str, Callable[[Graders, Value, str], BaseAssertion]] = {
+    **dict.fromkeys(_JUDGES, Graders._judge),
+    **dict.fromkeys(("code_judge", "code_grader", "code", "script"), Graders._program),
+    **dict.fromkeys(("composite", "assert_set"), Graders._composite),
+    **dict.fromkeys(("skill_trigger", "skill_used"), Graders._skill),
+    "field_accuracy": Graders._fields,
+    "trajectory:goal_success": Graders._goal,
+}
