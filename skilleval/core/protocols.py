@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 from attrs import frozen
 
+from skilleval.core.changes import Changes
 from skilleval.core.entities import Entities
 from skilleval.core.fields import StrPath
+from skilleval.core.fingerprints import Fingerprints
 from skilleval.core.skill import Skill
 from skilleval.core.verdict import Verdict
 
@@ -54,6 +56,8 @@ class WorkspaceView(Protocol):
         input: str | bytes | None = None,
         cwd: StrPath | None = None,
     ) -> Completed: ...
+    def _before_grading(self, outcome: "Outcome") -> None: ...
+    def _testimony(self, outcome: "Outcome", verdicts: Sequence[Verdict]) -> tuple[Fingerprints, Changes]: ...
 
 
 class Assertion(Protocol):

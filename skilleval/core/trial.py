@@ -9,8 +9,10 @@ from attrs import evolve, field, frozen
 
 from skilleval.core import fields
 from skilleval.core.activation import activated
+from skilleval.core.changes import Changes
 from skilleval.core.conversation import Reply, for_keeping
 from skilleval.core.errors import ArgumentError
+from skilleval.core.fingerprints import Fingerprints
 from skilleval.core.outcome import Outcome
 from skilleval.core.scoring import trial_status, weighted_score
 from skilleval.core.secrets import redact
@@ -33,6 +35,10 @@ class Trial:
     whether the agent opened one (`None` if it can't report that). `error` begins with the kind, such as
     `file_copy_error`, and `log` is what the failed try printed. `usage` is all that the agent spent, failed tries
     included, or `None` if it never started. `workspace` is set where the folder was kept.
+
+    `changes` are the files and entities that the agent changed, and `fingerprints` what the trial depended on; both
+    are `None` where they are not known. `reused` says that an earlier run paid for the agent. `id` stands for the
+    agent's run, so it stays the same when the trial is graded again.
     """
 
     case_id: str
@@ -48,6 +54,9 @@ class Trial:
     log: str = ""
     usage: Usage | None = None
     workspace: Path | None = None
+    changes: Changes | None = field(default=None, eq=False)
+    fingerprints: Fingerprints | None = field(default=None, eq=False)
+    reused: bool = field(default=False, eq=False)
     id: str = field(factory=lambda: os.urandom(12).hex(), eq=False)
 
     def __attrs_post_init__(self) -> None:
@@ -59,6 +68,10 @@ class Trial:
         secrets = outcome.workspace.secrets
         kept = tuple(redact_verdict(verdict, secrets) for verdict in verdicts)
         status = trial_status(kept, outcome.case.threshold)
+        replies = tuple(for_keeping(reply, secrets) for reply in outcome.replies)
+        fingerprints, changes = outcome.workspace._testimony(outcome, kept)
+        if secrets and any(map(_lost_a_secret, outcome.replies, replies)):
+            changes = evolve(changes, obstacle="the agent repeated a secret, which is not kept")
         return cls(
             case_id=outcome.case.id,
             model=model,
@@ -66,11 +79,13 @@ class Trial:
             status=status,
             score=weighted_score(kept) if status.graded else None,
             verdicts=kept,
-            replies=tuple(for_keeping(reply, secrets) for reply in outcome.replies),
+            replies=replies,
             skills=tuple(skill.name for skill in outcome.workspace.skills),
             activated=activated(outcome.replies, outcome.workspace.skills),
             error=next((_error(verdict) for verdict in kept if verdict.status is Status.ERROR), None),
             usage=total(reply.usage for reply in outcome.replies),
+            changes=changes,
+            fingerprints=fingerprints,
         )
 
     @property
@@ -91,9 +106,16 @@ class Trial:
 
 
 def redact_verdict(verdict: Verdict, secrets: Collection[str]) -> Verdict:
-    if not any(secret in verdict.evidence or secret in verdict.reason for secret in secrets):
+    if not any(secret in verdict.evidence or secret in verdict.reason or secret in verdict.text for secret in secrets):
         return verdict
-    return evolve(verdict, evidence=redact(verdict.evidence, secrets), reason=redact(verdict.reason, secrets))
+    text, evidence, reason = (redact(part, secrets) for part in (verdict.text, verdict.evidence, verdict.reason))
+    return evolve(verdict, text=text, evidence=evidence, reason=reason)
+
+
+def _lost_a_secret(reply: Reply, kept: Reply) -> bool:
+    """A check that no key was printed would pass on what is kept."""
+    calls = repr(kept.tool_calls).count("[secret]") > repr(reply.tool_calls).count("[secret]")
+    return calls or kept.text != reply.text
 
 
 def _error(verdict: Verdict) -> str:

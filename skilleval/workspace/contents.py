@@ -73,6 +73,10 @@ def read_bytes(root: Path, path: StrPath) -> bytes:
         return file.read(size)
 
 
+def stamp(status: os.stat_result) -> Stamp:
+    return status.st_size, status.st_mtime_ns, status.st_ino, status.st_mode
+
+
 def walk(root: Path) -> Iterator[tuple[str, Stamp]]:
     """Everything but folders below `root` and outside any `.git`, each with what changes when it is written."""
     pending = [""]
@@ -84,6 +88,6 @@ def walk(root: Path) -> Iterator[tuple[str, Stamp]]:
             continue
         for name, status in entries:
             if not stat.S_ISDIR(status.st_mode):
-                yield from_native(prefix + name), (status.st_size, status.st_mtime_ns, status.st_ino, status.st_mode)
+                yield from_native(prefix + name), stamp(status)
             elif name != ".git":
                 pending.append(f"{prefix}{name}/")

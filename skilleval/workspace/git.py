@@ -9,16 +9,17 @@ from skilleval.workspace import contents
 _CONFIG = "[core]\n\trepositoryformatversion = 0\n\tfilemode = true\n\tbare = false\n\tlogallrefupdates = true\n"
 
 
-def init(work: Path) -> None:
-    """Make what `git init` makes, unless there is a repository."""
+def init(work: Path) -> bool:
+    """Make what `git init` makes, unless there is a repository, and say whether it was made."""
     git = work / ".git"
     if os.path.lexists(git):
-        return
+        return False
     for folder in ("objects/info", "objects/pack", "refs/heads", "refs/tags", "info", "hooks"):
         (git / folder).mkdir(parents=True)
     (git / "HEAD").write_text("ref: refs/heads/main\n")
     (git / "config").write_text(_CONFIG)
     (git / "info" / "exclude").touch()  # in both arms, though only one has a link to list in it
+    return True
 
 
 def ignore(work: Path, link: str) -> None:

@@ -2,56 +2,99 @@
 
 import os
 import shutil
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 from skilleval.core.errors import WorkspaceError
 from skilleval.core.skill import Skill
 from skilleval.reading import layout
 from skilleval.reading.skill_file import skill_file
-from skilleval.workspace.contents import real
+from skilleval.workspace.contents import from_native, real
+from skilleval.workspace.digests.files import of_file, short
 from skilleval.workspace.folder import remove_tree
 from skilleval.workspace.staging import may_follow
 from skilleval.workspace.stores import is_store, leads_into_store
 
 _NO_PART_OF_A_SKILL = {".git", ".env", "__pycache__", ".DS_Store"}
+_MAIN = Path("SKILL.md")
+
+Entry = tuple[Path, Path | str | None]
+"""A place in the copy, with the file to copy there, a link's target, or `None` for a folder."""
 
 
-def copy_skill(skill: Skill, copy: Path, answers: Collection[Path]) -> None:
-    source = real(skill.path)
-    if is_store(source):
-        raise WorkspaceError(f"{skill.path} is both a skill and a store of results. Give the store its own folder.")
+def copy_skill(skill: Skill, copy: Path, answers: Collection[Path]) -> str:
+    """Make the copy, and return its digest."""
     try:
-        main = skill_file(source)
-        if main is None:
-            raise WorkspaceError(f"{skill.path} has no SKILL.md any more. Load the skill again.")
-        # Another skill is hidden as a whole, but this one may still link to a file of it.
-        withheld = [path for path in answers if not source.is_relative_to(path) and skill_file(path) is None]
+        entries = _entries(skill, answers)
         copy.mkdir(parents=True)
-        _copy_read_only(main, copy / "SKILL.md")
-        _copy_folder(source, copy, Path(), withheld, (source,))
+        for place, source in entries:
+            if isinstance(source, Path):
+                _copy_read_only(source, copy / place)
+            elif source is None:
+                (copy / place).mkdir()
+            else:
+                (copy / place).symlink_to(source)
+        for folder in (copy, *(copy / place for place, source in entries if source is None)):
+            folder.chmod(0o555)
+        return _digest((place, copy / place if isinstance(source, Path) else source) for place, source in entries)
     except OSError as error:
         remove_tree(copy)  # A second try must not take half a copy for a whole one.
         raise WorkspaceError(f'The skill "{skill.name}" can\'t be copied: {error}.') from None
 
 
-def _copy_folder(source: Path, copy: Path, part: Path, withheld: Collection[Path], roots: tuple[Path, ...]) -> None:
+def digest_of_copy(skill: Skill, answers: Collection[Path]) -> str:
+    """What `copy_skill` would return now, with nothing copied."""
+    try:
+        return _digest(_entries(skill, answers))
+    except (OSError, WorkspaceError):
+        return "unreadable"
+
+
+def _digest(entries: Iterable[Entry]) -> str:
+    # Folders are left out, as git keeps no empty one. An absolute link's target would name this machine.
+    found = [
+        (from_native(place.as_posix()), of_file(source) if isinstance(source, Path) else os.path.basename(source))
+        for place, source in entries
+        if source is not None
+    ]
+    return short(ascii(sorted(found)))
+
+
+def _entries(skill: Skill, answers: Collection[Path]) -> list[Entry]:
+    source = real(skill.path)
+    if is_store(source):
+        raise WorkspaceError(f"{skill.path} is both a skill and a store of results. Give the store its own folder.")
+    main = skill_file(source)
+    if main is None:
+        raise WorkspaceError(f"{skill.path} has no SKILL.md any more. Load the skill again.")
+    # Another skill is hidden as a whole, but this one may still link to a file of it.
+    withheld = [path for path in answers if not source.is_relative_to(path) and skill_file(path) is None]
+    return [(_MAIN, main), *_entries_in(source, Path(), withheld, (source,))]
+
+
+def _entries_in(source: Path, part: Path, withheld: Collection[Path], roots: tuple[Path, ...]) -> Iterator[Entry]:
     for child in source.iterdir():
         is_link = child.is_symlink()
         target, place = real(child) if is_link else child, part / child.name
-        if os.path.lexists(copy / place) or _is_left_out(place) or is_store(target):
+        if _is_main(place, source) or _is_left_out(place) or is_store(target):
             continue
         if any(target.is_relative_to(path) for path in withheld) or (is_link and _leads_to_answers(target, roots[0])):
             continue
         if is_link and not may_follow(target, (*roots, source)):
             loops = any(root.is_relative_to(target) for root in (*roots, source))
-            (copy / place).symlink_to(os.path.relpath(target, source) if loops else target)
+            yield place, os.path.relpath(target, source) if loops else str(target)
         elif target.is_file():
-            _copy_read_only(target, copy / place)
+            yield place, target
         elif target.is_dir() and not layout.is_environment(target):
-            (copy / place).mkdir()
-            _copy_folder(target, copy, place, withheld, (*roots, source))
-    (copy / part).chmod(0o555)
+            yield place, None
+            yield from _entries_in(target, place, withheld, (*roots, source))
+
+
+def _is_main(place: Path, source: Path) -> bool:
+    """Whether this would land on SKILL.md, as `skill.md` does where the file system ignores case."""
+    if str(place).lower() != "skill.md":
+        return False
+    return place == _MAIN or (os.path.exists(source / _MAIN) and os.path.samefile(source / place, source / _MAIN))
 
 
 def _is_left_out(place: Path) -> bool:

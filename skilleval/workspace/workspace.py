@@ -11,17 +11,21 @@ from typing import Self
 
 from skilleval.core import fields
 from skilleval.core.case import Case, Files, fixtures
+from skilleval.core.changes import Changes
 from skilleval.core.entities import Entities
 from skilleval.core.errors import ArgumentError, Cancelled, FixtureError, WorkspaceError
 from skilleval.core.fields import StrPath
+from skilleval.core.fingerprints import Fingerprints
+from skilleval.core.outcome import Outcome
 from skilleval.core.protocols import Completed
 from skilleval.core.secrets import secrets_in
 from skilleval.core.setup import Step
 from skilleval.core.skill import Skill
 from skilleval.core.text import clean
+from skilleval.core.verdict import Verdict
 from skilleval.reading.decoding import decode
 from skilleval.reading.skill_file import SkillsLike, as_skills
-from skilleval.workspace import contents, git, launching, staging, visibility
+from skilleval.workspace import capture, contents, git, launching, staging, visibility
 from skilleval.workspace.environment import furnish_home
 from skilleval.workspace.folder import Folder
 from skilleval.workspace.process import Process
@@ -29,6 +33,7 @@ from skilleval.workspace.sandbox import backend, require_choice
 from skilleval.workspace.setup import set_up
 from skilleval.workspace.shared_copies import SharedCopies
 from skilleval.workspace.skill_copy import copy_skill
+from skilleval.workspace.witness import Witness
 
 log = logging.getLogger("skilleval")
 
@@ -75,6 +80,7 @@ class Workspace:
         self._passed_secrets: set[str] = set()
         self._running: set[Process] = set()
         self._barred: set[threading.Thread] = set()
+        self._witness = Witness()
 
     @classmethod
     def for_case(
@@ -103,6 +109,7 @@ class Workspace:
     def __enter__(self) -> Self:
         if self._setup:
             self._folder()  # A set-up that fails must do so before the agent is paid for.
+        self._witness.note_inputs(self)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -143,6 +150,8 @@ class Workspace:
                 links.mkdir(parents=True, exist_ok=True)
             except OSError as error:
                 raise FixtureError(f"Skills can't be linked into {place}: {error}. Check the case's files.") from None
+            if place not in self._witness.skill_folders:
+                self._witness.skill_folders += (place,)
             for skill in self.skills:
                 name = contents.native(skill.folder_name)
                 link = contents.from_native((links / name).relative_to(self.path).as_posix())
@@ -158,14 +167,17 @@ class Workspace:
     def _copy_of(self, skill: Skill) -> Path:
         if self._shared and self.sandbox and not self.keep:
             self._borrowed.add(copy := self._shared.of(skill, self._answers))
+            self._witness.copies[skill] = self._shared.digest(skill, self._answers)
         elif not (copy := self._folder().skills / contents.native(skill.folder_name)).exists():
-            copy_skill(skill, copy, self._answers)
+            self._witness.copies[skill] = copy_skill(skill, copy, self._answers)
         return copy
 
     def init_git(self) -> None:
         """Make the folder a git repository unless it is one, so that an agent looks no further up for its project."""
         with self._lock:
-            git.init(self.path)
+            if git.init(self.path) and self._witness.staged:
+                self._witness.staged.git.update(capture.git_stamps(self.path, ".git"))
+                self._witness.git = True
             for link in self._links:
                 git.ignore(self.path, link)
 
@@ -206,6 +218,15 @@ class Workspace:
         """Keep a key that is in no environment out of results too."""
         self._passed_secrets |= secrets_in({"KEY": secret})
 
+    # For the trial
+
+    def _before_grading(self, outcome: Outcome) -> None:
+        """Note the files as the agent left them, and `outcome.judge`. Further calls for the same reply do nothing."""
+        self._witness.before_grading(self, outcome)
+
+    def _testimony(self, outcome: Outcome, verdicts: Sequence[Verdict]) -> tuple[Fingerprints, Changes]:
+        return self._witness.fingerprints(self, outcome, verdicts), self._witness.changes(self, outcome)
+
     # Running
 
     def run(
@@ -222,6 +243,7 @@ class Workspace:
         `env` adds to a small environment without secrets. After `timeout` seconds the result has `timed_out` set.
         """
         with self.start(argv, timeout=timeout, env=env, input=input, cwd=cwd) as process:
+            self._witness.ran = True
             return process.wait()
 
     @contextlib.contextmanager
@@ -294,7 +316,10 @@ class Workspace:
     def _set_up(self, folder: Folder) -> None:
         try:
             set_up(self, self._setup)
-            self._staged = dict(contents.walk(folder.work))
+            witness = self._witness
+            witness.staged, witness.ran = capture.survey(folder.work), False
+            witness.start = capture.content_digest(folder.work, witness.staged) if self._setup else None
+            self._staged = witness.staged.files
         except BaseException:
             self.close()
             raise
@@ -310,7 +335,9 @@ class Workspace:
             for path in self._allow:
                 if not os.path.exists(path):
                     path.mkdir(parents=True, exist_ok=True)
-            staging.stage(self._plan or staging.plan(self._files, self._answers), folder.work)
+            plan = self._plan or staging.plan(self._files, self._answers)
+            staging.stage(plan, folder.work)
+            self._witness.note_fixtures(self, plan)
         except BaseException as error:
             folder.keep = False
             self._release()

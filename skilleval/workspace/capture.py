@@ -1,0 +1,153 @@
+"""Finding what an agent changed in a folder, and keeping it within limits."""
+
+import os
+import stat
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Literal
+
+from attrs import Factory, define, evolve
+
+from skilleval.core.changes import ChangedFile, Changes
+from skilleval.core.errors import WorkspaceError
+from skilleval.core.secrets import redact
+from skilleval.workspace import contents, spool
+from skilleval.workspace.digests import files
+
+LARGEST_FILE = 2 * 1024 * 1024
+MOST_BYTES = 10 * 1024 * 1024
+MOST_FILES = 200
+
+_INSTALLED = {"node_modules", "site-packages", ".venv", "venv", "__pycache__", "target", "vendor", ".cache"}
+
+
+@define
+class Survey:
+    """A folder at one moment: its `files` as `contents.walk` has them, its folders' modes, and what is in `.git`."""
+
+    files: dict[str, contents.Stamp] = Factory(dict)
+    folders: dict[str, int] = Factory(dict)
+    git: dict[str, contents.Stamp] = Factory(dict)
+    unreadable: bool = False
+
+
+def survey(root: Path) -> Survey:
+    found, pending = Survey(), [""]
+    while pending:
+        prefix = pending.pop()
+        try:
+            entries = [(entry.name, entry.stat(follow_symlinks=False)) for entry in os.scandir(f"{root}/{prefix}")]
+        except OSError:
+            found.unreadable = True
+            continue
+        for name, status in entries:
+            place = contents.from_native(prefix + name)
+            if not stat.S_ISDIR(status.st_mode):
+                found.files[place] = contents.stamp(status)
+            elif name == ".git":
+                found.git.update(git_stamps(root, place))
+            else:
+                found.folders[place] = stat.S_IMODE(status.st_mode)
+                pending.append(f"{prefix}{name}/")
+    return found
+
+
+def git_stamps(root: Path, place: str) -> Iterator[tuple[str, contents.Stamp]]:
+    # We list the skills' links in `info/exclude`.
+    inside = contents.walk(root / contents.native(place))
+    return ((f"{place}/{name}", stamp) for name, stamp in inside if name != "info/exclude")
+
+
+def content_digest(root: Path, state: Survey) -> str:
+    """Of all files outside `.git`, to tell whether a set-up made the same ones twice."""
+    names = (name for name in sorted(state.files) if not files.is_incidental(Path(name)))
+    found = [(name, _entry_digest(root / contents.native(name))) for name in names]
+    return files.short(ascii(found))
+
+
+def _entry_digest(path: Path) -> str:
+    return os.readlink(path) if path.is_symlink() else files.of_path(path)
+
+
+def capture(root: Path, before: Survey, ours: Collection[str], secrets: Collection[str]) -> Changes:
+    """What differs from `before`, apart from the links and folders that are `ours`."""
+    now = survey(root)
+    found = sorted(_differences(before, now, ours), key=lambda file: (_is_installed(file.path), file.path))
+    obstacles = ["a folder can't be read"] if now.unreadable else []
+    if now.git != before.git:
+        obstacles.append("the agent changed the git repository, which is not kept")
+    if len(found) > MOST_FILES:
+        obstacles.append(f"the agent changed {len(found):,} files, and {MOST_FILES} are kept")
+    kept, room = [], MOST_BYTES
+    for file in found[:MOST_FILES]:
+        file, obstacle = _filled(file, root, min(room, LARGEST_FILE), secrets)
+        room -= (file.size or 0) if file.digest else 0
+        if (name := redact(file.path, secrets)) != file.path:
+            file, obstacle = evolve(file, path=name), "had a secret in its name, which is not kept"
+        kept.append(file)
+        obstacles += [f"{name} {obstacle}"] if obstacle else []
+    return Changes(
+        files=tuple(sorted(kept, key=lambda file: file.path)),
+        omitted=len(found) - len(kept),
+        obstacle=obstacles[0] if obstacles else None,
+    )
+
+
+def _differences(before: Survey, now: Survey, ours: Collection[str]) -> Iterator[ChangedFile]:
+    for name, stamp in now.files.items():
+        if name not in ours and stamp != before.files.get(name):
+            size, mode = stamp[0], stamp[3]
+            change: Literal["made", "changed"] = "changed" if name in before.files else "made"
+            if stat.S_ISREG(mode):
+                yield ChangedFile(path=name, change=change, mode=mode & 0o777, size=size)
+            else:
+                yield ChangedFile(path=name, change=change, kind=_kind(mode))
+    for name in before.files.keys() - now.files.keys():
+        yield ChangedFile(path=name, change="deleted", kind=_kind(before.files[name][3]))
+    for name in before.folders.keys() - now.folders.keys():
+        yield ChangedFile(path=name, change="deleted", kind="folder")
+    occupied = {name.rpartition("/")[0] for name in (*now.files, *now.folders)}
+    for name, mode in now.folders.items():
+        if name in before.folders:
+            if mode != before.folders[name]:
+                yield ChangedFile(path=name, change="changed", kind="folder", mode=mode & 0o777)
+        # An ordinary folder follows from what is in it.
+        elif name not in ours and (name not in occupied or mode & 0o777 not in (0o755, 0o775)):
+            yield ChangedFile(path=name, change="made", kind="folder", mode=mode & 0o777)
+
+
+def _kind(mode: int) -> Literal["file", "link", "other"]:
+    return "file" if stat.S_ISREG(mode) else "link" if stat.S_ISLNK(mode) else "other"
+
+
+def _filled(file: ChangedFile, root: Path, limit: int, secrets: Collection[str]) -> tuple[ChangedFile, str | None]:
+    """With its content or target, and what stands in the way of making it again."""
+    if file.change == "deleted" or file.kind == "folder":
+        return file, None
+    if file.kind == "other":
+        return file, "is a pipe, socket or device"
+    if (file.size or 0) > limit:
+        return file, "is over the cap on what is kept"
+    try:
+        if file.kind == "link":
+            data = os.fsencode(os.readlink(root / contents.native(file.path)))
+        else:
+            data = contents.read_bytes(root, file.path)
+    except (OSError, WorkspaceError):
+        return file, "can't be read"
+    clean = data
+    for secret in sorted(secrets, key=len, reverse=True):
+        clean = clean.replace(secret.encode("utf-8", "replace"), b"[secret]")
+    obstacle = None
+    if clean != data:
+        obstacle = "held a secret, which is not kept"
+    elif os.fsencode(root.parent) in data:
+        obstacle = "names the workspace's own path, which a rebuilt one would not have"
+    if file.kind == "link":
+        return evolve(file, target=clean.decode("utf-8", "surrogateescape")), obstacle
+    digest = files.of_bytes(clean)
+    return evolve(file, digest=digest, content=spool.keep(clean, digest)), obstacle
+
+
+def _is_installed(name: str) -> bool:
+    return not _INSTALLED.isdisjoint(name.split("/")[:-1])

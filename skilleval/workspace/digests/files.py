@@ -1,0 +1,93 @@
+"""Digests of files and folders, by their content and never by where they lie."""
+
+import functools
+import hashlib
+import os
+import re
+import stat
+import subprocess
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from skilleval.reading import layout
+from skilleval.workspace.contents import from_native, on_disk
+from skilleval.workspace.stores import is_store
+
+_SETTLED = 2  # seconds
+_SUITE = re.compile(r"(?:.*\.)?(?:evals?|triggers)\.(?:jsonc?|jsonl|ya?ml)", re.IGNORECASE)
+_LITTER = {"__pycache__", ".DS_Store"}
+
+
+def short(text: str) -> str:
+    """48 bits, which is ample: a digest is only ever compared with the one that it would replace."""
+    return hashlib.sha256(text.encode("utf-8", "surrogatepass")).hexdigest()[:12]
+
+
+def of_bytes(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()
+
+
+def of_file(path: Path) -> str:
+    """The content, and whether it may be run: the one part of a mode that git keeps."""
+    status = os.stat(path)
+    version = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    # Clocks of file systems are coarse, so a file that has just changed may change again unnoticed.
+    settled = time.time() - status.st_ctime > _SETTLED
+    return (_read if settled else _read.__wrapped__)(str(path), version) + ("x" if status.st_mode & 0o100 else "")
+
+
+@functools.lru_cache(16_384)
+def _read(path: str, _version: tuple[int, ...]) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def of_path(path: Path) -> str:
+    """Whatever is at `path`: a file, a folder with all that is in it, or nothing."""
+    try:
+        path = Path(on_disk(path))
+        if path.is_dir():
+            return short(repr(sorted(_below(path, ""))))
+        return of_file(path) if path.is_file() else "missing"
+    except OSError:
+        return "unreadable"
+
+
+def _below(folder: Path, prefix: str) -> Iterator[tuple[str, str]]:
+    for child in folder.iterdir():
+        name, mode = prefix + from_native(child.name), child.lstat().st_mode
+        # A script's folder often holds the suite too, and an edit to one case must not touch the others.
+        if child.name == ".git" or child.name in _LITTER or _SUITE.fullmatch(child.name):
+            continue
+        if stat.S_ISLNK(mode):
+            yield name, of_file(child) if child.is_file() else "link"
+        elif stat.S_ISREG(mode):
+            yield name, of_file(child)
+        elif stat.S_ISDIR(mode) and not (is_store(child) or layout.is_environment(child)):
+            yield from _below(child, f"{name}/")
+
+
+def of_commit(repository: Path, ref: str) -> str:
+    """The commit that `ref` names in a local repository, whose working files are no part of a checkout of it."""
+    return git_says(repository, "rev-parse", "--verify", "--quiet", f"{ref}^{{commit}}") or "missing"
+
+
+def git_says(folder: Path, *arguments: str) -> str | None:
+    # In a git hook, these would point at another repository.
+    env = {name: value for name, value in os.environ.items() if name not in ("GIT_DIR", "GIT_WORK_TREE")}
+    try:
+        done = subprocess.run(
+            ["git", *arguments], cwd=folder, env=env, stdin=subprocess.DEVNULL, capture_output=True, timeout=30
+        )
+    except (OSError, subprocess.TimeoutExpired):
+        return None
+    return None if done.returncode else done.stdout.decode("utf-8", "replace").strip()
+
+
+def is_incidental(place: Path) -> bool:
+    """Whether this differs between two checkouts of the same commit. Of a repository, only its references don't."""
+    parts = place.parts
+    if ".git" in parts[:-1]:
+        return parts[parts.index(".git") + 1] not in ("HEAD", "refs", "packed-refs")
+    return not _LITTER.isdisjoint(parts)
