@@ -8,6 +8,7 @@ from pathlib import Path
 from skilleval.checks.collection import check_collections
 from skilleval.checks.manifests import check_manifest, check_plugin, manifest_root, plugin_around
 from skilleval.checks.skills import check_skills, unreadable
+from skilleval.checks.suites import check_cases, check_entities, entity_file
 from skilleval.core.errors import LoadError
 from skilleval.core.fields import StrPath
 from skilleval.core.finding import Finding
@@ -35,7 +36,7 @@ def check_suite(suite: Suite) -> list[Finding]:
     _, findings = check_skills((skill.path for skill in suite.skills), strict=False)
     for plugin in {plugin_around(skill.path) for skill in suite.skills}:
         findings += check_plugin(plugin) if plugin else ()
-    return _in_order([*findings, *suite.findings])
+    return _in_order([*findings, *suite.findings, *check_cases(suite)])
 
 
 def _findings(target: Path, strict: bool) -> list[Finding]:
@@ -49,6 +50,8 @@ def _findings(target: Path, strict: bool) -> list[Finding]:
         folders, manifests = set(), {}
     folders.update(skill.path for suite in suites for skill in suite.skills)
     if not (suites or folders or manifests):
+        if fixture := entity_file(target):
+            return check_entities(fixture)
         message = "There is no skill, suite or manifest here. Name a skill's folder, an eval file or a repository."
         return [Finding(target, None, "nothing-to-check", "error", message)]
     files, findings = check_skills(folders, strict=strict)
@@ -63,6 +66,7 @@ def _findings(target: Path, strict: bool) -> list[Finding]:
     for suite in suites:
         # Two suites of one name are the same problem as their two skills.
         findings += (found for found in suite.findings if not (suite.skills and found.rule == "repeated-name"))
+        findings += check_cases(suite)
     return findings
 
 

@@ -9,8 +9,7 @@ from pathlib import Path
 
 import skills_ref
 
-from skilleval import load_suites
-from skilleval.checks.check import check
+from skilleval import check, load_suites
 
 ROUNDS = 7
 SKILLS = 1000

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from skilleval import Case, Suite, load_skill, load_suite
-from skilleval.checks.check import check, check_suite
+from skilleval import Case, Suite, check, load_skill, load_suite
+from skilleval.checks.check import check_suite
 
 ROOT = Path(__file__).parents[2]
 EVALS = {"evals": [{"id": 1, "prompt": "Greet", "assertions": ["Greets"]}]}

@@ -1,6 +1,6 @@
 import pytest
 
-from skilleval.checks.check import check
+from skilleval import check
 
 CLAUDE, CODEX, MARKET = ".claude-plugin/plugin.json", ".codex-plugin/plugin.json", ".claude-plugin/marketplace.json"
 PLUGIN = {"name": "demo", "version": "1.0.0"}

@@ -1,6 +1,6 @@
 import pytest
 
-from skilleval.checks.check import check
+from skilleval import check
 
 FRONT = "---\nname: demo\ndescription: Greets.\n---\n"
 

@@ -9,7 +9,7 @@ import skills_ref
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from skilleval.checks.check import check
+from skilleval import check
 
 
 def verdicts(text, folder="demo", file="SKILL.md"):

@@ -1,0 +1,174 @@
+"""An `evals.json` as an AgentV `EVAL.yaml`."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from skilleval.core.case import Case
+from skilleval.core.errors import ArgumentError, FixtureError, LoadError
+from skilleval.core.fields import StrPath
+from skilleval.core.suite import Suite
+from skilleval.core.text import listing
+from skilleval.loaders import names
+from skilleval.loaders.agentv import AGENTV
+from skilleval.loaders.cases import case_id
+from skilleval.loaders.dialect import Site, entries
+from skilleval.loaders.load import load_suite
+from skilleval.loaders.survey import real
+from skilleval.loaders.writing.entries import entry
+from skilleval.loaders.writing.fixture_entries import fixture_entries
+from skilleval.loaders.writing.new_file import write_new
+from skilleval.loaders.writing.yaml_text import as_yaml, comment
+from skilleval.reading import layout
+from skilleval.reading.decoding import read_text
+from skilleval.reading.document import Value, parse_document
+
+_GUIDE = """\
+#
+# A judge costs a model call and may waver. Where a fact can be tested, put one of these under "assert":
+#   - {type: contains, value: "42"}        likewise regex, equals and is-json; "path" reads a file, not the reply
+#   - {type: code-judge, command: [python, grade.py]}            your own script: JSON in, a score out
+#   - {type: tool-trajectory, minimums: {Read: 1}}               which tools were called, and in what order
+#   - {type: composite, assert: [...]}                           several as one, each with its "weight"
+# A test may also have "turns" for a conversation, and a "workspace" with a template, repos and hooks.
+
+"""
+_THRESHOLD = """
+default_test:
+  # Without a threshold, every assertion must pass. With 0.8, a weighted score of 0.8 is enough.
+  threshold: null
+
+tests:
+"""
+
+
+def convert(source: StrPath, to: StrPath | None = None) -> str:
+    """The cases of an `evals.json` as an `EVAL.yaml` with guiding comments, also written to the new file `to`.
+
+    Without `to`, the text is for a file beside `source`. The result is loaded back first: if it would not give the same
+    cases, or `to` exists, this raises and leaves no file.
+    """
+    old = _file(source)
+    suite = _sound_suite(old)
+    new = None if to is None else _file(to)
+    if new and os.path.isdir(new):
+        new /= "EVAL.yaml"
+    if new and new.suffix.lower() not in (".yaml", ".yml"):
+        raise ArgumentError(f'{new} is not named like YAML. End its name in ".yaml".')
+    root = parse_document(old, *read_text(old)).root
+    skill = next((skill.path for skill in suite.skills), None)
+    folder = (new or old).parent
+    bases = [base for base in (skill, folder, layout.repository(folder), folder.parent) if base]
+    # A path that leads to a fixture may still be out of the new file's bounds.
+    for reachable in (bases, []):
+        text, expected = _written(suite, root, folder, reachable)
+        back = _saved(text, new) if new else _unsaved(text, old, skill)
+        if not (difference := _difference(attrs.evolve(suite, cases=expected), back)):
+            if new and suite.skills and not back.skills:
+                message = f'The skill "{suite.name}" can\'t be found from {new}, which would run without it.'
+                warnings.warn(f"{message} Move the file into {skill}.", stacklevel=2)
+            return text
+        if new:
+            new.unlink()
+        if [case.files for case in expected] == [case.files for case in back.cases]:
+            break
+    raise LoadError(f"can't be converted: {difference}", old)
+
+
+def _file(path: StrPath) -> Path:
+    written = Path(os.path.expanduser(path)).absolute()
+    return real(written) if os.path.isdir(written) else real(written.parent) / written.name
+
+
+def _sound_suite(file: Path) -> Suite:
+    if os.path.isdir(file) or file.name.lower() == "skill.md":
+        raise ArgumentError(f"{file} is no eval file. Name one, such as evals/evals.json.")
+    suite = load_suite(file)
+    for found in suite.findings:
+        lost = found.rule == "unsupported" or (found.severity == "error" and found.rule != "bad-fixture")
+        if lost and found.path == file:
+            raise LoadError(f"can't be converted until this is mended: {found.message}", file, found.line)
+    if not suite.cases:
+        raise LoadError("has no cases to convert. Name a file of evals; a trigger set needs no converting.", file)
+    if len(suite.skills) > 1:
+        raise LoadError("tests several skills, and an EVAL.yaml tests one. Give each skill its own file.", file)
+    return suite
+
+
+def _written(suite: Suite, root: Value, folder: Path, bases: Sequence[Path]) -> tuple[str, list[Case]]:
+    """The text, and the cases that it should load as."""
+    old = root.document.path.name
+    parts = [comment(f"Converted from {old}. Remove that file when you adopt this one, or each case runs twice.")]
+    parts += (comment(f"Not carried over from {old}. {f.message}") for f in suite.findings if f.rule == "unread-keys")
+    parts += (_GUIDE, as_yaml(_settings(suite, root)), _THRESHOLD)
+    as_typed = {case_id(item): item for item in (root, *entries(root, names.CASES).items())}
+    expected = []
+    for case in suite.cases:
+        test, files = entry(case), dict(case.files)
+        if case.error:
+            parts.append(comment("A file of this test was not found, so all its paths are as they were typed.", 2))
+            typed = as_typed.get(case.id, root)
+            holders = (typed, typed.first(*names.PROMPT))
+            listed: list[object] = [item.data for holder in holders for item in holder["files"].items()]
+        else:
+            template = files.pop(".") if bases and isinstance(files.get("."), Path) else None
+            listed, loaded = fixture_entries(files, bases)
+            if isinstance(template, Path):
+                test["workspace"] = {"template": os.path.relpath(template, folder)}
+            case = attrs.evolve(case, files={**loaded, **({".": template} if template else {})})
+        if "brace" in test.get("vars", ()):
+            parts.append(comment('"{{ brace }}" stands for "{", so that text like a template stays text.', 2))
+        parts += as_yaml([test | ({"files": listed} if listed else {})], 2), "\n"
+        expected.append(case)
+    if suite.triggers:
+        triggers = [attrs.asdict(trigger, filter=lambda _, value: value is not None) for trigger in suite.triggers]
+        parts += as_yaml({"triggers": triggers}), "\n"
+    return "".join(parts[:-1]), expected
+
+
+def _settings(suite: Suite, root: Value) -> dict[str, Any]:
+    of_a_skill = suite.skills or isinstance(root.first(*names.SKILL).data, str)
+    given = {"description": suite.description, "tags": suite.tags, "models": suite.models}
+    return {"skill_name" if of_a_skill else "name": suite.name, **{key: value for key, value in given.items() if value}}
+
+
+def _saved(text: str, file: Path) -> Suite:
+    write_new(file, text)
+    try:
+        return load_suite(file)
+    except BaseException:
+        file.unlink()
+        raise
+
+
+def _unsaved(text: str, beside: Path, skill: Path | None) -> Suite:
+    site = Site(beside, skill, layout.repository(beside.parent), False, among_evals=True, shared=False, skill_names=())
+    contents = AGENTV.read(parse_document(beside, text).root, site)
+    return Suite("converted", contents.cases, triggers=contents.triggers)
+
+
+def _difference(meant: Suite, back: Suite) -> str | None:
+    if back.skills and meant.skills and back.skills != meant.skills:
+        return f"there it would test the skill in {back.skills[0].path}. Write the new file beside the old one."
+    if back.triggers != meant.triggers or len(back.cases) != len(meant.cases):
+        return "an EVAL.yaml can't hold all its cases and triggers. Keep this file as it is."
+    for case, other in zip(map(_comparable, meant.cases), map(_comparable, back.cases), strict=True):
+        if keys := [key for key in case if case[key] != other[key]]:
+            return f'case "{case["id"]}" would not keep its {listing(keys)}. Keep that case in a file of its own.'
+    return None
+
+
+def _comparable(case: Case) -> dict[str, Any]:
+    held = {field.name: getattr(case, field.name) for field in attrs.fields(Case) if field.eq}
+    if case.error and case.error.startswith(FixtureError.kind):
+        held.update(error=FixtureError.kind, files=None)
+    held["turns"] = [(turn.prompt.lstrip("\n"), turn.assertions) for turn in case.turns]  # As AgentV is read.
+    del held["prompt"]
+    if len(case.turns) > 1:  # AgentV scales the final weights of a conversation to 1, which changes no score.
+        total = sum(each.weight for each in held["assertions"]) or 1
+        held["assertions"] = [attrs.evolve(each, weight=round(each.weight / total, 9)) for each in held["assertions"]]
+    return held

@@ -1,0 +1,1 @@
+"""What `convert` and `scaffold` write with."""
