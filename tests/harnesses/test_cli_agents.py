@@ -3,9 +3,7 @@
 import pytest
 
 from skilleval import Request, Workspace, load_skill
-from skilleval.harnesses import ClaudeCode, Tool
-from skilleval.harnesses.cli.codex import Codex
-from skilleval.harnesses.cli.gemini_cli import GeminiCli
+from skilleval.harnesses import ClaudeCode, Codex, GeminiCli, Tool
 from skilleval.testing import Call, Stall
 
 KEY = "made-up-key-for-tests"

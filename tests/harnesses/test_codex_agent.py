@@ -6,7 +6,7 @@ import shlex
 import pytest
 
 from skilleval import HarnessError, Request, ToolCall, Workspace
-from skilleval.harnesses.cli.codex import Codex
+from skilleval.harnesses import Codex
 from skilleval.testing import Call, Drop, Fail, Say, Stall
 
 KEY = "made-up-key-for-tests"
@@ -161,5 +161,5 @@ def test_without_a_key_the_cure_is_named(codex):
 
 def test_a_prompt_that_is_too_long_is_not_tried_again(ask, serve):
     with pytest.raises(HarnessError, match="maximum length") as raised:
-        ask(serve([]), "x" * 1_100_000)
+        ask(serve(["Hi."]), "x" * 1_100_000)
     assert not raised.value.transient

@@ -3,7 +3,7 @@
 import pytest
 
 from skilleval import HarnessError, Request, Workspace
-from skilleval.harnesses.cli.gemini_cli import GeminiCli
+from skilleval.harnesses import GeminiCli
 from skilleval.testing import Call, Fail
 
 KEY = "made-up-key-for-tests"

@@ -35,7 +35,7 @@ from skilleval.reading.skill_file import skill_file, split_front_matter
 
 _LONGEST_OWN_DELAY = 2  # seconds; a longer wait is one that the server asked for
 _LONGEST_DESCRIPTION = 1536
-_BUILT_IN_SKILLS = {"update-config", "keybindings-help"}
+_BUILT_IN_SKILLS = {"update-config", "fewer-permission-prompts"}
 _TIME_TO_WRITE = 2  # seconds
 _USER_ONLY = re.compile(r"""^disable-model-invocation\W*true""", re.MULTILINE | re.IGNORECASE)
 _STATUS = re.compile(r"(?:API Error: |rejected \(|HTTP )([45]\d\d)\b")
