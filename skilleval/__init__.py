@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from skilleval.core.outcome import Outcome
     from skilleval.core.protocols import Assertion
     from skilleval.core.results import Results
+    from skilleval.core.setup import Hook, Repository
     from skilleval.core.skill import Skill
     from skilleval.core.suite import Suite, Trigger
     from skilleval.core.trial import Trial
@@ -39,12 +40,14 @@ __all__ = [
     "Finding",
     "Harness",
     "HarnessError",
+    "Hook",
     "Judge",
     "Lift",
     "LoadError",
     "Message",
     "Outcome",
     "Reply",
+    "Repository",
     "Request",
     "Results",
     "Skill",
@@ -82,6 +85,7 @@ _NAMES = {
     "core.outcome": "Outcome",
     "core.protocols": "Assertion",
     "core.results": "Results",
+    "core.setup": "Hook Repository",
     "core.skill": "Skill",
     "core.suite": "Suite Trigger",
     "core.trial": "Trial",
