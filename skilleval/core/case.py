@@ -116,6 +116,11 @@ class Case:
     def __attrs_post_init__(self) -> None:
         if self.policy not in ("always", "usually"):
             raise ArgumentError(f'policy is "always" or "usually", not {self.policy!r}.')
+        for name in ("context", "env", "settings"):
+            if not isinstance(value := getattr(self, name), Mapping):
+                raise ArgumentError(f'Case "{self.id}" needs a mapping as its {name}, not {type(value).__name__}.')
+        if not isinstance(self.system, str | None):
+            raise ArgumentError(f'Case "{self.id}" needs text as its system, not {type(self.system).__name__}.')
         if self.prompt is not None:
             # `attrs.evolve` hands back the turn that was made here.
             if not all(turn._from_prompt for turn in self.turns):

@@ -6,6 +6,7 @@ from typing import Any, Literal
 from attrs import Factory, evolve, field, frozen
 
 from skilleval.core import fields
+from skilleval.core.errors import ArgumentError
 from skilleval.core.secrets import redact, redact_data
 from skilleval.core.template import resolve
 from skilleval.core.text import clean, encodable
@@ -51,9 +52,16 @@ class Message:
     role: Literal["user", "assistant"]
     text: str = field(converter=encodable)
 
+    def __attrs_post_init__(self) -> None:
+        if self.role not in ("user", "assistant"):
+            raise ArgumentError(f'A message\'s role is "user" or "assistant", not {self.role!r}.')
+
 
 def messages(value: Iterable[Message]) -> tuple[Message, ...]:
-    return tuple(value)
+    said = tuple(value)
+    if not all(isinstance(message, Message) for message in said):
+        raise ArgumentError('history is a list of Message records: write [Message("user", text)].')
+    return said
 
 
 def _calls(value: Iterable[ToolCall] | None) -> tuple[ToolCall, ...] | None:

@@ -1,5 +1,6 @@
 """The settings that all of our agents share."""
 
+import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from attrs import Attribute
 
 _UNSEEN = ("_model", "api_key", "label", "retries")
+_SERVERS = {"anthropic": "ANTHROPIC_BASE_URL", "openai": "OPENAI_BASE_URL", "google": "GOOGLE_GEMINI_BASE_URL"}
 _VERBATIM = ("system", "allowed_tools")
 
 
@@ -87,6 +89,9 @@ class ModelHarness:
         names = [setting.name for setting in attrs.fields(type(self)) if setting.init and setting.name not in _UNSEEN]
         seen = {name: getattr(self, name) if name in _VERBATIM else portable(getattr(self, name)) for name in names}
         seen["timeout"] = float(self.timeout or 0)
+        # What a scripted model answered must not pass for the real one's, however the server was named.
+        server = self.base_url or os.environ.get(_SERVERS.get(self._provider_name(), ""))
+        seen["base_url"] = portable(server.rstrip("/")) if server else None
         if "executable" in seen:
             seen["executable"] = self._version()
         schemas = [signature_of(tool).schema for tool in self.tools]

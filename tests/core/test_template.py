@@ -1,7 +1,7 @@
 import pytest
 from attrs import evolve
 
-from skilleval import Case, Request, run_trial
+from skilleval import Case, Message, Request, SkillEvalError, run_trial
 from skilleval.harnesses import FunctionHarness
 
 PARAMS = {"name": "Mateo \\1", "n": 0, "vip": False, "home": {"city": "Łódź"}, "a.b": "dotted", "none": None}
@@ -28,3 +28,17 @@ def test_a_value_that_looks_like_a_variable_stays_text():
     context = {"channel": "api", "params": {"x": "{{threadContext.channel}}"}}
     request = Request("Go.", system="{{threadContext.params.x}}", context=context)
     assert evolve(request, prompt="Again.").system == "{{threadContext.channel}}"
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: Case("a", "Go.", context="whatsapp"),
+        lambda: Case("a", "Go.", system=["Be kind."]),
+        lambda: Case("a", "Go.", history=[{"role": "user", "text": "Hi"}]),
+        lambda: Message("system", "Be kind."),
+    ],
+)
+def test_what_would_silently_be_lost_is_refused(make):
+    with pytest.raises(SkillEvalError):
+        make()

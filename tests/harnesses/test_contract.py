@@ -136,7 +136,7 @@ def test_an_entity_is_changed_through_a_tool(kind, agent):
     )
     harness, model = agent(promoter)
     trial = run_trial(case, harness)
-    assert trial.status == "pass", (trial.error, trial.replies)
+    assert trial.status == "pass", trial.error or str(trial.replies)
     assert "There is no entity" in model.requests[-1].calls[0].output
     if kind in ON_A_MODEL:
         calls = trial.replies[0].tool_calls

@@ -25,7 +25,7 @@ def test_every_setting_that_the_agent_notices_changes_the_fingerprint():
         {"allowed_tools": []},
         {"max_turns": 3},
         {"timeout": 5},
-        {"base_url": "http://127.0.0.1:1"},
+        {"base_url": "http://localhost:1"},
         {"tools": [lookup]},
         {"tools": [Tool(shout, name="lookup")]},
         {"tools": [Tool(lookup, description="Finds.")]},
@@ -41,6 +41,12 @@ def test_keys_ports_labels_and_folders_do_not(tmp_path):
         return ApiAgent(MODEL, base_url=f"http://127.0.0.1:{n}", api_key=f"k{n}", label=f"l{n}", retries=n, env=env)
 
     assert agent(1).fingerprint() == agent(2).fingerprint()
+
+
+def test_a_server_named_in_the_environment_counts_too(monkeypatch):
+    scripted = ApiAgent(MODEL).fingerprint()
+    monkeypatch.delenv("ANTHROPIC_BASE_URL")
+    assert ApiAgent(MODEL).fingerprint() != scripted
 
 
 def test_a_program_is_known_by_its_version_and_not_its_path(tmp_path):

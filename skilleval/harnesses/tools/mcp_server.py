@@ -3,6 +3,7 @@
 import contextlib
 import hmac
 import importlib.util
+import math
 import secrets
 import socket
 import threading
@@ -15,7 +16,7 @@ from skilleval.core.errors import Cancelled, HarnessError
 from skilleval.harnesses.tools.offer import Offered
 
 if TYPE_CHECKING:
-    from starlette.types import ASGIApp, Receive, Scope, Send
+    from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 NAME = "app"  # The model sees it, so it does not hint at a test.
 _importing = threading.Lock()
@@ -77,6 +78,7 @@ def _application(offered: Sequence[Offered], closing: threading.Event) -> "ASGIA
     from mcp.server import Server
 
     tools = {tool.wire_name: tool for tool in offered}
+    is_gemini = False
 
     async def list_tools(_context: Any, _params: object) -> types.ListToolsResult:
         return types.ListToolsResult(
@@ -87,14 +89,31 @@ def _application(offered: Sequence[Offered], closing: threading.Event) -> "ASGIA
         text, failed = f'There is no tool "{params.name}".', True
         if tool := tools.get(params.name):
             try:
-                # A cancelled run ends the agent's program, and with it this server.
-                text, failed = await asyncio.to_thread(tool._call, params.arguments or {}, None, closing)
+                # A time-out or a cancelled run ends the agent's program, and with it this server.
+                text, failed = await asyncio.to_thread(tool._call, params.arguments or {}, math.inf, closing)
             except Cancelled:
                 text = "The turn is over."
-        return types.CallToolResult(content=[types.TextContent(type="text", text=text)], is_error=failed)
+        return types.CallToolResult(
+            content=[types.TextContent(type="text", text=text)],
+            # Without this field, Gemini CLI parses the text into it and then refuses any JSON but an object, such as
+            # a list. Other agents would show the model this field in place of the text.
+            structured_content={"result": text} if is_gemini else None,
+            is_error=failed,
+        )
 
     server = Server(NAME, on_list_tools=list_tools, on_call_tool=call_tool)
-    return server.streamable_http_app(json_response=True, stateless_http=True)
+    app = server.streamable_http_app(json_response=True, stateless_http=True)
+
+    async def noting_the_client(scope: "Scope", receive: "Receive", send: "Send") -> None:
+        async def received() -> "Message":
+            nonlocal is_gemini
+            message = await receive()
+            is_gemini = is_gemini or b'"name":"gemini-cli-mcp-client"' in message.get("body", b"")
+            return message
+
+        await app(scope, received, send)
+
+    return noting_the_client
 
 
 def _guarded(app: "ASGIApp", token: str) -> "ASGIApp":
