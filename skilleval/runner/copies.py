@@ -4,6 +4,8 @@ import contextlib
 import threading
 from pathlib import Path
 
+from skilleval.harnesses.api.agent import ApiAgent
+from skilleval.harnesses.protocol import Harness
 from skilleval.workspace.shared_copies import SharedCopies
 from skilleval.workspace.workspace import Workspace
 
@@ -23,8 +25,9 @@ class Copies(contextlib.ExitStack):
             return shared
 
 
-def lent(workspace: Workspace, copies: Copies | None) -> Workspace:
+def lent(workspace: Workspace, copies: Copies | None, harness: Harness) -> Workspace:
     """The workspace, set to link its skills from `copies`. Without those it makes its own."""
-    if copies is not None and workspace.skills:
+    # ApiAgent's file tools read only the copies that lie beside its own workspace.
+    if copies is not None and workspace.skills and not isinstance(harness, ApiAgent):
         workspace._shared = copies.without(workspace.hide)
     return workspace

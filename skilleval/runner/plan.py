@@ -51,7 +51,7 @@ class Plan:
                 self.triggers.add(suite, [harness for harness in theirs if suite.allows(harness.model)])
             if "evals" in design.tiers:
                 self.cases[suite.name] += _case_jobs(suite, theirs, design, conditions)
-        checked = "checks" in design.tiers and any(suite.skills or suite.sources or suite.cases for suite in suites)
+        checked = "checks" in design.tiers and any(suite.skills or suite.sources for suite in suites)
         if not (checked or self.triggers or any(self.cases.values())):
             raise ArgumentError(_why_empty(self.suites, design.tiers))
 

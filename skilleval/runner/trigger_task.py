@@ -53,7 +53,7 @@ class TriggerTask:
         def attempt() -> Reply:
             given = self.conditions
             workspace = Workspace(self.skills, sandbox=given.sandbox, hide=given.hide, allow=given.allow, cancel=cancel)
-            with lent(workspace, copies):
+            with lent(workspace, copies, self.harness):
                 try:
                     return self._ask(workspace, spent)
                 finally:

@@ -6,8 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from skilleval import Case, HarnessError, Judge, SkillEvalError, Suite, load_skill, run_suite
+from skilleval import Case, HarnessError, Judge, Reply, SkillEvalError, Suite, load_skill, run_suite
 from skilleval.assertions import Contains, Criterion
+from skilleval.core.conversation import Agent
 from skilleval.harnesses import FunctionHarness
 
 
@@ -168,3 +169,11 @@ def test_progress_is_shown_only_where_someone_watches(suite, capsys):
 def test_a_wrong_argument_is_refused_with_its_cure(suite, arguments, cure):
     with pytest.raises(SkillEvalError, match=cure):
         run_suite(**{"suite": suite, "harness": FunctionHarness(reader), **arguments})
+
+
+def test_the_table_names_the_harness_with_its_version_and_repeats_its_notes(suite):
+    reply = Reply("French", agent=Agent("Codex", "1.2"), notes=["it has no allow-list"], unlisted={"greeter": "cut"})
+    printed = str(run_suite(suite, FunctionHarness(lambda *_: reply, model="a/b"), baseline=False))
+    assert printed.startswith("greeter on a/b (Codex 1.2)\n")
+    assert "2 runs: it has no allow-list" in printed
+    assert "2 runs: the description of greeter was not shown whole: cut" in printed

@@ -19,11 +19,11 @@ from skilleval import (
     Usage,
     load_skill,
     run_suite,
+    run_trigger,
 )
 from skilleval.assertions import Contains
 from skilleval.harnesses import FunctionHarness
 from skilleval.runner.conditions import Conditions
-from skilleval.runner.run_trigger import run_trigger
 from skilleval.runner.trigger_task import TriggerTask
 
 YES, NO = Trigger("Greet me", True), Trigger("Greet me", False)
