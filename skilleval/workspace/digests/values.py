@@ -34,7 +34,7 @@ def digest(value: object) -> str:
 
 def plain(value: Any, trail: Trail = ()) -> object:
     """`trail` holds the objects that this one lies within."""
-    kind = type(value)
+    kind: Any = type(value)
     if kind in _PLAIN:
         return value
     if kind is tuple and len(trail) < _DEEPEST:
@@ -97,7 +97,7 @@ def set_fields(record: object, known: Fields, trail: Trail = ()) -> list[tuple[s
 
 def settings(values: Iterable[tuple[str, Any]], trail: Trail = ()) -> list[tuple[str, object]]:
     """Named values, without keys, ports on this machine, and the folders that code merely knows of."""
-    found = []
+    found: list[tuple[str, object]] = []
     for name, value in values:
         if isinstance(value, str):
             value = "secret" if secrets_in({name: value}) else _LOOPBACK.sub(r"\1", value)

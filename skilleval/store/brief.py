@@ -1,0 +1,98 @@
+"""Trials and queries cut down to what is committed: the figures, and why something did not pass."""
+
+import os
+import re
+import tempfile
+from collections.abc import Collection, Iterable
+from pathlib import Path
+
+from attrs import evolve
+
+from skilleval.core.conversation import Reply
+from skilleval.core.finding import Finding
+from skilleval.core.secrets import redact
+from skilleval.core.suite import Suite
+from skilleval.core.text import encodable, shorten
+from skilleval.core.trial import Trial
+from skilleval.core.trigger_result import TriggerResult, TriggerRun
+from skilleval.core.verdict import Status, Verdict
+from skilleval.reading import layout
+from skilleval.store.ledger import identity
+
+_LONGEST = {"skill": 600, "baseline": 100}
+_WORKSPACE = re.compile(r"(?<![\w.-])(?:/[\w.@+-]+)*?/skilleval-\w+/w\w+(?:/work)?")
+
+
+class Briefer:
+    """It also takes secrets and this machine's paths out of all text."""
+
+    def __init__(self, store: Path, suite: Suite | None, secrets: Collection[str]) -> None:
+        self._secrets = secrets
+        own = [*(skill.path for skill in suite.skills), *(file.parent for file in suite.sources)] if suite else []
+        projects = [layout.repository(path) or path.parent for path in (*own, store)]
+        named = {
+            tempfile.gettempdir(): "<temp>",
+            os.path.expanduser("~"): "~",
+            **dict.fromkeys(map(str, projects), "."),
+        }
+        self._named = {
+            form: name for path, name in named.items() for form in (path, os.path.realpath(path)) if len(form) > 1
+        }
+        longest_first = sorted(self._named, key=len, reverse=True)
+        self._paths = re.compile(rf"(?<![\w.-])(?:{'|'.join(map(re.escape, longest_first))})(?![\w-])")
+
+    def text(self, text: str, limit: int = 600) -> str:
+        text = redact(encodable(text), self._secrets)
+        if "/skilleval-" in text:
+            text = _WORKSPACE.sub("<workspace>", text)
+        text = self._paths.sub(lambda found: self._named[found[0]], text)
+        # With room for the note on what is left out, so that a text is never cut twice.
+        return text if len(text) <= limit + 50 else shorten(text, limit)
+
+    def trial(self, trial: Trial) -> Trial:
+        stops = list(dict.fromkeys(reply.stop_reason for reply in trial.replies if reply.stop_reason != "finished"))
+        return evolve(
+            trial,
+            verdicts=tuple(self._verdict(verdict, _LONGEST[trial.arm]) for verdict in trial.verdicts),
+            replies=stand_ins(trial.seconds, stops) if trial.replies else (),
+            error=trial.error and self.text(trial.error),
+            log="",
+            workspace=None,
+            changes=None,
+            reused=False,
+        )
+
+    def _verdict(self, verdict: Verdict, limit: int) -> Verdict:
+        limit = limit if verdict.status is not Status.PASS or verdict.verified is False else 0
+        evidence, reason = (self.text(text, limit) if limit else "" for text in (verdict.evidence, verdict.reason))
+        return evolve(verdict, text=self.text(verdict.text, 2000), evidence=evidence, reason=reason)
+
+    def trigger(self, result: TriggerResult) -> TriggerResult:
+        void = result.void and self.text(result.void)
+        return evolve(result, attempts=map(self._run, result.attempts), void=void, stale=False)
+
+    def _run(self, run: TriggerRun) -> TriggerRun:
+        return evolve(
+            run,
+            denied={self.text(name): self.text(cause) for name, cause in run.denied.items()},
+            unknown={self.text(name): self.text(cause) for name, cause in run.unknown.items()},
+            error=run.error and self.text(run.error),
+            log="",
+            reply=None,
+            reused=False,
+            id=identity(run),
+        )
+
+    def findings(self, findings: Iterable[Finding]) -> tuple[Finding, ...]:
+        return tuple(evolve(each, path=self._path(each.path), message=self.text(each.message)) for each in findings)
+
+    def _path(self, path: Path | None) -> Path | None:
+        shown = path and Path(self.text(str(path)))
+        return Path(shown.name) if shown and shown.is_absolute() else shown
+
+
+def stand_ins(seconds: float | None, stops: Iterable[str]) -> tuple[Reply, ...]:
+    """Replies without words, which give a trial its time and its reasons for stopping early."""
+    first, *others = list(stops) or ["finished"]
+    later = (Reply("", stop_reason=stop, seconds=None if seconds is None else 0) for stop in others)  # type: ignore[arg-type]
+    return Reply("", stop_reason=first, seconds=seconds), *later  # type: ignore[arg-type]

@@ -1,0 +1,97 @@
+"""Records to plain data and back. Writing makes values conform, and reading refuses those that don't."""
+
+import functools
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from skilleval.core.changes import ChangedFile
+from skilleval.core.conversation import Reply, StopReason
+from skilleval.core.errors import SkillEvalError
+
+if TYPE_CHECKING:
+    import cattrs
+
+_Record = TypeVar("_Record")
+_DEEPEST = 100
+
+
+def to_data(record: object) -> Any:
+    return _converter(False).unstructure(record)
+
+
+def from_data(data: object, kind: type[_Record], *, exact: bool = False) -> _Record:
+    """Raises `ValueError`, which names the place. With `exact`, a key that `kind` lacks is refused too."""
+    import cattrs
+    from cattrs.v import format_exception
+
+    def explain(error: BaseException, expected: type | None) -> str:
+        return str(error) if isinstance(error, SkillEvalError) else format_exception(error, expected)
+
+    try:
+        return _converter(exact).structure(data, kind)
+    except Exception as error:
+        raise ValueError(cattrs.transform_error(error, format_exception=explain)[0]) from None
+
+
+@functools.cache
+def _converter(exact: bool) -> "cattrs.Converter":
+    import cattrs
+    from cattrs.cols import list_structure_factory
+    from cattrs.gen import make_dict_structure_fn, make_dict_unstructure_fn, override
+
+    converter = cattrs.Converter(
+        omit_if_default=True, forbid_extra_keys=exact, unstruct_collection_overrides={tuple: list}
+    )
+    for kind, allowed in ((str, (str,)), (int, (int,)), (float, (int, float)), (bool, (bool,))):
+        converter.register_structure_hook_func(functools.partial(_is, kind), _only(kind, allowed))
+        converter.register_unstructure_hook_func(functools.partial(_is, kind), kind)
+    converter.register_structure_hook_func(lambda kind: kind == StopReason, _only(str, (str,)))
+    converter.register_structure_hook_factory(
+        _is_tuple, lambda kind: _from_list(list_structure_factory(kind, converter))
+    )
+    converter.register_unstructure_hook_func(lambda kind: kind == Mapping[str, Any], _json)
+    converter.register_unstructure_hook(Path, Path.as_posix)
+    for record, name in ((Reply, "state"), (ChangedFile, "_content")):
+        left_out: dict[str, Any] = {name: override(omit=True)}
+        writer = make_dict_unstructure_fn(record, converter, _cattrs_omit_if_default=True, **left_out)
+        converter.register_unstructure_hook(record, writer)
+        converter.register_structure_hook(record, make_dict_structure_fn(record, converter, **left_out))
+    return converter
+
+
+def _is(kind: type, other: object) -> bool:
+    return other is kind
+
+
+def _only(kind: type, allowed: tuple[type, ...]) -> Callable[[object, object], object]:
+    def check(value: object, _: object) -> object:
+        if type(value) not in allowed:
+            raise ValueError(value)
+        return kind(value)
+
+    return check
+
+
+def _is_tuple(kind: Any) -> bool:
+    return getattr(kind, "__origin__", None) is tuple and kind.__args__[1:] == (...,)
+
+
+def _from_list(read: Callable[[Any, Any], Any]) -> Callable[[object, object], object]:
+    def check(value: object, kind: object) -> object:
+        if not isinstance(value, list):  # Text would be taken letter by letter.
+            raise ValueError(value)
+        return tuple(read(value, kind))
+
+    return check
+
+
+def _json(value: object, depth: int = 0) -> object:
+    """A tool's arguments may hold anything, and a paid run must not be lost over one of them."""
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if depth > _DEEPEST:
+        return "..."
+    if isinstance(value, Mapping):
+        return {str(key): _json(item, depth + 1) for key, item in value.items()}
+    return [_json(item, depth + 1) for item in value] if isinstance(value, list | tuple) else str(value)

@@ -1,0 +1,137 @@
+"""Reading and writing a suite's committed file."""
+
+import contextlib
+import json
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Literal
+
+from skilleval.reading.decoding import decode as decode_text
+from skilleval.store import schema
+from skilleval.store.decoding import decode
+from skilleval.store.encoding import encode
+from skilleval.store.errors import StoreError
+from skilleval.store.ledger import Ledger
+from skilleval.store.places import Places
+
+Format = Literal["json", "yaml"]
+
+_CONFLICT = re.compile(r"^(?:<{7}|>{7})(?: |$)", re.MULTILINE)
+_RESTORE = "Restore it from git, or delete it to run its suite afresh."
+
+
+def read(places: Places, suite: str) -> Ledger:
+    """An empty ledger where there is no file."""
+    path = _existing(places.folder_of(suite))
+    return _read(places, path) if path else Ledger(suite)
+
+
+def read_all(places: Places) -> list[Ledger]:
+    try:
+        folders = [folder for folder in places.root.iterdir() if folder.is_dir()]
+    except FileNotFoundError:
+        return []
+    except OSError as error:
+        raise StoreError(f"{places.root} can't be read as a store: {error.strerror}. Name its folder.") from None
+    ledgers = [_read(places, path) for path in map(_existing, folders) if path]
+    return sorted(ledgers, key=lambda ledger: ledger.suite)
+
+
+@contextlib.contextmanager
+def editing(places: Places, suite: str, format: Format | None) -> Iterator[Ledger]:
+    """The file is written if the ledger changed in the block. Without a `format` it keeps the one it has."""
+    with places.locked():
+        folder = places.folder_of(suite)
+        old, ledger = _existing(folder), read(places, suite)
+        before = encode(ledger)
+        yield ledger
+        path = folder / f"results.{format}" if format else old or folder / "results.json"
+        if (data := encode(ledger)) != before or (old and old != path):
+            _write(path, _yaml(data) if path.suffix == ".yaml" else _json(data) + "\n", old)
+
+
+def _existing(folder: Path) -> Path | None:
+    found = [path for format in ("json", "yaml") if os.path.lexists(path := folder / f"results.{format}")]
+    if len(found) > 1:
+        raise StoreError(f"{folder} has both results.json and results.yaml. Delete the one that is out of date.")
+    return found[0] if found else None
+
+
+def _read(places: Places, path: Path) -> Ledger:
+    data = _parse(path)
+    if not (isinstance(data, dict) and data.get("format") == schema.FORMAT):
+        raise StoreError(f"{path} was not written by skilleval. Move it away, or give the store another folder.")
+    if isinstance(version := data.get("version"), int) and version > schema.VERSION:
+        raise StoreError(
+            f"{path} has format version {version}, which is newer than {schema.VERSION}. Update skilleval."
+        )
+    try:
+        ledger = decode(data)
+    except ValueError as error:
+        raise StoreError(f"{path} is damaged: {error}. {_RESTORE}") from None
+    if (home := places.folder_of(ledger.suite)) != path.parent:
+        raise StoreError(f'{path} holds the results of the suite "{ledger.suite}". Move it to {home}, or delete it.')
+    return ledger
+
+
+def _parse(path: Path) -> object:
+    try:
+        text = decode_text(path.read_bytes())[0]
+    except OSError as error:
+        raise StoreError(f"{path} can't be read: {error.strerror}. Check its permissions.") from None
+    if mark := _CONFLICT.search(text):
+        raise StoreError(
+            f"{path}:{text.count(chr(10), 0, mark.start()) + 1}: has merge-conflict marks. Keep either side "
+            '(git checkout --ours or --theirs), then run with only="new".'
+        )
+    if path.suffix == ".json":
+        try:
+            return json.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise StoreError(f"{path} is not JSON: {error}. {_RESTORE}") from None
+    import yaml
+
+    try:
+        return yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        raise StoreError(f"{path} is not YAML: {error}. {_RESTORE}") from None
+
+
+def _json(data: Any, trail: tuple[str, ...] = ()) -> str:
+    """One line for each trial, query and check, so that a diff shows just those that changed."""
+    section = trail[2] if trail[:1] == ("models",) and len(trail) > 2 else trail[0] if trail else ""
+    depth = {"checks": 2, "queries": 2, "findings": 2, "triggers": 4}.get(section, 7)
+    if len(trail) >= depth or not (data and isinstance(data, dict | list)) or trail[5:] == ("skills",):
+        return json.dumps(data, ensure_ascii=False, separators=(",", ":"))
+    if isinstance(data, dict):
+        ends, lines = "{}", [f"{_json(key)}: {_json(item, (*trail, key))}" for key, item in data.items()]
+    else:
+        ends, lines = "[]", [_json(item, (*trail, "")) for item in data]
+    indent = "\n" + " " * len(trail)
+    return f"{ends[0]}{indent} {f',{indent} '.join(lines)}{indent}{ends[1]}"
+
+
+def _yaml(data: object) -> str:
+    import yaml
+
+    return yaml.safe_dump(data, allow_unicode=True, default_flow_style=None, width=1_000_000)
+
+
+def _write(path: Path, text: str, old: Path | None) -> None:
+    draft = path.with_name(".results.tmp")  # One name will do under the lock, so a killed process leaves no pile.
+    try:
+        path.parent.mkdir(exist_ok=True)
+        with open(draft, "wb") as file:
+            file.write(text.encode("utf-8", "backslashreplace"))
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+        if old and old != path:
+            old.unlink()
+    except OSError as error:
+        raise StoreError(f"{path} can't be written: {error.strerror}. It is as it was. Check the disk.") from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()

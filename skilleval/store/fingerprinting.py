@@ -1,0 +1,90 @@
+"""The fingerprints that a trial or a query's run would have if it ran now."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from attrs import evolve
+
+from skilleval.core.case import Case
+from skilleval.core.errors import LoadError
+from skilleval.core.fingerprints import Fingerprints
+from skilleval.core.skill import Skill
+from skilleval.core.suite import Suite
+from skilleval.core.trial import Trial
+from skilleval.reading.skill_file import load_skill
+from skilleval.workspace import visibility
+from skilleval.workspace.digests import parts
+from skilleval.workspace.digests.files import short
+from skilleval.workspace.skill_copy import digest_of_copy
+
+
+class Fingerprinter:
+    """It remembers each skill as it first read it, so make one for each plan. `hide` is as for `Workspace`."""
+
+    def __init__(self, hide: Iterable[Path] = ()) -> None:
+        self._hide = tuple(hide)
+        self._answers: dict[tuple[Path, ...], frozenset[Path]] = {}
+        self._copies: dict[tuple[Skill, frozenset[Path]], str] = {}
+
+    def of(self, case: Case, skills: Sequence[Skill] = (), *, agent: str = "", judge: str = "") -> Fingerprints:
+        """For one arm, with the `skills` installed in it. `agent` is from `of_harness`, and `judge` from `of_judge`."""
+        answers = self._answers_of(case, skills) if skills or case.files else frozenset()
+        for skill in skills:
+            if (skill, answers) not in self._copies:
+                self._copies[skill, answers] = digest_of_copy(skill, answers)
+        return Fingerprints(
+            case=parts.of_case(case, parts.of_fixtures(case.files, case.setup, answers)),
+            skills=parts.of_skills((skill, self._copies[skill, answers]) for skill in skills),
+            agent=agent,
+            checks=parts.of_checks(case),
+            judge=judge,
+        )
+
+    def _answers_of(self, case: Case, skills: Sequence[Skill]) -> frozenset[Path]:
+        hidden = (*self._hide, *(skill.path for skill in skills), *case.hide, *filter(None, [case.source]))
+        if hidden not in self._answers:
+            self._answers[hidden] = visibility.answers_around(hidden)
+        return self._answers[hidden]
+
+
+def of_harness(harness: object) -> str:
+    """Empty for a harness without `fingerprint()`, which is known by its `model` alone."""
+    own = getattr(harness, "fingerprint", None)
+    return parts.of_agent(own() if own else None)
+
+
+def of_judge(judge: object) -> str:
+    """For what `as_judge` returned, which may be `None`."""
+    return parts.of_judge(judge)
+
+
+def with_agent(trial: Trial, agent: str) -> Trial:
+    """Only our own harnesses sign their replies, so a runner gives every trial the `of_harness` that it planned by."""
+    known = trial.fingerprints
+    return trial if known is None or known.agent == agent else evolve(trial, fingerprints=evolve(known, agent=agent))
+
+
+def of_rubric(suite: Suite) -> str:
+    settings = suite.judge_model, suite.judge_instructions, suite.judge_context
+    return short(ascii(settings)) if any(settings) else ""
+
+
+def on_offer(skills: Iterable[Skill], *, reread: bool = True) -> str:
+    """Their names and descriptions: as they are on disk now, or else as they were loaded.
+
+    `load` compares with the suite's `skills` and `neighbours`, so pass those.
+    """
+    current = (_reread(skill) if reread else skill for skill in skills)
+    return short(ascii(sorted({(skill.name, skill.description) for skill in current})))
+
+
+def _reread(skill: Skill) -> Skill:
+    try:
+        return load_skill(skill.path)
+    except LoadError:
+        return skill
+
+
+def of_query(query: str, offer: str, agent: str = "") -> str:
+    """A `TriggerRun.fingerprint`, from `on_offer` and `of_harness`. Without `agent` it is the authored beginning."""
+    return f"{short(ascii((query, offer)))}-{agent}"

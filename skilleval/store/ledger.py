@@ -1,0 +1,145 @@
+"""What a suite's committed file holds, in memory, and the rules for changing it."""
+
+import logging
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
+
+from attrs import Factory, define
+
+from skilleval.core.case import Policy
+from skilleval.core.finding import Finding
+from skilleval.core.fingerprints import Fingerprints
+from skilleval.core.trial import Arm, Trial
+from skilleval.core.trigger_result import TriggerResult, TriggerRun
+from skilleval.core.verdict import Status
+from skilleval.workspace.digests.files import short
+
+log = logging.getLogger("skilleval")
+
+DIGITS = 6
+Record = TypeVar("Record", Trial, TriggerRun)
+
+
+class Query(NamedTuple):
+    skill: str
+    query: str
+    should_trigger: bool
+
+    @classmethod
+    def of(cls, result: TriggerResult) -> "Query":
+        return cls(result.skill, result.query, result.should_trigger)
+
+
+@define
+class CaseEntry:
+    """`rubric` is a digest of the suite's settings for the judge. A case that is `coded` came from no file."""
+
+    arms: dict[Arm, tuple[Trial, ...]] = Factory(dict)
+    policy: Policy = "usually"
+    rubric: str = ""
+    coded: bool = False
+
+
+@define
+class Ledger:
+    """`cases` are by model and id, and `triggers` by model and query. The queries in `coded` came from no file."""
+
+    suite: str
+    cases: dict[tuple[str, str], CaseEntry] = Factory(dict)
+    triggers: dict[tuple[str, Query], TriggerResult] = Factory(dict)
+    coded: set[Query] = Factory(set)
+    findings: tuple[Finding, ...] = ()
+
+
+def identity(record: Trial | TriggerRun) -> str:
+    """What tells one agent run from another. There are so many runs of queries that a file holds theirs shortened."""
+    return record.id if isinstance(record, Trial) or len(record.id) <= 12 else short(record.id)
+
+
+def signature(record: Trial | TriggerRun) -> str:
+    """What two runs have in common where nothing changed: no wording, time or usage."""
+    if isinstance(record, TriggerRun):
+        opened = sorted(record.activated), sorted(record.denied)
+        return short(ascii((record.fingerprint, opened, record.reported, record.error is None)))
+    score = None if record.score is None else round(float(record.score), DIGITS)
+    return short(ascii((spelled(record.fingerprints), record.status.value, score)))
+
+
+def spelled(parts: Fingerprints | None) -> str | None:
+    return None if parts is None else "-".join((parts.case, parts.skills, parts.agent, parts.checks, parts.judge))
+
+
+def parsed(text: str | None) -> Fingerprints | None:
+    if text is None:
+        return None
+    if text.count("-") != 4:
+        raise ValueError(f"{text!r} is not five fingerprints joined by hyphens")
+    case, skills, agent, checks, judge = text.split("-")
+    return Fingerprints(case=case, skills=skills, agent=agent, checks=checks, judge=judge)
+
+
+def put_arm(entry: CaseEntry, arm: Arm, trials: Sequence[Trial], name: str) -> bool:
+    """Replace an arm's trials if they differ. False where errors would have displaced results that still hold."""
+    old = entry.arms.get(arm, ())
+    if _is_setback(old, trials):
+        log.warning("%s ended in error, so its earlier result stays in the store. The history has both.", name)
+        return False
+    if sorted(map(signature, old)) != sorted(map(signature, trials)):
+        entry.arms[arm] = tuple(trials)
+    return True
+
+
+def _is_setback(old: Sequence[Trial], new: Sequence[Trial]) -> bool:
+    errors = [trial for trial in new if trial.status is Status.ERROR]
+    good = [trial for trial in old if trial.status is not Status.ERROR]
+    if not (errors and good):
+        return False
+    if len(errors) == len(new) and all((trial.error or "").startswith("cancelled") for trial in new):
+        return True  # Even a stale result is worth more than none: it may only need grading again.
+    # Of an agent that never answered, only the authored parts are known.
+    answered = {trial.fingerprints for trial in new if trial.replies}
+    authored = {trial.fingerprints.authored for trial in new if trial.fingerprints}
+    holding = [
+        trial
+        for trial in good
+        if trial.fingerprints
+        and (trial.fingerprints in answered if answered - {None} else trial.fingerprints.authored in authored)
+    ]
+    return len(holding) > len(new) - len(errors)
+
+
+def drop_unpaired_baseline(entry: CaseEntry) -> None:
+    """A baseline from before the case, the agent or the checks changed would give a lift that means nothing."""
+
+    def conditions(arm: Arm) -> set[tuple[str, str, str]]:
+        graded = (trial.fingerprints for trial in entry.arms.get(arm, ()) if trial.status.graded)
+        return {(parts.case, parts.agent, parts.checks) for parts in graded if parts}
+
+    skill, baseline = conditions("skill"), conditions("baseline")
+    if skill and baseline and skill.isdisjoint(baseline):
+        del entry.arms["baseline"]
+
+
+def put_trigger(ledger: Ledger, new: TriggerResult) -> bool:
+    """`put_arm` for a query."""
+    key = new.model, Query.of(new)
+    old = ledger.triggers.get(key)
+    if old and old.status.graded and new.status is Status.ERROR and _measures_the_same(old, new):
+        log.warning(
+            "The query %r on %s ended in error, so its earlier result stays in the store.", new.query, new.model
+        )
+        return False
+    if old is None or _outcome(old) != _outcome(new):
+        ledger.triggers[key] = new
+    return True
+
+
+def _measures_the_same(old: TriggerResult, new: TriggerResult) -> bool:
+    # A fingerprint ends at the hyphen where the agent never answered.
+    known = [run.fingerprint or "" for run in old.attempts]
+    return all(any(each.startswith(run.fingerprint or "") for each in known) for run in new.attempts)
+
+
+def _outcome(result: TriggerResult) -> object:
+    fingerprints = {run.fingerprint for run in result.attempts}
+    return fingerprints, result.status, result.hits, result.runs, result.planned, result.void is None

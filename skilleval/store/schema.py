@@ -1,0 +1,128 @@
+"""Version 1 of the committed file, record by record. docs/store.md describes it, and it may never change."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from attrs import field, frozen
+
+from skilleval.core.case import Policy
+from skilleval.core.finding import Finding
+from skilleval.core.trial import Arm
+from skilleval.core.verdict import Status
+
+FORMAT = "skilleval-results"
+VERSION = 1
+
+Spent = tuple[float | None, ...]
+"""Input, cached and output tokens, and cost; then 1 if these are partial."""
+
+
+@frozen
+class CheckRow:
+    text: str
+    weight: float = 1
+    required: bool = False
+    in_lift: bool = True
+    turn: int | None = None
+
+
+@frozen
+class VerdictRow:
+    """Written as its `check` alone where all else has its default."""
+
+    check: str
+    status: Status = Status.PASS
+    score: float | None = None
+    evidence: str = ""
+    reason: str = ""
+    verified: bool | None = None
+    usage: Spent | None = None
+
+
+@frozen
+class TrialRow:
+    """`fingerprints` and `skills` stand here only where they differ from the arm's."""
+
+    id: str
+    status: Status
+    score: float | None = None
+    verdicts: tuple[Any, ...] = ()
+    activated: bool | None = None
+    error: str | None = None
+    usage: Spent | None = None
+    seconds: float | None = None
+    stopped: tuple[str, ...] = ()
+    fingerprints: str | None = None
+    skills: tuple[str, ...] | None = None
+
+
+@frozen
+class ArmRow:
+    trials: tuple[TrialRow, ...]
+    fingerprints: str | None = None
+    skills: tuple[str, ...] = ()
+
+
+@frozen
+class CaseRow:
+    skill: ArmRow | None = None
+    baseline: ArmRow | None = None
+    policy: Policy = "usually"
+    rubric: str = ""
+    coded: bool = False
+
+    def arm(self, arm: Arm) -> ArmRow | None:
+        return self.skill if arm == "skill" else self.baseline
+
+
+@frozen
+class QueryRow:
+    query: str
+    should_trigger: bool
+    skill: str
+    coded: bool = False
+
+
+@frozen
+class RunRow:
+    """Written as a list of its first four fields, and then a map of any others that are set."""
+
+    id: str
+    activated: Mapping[str, int | None]
+    usage: Spent | None
+    seconds: float | None
+    explicit: tuple[str, ...] = ()
+    denied: Mapping[str, str] = field(factory=dict)
+    unknown: Mapping[str, str] = field(factory=dict)
+    reported: bool = True
+    stopped_for: tuple[str, ...] | None = None
+    error: str | None = None
+    fingerprint: str | None = None
+
+
+@frozen
+class TriggerRow:
+    """`status` is for people to read: it follows from the runs."""
+
+    status: Status
+    runs: tuple[Any, ...] = ()
+    planned: int = 3
+    fingerprint: str | None = None
+    void: str | None = None
+
+
+@frozen
+class ModelRow:
+    cases: Mapping[str, CaseRow] = field(factory=dict)
+    triggers: Mapping[str, TriggerRow] = field(factory=dict)
+
+
+@frozen
+class Document:
+    format: str
+    version: int
+    suite: str
+    models: Mapping[str, ModelRow]
+    checks: Mapping[str, CheckRow] = field(factory=dict)
+    queries: Mapping[str, QueryRow] = field(factory=dict)
+    findings: tuple[Finding, ...] = ()
