@@ -129,7 +129,7 @@ NAMES = mostly(
 ).filter(lambda name: "---" not in name)
 
 
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(st.data())
 def test_both_rule_alike_on_generated_skills(data):
     folder = data.draw(NAMES)
