@@ -92,6 +92,13 @@ def test_the_status_is_told_from_the_exit_code(ask, serve, step, kind, transient
     assert (raised.value.kind, raised.value.transient) == (kind, transient)
 
 
+def test_a_sub_agents_rate_limit_is_an_error(ask, serve):
+    delegate = Call("invoke_agent", {"agent_name": "generalist", "prompt": "Look around."})
+    with pytest.raises(HarnessError) as raised:
+        ask(serve([delegate, Fail(429, "You exceeded your quota."), "Done."]))
+    assert (raised.value.kind, raised.value.transient) == ("rate_limit", True)
+
+
 def test_without_a_key_the_cure_is_named(gemini):
     with pytest.raises(HarnessError, match="Set GEMINI_API_KEY"):
         GeminiCli("gemini-2.5-flash", executable=gemini).preflight()

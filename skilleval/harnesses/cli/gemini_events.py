@@ -44,6 +44,8 @@ _BAD_KEY = re.compile(r"API key not valid|API_KEY_INVALID|API key expired")
 _NO_SERVICE = re.compile(r"fetch failed|ECONN|ETIMEDOUT|terminated|socket|JSON|stream|timed out", re.IGNORECASE)
 _BAD_ANSWER = re.compile(r"empty response|malformed|transient|try again", re.IGNORECASE)
 _BAD_SETTING = re.compile(r"^Error in: (.+)\n +(.+)", re.MULTILINE)
+_QUOTA = re.compile(r"quota|RESOURCE_EXHAUSTED")
+_SUBAGENT_FAILED = re.compile(r"Subagent '[^']*' failed\. Error: ")
 _DELAY = re.compile(r"retry (?:in|after) (\d+(?:\.\d+)?)s", re.IGNORECASE)
 _EARLY_STOPS: dict[str, StopReason] = {
     r"max session turns|Maximum session turns|Loop detected": "max_turns",
@@ -116,7 +118,11 @@ class GeminiReader(Reader):
                     yield Called(key, common_call(name, arguments, self._settings.get("mcpServers") or ()))
                     if call.get("status") in ("success", "error", "cancelled"):
                         self._returned.add(key)
-                        yield _returned(key, call)
+                        returned = _returned(key, call)
+                        if name == "invoke_agent" and _SUBAGENT_FAILED.match(returned.output):
+                            # The agent would go on alone, and a rate limit would pass for its own poor work.
+                            yield Failed(_error(429 if _QUOTA.search(returned.output) else 500, returned.output))
+                        yield returned
 
     def _ended(self, result: Json, status: int | None) -> Ended:
         usage, error = self._turn_usage(result.get("stats")), result.get("error")
@@ -170,7 +176,7 @@ def _status(exit_code: int, stderr: str) -> int | None:
 def _error(status: int | None, message: str) -> HarnessError:
     if status == 401 or _BAD_KEY.search(message):  # Google refuses a key with 400.
         return http_error(401, f"{message} {CURE}")
-    if status is None and re.search(r"quota|RESOURCE_EXHAUSTED", message):
+    if status is None and _QUOTA.search(message):
         status = 429
     if status is None and _BAD_ANSWER.search(message):
         return HarnessError(message, kind="api_error", transient=True)
