@@ -98,7 +98,8 @@ def test_every_trial_starts_from_the_fixture_and_assertions_see_its_end():
 
     case = Case("a", "Go.", [lambda outcome: outcome.entities["bob"].data["grade"] == 6], entities=SCHOOL)
     results = run_suite(Suite("s", [case]), FunctionHarness(promote), trials=6)
-    assert [trial.status for trial in results.cases[0].trials] == ["pass"] * 6
+    trials = results.cases[0].trials
+    assert [trial.status for trial in trials] == ["pass"] * 6, "".join(trial.log for trial in trials)
     assert BOB["data"]["grade"] == 5
 
 
