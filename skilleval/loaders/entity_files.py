@@ -48,7 +48,9 @@ def read_entities(site: Site) -> tuple[Entities | None, str | None, list[Path]]:
         path = problem.path or site.file
         document = site.included.setdefault(path, Document(path, Tree(None, dict)))
         document.findings.append(Finding(path, problem.line, "bad-fixture", "error", problem.message))
-    entities = as_entities({"entities": records.values(), "relations": relations}) if roots else None
+    entities = (
+        as_entities({"entities": list(records.values()), "relations": relations}) if roots and not problems else None
+    )
     return entities, f"{FixtureError.kind}: {problems[0]}" if problems else None, list(site.included)
 
 

@@ -2,7 +2,7 @@
 
 # At the top of a file
 SKILL = ("skill_name", "skill")
-CASES = ("evals", "cases", "test_cases")
+CASES = ("evals", "cases", "test_cases", "tests")
 COMMON_CHECKS = ("common_assertions",)
 TRIGGERS = ("triggers", "queries", "eval_queries", "trigger_evaluation")
 

@@ -2,7 +2,9 @@ import json
 
 import pytest
 
-from skilleval import load_suite
+from skilleval import Reply, ToolCall, Verdict, load_suite, run_trial
+from skilleval.assertions.criterion import SCALES
+from skilleval.harnesses import FunctionHarness
 
 
 @pytest.fixture
@@ -39,3 +41,30 @@ def load(write):
 def case(load):
     """The case with these keys, and a prompt."""
     return lambda **keys: load({"evals": [{"id": 1, "prompt": "Sum it.", **keys}]}).cases[0]
+
+
+class Marks:
+    """A judge that gives each criterion the mark of the first phrase in it, on the criterion's own scale."""
+
+    def __init__(self, marks):
+        self.marks = marks
+
+    def grade(self, criteria, outcome):
+        verdicts = []
+        for criterion in criteria:
+            scale = SCALES[criterion.scale]
+            mark = next((mark for phrase, mark in self.marks.items() if phrase in criterion.text), scale.highest)
+            verdicts.append(Verdict("pass" if scale.passes(mark) else "fail", score=scale.fraction(mark)))
+        return verdicts
+
+
+@pytest.fixture
+def run():
+    """One trial of a case by an agent that says `text` and makes `calls`, or by a function."""
+
+    def run(case, text="Done.", calls=(), marks=None, skills=(), **reply):
+        made = [ToolCall(call, {}) if isinstance(call, str) else ToolCall(*call) for call in calls]
+        agent = text if callable(text) else lambda request, workspace: Reply(text, tool_calls=made, **reply)
+        return run_trial(case, FunctionHarness(agent), judge=Marks(marks or {}), skills=skills)
+
+    return run

@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from skilleval import LoadError, load_suite, load_suites
+from skilleval.core.case import every_assertion
 from skilleval.loaders import names
 from skilleval.loaders.assertion_types import TYPES
 
@@ -34,7 +35,7 @@ def loads_or_says_why(write, name, content):
     for suite in load_suites(root):
         assert pickle.loads(pickle.dumps(suite)) == suite
         for case in suite.cases:
-            assert case.error or case.skip or (case.turns and case.assertions)
+            assert case.error or case.skip or (case.turns and every_assertion(case))
             assert all(turn.prompt.encode() for turn in case.turns)
 
 

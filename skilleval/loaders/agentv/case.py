@@ -7,7 +7,7 @@ from attrs import evolve
 
 from skilleval.core.case import Turn
 from skilleval.core.text import shorten
-from skilleval.loaders import fixtures
+from skilleval.loaders import fixtures, names
 from skilleval.loaders.agent_skills import locate_fixture
 from skilleval.loaders.agentv import references
 from skilleval.loaders.agentv.graders import Graders
@@ -128,13 +128,14 @@ def _read_input(conversation: Conversation, prompt: Value, inherited: list[Value
     test, site = conversation.draft.entry, conversation.site
     for system in (found for root in inherited for found in root["defaults"].each("system_message")):
         conversation.said.append(("system", variables.render(system).text()))
-    for given in (*(root.first(*_INPUT) for root in inherited), test.first(*_INPUT)):
+    said = test.first(*_INPUT) or (test["input"] if prompt else test.first(*names.PROMPT))
+    for given in (*(root.first(*_INPUT) for root in inherited), said):
         conversation.add(variables.render(given))
     files = next(filter(None, (holder["input_files"] for holder in (test, *inherited))), test["input_files"])
     paths = list(variables.render(files).items())
-    if prompt and not test.first(*_INPUT):
+    if prompt and not said:
         conversation.add(variables.render(_template(prompt, site)))
-    elif not (test.first(*_INPUT) or test["turns"]):
+    elif not (said or test["turns"]):
         if variables.values and "input" in variables.values:
             conversation.add(evolve(test["vars"], data=variables.values["input"]))
         elif own := [path for path in paths if path.text().rpartition("/")[2] == "PROMPT.md"]:

@@ -8,8 +8,9 @@ from typing import Any, cast
 
 from attrs import Factory, define, evolve
 
-from skilleval.assertions import CodeJudge, Composite, Criterion, JsonField, Not, SkillOpened
+from skilleval.assertions import CodeJudge, Composite, Criterion, FileExists, JsonField, Not, SkillOpened
 from skilleval.assertions.base import BaseAssertion
+from skilleval.assertions.content import ContentAssertion
 from skilleval.core.errors import LoadError
 from skilleval.core.text import shorten, suggestion
 from skilleval.loaders.agentv import references
@@ -130,13 +131,13 @@ class Graders:
             assertion = _READERS[name](self, entry, part)
         else:
             assertion = self._shared(entry, name, part)
-        return evolve(Not(assertion) if negated else assertion, **_options(entry))
+        return evolve(_opposite(assertion) if negated else assertion, **_options(entry))
 
     def _shared(self, entry: Value, name: str, part: str) -> BaseAssertion:
         known = dict.fromkeys(kind.replace("_", "-") for kind in (*CHECKS, *_READERS, *TYPES))
         if name and name not in TYPES and name not in SPELLINGS:
             written = shorten(entry["type"].text(), 80)
-            if difflib.get_close_matches(written, known, cutoff=0.88):
+            if difflib.get_close_matches(written, known, cutoff=0.85):
                 raise entry.error(f'unknown type "{written}". {suggestion(written, known)}')
             raise Unsupported(f'the assertion type "{written}"')
         return cast(BaseAssertion, read_assertion(entry, self.draft.where(part)))
@@ -230,6 +231,13 @@ class Graders:
         opened = [SkillOpened(name.text().strip()) for name in named]
         assertion = opened[0] if len(opened) == 1 else Composite(opened, aggregate="all")
         return assertion if not entry["should_trigger"] or entry["should_trigger"].flag() else Not(assertion)
+
+
+def _opposite(assertion: BaseAssertion) -> BaseAssertion:
+    """A check of a missing file's content fails, a negative one too."""
+    if isinstance(assertion, ContentAssertion) and assertion.path:
+        return Composite([FileExists(assertion.path), Not(assertion)], aggregate="all")
+    return Not(assertion)
 
 
 def _options(entry: Value) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from skilleval.reading.document import Value
 _ASKS = ("input", "input_messages", "input_files", "vars", "turns")
 _GRADES = (*ASSERT, "criteria", "expected_outcome", "rubrics")
 _OF_A_SUITE = (*ASSERT, "prompts", "execution", "workspace", "environment", "default_test", "target", "dataset")
+_OTHER_LISTS = tuple(key for key in names.CASES if key not in TESTS)
 _SIDECARS = (".eval.yaml", ".eval.yml", ".yaml", ".yml")
 _FOR_PEOPLE = ("version", "author", "license", "requires", "category", "metadata", "governance", "evaluator")
 
@@ -29,7 +30,7 @@ def _recognises(root: Value, site: Site) -> bool:
     if isinstance(data, list) or _is_row(data):
         rows = maps(root) if isinstance(data, list) else [data]
         return site.among_evals and not are_results(root) and any(_is_row(row) for row in rows)
-    if not isinstance(data, dict) or has(data, names.CASES):
+    if not isinstance(data, dict) or has(data, _OTHER_LISTS):
         return False
     tests = root.first(*TESTS)
     if root["scenarios"] and "prompts" in data:
@@ -46,7 +47,7 @@ def _recognises(root: Value, site: Site) -> bool:
     loose = site.among_evals and not os.path.basename(site.file).endswith(".json")
     return any(
         (has(row, _ASKS) and (shared or has(row, _GRADES) or (loose and "expected_output" in row)))
-        or (site.among_evals and "id" in row and has(row, _GRADES))
+        or (site.among_evals and "id" in row and has(row, (*_GRADES, "turns")) and not has(row, names.PROMPT))
         for row in maps(tests)
     )
 

@@ -43,6 +43,8 @@ def read_workspace(draft: Draft, root: Value, site: Site, variables: Variables, 
     for layer in layers:
         note(layer, "isolation", "scope", "mode", "pool")
     if setting("type").data not in (None, "host") or setting("image", "docker"):
+        for layer in layers:
+            layer.pass_over()
         raise Unsupported("a Docker environment")
     if static := setting("path", "static_path"):
         raise Unsupported(f"the lasting workspace {excerpt(static.text(), 80)}")
