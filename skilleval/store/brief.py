@@ -5,21 +5,22 @@ import re
 import tempfile
 from collections.abc import Collection, Iterable
 from pathlib import Path
+from typing import cast
 
 from attrs import evolve
 
-from skilleval.core.conversation import Reply
+from skilleval.core.conversation import Agent, Reply, StopReason
 from skilleval.core.finding import Finding
 from skilleval.core.secrets import redact
 from skilleval.core.suite import Suite
 from skilleval.core.text import encodable, shorten
-from skilleval.core.trial import Trial
+from skilleval.core.trial import Arm, Trial
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
 from skilleval.core.verdict import Status, Verdict
 from skilleval.reading import layout
 from skilleval.store.ledger import identity
 
-_LONGEST = {"skill": 600, "baseline": 100}
+_LONGEST = {"skill": 600, "baseline": 60}
 _WORKSPACE = re.compile(r"(?<![\w.-])(?:/[\w.@+-]+)*?/skilleval-\w+/w\w+(?:/work)?")
 
 
@@ -28,7 +29,7 @@ class Briefer:
 
     def __init__(self, store: Path, suite: Suite | None, secrets: Collection[str]) -> None:
         self._secrets = secrets
-        own = [*(skill.path for skill in suite.skills), *(file.parent for file in suite.sources)] if suite else []
+        own = [skill.path for skill in suite.skills] or suite.sources if suite else []
         projects = [layout.repository(path) or path.parent for path in (*own, store)]
         named = {
             tempfile.gettempdir(): "<temp>",
@@ -53,8 +54,8 @@ class Briefer:
         stops = list(dict.fromkeys(reply.stop_reason for reply in trial.replies if reply.stop_reason != "finished"))
         return evolve(
             trial,
-            verdicts=tuple(self._verdict(verdict, _LONGEST[trial.arm]) for verdict in trial.verdicts),
-            replies=stand_ins(trial.seconds, stops) if trial.replies else (),
+            verdicts=tuple(self._verdict(verdict, trial.arm) for verdict in trial.verdicts),
+            replies=stand_ins(trial.seconds, stops, trial.replies[0].agent) if trial.replies else (),
             error=trial.error and self.text(trial.error),
             log="",
             workspace=None,
@@ -62,9 +63,13 @@ class Briefer:
             reused=False,
         )
 
-    def _verdict(self, verdict: Verdict, limit: int) -> Verdict:
-        limit = limit if verdict.status is not Status.PASS or verdict.verified is False else 0
-        evidence, reason = (self.text(text, limit) if limit else "" for text in (verdict.evidence, verdict.reason))
+    def _verdict(self, verdict: Verdict, arm: Arm) -> Verdict:
+        evidence, reason = verdict.evidence, verdict.reason
+        if verdict.status is Status.PASS and verdict.verified is not False:
+            evidence = reason = ""
+        elif arm == "baseline" and reason:
+            evidence = ""  # The baseline is meant to fail, and would otherwise fill most of the file.
+        evidence, reason = (self.text(text, _LONGEST[arm]) for text in (evidence, reason))
         return evolve(verdict, text=self.text(verdict.text, 2000), evidence=evidence, reason=reason)
 
     def trigger(self, result: TriggerResult) -> TriggerResult:
@@ -91,8 +96,8 @@ class Briefer:
         return Path(shown.name) if shown and shown.is_absolute() else shown
 
 
-def stand_ins(seconds: float | None, stops: Iterable[str]) -> tuple[Reply, ...]:
-    """Replies without words, which give a trial its time and its reasons for stopping early."""
-    first, *others = list(stops) or ["finished"]
-    later = (Reply("", stop_reason=stop, seconds=None if seconds is None else 0) for stop in others)  # type: ignore[arg-type]
-    return Reply("", stop_reason=first, seconds=seconds), *later  # type: ignore[arg-type]
+def stand_ins(seconds: float | None, stops: Iterable[str], agent: Agent | None) -> tuple[Reply, ...]:
+    """Replies without words, which give a trial its time, its agent and its reasons for stopping early."""
+    first, *others = cast("list[StopReason]", list(stops) or ["finished"])
+    later = (Reply("", stop_reason=stop, seconds=None if seconds is None else 0) for stop in others)
+    return Reply("", stop_reason=first, seconds=seconds, agent=agent), *later

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
+from skilleval.core.conversation import Agent
 from skilleval.core.scoring import weighted_score
 from skilleval.core.trial import Arm, Trial
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
@@ -12,6 +13,7 @@ from skilleval.store import schema
 from skilleval.store.brief import stand_ins
 from skilleval.store.codec import from_data
 from skilleval.store.ledger import DIGITS, CaseEntry, Ledger, Query, parsed
+from skilleval.workspace.digests.files import short
 
 _Row = TypeVar("_Row")
 ARMS: tuple[Arm, ...] = ("skill", "baseline")
@@ -36,7 +38,7 @@ def decode(data: object) -> Ledger:
                 suite=document.suite,
                 model=model,
                 **query._asdict(),
-                attempts=[_run(run, trigger) for run in trigger.runs],
+                attempts=[_run(run, query, trigger.fingerprint or rows.fingerprint) for run in trigger.runs],
                 planned=trigger.planned,
                 void=trigger.void,
             )
@@ -51,6 +53,7 @@ def _listed(table: Mapping[str, _Row], key: str, name: str) -> _Row:
 
 def _trial(row: schema.TrialRow, of: schema.ArmRow, document: schema.Document, id: str, model: str, arm: Arm) -> Trial:
     verdicts = tuple(_verdict(verdict, document) for verdict in row.verdicts)
+    agent = Agent(*of.agent[:2]) if of.agent else None
     exact = weighted_score(verdicts)
     return Trial(
         case_id=id,
@@ -59,7 +62,9 @@ def _trial(row: schema.TrialRow, of: schema.ArmRow, document: schema.Document, i
         status=row.status,
         score=exact if exact is not None and round(exact, DIGITS) == row.score else row.score,
         verdicts=verdicts,
-        replies=stand_ins(row.seconds, row.stopped) if row.seconds is not None or row.stopped else (),
+        replies=stand_ins(row.seconds, row.stopped, agent)
+        if row.seconds is not None or row.stopped or (agent and row.status.graded)
+        else (),
         skills=of.skills if row.skills is None else row.skills,
         activated=row.activated,
         error=row.error,
@@ -87,10 +92,12 @@ def _verdict(data: object, document: schema.Document) -> Verdict:
     )
 
 
-def _run(data: Any, of: schema.TriggerRow) -> TriggerRun:
+def _run(data: Any, query: Query, shared: str | None) -> TriggerRun:
     if not (isinstance(data, list) and (len(data) == 4 or (len(data) == 5 and isinstance(data[4], dict)))):
         raise ValueError(f"{data!r} is not a query's run")
     named = dict(zip(("id", "activated", "usage", "seconds"), data, strict=False))
+    if type(turn := data[1]) is int:
+        named["activated"] = {query.skill: turn} if turn else {}
     row = from_data({**(data[4] if data[4:] else {}), **named}, schema.RunRow, exact=True)
     return TriggerRun(
         activated=dict(sorted(row.activated.items(), key=lambda item: (item[1] or 0, item[0]))),
@@ -102,7 +109,7 @@ def _run(data: Any, of: schema.TriggerRow) -> TriggerRun:
         error=row.error,
         usage=_usage(row.usage),
         seconds=row.seconds,
-        fingerprint=row.fingerprint or of.fingerprint,
+        fingerprint=(row.fingerprint or shared or "").replace("*", short(query.query)) or None,
         id=row.id,
     )
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,7 +22,7 @@ def encode(ledger: Ledger) -> dict[str, Any]:
     checks: dict[str, schema.CheckRow] = {}
     queries: dict[str, schema.QueryRow] = {}
     cases: dict[str, dict[str, schema.CaseRow]] = {}
-    triggers: dict[str, dict[str, schema.TriggerRow]] = {}
+    triggers: dict[str, dict[str, TriggerResult]] = {}
     for (model, id), entry in sorted(ledger.cases.items()):
         arms = {arm: _arm(trials, checks) for arm, trials in entry.arms.items()}
         row = schema.CaseRow(arms.get("skill"), arms.get("baseline"), entry.policy, entry.rubric, entry.coded)
@@ -29,8 +30,8 @@ def encode(ledger: Ledger) -> dict[str, Any]:
     for (model, query), result in sorted(ledger.triggers.items()):
         words = re.sub(r"\W+", " ", query.query).strip()[:20].strip()
         listed = schema.QueryRow(query.query, query.should_trigger, query.skill, query in ledger.coded)
-        triggers.setdefault(model, {})[_key(queries, listed, f"{words} ", 4, tuple(query))] = _trigger(result)
-    models = {model: schema.ModelRow(cases.get(model, {}), triggers.get(model, {})) for model in (*cases, *triggers)}
+        triggers.setdefault(model, {})[_key(queries, listed, f"{words} ", 4, tuple(query))] = result
+    models = {model: _model(cases.get(model, {}), triggers.get(model, {})) for model in (*cases, *triggers)}
     document = schema.Document(schema.FORMAT, schema.VERSION, ledger.suite, models, checks, queries, ledger.findings)
     data: dict[str, Any] = _tidy(to_data(document))
     return data
@@ -63,7 +64,9 @@ def _arm(trials: Sequence[Trial], checks: dict[str, schema.CheckRow]) -> schema.
         )
         for trial in trials
     )
-    return schema.ArmRow(tuple(rows), spelled(shared), first.skills)
+    agent = next((reply.agent for trial in trials for reply in trial.replies if reply.agent), None)
+    named = tuple(filter(None, (agent.name, agent.version))) if agent else ()
+    return schema.ArmRow(tuple(rows), spelled(shared), first.skills, named)
 
 
 def _verdict(verdict: Verdict, checks: dict[str, schema.CheckRow]) -> object:
@@ -81,15 +84,28 @@ def _verdict(verdict: Verdict, checks: dict[str, schema.CheckRow]) -> object:
     return row.check if row == plain else to_data(row)
 
 
-def _trigger(result: TriggerResult) -> schema.TriggerRow:
+def _model(cases: dict[str, schema.CaseRow], triggers: dict[str, TriggerResult]) -> schema.ModelRow:
+    found = Counter(_shared(result) for result in triggers.values() if result.attempts)
+    usual = None if None in found or not found else found.most_common(1)[0][0]
+    return schema.ModelRow(usual, cases, {key: _trigger(result, usual) for key, result in triggers.items()})
+
+
+def _starred(run: TriggerRun, result: TriggerResult) -> str | None:
+    return run.fingerprint and run.fingerprint.replace(short(result.query), "*")
+
+
+def _shared(result: TriggerResult) -> str | None:
     runs = result.attempts
-    shared = runs[0].fingerprint if runs and all(run.fingerprint for run in runs) else None
-    return schema.TriggerRow(
-        result.status, tuple(_run(run, shared) for run in runs), result.planned, shared, result.void
-    )
+    return _starred(runs[0], result) if runs and all(run.fingerprint for run in runs) else None
 
 
-def _run(run: TriggerRun, shared: str | None) -> list[object]:
+def _trigger(result: TriggerResult, usual: str | None) -> schema.TriggerRow:
+    shared = _shared(result)
+    runs = tuple(_run(run, result, shared) for run in result.attempts)
+    return schema.TriggerRow(result.status, runs, result.planned, None if shared == usual else shared, result.void)
+
+
+def _run(run: TriggerRun, result: TriggerResult, shared: str | None) -> list[object]:
     row = schema.RunRow(
         run.id,
         run.activated,
@@ -101,9 +117,11 @@ def _run(run: TriggerRun, shared: str | None) -> list[object]:
         reported=run.reported,
         stopped_for=None if run.stopped_for == tuple(sorted(run.activated)) else run.stopped_for,
         error=run.error,
-        fingerprint=None if run.fingerprint == shared else run.fingerprint,
+        fingerprint=None if (own := _starred(run, result)) == shared else own,
     )
     others = to_data(row)
+    if (turn := run.activated.get(result.skill) or 0) or not run.activated:
+        others["activated"] = turn if len(run.activated) <= 1 else others["activated"]
     first = [others.pop(name) for name in ("id", "activated", "usage", "seconds")]
     return [*first, others] if others else first
 

@@ -87,4 +87,4 @@ def _reread(skill: Skill) -> Skill:
 
 def of_query(query: str, offer: str, agent: str = "") -> str:
     """A `TriggerRun.fingerprint`, from `on_offer` and `of_harness`. Without `agent` it is the authored beginning."""
-    return f"{short(ascii((query, offer)))}-{agent}"
+    return f"{offer}{short(query)}-{agent}"

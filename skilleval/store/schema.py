@@ -58,9 +58,12 @@ class TrialRow:
 
 @frozen
 class ArmRow:
+    """`agent` is the harness's name, and its version if it has one."""
+
     trials: tuple[TrialRow, ...]
     fingerprints: str | None = None
     skills: tuple[str, ...] = ()
+    agent: tuple[str, ...] = ()
 
 
 @frozen
@@ -85,7 +88,10 @@ class QueryRow:
 
 @frozen
 class RunRow:
-    """Written as a list of its first four fields, and then a map of any others that are set."""
+    """Written as a list of its first four fields, and then a map of any others that are set.
+
+    `activated` is written as the turn alone where just the query's own skill was opened, and as 0 where none was.
+    """
 
     id: str
     activated: Mapping[str, int | None]
@@ -113,6 +119,9 @@ class TriggerRow:
 
 @frozen
 class ModelRow:
+    """`fingerprint` is that of each trigger that names none. In any of them, `*` stands for the query's digest."""
+
+    fingerprint: str | None = None
     cases: Mapping[str, CaseRow] = field(factory=dict)
     triggers: Mapping[str, TriggerRow] = field(factory=dict)
 

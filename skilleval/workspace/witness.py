@@ -59,6 +59,8 @@ class Witness:
         if self._judge is _UNSEEN or last is not self._last:
             self._judge, self._last = outcome.judge, last
             self._left[len(outcome.earlier) + len(outcome.replies)] = self._now(workspace)
+        elif outcome.judge is not None:
+            self._judge = outcome.judge
 
     def fingerprints(self, workspace: "Workspace", outcome: Outcome, verdicts: Sequence[Verdict]) -> Fingerprints:
         self.note_inputs(workspace)

@@ -221,7 +221,7 @@ class Workspace:
     # For the trial
 
     def _before_grading(self, outcome: Outcome) -> None:
-        """Note the files as the agent left them, and `outcome.judge`. Further calls for the same reply do nothing."""
+        """Note the files as the agent left them, and `outcome.judge`. Only the first call for a reply reads files."""
         self._witness.before_grading(self, outcome)
 
     def _testimony(self, outcome: Outcome, verdicts: Sequence[Verdict]) -> tuple[Fingerprints, Changes]:
