@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Literal, TypeAlias
 
@@ -28,6 +28,7 @@ TIERS: tuple[Tier, ...] = ("checks", "triggers", "evals")
 SuitesLike: TypeAlias = Suite | Skill | StrPath | Iterable[Suite | Skill | StrPath]
 _Harnesses: TypeAlias = Harness | str | Iterable[Harness | str]
 HarnessesLike: TypeAlias = _Harnesses | Mapping[str, _Harnesses]
+_Choose: TypeAlias = Callable[[Harness | str], Harness]
 
 
 def as_suites(suites: SuitesLike) -> list[Suite]:
@@ -51,12 +52,15 @@ def _suites_of(given: Suite | Skill | StrPath) -> list[Suite]:
     return [load_suite(path)] if one else load_suites(path) or [load_suite(path)]
 
 
-def harnesses_by_suite(harnesses: HarnessesLike | None, suites: Sequence[Suite]) -> dict[str, list[Harness]]:
+def harnesses_by_suite(
+    harnesses: HarnessesLike | None, suites: Sequence[Suite], choose: _Choose = as_harness
+) -> dict[str, list[Harness]]:
     """Who runs each suite, by its name. Of a mapping, only the agents that some suite names have to be usable."""
     if not isinstance(harnesses, Mapping):
-        return dict.fromkeys((suite.name for suite in suites), _as_harnesses(() if harnesses is None else harnesses))
+        chosen = _as_harnesses(() if harnesses is None else harnesses, choose)
+        return dict.fromkeys((suite.name for suite in suites), chosen)
     agents = {suite.name: _agent(suite, harnesses) for suite in suites}
-    by_agent = {agent: _as_harnesses(harnesses[agent]) for agent in dict.fromkeys(agents.values())}
+    by_agent = {agent: _as_harnesses(harnesses[agent], choose) for agent in dict.fromkeys(agents.values())}
     return {name: by_agent[agent] for name, agent in agents.items()}
 
 
@@ -74,9 +78,9 @@ def _agent(suite: Suite, harnesses: Mapping[str, _Harnesses]) -> str:
     return suite.agent
 
 
-def _as_harnesses(harnesses: _Harnesses) -> list[Harness]:
+def _as_harnesses(harnesses: _Harnesses, choose: _Choose) -> list[Harness]:
     is_one = isinstance(harnesses, str | Mapping) or hasattr(harnesses, "run") or not isinstance(harnesses, Iterable)
-    found = [as_harness(harness) for harness in ([harnesses] if is_one else harnesses)]  # type: ignore[union-attr,arg-type]
+    found = [choose(harness) for harness in ([harnesses] if is_one else harnesses)]  # type: ignore[union-attr,arg-type]
     if not found:
         raise ArgumentError('There is no harness. Pass one, or a model such as "anthropic/claude-sonnet-4-6".')
     if repeated := _repeated(harness.model for harness in found):

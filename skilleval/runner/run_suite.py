@@ -1,7 +1,8 @@
 """Suites on models: their checks, their triggers, and their cases in both arms."""
 
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
 
 from skilleval.core.errors import ArgumentError
 from skilleval.core.fields import require_count
@@ -10,11 +11,11 @@ from skilleval.judge.grading import JudgeLike
 from skilleval.reading.skill_file import SkillsLike, as_skills
 from skilleval.runner.arguments import TIERS, HarnessesLike, SuitesLike, Tier, as_suites, as_tiers, harnesses_by_suite
 from skilleval.runner.conditions import Conditions
+from skilleval.runner.events import Event
 from skilleval.runner.plan import Design, Plan
-from skilleval.runner.preflight import require_ready
-from skilleval.runner.progress import Progress, is_shown, progress_bar
+from skilleval.runner.progress import Progress
 from skilleval.runner.query_job import RUNS, TURNS, Sampling
-from skilleval.runner.schedule import Schedule
+from skilleval.runner.sweep import Sweep
 from skilleval.workspace.workspace import Paths
 
 
@@ -30,12 +31,15 @@ def run_suite(
     baseline: bool | SkillsLike = True,
     judge: JudgeLike = "auto",
     concurrency: int = 4,
+    executor: Executor | None = None,
     sandbox: bool | str = True,
     keep_workspaces: bool = False,
     hide: Paths = (),
     allow: Paths = (),
+    max_cost: float | None = None,
     cancel: threading.Event | None = None,
     progress: Progress = "auto",
+    on_event: Callable[[Event], object] | None = None,
 ) -> Results:
     """Check the suite's files, try its triggers, and run each case `trials` times with the skill and without.
 
@@ -43,10 +47,21 @@ def run_suite(
     `"provider/model-id"` string, several, or a mapping from the `agent` that a suite names to those; the checks alone
     need none. A query runs up to `trigger_runs` times for up to `trigger_turns` turns, and with `decide_early` no more
     often than its verdict needs. `baseline` may be a skill, to compare with an older version. What would be wrong for
-    every run raises before anything runs; any other failure is that run's error. After `cancel` what has not run is in
-    error. On Ctrl-C the `KeyboardInterrupt` carries what was finished as `.results`.
+    every run raises before anything runs; any other failure is that run's error.
+
+    `concurrency` runs are in flight at most, in threads of our own or on `executor`, which is left running. None starts
+    once agents and judge have spent `max_cost` US dollars. After that or `cancel`, what has not run is in error. On
+    Ctrl-C the `KeyboardInterrupt` carries what was finished as `.results`. `on_event` hears each start and finish.
     """
-    for name, count in (("concurrency", concurrency), ("trigger_runs", trigger_runs), ("trigger_turns", trigger_turns)):
+    sweep = Sweep(
+        concurrency=concurrency,
+        executor=executor,
+        max_cost=max_cost,
+        cancel=cancel,
+        progress=progress,
+        on_event=on_event,
+    )
+    for name, count in (("trigger_runs", trigger_runs), ("trigger_turns", trigger_turns)):
         require_count(name, count)
     if trials is not None:
         require_count("trials", trials)
@@ -58,18 +73,9 @@ def run_suite(
         sampling=Sampling(runs=trigger_runs, turns=trigger_turns, decide_early=decide_early),
         conditions=Conditions(sandbox=sandbox, keep=keep_workspaces, hide=hide, allow=allow),
     )
-    shown, suites = is_shown(progress), as_suites(suite)
+    suites = as_suites(suite)
     if design.baseline and len(suites) > 1:
         raise ArgumentError("A skill as the baseline belongs to one suite. Run the suites one by one.")
-    plan = Plan(suites, {} if set(design.tiers) == {"checks"} else harnesses_by_suite(harness, suites), design)
-    samples = [(job, task) for job in plan.jobs if (task := job.sample())]
-    require_ready(task for _, task in samples)
-    jobs = [job for job, _ in samples]
-
-    with progress_bar(sum(job.expected for job in jobs), shown) as advance:
-        try:
-            Schedule(jobs, advance, concurrency=concurrency, cancel=cancel).run()
-        except KeyboardInterrupt as interrupt:
-            interrupt.results = plan.results()  # type: ignore[attr-defined]
-            raise
-    return plan.results()
+    harnesses = {} if set(design.tiers) == {"checks"} else harnesses_by_suite(harness, suites, sweep.harness)
+    plan = Plan(suites, harnesses, design)
+    return sweep.run(plan.jobs, lambda _ending: plan.results())

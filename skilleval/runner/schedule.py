@@ -5,17 +5,14 @@ import threading
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from typing import Any, TypeAlias
 
 from skilleval.core.errors import LASTING_KINDS, describe
 from skilleval.runner.copies import Copies
 from skilleval.runner.preflight import account
-from skilleval.runner.work import Job, Result, Task
+from skilleval.runner.work import AnyJob, Keep, Result, Task
 
 _POLL = 0.05
 _CANCELLED = "cancelled: the run was stopped before this one started"
-
-AnyJob: TypeAlias = Job[Any, Any]
 
 
 class Schedule:
@@ -32,7 +29,9 @@ class Schedule:
         *,
         concurrency: int,
         cancel: threading.Event | None,
+        keep: Keep | None = None,
     ) -> None:
+        self._keep = keep
         self._jobs = deque(jobs)
         self._waiting: deque[tuple[AnyJob, Task]] = deque()
         self._finished, self._concurrency, self._cancel = finished, concurrency, cancel
@@ -104,4 +103,6 @@ class Schedule:
     def _deliver(self, job: AnyJob, task: Task, result: Result) -> None:
         before = job.expected
         self._waiting.extend((job, further) for further in job.finish(task, result))
+        if self._keep:
+            self._keep(job, task, result)
         self._finished(result, job.expected - before)

@@ -23,6 +23,8 @@ from skilleval.judge.grading import grade, needs_judge
 from skilleval.runner.asking import ask, log_of, starts_programs
 from skilleval.runner.conditions import Conditions
 from skilleval.runner.copies import Copies, lent
+from skilleval.runner.events import Event, EventKind
+from skilleval.runner.work import Result
 from skilleval.workspace.workspace import Workspace
 
 log = logging.getLogger("skilleval")
@@ -68,6 +70,9 @@ class TrialTask:
 
     def unrun(self, error: str) -> Trial:
         return Trial(case_id=self.case.id, model=self.model, arm=self.arm, status=Status.ERROR, error=error)
+
+    def event(self, kind: EventKind, result: Result | None = None) -> Event:
+        return Event(kind=kind, model=self.model, suite=self.suite, case=self.case.id, arm=self.arm, result=result)
 
     def foregone(self) -> Trial | None:
         """The result of a case that can't start or is skipped, which is known without paying for a run."""

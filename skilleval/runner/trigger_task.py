@@ -18,6 +18,8 @@ from skilleval.harnesses.retries import with_retries
 from skilleval.runner.asking import ask, log_of, starts_programs
 from skilleval.runner.conditions import Conditions
 from skilleval.runner.copies import Copies, lent
+from skilleval.runner.events import Event, EventKind
+from skilleval.runner.work import Result
 from skilleval.workspace.workspace import Workspace
 
 log = logging.getLogger("skilleval")
@@ -72,6 +74,9 @@ class TriggerTask:
 
     def unrun(self, error: str) -> TriggerRun:
         return TriggerRun(error=error)
+
+    def event(self, kind: EventKind, result: Result | None = None) -> Event:
+        return Event(kind=kind, model=self.model, query=self.query, result=result)
 
     def _ask(self, workspace: Workspace, spent: list[Usage]) -> Reply:
         def decided(calls: Sequence[ToolCall]) -> bool:
