@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from skilleval.core.case import Case, Turn
     from skilleval.core.case_result import CaseResult
     from skilleval.core.conversation import Message, Reply, Request, ToolCall
+    from skilleval.core.entities import Entities, Entity, Relation
     from skilleval.core.errors import HarnessError, LoadError, SkillEvalError
     from skilleval.core.finding import Finding
     from skilleval.core.lift import Lift
@@ -37,6 +38,8 @@ __all__ = [
     "Assertion",
     "Case",
     "CaseResult",
+    "Entities",
+    "Entity",
     "Finding",
     "Harness",
     "HarnessError",
@@ -46,6 +49,7 @@ __all__ = [
     "LoadError",
     "Message",
     "Outcome",
+    "Relation",
     "Reply",
     "Repository",
     "Request",
@@ -79,6 +83,7 @@ _NAMES = {
     "core.case": "Case Turn",
     "core.case_result": "CaseResult",
     "core.conversation": "Message Reply Request ToolCall",
+    "core.entities": "Entities Entity Relation",
     "core.errors": "HarnessError LoadError SkillEvalError",
     "core.finding": "Finding",
     "core.lift": "Lift",

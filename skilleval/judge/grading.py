@@ -8,6 +8,7 @@ from typing import TypeAlias, cast
 from attrs import evolve
 
 from skilleval.assertions.checking import asks_judge, may_change_workspace, verdict_of
+from skilleval.assertions.composite import leaves_of, regrouped
 from skilleval.assertions.criterion import Criterion, judged, unjudged
 from skilleval.core.case import _assertions
 from skilleval.core.errors import WorkspaceError, describe
@@ -33,6 +34,10 @@ def grade(assertions: Iterable[AssertionLike], outcome: Outcome, *, judge: Judge
     wanted = _assertions(assertions)
     if not (judge == "auto" and outcome.judge is not None):
         outcome = evolve(outcome, judge=as_judge(judge))
+    return regrouped(wanted, iter(_graded(list(leaves_of(wanted)), outcome)), outcome)
+
+
+def _graded(wanted: list[AssertionLike], outcome: Outcome) -> list[Verdict]:
     criteria = [assertion for assertion in wanted if isinstance(assertion, Criterion)]
     if not criteria:
         return [verdict_of(check, outcome) for check in wanted]
