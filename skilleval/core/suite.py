@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from attrs import evolve, field, frozen
+from attrs import fields as attributes
 
 from skilleval.core import fields
 from skilleval.core.case import Case
@@ -32,7 +33,7 @@ class Trigger:
 
 def _records(value: Iterable[_Record], kind: type[_Record], example: str) -> tuple[_Record, ...]:
     records = tuple(value) if isinstance(value, Iterable) else None
-    if records is None or not all(isinstance(record, kind) for record in records):
+    if records is None or not all(issubclass(found, kind) for found in set(map(type, records))):
         raise ArgumentError(f"A Suite takes a list of {kind.__name__} records: write {example}.")
     return records
 
@@ -51,6 +52,15 @@ def _findings(value: Iterable[Finding]) -> tuple[Finding, ...]:
 
 def _skills(value: Iterable[Skill]) -> tuple[Skill, ...]:
     return _records(value, Skill, "skills=[load_skill(folder)]")
+
+
+def _hiding(case: Case, answers: tuple[Path, ...]) -> Case:
+    """A copy, since `evolve` would convert and validate every field again: a fifth of the time of loading."""
+    hiding = object.__new__(type(case))
+    for attribute in attributes(type(case)):
+        object.__setattr__(hiding, attribute.name, getattr(case, attribute.name))
+    object.__setattr__(hiding, "hide", tuple(dict.fromkeys((*case.hide, *answers))))
+    return hiding
 
 
 @frozen(repr=False)
@@ -84,8 +94,7 @@ class Suite:
             raise ArgumentError(f'Suite "{self.name}" repeats the case id {listing(repeated)}. Give each its own.')
         # Each case carries the suite's answers, so that a baseline that is wired by hand can't read them either.
         if answers := (*self.sources, *(skill.path for skill in self.skills)):
-            cases = (evolve(case, hide=dict.fromkeys((*case.hide, *answers))) for case in self.cases)
-            object.__setattr__(self, "cases", tuple(cases))
+            object.__setattr__(self, "cases", tuple(_hiding(case, answers) for case in self.cases))
 
     def __repr__(self) -> str:
         return f"<Suite {self.name!r}: {counted(len(self.cases), 'case')}, {counted(len(self.triggers), 'trigger')}>"

@@ -202,18 +202,21 @@ def seconds(value: Value) -> float:
 
 def read_limits(draft: Draft, holder: Value) -> None:
     """Our own keys for what the agent may do, which any dialect may use."""
-    readers: dict[str, tuple[Callable[[Value], Any], tuple[str, ...]]] = {
-        "max_turns": (count, ("max_turns",)),
-        "timeout": (seconds, names.TIMEOUT),
-        "allowed_tools": (words, names.ALLOWED_TOOLS),
-    }
-    for field, (read, keys) in readers.items():
-        if value := holder.first(*keys):
-            with draft.reading(value):
-                draft.fields[field] = read(value)
-    if isinstance(holder.data, dict) and any(holder.data.get(key) == [] for key in names.ALLOWED_TOOLS):
-        draft.fields["allowed_tools"] = words(holder.first(*names.ALLOWED_TOOLS))
+    for key, (field, read) in _LIMITS.items():
+        if isinstance(holder.data, dict) and key in holder.data:
+            value = holder[key]
+            if value or (value.data == [] and field == "allowed_tools"):
+                with draft.reading(value):
+                    draft.fields[field] = read(value)
 
 
 def words(value: Value) -> list[str]:
     return [item.text().strip() for item in value.items() if item]
+
+
+# By key, the field and its reader. Of two names for one field, the first is read last and wins.
+_LIMITS: dict[str, tuple[str, Callable[[Value], Any]]] = {
+    "max_turns": ("max_turns", count),
+    **dict.fromkeys(reversed(names.TIMEOUT), ("timeout", seconds)),
+    **dict.fromkeys(reversed(names.ALLOWED_TOOLS), ("allowed_tools", words)),
+}

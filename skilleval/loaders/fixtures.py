@@ -11,9 +11,11 @@ from skilleval.core.errors import FixtureError
 from skilleval.core.text import excerpt, listing
 from skilleval.loaders import names
 from skilleval.loaders.cases import Draft, key_of
-from skilleval.loaders.dialect import Site
+from skilleval.loaders.dialect import Site, has
 from skilleval.reading import layout
 from skilleval.reading.document import Value, is_flag
+
+_SET_UP = (*names.WORKSPACE, *names.SETUP)
 
 Locate = Callable[[str, Site], tuple[str, Path]]
 """A dialect's rule: from a path as written to its place in the workspace and its source."""
@@ -35,8 +37,8 @@ def add(draft: Draft, entry: Value, place: str, content: Fixture, site: Site) ->
 
 def read_workspace(draft: Draft, holders: Iterable[Value], site: Site, locate: Locate) -> None:
     """Keys for an author's own runner. A folder is the workspace and a file is a fixture; we can't tell the rest."""
-    for holder in holders:
-        found = [value for value in holder.each(*names.WORKSPACE, *names.SETUP) if not is_flag(value.data)]
+    for holder in (holder for holder in holders if isinstance(holder.data, dict) and has(holder.data, _SET_UP)):
+        found = [value for value in holder.each(*_SET_UP) if not is_flag(value.data)]
         for value in found:
             if key_of(value) not in names.WORKSPACE or not _stage(draft, value, site, locate):
                 cure = 'Put what the agent should find in a folder, and name that as "workspace".'

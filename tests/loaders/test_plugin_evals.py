@@ -158,6 +158,7 @@ def test_a_call_that_breaks_a_mocks_expectation_scores_nothing(one, run, item, s
         ({"others": {"hooks/hooks.json": {}}}, "hooks"),
         ({"others": {"commands/buy.md": "Buy."}, "execution": {"prompt": "/shop:buy tea"}}, "/shop:buy"),
         ({"graders": [{"type": "tool_used", "tool": PRICE}]}, "MCP server"),
+        ({"graders": [{"type": "tool_used", "tool": "Agent", "input_match": "shop:(buyer|seller)"}]}, "an agent"),
     ],
 )
 def test_what_we_lack_skips_the_case_by_name(plugin, one, keys, named):

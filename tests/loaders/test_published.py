@@ -62,7 +62,7 @@ def test_every_published_plugin_eval_has_all_its_prompts_and_graders(shared):
         assert (len(suite.cases), all(case.prompt and not case.skip for case in suite.cases)) == (entry["cases"], True)
         graders = [grader for case in suite.cases for grader in case.assertions if getattr(grader, "name", None)]
         assert len(graders) == entry["graders"], entry
-        assert {finding.rule for finding in suite.findings} <= {"bad-fixture"}, entry
+        assert {finding.rule for finding in suite.findings} <= {"bad-fixture", "no-skill"}, entry
 
 
 def test_the_examples_of_the_vendors_pages_load(shared, write):

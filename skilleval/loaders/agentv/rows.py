@@ -55,7 +55,7 @@ class Rows:
                 yield from self._referred(entry, key)
             except (FixtureError, LoadError) as error:
                 # It stands as one case in error, so that no run passes without the tests that it would bring.
-                yield evolve(entry, data={"id": entry.text(), UNREADABLE: error})
+                yield evolve(entry, data={"id": entry.text().strip() or key, UNREADABLE: error})
 
     def _referred(self, entry: Value, key: str) -> Iterator[Value]:
         if references.is_program(entry):

@@ -24,6 +24,7 @@ from skilleval.reading.tree import Tree
 
 _DEFAULTS = {"trials": 3, "max_turns": 10, "timeout": 300, "allowed_tools": ()}
 _ON_REQUEST = ("Bash", "Write", "Edit")
+_WORD = re.compile(r"[\w-]{1,100}")
 _COMMAND = re.compile(r"/(?:([\w.-]+):)?([\w.-]+)(?=\s|\Z)")
 
 
@@ -165,8 +166,8 @@ def _report_lacking(draft: Draft, plugins: Sequence[Plugin], needed: Sequence[st
         if plugin.has_hooks:
             draft.lacks(draft.entry, f'the hooks of the plugin "{plugin.name}"', "skilleval installs skills alone.")
         wanted = " ".join(str(c.arguments) for c in _calls(draft) if c.at_least and c.tool in ("Agent", "Task"))
-        if agent := next((name for name in re.findall(r"[\w-]{1,100}", wanted) if plugin.offers("agents", name)), None):
-            draft.lacks(draft.entry, f'the plugin\'s agent "{agent}"', "skilleval installs skills alone.")
+        if f"{plugin.name}:" in wanted or any(plugin.offers("agents", name) for name in _WORD.findall(wanted)):
+            draft.lacks(draft.entry, f'an agent of the plugin "{plugin.name}"', "skilleval installs skills alone.")
 
 
 def _for_plain_skills(draft: Draft, prompt: str, plugins: Sequence[Plugin]) -> str:

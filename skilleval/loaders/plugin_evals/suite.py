@@ -9,6 +9,7 @@ from pathlib import Path
 from attrs import evolve
 
 from skilleval.core.errors import FixtureError, LoadError
+from skilleval.core.finding import Finding
 from skilleval.loaders import fixtures
 from skilleval.loaders.cases import read_entries
 from skilleval.loaders.catalogue import Catalogue
@@ -55,6 +56,9 @@ def _read(folders: list[Path], plugin: Path, site: Site, catalogue: Catalogue) -
         )
         skills = [skill for folder in tested for skill in _skills(folder, catalogue)]
         findings = findings_of(document for _, own in found for document in own.included.values())
+        if not skills:
+            message = f"No skill was found in {tested[0]}, so the cases run without one. Put the skills in its skills/."
+            findings.append(Finding(suite, None, "no-skill", "warning", message))
         yield EvalFile(
             suite,
             skills[0] if len(skills) == 1 else None,
