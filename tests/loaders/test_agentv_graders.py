@@ -135,6 +135,7 @@ def test_a_judges_prompt_file_is_filled_in(graded):
     files = {"evals/judge.md": "Asked: {{question}} Wanted: {{ criteria }}, as in {{reference_answer}}. {{answer}}"}
     case = graded({"type": "llm-grader", "prompt": "./judge.md"}, files=files, criteria="Sums", expected_output="4")
     assert case.assertions[0].text == "Asked: Help. Wanted: Sums, as in 4. (the agent's reply)"
+    assert "judge.md" in [path.name for path in case.hide]
 
 
 def test_criteria_that_nothing_grades_are_reported(suite):

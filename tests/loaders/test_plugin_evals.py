@@ -4,6 +4,8 @@ import pickle
 import pytest
 
 from skilleval import Reply, ToolCall, load_suite, load_suites
+from skilleval.harnesses.fingerprints import portable
+from skilleval.harnesses.tools.offer import offer
 
 KIND = "---\ntype: llm\n---\nThe reply is kind.\n"
 
@@ -142,6 +144,21 @@ def test_fixed_mocks_are_picklable_tools(one):
     ):
         with pytest.raises(Exception, match=said):
             tool.function(**arguments)
+
+
+def test_an_agent_is_offered_the_mocks(one, run):
+    def agent(request, workspace):
+        [price] = [tool for tool in offer(request, workspace) if tool.name == PRICE]
+        return str(price.call({"item": "tea", "further": 1}))
+
+    [case] = one({"type": "regex", "pattern": "'tea: 3', False"}, files=MOCKS).cases
+    assert run(case, agent).status == "pass"
+
+
+def test_a_changed_mock_is_another_tool_to_the_store(one):
+    grader = {"type": "regex", "pattern": "4"}
+    tools = [one(grader, files={"mocks/a/b.md": text}).cases[0].tools[0] for text in ("One", "Two")]
+    assert portable(tools[0]) != portable(tools[1])
 
 
 @pytest.mark.parametrize(("item", "status", "score"), [("tea", "pass", 1), ("tea\nTEA", "fail", 0)])

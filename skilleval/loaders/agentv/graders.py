@@ -1,27 +1,27 @@
 """A test's list of assertions: what all types share, and the types that need the test or the author's files."""
 
 import difflib
-import json
 import re
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, cast
 
 from attrs import Factory, define, evolve
 
-from skilleval.assertions import CodeJudge, Composite, Criterion, FileExists, JsonField, Not, SkillOpened
+from skilleval.assertions import CodeJudge, Composite, Criterion, FileExists, Not, SkillOpened
 from skilleval.assertions.base import BaseAssertion
 from skilleval.assertions.content import ContentAssertion
-from skilleval.core.errors import LoadError
 from skilleval.core.text import shorten, suggestion
 from skilleval.loaders.agentv import references
 from skilleval.loaders.agentv.checks import CHECKS, PASSING
+from skilleval.loaders.agentv.field_accuracy import NothingExpected, read_fields
 from skilleval.loaders.agentv.messages import are_messages, reference_answer
 from skilleval.loaders.agentv.programs import read_program
 from skilleval.loaders.agentv.rows import ASSERT
 from skilleval.loaders.agentv.rubrics import FOR_THE_JUDGE, fill_prompt, read_rubric
 from skilleval.loaders.agentv.templates import Variables, as_text
 from skilleval.loaders.assertion_types import SPELLINGS, TYPES, is_sentence, read_assertion, spelled
-from skilleval.loaders.cases import Draft, Unsupported, fraction, mapping, note, typed, words
+from skilleval.loaders.cases import Draft, Unsupported, fraction, mapping, note, typed
 from skilleval.loaders.dialect import Site
 from skilleval.reading.document import Value, is_flag
 
@@ -29,10 +29,6 @@ _JUDGES = ("llm_judge", "llm_grader", "llm_rubric", "rubrics", "rubric", "agent_
 _OF_ANY_TYPE = ("type", "name", "metric", "id", "weight", "required", "min_score", "negate", "description")
 _OF_A_PROGRAM = ("command", "script", "path", "cwd", "timeout_ms", "config", "target", "provider")
 _MOST_INCLUDES = 3
-
-
-class _NothingExpected(LoadError):
-    pass
 
 
 @define
@@ -96,16 +92,26 @@ class Graders:
                 f"includes are nested more than {_MOST_INCLUDES} deep. Check for one that includes itself."
             )
         path = name if references.names_a_file(name) else evolve(name, data=f".agentv/templates/{name.text()}.yaml")
-        root = self.site.include(references.find(path, self.site))
+        root = self.site.include(self._hidden(path))
         if not (listed := root.first(*ASSERT) if isinstance(root.data, dict) else root):
             raise name.error('the included file has no list under "assert". Add one.')
         return self.read([listed], f"{part}, included assertion", depth + 1)
+
+    def _hidden(self, written: Value) -> Path:
+        """A file of checks, which the agent must not read wherever it lies."""
+        path = references.find(written, self.site)
+        self.draft.fields.setdefault("hide", []).append(path)
+        return path
+
+    def _from_file(self, written: Value) -> Value:
+        self._hidden(written)
+        return self.variables.render(references.content(written, self.site), FOR_THE_JUDGE)
 
     def _flat(self, entry: Value, part: str) -> list[BaseAssertion]:
         """The assertion; or a plain rubric's criteria, which score the same and each show their verdict."""
         try:
             assertion = self._one(entry, part)
-        except _NothingExpected:
+        except NothingExpected:
             if entry.keys[: len(self.draft.entry.keys)] == self.draft.entry.keys or spelled(entry) != "field_accuracy":
                 raise
             entry.pass_over()
@@ -155,9 +161,9 @@ class Graders:
         if isinstance(prompt.data, dict) or (references.names_a_file(prompt) and references.is_program(prompt)):
             raise Unsupported("a judge's prompt that a program makes")
         if references.names_a_file(prompt):
-            prompt = self.variables.render(references.content(prompt, self.site), FOR_THE_JUDGE)
+            prompt = self._from_file(prompt)
         if references.names_a_file(value) and value.text().startswith("file://"):
-            value = self.variables.render(references.content(value, self.site), FOR_THE_JUDGE)
+            value = self._from_file(value)
         if isinstance(value.data, list | dict) or (value and spelled(entry).startswith("rubric")):
             criteria = [read_rubric(item) for item in value.items()]
             if prompt:
@@ -212,16 +218,7 @@ class Graders:
         return Composite(members, min_score=PASSING)
 
     def _fields(self, entry: Value, _: str) -> BaseAssertion:
-        try:
-            truth = json.loads(reference_answer(self.expected))
-        except (ValueError, RecursionError):
-            raise entry.error('it needs JSON data as the test\'s "expected_output". Add it.') from None
-        members = [member for field in entry["fields"].items() if (member := _field(field, truth))]
-        if not members:
-            raise _NothingExpected('none of its "fields" is in "expected_output". Correct their paths.')
-        if (aggregation := entry["aggregation"].optional_text()) not in (None, "weighted_average", "all_or_nothing"):
-            raise entry.error('"aggregation" must be "weighted_average" or "all_or_nothing".')
-        return Composite(members, aggregate="all" if aggregation == "all_or_nothing" else "mean", min_score=PASSING)
+        return read_fields(entry, reference_answer(self.expected))
 
     def _skill(self, entry: Value, _: str) -> BaseAssertion:
         named = [item["name"] or item for item in entry.first("skill", "value").items()]
@@ -254,29 +251,6 @@ def _options(entry: Value) -> dict[str, Any]:
     if least := entry["min_score"] or (spelled(entry) in _JUDGES and entry["threshold"]):
         options["min_score"] = fraction(least)
     return options
-
-
-def _field(field: Value, truth: Any) -> JsonField | None:
-    """`None` for a field that this test expects nothing of, as AgentV has it."""
-    path, match = (field["path"] or field).text(), field["match"].optional_text() or "exact"
-    options: dict[str, Any] = {"optional": bool(field["required"]) and not field["required"].flag()}
-    if field["weight"]:
-        options["weight"] = field["weight"].number()
-    if match == "date":
-        options["date_formats"] = words(field["formats"])
-    elif match == "numeric_tolerance":
-        options["tolerance"] = field["tolerance"].number() if field["tolerance"] else 0
-        options["relative"] = bool(field["relative"]) and field["relative"].flag()
-    elif match != "exact":
-        raise field.error(f'unknown match "{shorten(match, 40)}". Use "exact", "date" or "numeric_tolerance".')
-    for key in re.findall(r"[^.\[\]]+", path):
-        truth = {str(n): item for n, item in enumerate(truth)} if isinstance(truth, list) else truth
-        if not isinstance(truth, dict) or key not in truth:
-            message = f'The field "{shorten(path, 80)}" is not checked in tests whose "expected_output" lacks it.'
-            field.report("not-checked", "warning", f"{message} Add it there.")
-            return None
-        truth = truth[key]
-    return JsonField(path, truth, **options)
 
 
 _READERS: dict[str, Callable[[Graders, Value, str], BaseAssertion]] = {
