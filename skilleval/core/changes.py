@@ -1,6 +1,6 @@
 """What an agent left different from how it found it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Literal
 
 from attrs import field, frozen
@@ -37,7 +37,7 @@ class Changes:
     """The `files` that an agent changed, with `omitted` more beyond the cap, and the `entities` as it left them.
 
     `obstacle` says why the workspace can't be rebuilt from these. The rest serves that rebuilding: `earlier` has the
-    changes after each earlier turn that was graded, `start` is a digest of what the set-up made, `skill_folders` and
+    changes after each earlier turn, if graded, `start` is a digest of what the set-up made, `skill_folders` and
     `git` are what the harness added, and `untouched` says that the agent used neither the folder nor any entity.
     """
 
@@ -45,7 +45,7 @@ class Changes:
     omitted: int = 0
     entities: Entities | None = None
     obstacle: str | None = None
-    earlier: "Mapping[int, Changes]" = field(factory=dict, hash=False, repr=False)
+    earlier: "tuple[Changes | None, ...]" = field(default=(), repr=False)
     start: str | None = field(default=None, repr=False)
     skill_folders: tuple[str, ...] = field(default=(), repr=False)
     git: bool = field(default=False, repr=False)

@@ -44,9 +44,9 @@ def _converter(exact: bool) -> "cattrs.Converter":
         omit_if_default=True, forbid_extra_keys=exact, unstruct_collection_overrides={tuple: list}
     )
     for kind, allowed in ((str, (str,)), (int, (int,)), (float, (int, float)), (bool, (bool,))):
-        converter.register_structure_hook_func(functools.partial(_is, kind), _only(kind, allowed))
-        converter.register_unstructure_hook_func(functools.partial(_is, kind), kind)
-    converter.register_structure_hook_func(lambda kind: kind == StopReason, _only(str, (str,)))
+        converter.register_structure_hook(kind, _only(allowed))
+        converter.register_unstructure_hook(kind, kind)
+    converter.register_structure_hook_func(lambda kind: kind == StopReason, lambda value, _: _only((str,))(value, str))
     converter.register_structure_hook_factory(
         _is_tuple, lambda kind: _from_list(list_structure_factory(kind, converter))
     )
@@ -60,12 +60,8 @@ def _converter(exact: bool) -> "cattrs.Converter":
     return converter
 
 
-def _is(kind: type, other: object) -> bool:
-    return other is kind
-
-
-def _only(kind: type, allowed: tuple[type, ...]) -> Callable[[object, object], object]:
-    def check(value: object, _: object) -> object:
+def _only(allowed: tuple[type, ...]) -> Callable[[object, type], object]:
+    def check(value: object, kind: type) -> object:
         if type(value) not in allowed:
             raise ValueError(value)
         return kind(value)

@@ -67,7 +67,7 @@ def put(connection: sqlite3.Connection, slot: Slot, record: Trial | TriggerRun) 
     row = key, _alike(slot, record), whole, json.dumps(data, separators=(",", ":"))
     connection.execute("INSERT OR REPLACE INTO records VALUES (?, ?, ?, ?)", row)
     changes = record.changes if isinstance(record, Trial) else None
-    for state in (changes, *changes.earlier.values()) if changes else ():
+    for state in (changes, *filter(None, changes.earlier)) if changes else ():
         for file in (file for file in state.files if file.digest):
             connection.execute("INSERT OR IGNORE INTO files VALUES (?, ?)", (key, file.digest))
             stored = connection.execute("SELECT 1 FROM contents WHERE digest = ?", (file.digest,)).fetchone()
@@ -103,7 +103,7 @@ class Reader:
 
     def _with_content(self, changes: Changes) -> Changes:
         files = (evolve(f, content=_Stored(self.places, f.digest)) if f.digest else f for f in changes.files)
-        earlier = {turn: self._with_content(state) for turn, state in changes.earlier.items()}
+        earlier = tuple(state and self._with_content(state) for state in changes.earlier)
         return evolve(changes, files=tuple(files), earlier=earlier)
 
 

@@ -36,7 +36,8 @@ def _after(trial: Trial, turn: int) -> Changes:
     changes = trial.changes or Changes(obstacle="its files are not in this machine's history")
     if turn == len(trial.replies) or changes.untouched:
         return changes
-    return changes.earlier.get(turn) or Changes(obstacle=f"its workspace was not noted after turn {turn}")
+    noted = changes.earlier[turn - 1] if turn <= len(changes.earlier) else None
+    return noted or Changes(obstacle=f"its workspace was not noted after turn {turn}")
 
 
 @contextlib.contextmanager

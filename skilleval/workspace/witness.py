@@ -65,8 +65,8 @@ class Witness:
     def fingerprints(self, workspace: "Workspace", outcome: Outcome, verdicts: Sequence[Verdict]) -> Fingerprints:
         self.note_inputs(workspace)
         judge = outcome.judge if outcome.judge is not None else self._judge
-        asked = any(verdict.usage is not None for verdict in verdicts) or any(
-            getattr(check, "_needs_judge", False) for check in every_assertion(outcome.case)
+        asked = any(verdict.usage is not None for verdict in verdicts) or parts.has_trait(
+            every_assertion(outcome.case), "_needs_judge"
         )
         return Fingerprints(
             case=parts.of_case(outcome.case, self.fixtures or ""),
@@ -82,10 +82,10 @@ class Witness:
         if left is None:
             left = self._now(workspace)
             checks = every_assertion(outcome.case)
-            if self.ran and not left.obstacle and any(getattr(c, "_changes_workspace", True) for c in checks):
+            if self.ran and not left.obstacle and parts.has_trait(checks, "_changes_workspace", default=True):
                 left = evolve(left, obstacle="its files were noted only after checks that may have changed them")
         if turns > 1 and not left.untouched:
-            return evolve(left, earlier={turn: state for turn, state in self._left.items() if turn < turns})
+            return evolve(left, earlier=tuple(map(self._left.get, range(1, turns))))
         return left
 
     def _now(self, workspace: "Workspace") -> Changes:

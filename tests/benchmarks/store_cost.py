@@ -31,7 +31,7 @@ def main():
     with Workspace.for_case(CASE) as workspace:
         outcome = Outcome(CASE, [Reply("Hello Ana. " * 50)], workspace)
         trial = Trial.from_outcome(outcome, VERDICTS, model="acme/small")
-        noting = min(timeit.repeat(lambda: workspace._testimony(outcome, VERDICTS), number=1000, repeat=9)) / 1000
+        noting = min(timeit.repeat(lambda: workspace._testimony(outcome, VERDICTS), number=20, repeat=500)) / 20
     print(f"fingerprints and changes of a trial without files: {noting * 1e6:.0f} µs")
     with tempfile.TemporaryDirectory() as folder:
         with Recorder.begin(ResultStore(Path(folder) / "large"), [SUITE]) as filler:

@@ -117,6 +117,7 @@ def test_a_baseline_of_an_older_prompt_gives_no_lift(suite, store):
             lambda text: text.replace('"seconds":', '"activated":"false","seconds":'),
             r"damaged.*trials\[0\].activated",
         ),
+        (lambda text: text.replace('"version": 1', '"version": "1"'), "damaged.*version"),
         (lambda text: text.replace('"score":1', '"score":7'), "damaged"),
         (lambda text: text.replace('["greeter"]', '"greeter"'), "damaged"),
         (lambda text: text.replace('"suite": "greeter"', '"suite": "other"'), 'the suite "other"'),

@@ -6,7 +6,7 @@ import pytest
 from attrs import evolve
 
 from skilleval import Case, Results, Suite, Turn, Verdict, Workspace
-from skilleval.assertions import Command, Contains, Criterion, FileAbsent, FileExists, Regex
+from skilleval.assertions import Command, Composite, Contains, Criterion, FileAbsent, FileExists, Regex
 from skilleval.core.setup import Hook
 from skilleval.store.fingerprinting import Fingerprinter, of_judge
 from skilleval.store.known import look_up
@@ -68,6 +68,12 @@ def test_a_judge_that_was_down_or_has_changed_is_asked_again_and_not_the_agent(s
     store.save(Results.from_trials(Suite("s", [case]), [regrade(found.trial, case, fresh(case), Judge("pass"))]))
     [found] = look_up(store, Suite("s", [case]), MODEL).trials("a", "skill")
     assert (found.trial.status, found.trial.error) == ("pass", None)
+    assert [use(found, case, judge=Judge(status))[0] for status in ("pass", "fail")] == ["reuse", "regrade"]
+
+
+def test_the_judge_of_a_criterion_inside_a_composite_counts(store):
+    case = Case("a", "Go.", [Composite([Contains("H"), Criterion("It is kind.")])])
+    found = kept(store, case, lambda *_: "Hello", Judge("pass"))
     assert [use(found, case, judge=Judge(status))[0] for status in ("pass", "fail")] == ["reuse", "regrade"]
 
 

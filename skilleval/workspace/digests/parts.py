@@ -3,6 +3,7 @@
 import os
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 from skilleval.core.case import Case, Files, Fixture
 from skilleval.core.conversation import Reply
@@ -52,9 +53,17 @@ def of_case(case: Case, fixtures: str) -> str:
         (number, plain(check))
         for number, turn in enumerate(case.turns[:-1])
         for check in turn.assertions
-        if getattr(check, "_changes_workspace", False)
+        if has_trait([check], "_changes_workspace")
     ]
     return files.short(ascii(parts))
+
+
+def has_trait(checks: Iterable[Any], trait: str, *, default: bool = False) -> bool:
+    """Whether one of these assertions or their parts has it. `default` holds for the caller's own."""
+    return any(
+        getattr(check, trait, default) or (hasattr(check, trait) and has_trait(check._parts(), trait, default=default))
+        for check in checks
+    )
 
 
 def of_checks(case: Case) -> str:

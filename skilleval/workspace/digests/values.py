@@ -38,7 +38,7 @@ def plain(value: Any, trail: Trail = ()) -> object:
     if kind in _PLAIN:
         return value
     if kind is tuple and len(trail) < _DEEPEST:
-        return [plain(item, trail) for item in value]
+        return [plain(item, trail) for item in value] if value else []
     if id(value) in trail or len(trail) > _DEEPEST:
         return "..."
     trail = (*trail, id(value))
@@ -91,7 +91,9 @@ def set_fields(record: object, known: Fields, trail: Trail = ()) -> list[tuple[s
     for name, default in known:
         value = getattr(record, name)
         if value is not default and not (type(value) is type(default) and value == default):
-            found.append((name, settings(value.items(), trail) if name == "env" and value else plain(value, trail)))
+            if type(value) not in _PLAIN:
+                value = settings(value.items(), trail) if name == "env" and value else plain(value, trail)
+            found.append((name, value))
     return sorted(found) if len(found) > 1 else found
 
 
