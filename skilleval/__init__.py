@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from skilleval.runner.run_suite import run_suite
     from skilleval.runner.run_trial import run_trial
     from skilleval.runner.run_trigger import run_trigger
+    from skilleval.store.store import ResultStore
     from skilleval.workspace.workspace import Workspace
 
 __all__ = [
@@ -53,6 +54,7 @@ __all__ = [
     "Reply",
     "Repository",
     "Request",
+    "ResultStore",
     "Results",
     "Skill",
     "SkillEvalError",
@@ -106,6 +108,7 @@ _NAMES = {
     "runner.run_suite": "run_suite",
     "runner.run_trial": "run_trial",
     "runner.run_trigger": "run_trigger",
+    "store.store": "ResultStore",
     "workspace.workspace": "Workspace",
 }
 
