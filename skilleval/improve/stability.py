@@ -1,0 +1,144 @@
+"""Which tests are ready to check in or to promote, and which "always" has not been earned."""
+
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from attrs import frozen
+
+from skilleval.core import fields
+from skilleval.core.case import Policy
+from skilleval.core.errors import ArgumentError
+from skilleval.core.fields import StrPath
+from skilleval.core.finding import Finding
+from skilleval.core.run import Run
+from skilleval.core.suite import Suite
+from skilleval.core.text import printable
+from skilleval.improve.stability_rules import Measures, Version, against_check_in, against_promotion, measures
+from skilleval.improve.stability_sources import Declared, declared_in
+
+
+@frozen(kw_only=True)
+class Standing:
+    """One test or case on all `models`. For a pytest test, `suite` is its file and `id` its name.
+
+    `check_in_obstacles` and `promotion_obstacles` give a reason for each model that stands in the way.
+    """
+
+    suite: str
+    id: str
+    policy: Policy
+    models: tuple[str, ...]
+    check_in_obstacles: tuple[str, ...]
+    promotion_obstacles: tuple[str, ...]
+    path: Path | None = None
+    line: int | None = None
+
+    @property
+    def ready_to_check_in(self) -> bool:
+        """Its latest run, of any label, scored 66% or more on every model."""
+        return not self.check_in_obstacles
+
+    @property
+    def ready_to_promote(self) -> bool:
+        """The history supports "always", whether or not that is its policy already."""
+        return not self.promotion_obstacles
+
+    def __str__(self) -> str:
+        if self.ready_to_promote:
+            state = "earned" if self.policy == "always" else "ready to promote"
+        elif self.policy == "always":
+            state = f"not earned: {'; '.join(self.promotion_obstacles)}"
+        elif self.ready_to_check_in:
+            state = f"ready to check in, not to promote: {'; '.join(self.promotion_obstacles)}"
+        else:
+            state = f"not ready to check in: {'; '.join(self.check_in_obstacles)}"
+        return printable(f"{self.suite}::{self.id} ({self.policy}): {state}")
+
+
+@frozen
+class Stability:
+    """The standing of each test. It prints as a line for each."""
+
+    tests: tuple[Standing, ...]
+
+    @property
+    def unsupported(self) -> tuple[Finding, ...]:
+        """An error for each "always" that the history does not support."""
+        cure = 'Make it "usually" until it has earned that.'
+        return tuple(
+            Finding(test.path, test.line, "unsupported-always", "error", f"{test}. {cure}")
+            for test in self.tests
+            if test.policy == "always" and not test.ready_to_promote
+        )
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.tests)) or "The history has no tests."
+
+
+def stability(
+    history: Iterable[Run],
+    tests: Suite | StrPath | Iterable[Suite | StrPath] | None = None,
+    *,
+    models: str | Iterable[str] | None = None,
+    label: str | None = "nightly",
+    pytest_args: Sequence[str] = (),
+) -> Stability:
+    """Judge tests and suite cases by `store.history()`.
+
+    `tests` are test files, eval files, folders or suites, and are taken as they are now. Without them it speaks of
+    what the history holds, as that last ran. Only runs with this `label` count towards promotion. `models` are the key
+    models; by default those that each test has run on under the label.
+    """
+    taken, wanted = measures(as_history(history), label), as_models(models)
+    if tests is None:
+        return Stability(tuple(standing(_as_last_run(key, taken[key]), taken[key], wanted, label) for key in taken))
+    several = [tests] if isinstance(tests, Suite | str | os.PathLike) else list(tests)
+    declared = {each.key: each for given in several for each in declared_in(given, pytest_args)}
+    if not declared:
+        raise ArgumentError(f"There is no eval test or case in {tests}. Name the files or folders that hold them.")
+    return Stability(tuple(standing(each, taken.get(key, {}), wanted, label) for key, each in declared.items()))
+
+
+def as_history(history: Iterable[Run]) -> list[Run]:
+    runs = list(history) if isinstance(history, Iterable) else None
+    if runs is None or not all(isinstance(run, Run) for run in runs):
+        raise ArgumentError(f"The history is a store's runs, not {history!r}. Pass ResultStore(folder).history().")
+    return runs
+
+
+def as_models(models: str | Iterable[str] | None) -> tuple[str, ...] | None:
+    if models is not None and not (models := fields.words(models)):
+        raise ArgumentError("models is empty, so nothing would be required. Name the key models, or leave it out.")
+    return models
+
+
+def standing(test: Declared, taken: Measures, wanted: Sequence[str] | None, label: str | None) -> Standing:
+    if wanted and (suite := test.loaded):
+        case = next(case for case in suite.cases if case.id == test.id)
+        wanted = [model for model in wanted if suite.allows(model, case)] or wanted
+    watched = wanted or [model for model, runs in taken.items() if any(run.counts for run in runs)]
+    # Before its first night, a test has only its author's runs.
+    key = watched or [model for model, runs in taken.items() if runs[-1].is_of(test.version)] or list(taken)
+    check_in = {model: against_check_in(taken.get(model, ()), test.version) for model in key}
+    promotion = {model: against_promotion(taken.get(model, ()), test.version, label) for model in watched}
+    return Standing(
+        suite=test.suite,
+        id=test.id,
+        policy=test.policy,
+        models=tuple(key),
+        check_in_obstacles=_reasons(check_in, "it has not run"),
+        promotion_obstacles=_reasons(promotion, f"it has no {label or 'unlabelled'} run"),
+        path=test.path,
+        line=test.line,
+    )
+
+
+def _reasons(by_model: dict[str, str | None], for_none: str) -> tuple[str, ...]:
+    return tuple(f"on {model} {reason}" for model, reason in by_model.items() if reason) if by_model else (for_none,)
+
+
+def _as_last_run(key: tuple[str, str], taken: Measures) -> Declared:
+    runs = sorted((run for runs in taken.values() for run in runs), key=lambda run: run.order)
+    version = next((min(run.versions, key=repr) for run in reversed(runs) if run.versions), Version(None, ""))
+    return Declared(suite=key[0], id=key[1], policy=runs[-1].policy, version=version, path=None)

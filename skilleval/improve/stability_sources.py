@@ -1,0 +1,113 @@
+"""The tests and cases that files declare now."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from attrs import frozen
+
+from skilleval.core.case import Policy
+from skilleval.core.errors import LoadError
+from skilleval.core.fields import StrPath
+from skilleval.core.suite import Suite
+from skilleval.core.text import shorten
+from skilleval.improve.stability_rules import Version
+from skilleval.loaders.load import load_suites
+from skilleval.runner.arguments import as_suites
+from skilleval.store.fingerprinting import Fingerprinter
+
+_NOTHING_COLLECTED = 5
+
+
+@frozen(kw_only=True)
+class Declared:
+    """`path` holds its policy, and `line` is set where that is Python. `nodes` are pytest's names for it."""
+
+    suite: str
+    id: str
+    policy: Policy
+    version: Version
+    path: Path | None
+    line: int | None = None
+    nodes: tuple[str, ...] = ()
+    needs_model: bool = False
+    loaded: Suite | None = None
+
+    @property
+    def key(self) -> tuple[str, str]:
+        return self.suite, self.id
+
+
+def declared_in(given: Suite | StrPath, pytest_args: Sequence[str] = ()) -> list[Declared]:
+    """A folder may hold both suite files and pytest's."""
+    if isinstance(given, Suite):
+        return _of_suites([given])
+    path = Path(given).expanduser().absolute()
+    if not path.exists():
+        raise LoadError("does not exist. Name a test file, an eval file or a folder.", path)
+    if path.suffix == ".py":
+        return _of_tests(path, pytest_args)
+    if not path.is_dir():
+        return _of_suites(as_suites(path))
+    has_tests = any(any(path.rglob(pattern)) for pattern in ("test_*.py", "*_test.py"))
+    tests = _of_tests(path, pytest_args) if has_tests else []
+    return list({each.key: each for each in (*tests, *_of_suites(load_suites(path)))}.values())
+
+
+def _of_suites(suites: Iterable[Suite]) -> list[Declared]:
+    found, fingerprinter = [], Fingerprinter()
+    for suite in suites:
+        if unread := next((finding for finding in suite.findings if finding.rule == "unreadable-file"), None):
+            raise LoadError(unread.message, unread.path, unread.line)
+        for case in suite.cases:
+            parts = fingerprinter.of(case, suite.skills)
+            version = Version(parts.case, parts.checks)
+            found.append(
+                Declared(
+                    suite=suite.name, id=case.id, policy=case.policy, version=version, path=case.source, loaded=suite
+                )
+            )
+    return found
+
+
+def _of_tests(path: Path, pytest_args: Sequence[str]) -> list[Declared]:
+    with tempfile.TemporaryDirectory(prefix="skilleval-") as folder:
+        listing = Path(folder, "listing.json")
+        done = run_pytest([str(path), *pytest_args, "--collect-only", f"--skilleval-list={listing}"])
+        if done.returncode not in (0, _NOTHING_COLLECTED) or not listing.exists():
+            raise LoadError(f"can't be collected by pytest. Mend this:\n{shorten(done.stdout, 4000)}", path)
+        rows = json.loads(listing.read_bytes())
+    nodes: dict[tuple[str, str], dict[str, None]] = {}
+    for row in rows:
+        nodes.setdefault((row["suite"], row["id"]), {})[row["node"]] = None
+    return [
+        Declared(
+            suite=row["suite"],
+            id=row["id"],
+            policy=row["policy"],
+            version=Version(row["case"], row["checks"]),
+            path=row["path"] and Path(row["path"]),
+            line=row["line"],
+            nodes=tuple(nodes[key]),
+            needs_model=row["needs_model"],
+        )
+        for key, row in {(row["suite"], row["id"]): row for row in rows}.items()
+    ]
+
+
+def run_pytest(arguments: Sequence[str]) -> "subprocess.CompletedProcess[str]":
+    """In a process of its own, since it imports the project's code, and without `RUN_EVALS`, as in a pull request."""
+    kept = {name: value for name, value in os.environ.items() if name != "RUN_EVALS"}
+    return subprocess.run(
+        [sys.executable, "-B", "-m", "pytest", "-q", "--color=no", *arguments],
+        env={**kept, "PYTHONIOENCODING": "utf-8"},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        encoding="utf-8",
+        errors="replace",
+    )

@@ -1,0 +1,152 @@
+"""What a test runs the agent with."""
+
+import contextlib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import pytest
+from attrs import evolve
+
+from skilleval.assertions.criterion import Criterion
+from skilleval.core import fields
+from skilleval.core.case import Case, Files
+from skilleval.core.errors import ArgumentError, HarnessError
+from skilleval.core.outcome import Outcome
+from skilleval.core.protocols import AssertionLike
+from skilleval.core.text import listing, suggestion
+from skilleval.core.verdict import Status, Verdict
+from skilleval.harnesses.choice import preflight
+from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.retries import with_retries
+from skilleval.judge.grading import JudgeLike, as_judge, grade, needs_judge
+from skilleval.pytest_plugin.conversation import Conversation
+from skilleval.pytest_plugin.evidence import Evidence, WatchedJudge
+from skilleval.pytest_plugin.transcript import unmet
+from skilleval.reading.skill_file import SkillsLike
+from skilleval.workspace.workspace import Workspace
+
+_PER_TURN = ("allowed_tools", "max_turns", "timeout")
+_OF_CASE = (*_PER_TURN, "system", "tools", "env", "settings", "context", "entities", "history", "setup")
+_OF_JUDGE = ("expected_output",)
+_OF_WORKSPACE = ("sandbox", "keep", "hide", "allow")
+_SETTINGS = (*_OF_CASE, *_OF_JUDGE, *_OF_WORKSPACE)
+
+
+class Rig:
+    """The `rig` fixture. `harness` is the agent under test."""
+
+    def __init__(self, harness: Harness, judge: JudgeLike, evidence: Evidence, hide: tuple[Path, ...]) -> None:
+        self.harness, self._judge, self._evidence, self._hide = harness, judge, evidence, hide
+        self._workspaces = contextlib.ExitStack()
+
+    def __repr__(self) -> str:
+        return f"<Rig {self.harness.model}>"
+
+    def run(
+        self,
+        prompt: str,
+        *,
+        skills: SkillsLike = (),
+        files: Files | None = None,
+        after: Outcome | None = None,
+        assertions: Iterable[AssertionLike | str] = (),
+        log: bool = False,
+        **settings: Any,
+    ) -> Outcome:
+        """Give the agent `prompt` in a fresh workspace, or as the next turn `after` an earlier outcome.
+
+        The outcome holds this turn's reply, and is held to `assertions` as by `check`. `settings` are those of a
+        `Case` (`system`, `tools`, `env`, `settings`, `allowed_tools`, `max_turns`, `timeout`, ...) and of a `Workspace`
+        (`sandbox`, `keep`, `hide`, `allow`). With `log`, the attempt is written under `evals/logs`.
+        """
+        __tracebackhide__ = True
+        self._evidence.log |= log
+        with self._unscored():
+            if unknown := [name for name in settings if name not in _SETTINGS]:
+                raise ArgumentError(f'rig.run takes no "{unknown[0]}". {suggestion(unknown[0], _SETTINGS)}')
+            wanted, judge = _as_assertions(assertions), as_judge(self._judge)
+            if needs_judge(wanted):
+                preflight(judge)
+            if after is None:
+                conversation = self._begin(prompt, skills, files, settings)
+            else:
+                conversation = self._continued(after, {"skills": skills, "files": files}, settings)
+                conversation.add_turn(prompt)
+                conversation.answer(self.harness, self._evidence.spent)
+        *earlier, reply = conversation.replies
+        watched = None if judge is None else WatchedJudge(judge, self._evidence)
+        outcome = Outcome(conversation.case, [reply], conversation.workspace, earlier=earlier, judge=watched)
+        if wanted:
+            self.check(outcome, *wanted)
+        return outcome
+
+    def check(self, outcome: Outcome, *assertions: AssertionLike | str) -> list[Verdict]:
+        """Fail the test unless all of these pass. Text is a criterion, and one call to the judge grades them all.
+
+        A check or judge that breaks makes the attempt an error, and it is skipped if nothing could be graded.
+        """
+        __tracebackhide__ = True
+        with self._unscored():
+            if not (isinstance(outcome, Outcome) and assertions):
+                raise ArgumentError('Write rig.check(outcome, "a criterion"), with one assertion or more.')
+            verdicts = grade(_as_assertions(assertions), outcome, judge="auto" if outcome.judge else None)
+            self._evidence.verdicts += verdicts
+            if broken := next((verdict for verdict in verdicts if verdict.status is Status.ERROR), None):
+                kind = "judge_error" if broken.reason.startswith("judge_error") else "assertion_error"
+                raise HarnessError(f"{broken.text}: {broken.reason or broken.evidence}", kind=kind)
+        if any(verdict.status is Status.FAIL for verdict in verdicts):
+            raise AssertionError(unmet(verdicts))
+        if not any(verdict.status.graded for verdict in verdicts):
+            pytest.skip(f"nothing could be graded: {verdicts[0].reason or verdicts[0].evidence}")
+        return verdicts
+
+    def _begin(self, prompt: str, skills: SkillsLike, files: Files | None, settings: dict[str, Any]) -> Conversation:
+        evidence, place = self._evidence, {name: settings.pop(name) for name in _OF_WORKSPACE if name in settings}
+        hide = (*self._hide, *fields.paths(place.pop("hide", ())))
+        case = Case(evidence.test.id, turns=[prompt], files=files, source=evidence.test.path, hide=hide, **settings)
+        preflight(self.harness)
+
+        def attempt() -> Conversation:
+            workspace = Workspace.for_case(case, skills=skills, **place)
+            self._workspaces.callback(workspace.close)  # Also where its set-up fails.
+            evidence.conversations.append(conversation := Conversation(case, workspace))
+            workspace.__enter__()
+            conversation.answer(self.harness, evidence.spent)
+            return conversation
+
+        # Only a first turn can be tried again, since a later one may have half changed its workspace.
+        conversation = with_retries(attempt, self.harness, None)
+        evidence.note_files(conversation)
+        return conversation
+
+    def _continued(self, after: Outcome, start: dict[str, object], settings: dict[str, Any]) -> Conversation:
+        if fixed := [*(name for name in start if start[name]), *(name for name in settings if name not in _PER_TURN)]:
+            raise ArgumentError(f"A conversation keeps its {listing(fixed)}. Pass that to the first rig.run.")
+        last = after.replies[-1] if isinstance(after, Outcome) and after.replies else None
+        for conversation in self._evidence.conversations:
+            if conversation.replies and conversation.replies[-1] is last and conversation.workspace is after.workspace:
+                conversation.case = evolve(conversation.case, **settings)
+                return conversation
+        raise ArgumentError(
+            "after= takes the latest outcome of a conversation in this test. Pass what rig.run returned."
+        )
+
+    @contextlib.contextmanager
+    def _unscored(self) -> Iterator[None]:
+        """What goes wrong in here is not the agent's failure, even an `assert` in a harness or a caught exception."""
+        try:
+            yield
+        except (Exception, SystemExit) as error:
+            self._evidence.note_error(error, "harness_error")
+            raise
+
+    def _close(self) -> None:
+        with self._workspaces:
+            self._evidence.note_end()
+
+
+def _as_assertions(given: Iterable[AssertionLike | str]) -> list[AssertionLike]:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise ArgumentError(f"Assertions go in a list: write [{given!r}].")
+    return [Criterion(each) if isinstance(each, str) else each for each in given]

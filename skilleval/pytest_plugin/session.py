@@ -1,0 +1,167 @@
+"""The hooks of a pytest session that has evals in it."""
+
+import contextlib
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import pytest
+from attrs import evolve
+
+from skilleval.core.errors import ArgumentError, SkillEvalError
+from skilleval.core.trial import Trial
+from skilleval.core.verdict import Status
+from skilleval.harnesses.choice import as_harness
+from skilleval.pytest_plugin.attempts import EVIDENCE, SUBTEST_FAILED, Attempt, attempt, reports
+from skilleval.pytest_plugin.evals import Eval, read_eval
+from skilleval.pytest_plugin.evidence import NO_MODEL
+from skilleval.pytest_plugin.listing import write_listing
+from skilleval.pytest_plugin.rig import Rig
+from skilleval.pytest_plugin.saving import Saving
+from skilleval.pytest_plugin.transcript import LOGGED, write_log
+from skilleval.pytest_plugin.versions import Sources
+from skilleval.runner.arguments import harnesses_by_suite
+from skilleval.store.store import ResultStore
+
+_SKIPPED = 'a "usually" eval: set RUN_EVALS=1 to run it'
+
+
+class EvalSession:
+    def __init__(self, config: pytest.Config) -> None:
+        self.config, self.logs = config, config.rootpath / "evals" / "logs"
+        self.evals: dict[pytest.Item, Eval] = {}
+        self.problems: dict[pytest.Item, str] = {}
+        self.idle: set[pytest.Item] = set()
+        self.takers: dict[tuple[str, str, str], pytest.Item] = {}
+        self.origins: set[str] = set()
+        self.running: pytest.Item | None = None
+        self.saving: Saving | None = None
+        self.dry = config.option.collectonly or config.getoption("setuponly", False)
+        if (folder := config.option.skilleval_store) and not self.dry:
+            place = config.invocation_params.dir / os.path.expanduser(folder)
+            store = ResultStore(place, label=config.option.skilleval_label or None)
+            self.saving = Saving(store, getattr(config, "workerinput", {}).get("skilleval_run"))
+
+    def adopt(self, items: list[pytest.Item]) -> None:
+        sources, everything = Sources(), os.environ.get("RUN_EVALS", "").strip().lower() in ("1", "true", "yes")
+        for item in items:
+            try:
+                self.evals[item] = test = read_eval(item, sources)
+            except ArgumentError as error:
+                self.problems[item] = str(error)
+                continue
+            if test.policy == "usually" and not everything:
+                self.idle.add(item)
+                item.add_marker(pytest.mark.skip(reason=_SKIPPED))
+
+    @contextlib.contextmanager
+    def rig(self, item: pytest.Item, harness: Any, judge: Any) -> Iterator[Rig]:
+        if EVIDENCE not in item.stash:
+            if self.dry:
+                yield harness
+                return
+            pytest.fail("Name rig among the test's arguments, or mark it with @pytest.mark.skilleval.", pytrace=False)
+        evidence = item.stash[EVIDENCE]
+        test = evidence.test
+        if isinstance(harness, Mapping) and test.loaded:
+            harness = harnesses_by_suite(harness, [test.loaded.suite])[test.suite][0]
+        agent = as_harness(harness)
+        if (other := self.takers.setdefault((test.suite, test.id, agent.model), item)) is not item:
+            pytest.fail(
+                f"{other.nodeid} runs the same test on {agent.model}, and their results would mix. "
+                "Run it once, or give each harness its own label=.",
+                pytrace=False,
+            )
+        evidence.harness, evidence.has_rig = agent, test.loaded is None
+        stores = [self.saving.store.directory] if self.saving else []
+        rig = Rig(agent, judge, evidence, (test.path.parent / "__pycache__", self.logs, *stores))
+        try:
+            yield rig
+        finally:
+            rig._close()
+
+    def pytest_collection_finish(self, session: pytest.Session) -> None:
+        if listed := self.config.option.skilleval_list:
+            if self.problems:
+                raise pytest.UsageError(*(f"{item.nodeid}: {problem}" for item, problem in self.problems.items()))
+            write_listing(Path(listed), self.evals)
+        due = [self.evals[item] for item in session.items if item in self.evals and item not in self.idle]
+        if due and not session.testsfailed:
+            self._open(due)
+
+    @pytest.hookimpl(optionalhook=True)
+    def pytest_configure_node(self, node: Any) -> None:
+        node.workerinput["skilleval_run"] = self._open([])
+
+    def _open(self, due: list[Eval]) -> str | None:
+        """A store that can't be written is refused before anything is spent."""
+        suites = {test.suite: test.loaded.suite for test in due if test.loaded}
+        try:
+            return self.saving.open(list(suites.values())).id if self.saving else None
+        except SkillEvalError as error:
+            raise pytest.UsageError(str(error)) from None
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_runtest_setup(self, item: pytest.Item) -> None:
+        if item in self.problems:
+            pytest.fail(self.problems[item], pytrace=False)
+
+    @pytest.hookimpl(tryfirst=True)
+    def pytest_runtest_protocol(self, item: pytest.Item, nextitem: pytest.Item | None) -> bool | None:
+        if item not in self.evals or item in self.idle or self.dry or not isinstance(item, pytest.Function):
+            return None
+        test = self.evals[item]
+        wanted, attempts, ended = self.config.option.skilleval_attempts or test.attempts, list[Attempt](), False
+        item.ihook.pytest_runtest_logstart(nodeid=item.nodeid, location=item.location)
+        self.running = item
+        while not ended:
+            made, ended = attempt(item, test, nextitem, last=len(attempts) + 1 == wanted)
+            attempts.append(made)
+            self._keep(item, test, made.trial, made, len(attempts))
+        self.running = None
+        # Attempts that were never made could have gone either way.
+        unmade = [] if made.setup.skipped else [_unmade(made.trial) for _ in range(wanted - len(attempts))]
+        for trial in unmade:
+            self._keep(item, test, trial)
+        for report in reports(test, [*attempts], [each.status for each in (*(a.trial for a in attempts), *unmade)]):
+            if test.loaded and test.loaded.origin and hasattr(self.config, "workerinput"):
+                vars(report)["skilleval_origin"] = str(test.loaded.origin)
+            item.ihook.pytest_runtest_logreport(report=report)
+        item.ihook.pytest_runtest_logfinish(nodeid=item.nodeid, location=item.location)
+        return True
+
+    def _keep(
+        self, item: pytest.Function, test: Eval, trial: Trial, made: Attempt | None = None, number: int = 0
+    ) -> None:
+        if trial.model == NO_MODEL and (trial.status is Status.SKIP or "skilleval_harness" in item.fixturenames):
+            return  # No agent was ever made, so there is no model to file it under.
+        try:
+            if self.saving:
+                self.saving.add(test, trial)
+            if made and made.log:
+                text = f"{test.suite} {test.id} on {trial.model}, attempt {number}: {trial.status}"
+                write_log(self.logs, (test.suite, test.id, trial.model), number, f"{text}\n{made.text(LOGGED)}\n")
+        except (SkillEvalError, OSError) as error:
+            item.session.shouldfail = f"skilleval stops, since what it pays for can't be kept: {error}"
+
+    def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
+        if self.running and report.failed:
+            self.running.stash[SUBTEST_FAILED] = True
+        if origin := getattr(report, "skilleval_origin", None):
+            self.origins.add(origin)
+
+    def pytest_sessionfinish(self, session: pytest.Session, exitstatus: int) -> None:
+        if not self.saving:
+            return
+        try:
+            self.saving.learn(() if hasattr(self.config, "workerinput") else sorted(self.origins))
+            self.saving.close(interrupted=exitstatus in (pytest.ExitCode.INTERRUPTED, pytest.ExitCode.INTERNAL_ERROR))
+        except SkillEvalError as error:
+            pytest.exit(str(error), returncode=pytest.ExitCode.INTERNAL_ERROR)
+
+
+def _unmade(last: Trial) -> Trial:
+    error = last.error or "cancelled: pytest stopped"
+    blank = Trial(case_id=last.case_id, model=last.model, status=Status.ERROR, error=error)
+    return evolve(blank, fingerprints=last.fingerprints)

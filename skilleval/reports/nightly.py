@@ -1,0 +1,123 @@
+"""The last nights of a history, as Markdown."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from fractions import Fraction
+
+from attrs import frozen
+
+from skilleval.core.errors import ArgumentError
+from skilleval.core.fields import require_count
+from skilleval.core.run import Run
+from skilleval.core.text import printable
+from skilleval.core.trial import Trial
+from skilleval.core.verdict import Status
+
+_MARKUP = re.compile(r"[\\`*\[\]<>|&~$!#]|(?<![^\W_])_|_(?![^\W_])")
+_DROP = "▼"
+
+
+@frozen
+class _Count:
+    passed: int = 0
+    graded: int = 0
+    errors: int = 0
+    reused: int = 0
+
+    @classmethod
+    def of(cls, trials: Sequence[Trial]) -> "_Count":
+        own = [trial.status for trial in trials if not trial.reused]
+        return cls(own.count(Status.PASS), sum(s.graded for s in own), own.count(Status.ERROR), len(trials) - len(own))
+
+    def __add__(self, other: "_Count") -> "_Count":
+        return _Count(
+            self.passed + other.passed,
+            self.graded + other.graded,
+            self.errors + other.errors,
+            self.reused + other.reused,
+        )
+
+    def __str__(self) -> str:
+        if not self.graded:
+            return "error" if self.errors else "reused" if self.reused else "-"
+        # Rounded down, so that only a clean sheet is 100%.
+        rate = f"{100 * self.passed // self.graded}%"
+        return f"{rate} ({self.graded} of {self.graded + self.errors} graded)" if self.errors else rate
+
+
+_Night = dict[tuple[str, str], _Count]
+
+
+def nightly_summary(history: Iterable[Run], *, label: str | None = "nightly", runs: int = 7) -> str:
+    """For each model a table of every test's pass rate in the last `runs` runs, with totals, and drops marked.
+
+    `history` is `store.history()`. It shows the runs with this `label`, or all runs where `label` is `None`.
+    """
+    require_count("runs", runs)
+    every = list(history) if isinstance(history, Iterable) else None
+    if every is None or not all(isinstance(run, Run) for run in every):
+        raise ArgumentError(f"The history is a store's runs, not {history!r}. Pass ResultStore(folder).history().")
+    by_model = _nights([run for run in sorted(every, key=lambda run: run.started) if label in (None, run.label)], runs)
+    if not by_model:
+        which = "" if label is None else f' with the label "{_text(label)}"'
+        return f"# Nightly evals\n\nNo run{which} has any results. The history has {len(every)} in all.\n"
+    total = sum((count for nights in by_model.values() for count in nights[-1][1].values()), _Count())
+    lines = ["# Nightly evals", "", f"**Total pass rate: {total}**, {_counts(total)} in each model's latest run."]
+    for model, nights in sorted(by_model.items()):
+        lines += "", f"## {_text(model)}", "", *_table(nights)
+    legend = f"Times are in UTC. {_DROP} marks a rate below the one before it. Errors and reused trials enter no rate."
+    return "\n".join((*lines, "", legend, ""))
+
+
+def _nights(history: Sequence[Run], limit: int) -> dict[str, list[tuple[Run, _Night]]]:
+    """Each model has its own last runs, since a nightly job may be split by model."""
+    found: dict[str, list[tuple[Run, _Night]]] = {}
+    for run in reversed(history):
+        if run.summary.models and all(len(found.get(model, ())) >= limit for model in run.summary.models):
+            continue  # It need not be read.
+        own: dict[str, _Night] = {}
+        for case in run.results.cases:
+            own.setdefault(case.model, {})[case.suite, case.id] = _Count.of(case.trials)
+        for model, night in own.items():
+            if len(found.setdefault(model, [])) < limit:
+                found[model].insert(0, (run, night))
+    return found
+
+
+def _table(nights: Sequence[tuple[Run, _Night]]) -> Iterator[str]:
+    titles = (f"{run.started:%m-%d %H:%M}" + f" ({run.state})" * (run.state != "finished") for run, _ in nights)
+    yield _row("Test", *titles, "All")
+    yield _row(":--", *["--:"] * (len(nights) + 1))
+    drops = []
+    for key in sorted({key for _, night in nights for key in night}):
+        name, counts = _text("::".join(key)), [night.get(key, _Count()) for _, night in nights]
+        yield _row(name, *_cells(counts), str(sum(counts, _Count())))
+        if before := _dropped_from(counts):
+            drops.append(f"- {_DROP} {name} dropped from {before} to {counts[-1]} in the latest run.")
+    totals = [sum(night.values(), _Count()) for _, night in nights]
+    yield _row("**Total**", *_cells(totals), str(sum(totals, _Count())))
+    yield from ("", *drops) if drops else ()
+
+
+def _cells(counts: Sequence[_Count]) -> Iterator[str]:
+    for number, count in enumerate(counts, 1):
+        yield f"**{count}** {_DROP}" if _dropped_from(counts[:number]) else str(count)
+
+
+def _dropped_from(counts: Sequence[_Count]) -> _Count | None:
+    """The graded run before the last, if that did better."""
+    now, before = counts[-1], next((count for count in reversed(counts[:-1]) if count.graded), None)
+    lower = before and now.graded and Fraction(now.passed, now.graded) < Fraction(before.passed, before.graded)
+    return before if lower else None
+
+
+def _counts(count: _Count) -> str:
+    return f"{count.passed:,} of {count.graded:,} graded trials passed"
+
+
+def _row(*cells: str) -> str:
+    return f"| {' | '.join(cells)} |"
+
+
+def _text(text: str) -> str:
+    return _MARKUP.sub(r"\\\g<0>", printable(text))
