@@ -1,11 +1,15 @@
 """The difference that a skill makes, and how sure it is. docs/statistics.md explains the method."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from statistics import fmean
 from typing import Literal
 
 from attrs import frozen
+
+from skilleval.core.errors import ArgumentError
+from skilleval.core.text import counted
 
 _Z = 1.96
 _LARGEST_VARIANCE = 0.25  # of any score between 0 and 1
@@ -54,6 +58,44 @@ def estimate(cases: Sequence[tuple[Scores, Scores]]) -> Lift:
         without_skill=mean0,
         cases=len(cases),
     )
+
+
+def best_low(cases: int, trials: int) -> float:
+    """The highest low end that so many cases and trials can give: every score 1 with the skill and 0 without."""
+    if cases < 1 or trials < 1:
+        return -1.0
+    if trials == 1:
+        centre, spread = _paired([1.0] * cases)
+    else:
+        n = cases * trials + 2
+        centre, spread = (n - 2) / n, 2 * ((n - 1) ** 2 + 1) / n**4
+    return max(-1.0, centre - _Z * math.sqrt(spread))
+
+
+def trials_needed(cases: int, min_lift: float = 0.0) -> int:
+    """The fewest trials of each case with which a perfect skill's low end lies above `min_lift`. Others need more."""
+    require_min_lift(min_lift)
+    if cases < 1:
+        raise ArgumentError("A lift needs at least one case.")
+    return bisect_left(range(2**62), True, lo=1, key=lambda trials: best_low(cases, trials) > min_lift)
+
+
+def out_of_reach(cases: int, trials: int, min_lift: float = 0.0) -> str | None:
+    """Why no outcome of so many cases and trials has a low end above `min_lift`, and the cure; `None` if one can."""
+    needed = trials_needed(cases, min_lift)
+    if trials >= needed:
+        return None
+    return (
+        f"{counted(cases, 'case')} with {counted(trials, 'trial')} can't show a lift above {min_lift:+z.2f}: even a "
+        f"perfect skill's interval starts at {best_low(cases, trials):+.2f}. Add cases, or use trials={needed} or more"
+    )
+
+
+def require_min_lift(value: float) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not -1 <= value < 1:
+        raise ArgumentError(
+            f"min_lift is a number from -1 to below 1, such as 0 for a skill that helps, not {value!r}."
+        )
 
 
 def _paired(differences: Scores) -> tuple[float, float]:
