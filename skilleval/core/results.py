@@ -167,6 +167,11 @@ class Results:
         return for_notebook(self)
 
 
+def require_results(results: Results) -> None:
+    if not isinstance(results, Results):
+        raise ArgumentError(f"This takes Results, from run_suite() or store.load(), not {type(results).__name__}.")
+
+
 def every_trial(results: Results) -> Iterator[Trial]:
     for case in results.cases:
         yield from case.trials

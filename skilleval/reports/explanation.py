@@ -9,6 +9,7 @@ from skilleval.reports import causes, wording
 from skilleval.reports.blocks import Item, Section
 from skilleval.reports.figures import tally
 
+KEPT = "Kept workspaces"
 _MOST = 20  # items in a list; beyond as many failing cases, their evidence is cut shorter too
 _STOPS = {
     "timeout": "ran out of time",
@@ -26,7 +27,7 @@ def explain(cases: Sequence[CaseResult]) -> list[Section]:
         Section("Errors (in no rate, score or lift)", tuple(_errors(cases))),
         Section("Skipped (in no rate, score or lift)", capped(list(_skips(cases)), "Trial.verdicts")),
         Section("Passed on a judge's quote that was not found", capped(list(_unverified(cases)), "Verdict.verified")),
-        Section("Kept workspaces", capped(_workspaces(cases), "Trial.workspace")),
+        Section(KEPT, capped(_workspaces(cases), "Trial.workspace")),
     ]
     return [section for section in sections if section.items]
 

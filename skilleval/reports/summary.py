@@ -43,6 +43,11 @@ def summarize(results: Results) -> Iterator[Block]:
         faults = [Item(str(finding)) for finding in results.findings if finding.severity == "error"]
         warnings = [Item(str(finding)) for finding in results.findings if finding.severity != "error"]
         yield Section("Findings", (*faults, *capped(warnings, "Results.findings")))
+    yield from totals(results)
+    yield Statement(*wording.overall(results))
+
+
+def totals(results: Results) -> Iterator[Statement]:
     spendings = (
         ("Agent", trigger_spending(results.triggers), "trigger run"),
         ("Agent", agent_spending(every_trial(results)), "trial"),
@@ -51,27 +56,26 @@ def summarize(results: Results) -> Iterator[Block]:
     for label, spent, noun in spendings:
         if spent.trials:
             yield Statement(label, f"{wording.spent(spent)} over {counted(spent.trials, noun)}")
-    yield Statement(*wording.overall(results))
 
 
 def _evals(figures: SuiteFigures) -> Iterator[Block]:
-    yield _cases(figures)
+    yield case_grid(figures)
     yield from explain(figures.cases)
-    yield from _lift(figures)
+    yield from about_lift(figures)
     if any(arm.spending.trials for arm in _arms(figures)):
-        yield _per_trial(figures)
+        yield per_trial(figures)
 
 
 def _arms(figures: SuiteFigures) -> list[ArmFigures]:
     return [figures.skill, figures.baseline] if figures.baseline else [figures.skill]
 
 
-def _cases(figures: SuiteFigures) -> Grid:
+def case_grid(figures: SuiteFigures) -> Grid:
     arms = _arms(figures)
 
     def row(case: CaseResult) -> tuple[str, ...]:
         own = [arm_figures([trials]) for trials in (case.trials, case.baseline)[: len(arms)]]
-        return (case.id, case.status, *_cells(own))
+        return (case.id + " (stale)" * case.stale, case.status, *_cells(own))
 
     names = ("skill passes", "score", "baseline passes", "score") if figures.baseline else ("passes", "score")
     footer = ("all cases", "", *_cells(arms)) if len(figures.cases) > 1 else None
@@ -82,7 +86,7 @@ def _cells(arms: list[ArmFigures]) -> list[str]:
     return [cell for arm in arms for cell in (wording.rate(arm.tally), wording.score(arm.score))]
 
 
-def _lift(figures: SuiteFigures) -> Iterator[Statement]:
+def about_lift(figures: SuiteFigures) -> Iterator[Statement]:
     skill, baseline, lift = figures.skill, figures.baseline, figures.lift
     if not baseline:
         if figures.has_skill:
@@ -106,7 +110,7 @@ def _lift(figures: SuiteFigures) -> Iterator[Statement]:
         yield Statement("", "The agent never opened the skill: look at its description before its instructions.")
 
 
-def _per_trial(figures: SuiteFigures) -> Grid:
+def per_trial(figures: SuiteFigures) -> Grid:
     names = ("skill", "baseline") if figures.baseline else ("skill" if figures.has_skill else "agent",)
     rows = tuple(
         (

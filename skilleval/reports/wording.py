@@ -18,6 +18,11 @@ def rate(trials: Tally) -> str:
     return f"{passes} ({graded})" if trials.graded else graded
 
 
+def share(found: Tally) -> str:
+    """`rate` with its value in front."""
+    return f"{score(found.passed / found.graded)}, {rate(found)}" if found.graded else rate(found)
+
+
 def score(value: float | None) -> str:
     return "-" if value is None else f"{value:.2f}"
 

@@ -1,0 +1,115 @@
+"""Each suite on each model at a glance, for the reports that lead with the verdict."""
+
+from collections.abc import Iterator, Sequence
+from statistics import fmean
+
+from attrs import evolve, frozen
+
+from skilleval.core.case_result import CaseResult
+from skilleval.core.comparison import Comparison, by_place, compare
+from skilleval.core.errors import ArgumentError
+from skilleval.core.finding import Finding
+from skilleval.core.results import Results, every_run, require_results
+from skilleval.core.text import counted
+from skilleval.core.trigger_result import run_errors
+from skilleval.core.verdict import Status
+from skilleval.reports import wording
+from skilleval.reports.figures import SuiteFigures, by_suite_and_model, tally
+
+_WORST_FIRST = (Status.FAIL, Status.ERROR, Status.SKIP, Status.PASS)
+
+
+@frozen
+class Entry:
+    """One suite on one model. `evals` is `None` if it has only triggers, and `change` without earlier results."""
+
+    suite: str
+    model: str
+    status: Status
+    results: Results
+    evals: SuiteFigures | None
+    change: Comparison | None
+
+    @property
+    def stale(self) -> int:
+        return _stale(self.results)
+
+
+@frozen
+class Shift:
+    """How figures moved over what is in both results. Each is `None` where nothing is."""
+
+    pass_rate: float | None
+    score: float | None
+    lift: float | None
+    trigger_score: float | None
+
+
+def entries(results: Results, previous: Results | None = None) -> list[Entry]:
+    """By suite and model."""
+    require_results(results)
+    if not isinstance(previous, Results | None):
+        raise ArgumentError(f"previous takes Results, such as store.load(), not {type(previous).__name__}.")
+    before = {} if previous is None else by_place(previous)
+    return [
+        Entry(
+            *place,
+            status=wording.overall(own)[0],
+            results=own,
+            evals=next(iter(by_suite_and_model(own)), None),
+            change=None if previous is None else compare(own, before.get(place, Results())),
+        )
+        for place, own in sorted(by_place(results).items())
+    ]
+
+
+def worst_first(found: Sequence[Entry]) -> list[Entry]:
+    return sorted(found, key=lambda entry: _WORST_FIRST.index(entry.status))
+
+
+def verdict(results: Results) -> tuple[Status, str]:
+    """`wording.overall`, with whatever else nobody should have to read further for."""
+    status, said = wording.overall(results)
+    broken = len({run.id for t in results.triggers for run in t.attempts if run_errors(evolve(t, attempts=[run]))})
+    parts = [said]
+    if broken:
+        parts.append(f"{broken:,} of {counted(len(every_run(results.triggers)), 'trigger run')} in error")
+    if stale := _stale(results):
+        parts.append(f"{counted(stale, 'result')} stale")
+    if results.missing:
+        parts.append(f"{counted(len(results.missing), 'result')} missing")
+    return status, "; ".join(parts)
+
+
+def shift(change: Comparison) -> Shift:
+    moved = [(now.status is Status.PASS) - (then.status is Status.PASS) for then, now in change.triggers]
+    queries = fmean(moved) if moved else None
+    if not change.cases:
+        return Shift(None, None, None, queries)
+    then, now = zip(*change.cases, strict=True)
+    lifts = [
+        new.value - old.value
+        for earlier, case in change.cases
+        if (old := Results(cases=(earlier,)).lift()) and (new := Results(cases=(case,)).lift())
+    ]
+    score = fmean((case.score or 0) - (earlier.score or 0) for earlier, case in change.cases)
+    return Shift(_pass_rate(now) - _pass_rate(then), score, fmean(lifts) if lifts else None, queries)
+
+
+def findings(results: Results) -> Iterator[Finding]:
+    """Errors first, and with paths from the skill's folder down: reports are committed and posted."""
+    roots = [skill.path.parent for suite in results._suites for skill in suite.skills]
+    roots += [source.parent for suite in results._suites for source in suite.sources]
+    for finding in sorted(results.findings, key=lambda finding: finding.severity != "error"):
+        path = finding.path
+        root = next((root for root in roots if path and path != root and path.is_relative_to(root)), None)
+        yield evolve(finding, path=path.relative_to(root)) if path and root else finding
+
+
+def _pass_rate(cases: Sequence[CaseResult]) -> float:
+    found = tally(trial.status for case in cases for trial in case.trials)
+    return found.passed / found.graded
+
+
+def _stale(results: Results) -> int:
+    return sum(case.stale for case in results.cases) + sum(trigger.stale for trigger in results.triggers)
