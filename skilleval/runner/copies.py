@@ -2,32 +2,47 @@
 
 import contextlib
 import threading
+import weakref
 from pathlib import Path
 
-from skilleval.harnesses.api.agent import ApiAgent
-from skilleval.harnesses.protocol import Harness
 from skilleval.workspace.shared_copies import SharedCopies
 from skilleval.workspace.workspace import Workspace
 
 
-class Copies(contextlib.ExitStack):
+class Copies:
     """A copy lacks whatever its workspace hides, so only workspaces that hide the same paths share one."""
 
     def __init__(self) -> None:
-        super().__init__()
         self._lock = threading.Lock()
         self._by_hidden: dict[tuple[Path, ...], SharedCopies] = {}
+        self._borrowers: dict[threading.Thread, weakref.ref[Workspace]] = {}
+        self._closed = False
 
-    def without(self, hidden: tuple[Path, ...]) -> SharedCopies:
+    def lend(self, workspace: Workspace) -> None:
         with self._lock:
-            if (shared := self._by_hidden.get(hidden)) is None:
-                shared = self._by_hidden[hidden] = self.enter_context(SharedCopies())
-            return shared
+            if self._closed:
+                return
+            self._borrowers[threading.current_thread()] = weakref.ref(workspace)
+            if workspace.skills:
+                if workspace.hide not in self._by_hidden:
+                    self._by_hidden[workspace.hide] = SharedCopies()
+                workspace._shared = self._by_hidden[workspace.hide]
+
+    def close(self) -> None:
+        """Remove the copies, and before them the workspace of any task that is left behind, with its programs."""
+        with self._lock:
+            self._closed = True
+        with contextlib.ExitStack() as stack:
+            for shared in self._by_hidden.values():
+                stack.push(shared)
+            for borrower in self._borrowers.values():
+                if workspace := borrower():
+                    workspace._shared = None
+                    stack.callback(workspace.close)
 
 
-def lent(workspace: Workspace, copies: Copies | None, harness: Harness) -> Workspace:
-    """The workspace, set to link its skills from `copies`. Without those it makes its own."""
-    # ApiAgent's file tools read only the copies that lie beside its own workspace.
-    if copies is not None and workspace.skills and not isinstance(harness, ApiAgent):
-        workspace._shared = copies.without(workspace.hide)
+def lent(workspace: Workspace, copies: Copies | None) -> Workspace:
+    """The workspace, set to link its skills from `copies` and to end with them. Without those it makes its own."""
+    if copies is not None:
+        copies.lend(workspace)
     return workspace

@@ -2,6 +2,8 @@
 
 from collections.abc import Hashable, Iterable
 
+from attrs import frozen
+
 from skilleval.core.protocols import Judging
 from skilleval.harnesses.choice import preflight
 from skilleval.judge.judge import Judge
@@ -9,20 +11,36 @@ from skilleval.runner.work import Task
 from skilleval.workspace.sandbox import backend
 
 
-def require_ready(tasks: Iterable[Task]) -> None:
-    """Raise unless every harness, judge and sandbox that these tasks need can run here."""
+@frozen
+class Needs:
+    """The harnesses, judges and sandboxes of some tasks, each once. It is small enough to send to a worker."""
+
+    runners: tuple[object, ...]
+    sandboxes: frozenset[bool | str]
+
+    def require(self) -> None:
+        """Raise unless all of them can run here."""
+        for runner in self.runners:
+            preflight(runner)
+        for sandbox in self.sandboxes:
+            backend(sandbox)
+
+
+def needs_of(tasks: Iterable[Task]) -> Needs:
     runners: dict[Hashable, object] = {}
     sandboxes = set()
     for task in tasks:
         runners[id(task.harness)] = task.harness
         if (judge := task.needed_judge) is not None:
             runners[account(judge)] = judge
-        if task.needs_sandbox:
+        if task.conditions.sandbox not in sandboxes and task.needs_sandbox:
             sandboxes.add(task.conditions.sandbox)
-    for runner in runners.values():
-        preflight(runner)
-    for sandbox in sandboxes:
-        backend(sandbox)
+    return Needs(tuple(runners.values()), frozenset(sandboxes))
+
+
+def require_ready(tasks: Iterable[Task]) -> None:
+    """Raise unless every harness, judge and sandbox that these tasks need can run here."""
+    needs_of(tasks).require()
 
 
 def account(judge: Judging) -> Hashable:

@@ -4,13 +4,13 @@ import contextlib
 import sys
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
 from skilleval.core.errors import ArgumentError
 from skilleval.core.trial import Trial
-from skilleval.core.trigger_result import TriggerRun
 from skilleval.core.verdict import Status
+from skilleval.runner.work import AnyJob, Keep, Result, Task
 
 Progress = bool | Literal["auto"]
 
@@ -23,11 +23,12 @@ def is_shown(progress: Progress) -> bool:
 
 
 @contextlib.contextmanager
-def progress_bar(total: int, shown: bool) -> Iterator[Callable[[Trial | TriggerRun, int], None]]:
-    """A function to call with each finished run, and with how many more are now expected than before."""
-    if not (shown and total):
-        yield lambda *_: None
+def progress_bar(jobs: Sequence[AnyJob], shown: bool) -> Iterator[Keep | None]:
+    """A function to call with each finished run, if there is a bar."""
+    if not (shown and jobs):
+        yield None
         return
+    expected = {id(job): job.expected for job in jobs}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Without ipywidgets it warns, and then draws a good bar as text.
         from tqdm.auto import tqdm
@@ -36,14 +37,15 @@ def progress_bar(total: int, shown: bool) -> Iterator[Callable[[Trial | TriggerR
         monitor_interval = 0  # That thread would outlive the run.
 
     counts: Counter[Status] = Counter()
-    with Bar(total=total, unit="run", leave=False, miniters=1, dynamic_ncols=True) as bar:
+    with Bar(total=sum(expected.values()), unit="run", leave=False, miniters=1, dynamic_ncols=True) as bar:
 
-        def advance(result: Trial | TriggerRun, more: int) -> None:
+        def advance(job: AnyJob, _task: Task, result: Result) -> None:
             if isinstance(result, Trial):
                 counts[result.status] += 1
             elif result.error:
                 counts[Status.ERROR] += 1
-            bar.total = (bar.total or 0) + more
+            before, expected[id(job)] = expected[id(job)], job.expected
+            bar.total = (bar.total or 0) + expected[id(job)] - before
             bar.set_postfix_str(", ".join(f"{counts[s]} {s}" for s in Status if counts[s]), refresh=False)
             bar.update()
 

@@ -1,108 +1,184 @@
 """One queue for all trials and trigger runs, and stopping it."""
 
+import contextlib
 import queue
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError
+
+from attrs import evolve
 
 from skilleval.core.errors import LASTING_KINDS, describe
-from skilleval.runner.copies import Copies
+from skilleval.core.usage import Usage
+from skilleval.runner.cap import Cap
+from skilleval.runner.lanes import Lanes
 from skilleval.runner.preflight import account
-from skilleval.runner.work import AnyJob, Keep, Result, Task
+from skilleval.runner.stopping import Stop, ctrl_c_goes_to
+from skilleval.runner.threads import OwnThreads
+from skilleval.runner.work import AnyJob, Ending, Keep, Result, Task
+from skilleval.runner.workers import Flight, Inbox, News, Workers
 
 _POLL = 0.05
 _CANCELLED = "cancelled: the run was stopped before this one started"
+_LEFT_BEHIND = "cancelled: the run was stopped, and this one was left behind"
 
 
 class Schedule:
     """Hands every task's result to its job exactly once, in the caller's thread, whether the task ran or not.
 
-    Jobs start in order, and the tasks that follow from a result go before any new job. `finished` hears of each
-    result, and by how many tasks its job's `expected` has grown.
+    `started` hears of each task that is handed to a worker, and all of `finished` of each result once its job has it.
+    If one of them raises, the sweep ends as on Ctrl-C. `unfinished` counts the tasks that a stop or the cap cost.
     """
 
     def __init__(
         self,
         jobs: Iterable[AnyJob],
-        finished: Callable[[Result, int], None] = lambda *_: None,
         *,
         concurrency: int,
         cancel: threading.Event | None,
-        keep: Keep | None = None,
+        workers: Workers | None = None,
+        cap: Cap | None = None,
+        started: Callable[[Task], None] | None = None,
+        finished: Iterable[Keep] = (),
     ) -> None:
-        self._keep = keep
-        self._jobs = deque(jobs)
-        self._waiting: deque[tuple[AnyJob, Task]] = deque()
-        self._finished, self._concurrency, self._cancel = finished, concurrency, cancel
-        self._stop = threading.Event()
-        self._copies = Copies()
-        self._running: dict[Future[Result], tuple[AnyJob, Task]] = {}
-        self._done: queue.SimpleQueue[Future[Result]] = queue.SimpleQueue()
+        self._lanes, self._concurrency, self._stop = Lanes(jobs), concurrency, Stop(cancel)
+        self._workers, self._cap = workers or OwnThreads(), cap
+        self._started, self._finished = started, tuple(finished)
+        self._inbox: Inbox = queue.SimpleQueue()
+        self._flights: dict[Flight, None] = {}
+        self._resting: set[Flight] = set()
+        self._waking: deque[tuple[Flight, threading.Event]] = deque()
         self._refused: dict[Hashable, str] = {}
+        self._failure: BaseException | None = None
+        self._impatient = False
+        self.unfinished = 0
 
-    def run(self) -> None:
-        with self._copies, ThreadPoolExecutor(self._concurrency, thread_name_prefix="skilleval") as executor:
+    def run(self, conclude: Callable[[Ending], object] = lambda _: None) -> None:
+        """Run all tasks, clean up, and call `conclude`. Only then does Ctrl-C, or any other exception, go on."""
+        with ctrl_c_goes_to(self._interrupt):
             try:
-                self._drive(executor)
-            except BaseException:
-                self._stop.set()
-                self._drive(executor)
-                raise
+                self._guarded(self._drive)
+                ending: Ending = "cancelled" if self._stop.is_set() else "max_cost"
+                if self._stop.is_set():
+                    self._guarded(self._wind_down)
+            finally:
+                self._guarded(self._workers.close)
+            conclude("interrupted" if self._failure else ending if self.unfinished else "finished")
+        if self._failure:
+            raise self._failure
 
-    def _drive(self, executor: Executor) -> None:
-        while self._jobs or self._waiting or self._running:
-            if self._cancel is not None and self._cancel.is_set():
-                self._stop.set()
-            while (self._jobs or self._waiting) and (len(self._running) < self._concurrency or self._stop.is_set()):
-                if self._waiting:
-                    self._start(executor, *self._waiting.popleft())
-                else:
-                    job = self._jobs.popleft()
-                    self._waiting.extend((job, task) for task in job.start())
-            if self._running:
-                self._collect()
+    def _interrupt(self, error: BaseException) -> None:
+        """A signal handler calls this, so it must take no lock."""
+        self._impatient = self._impatient or (self._stop.is_set() and isinstance(error, KeyboardInterrupt))
+        self._failure = self._failure or error
+        self._stop.asked = True
 
-    def _start(self, executor: Executor, job: AnyJob, task: Task) -> None:
-        if obstacle := self._obstacle(task):
-            self._deliver(job, task, task.unrun(obstacle))
+    def _guarded(self, function: Callable[..., object], *arguments: object) -> None:
+        try:
+            function(*arguments)
+        except BaseException as error:
+            self._interrupt(error)
+
+    def _drive(self) -> None:
+        while not self._stop.is_set():
+            if len(self._flights) - len(self._resting) < self._concurrency:
+                if self._waking:
+                    flight, slot = self._waking.popleft()
+                    self._resting.discard(flight)
+                    slot.set()
+                    continue
+                if turn := self._lanes.take():
+                    self._start(Flight(*turn))
+                    continue
+                if not (self._flights or self._lanes.have_work()):
+                    return
+            self._listen(_POLL)
+
+    def _wind_down(self) -> None:
+        self._stop.set()
+        self._workers.recall()
+        patience, stopped = self._workers.patience, time.monotonic()
+        while self._flights and not (self._impatient if patience is None else time.monotonic() > stopped + patience):
+            self._listen(_POLL)
+        while not self._inbox.empty():
+            self._listen(0)
+        for flight in list(self._flights):
+            left = flight.task.unrun(_LEFT_BEHIND)
+            self._land(flight, left if flight.task.harness is None else evolve(left, usage=Usage()))
+        while turn := self._lanes.take(paused_too=True):
+            self._deliver(flight := Flight(*turn), flight.task.unrun(_CANCELLED))
+
+    def _start(self, flight: Flight) -> None:
+        task = flight.task
+        if obstacle := self._refusal(task) or (self._cap and self._cap.obstacle(task)):
+            self._deliver(flight, task.unrun(obstacle))
             return
-        future = executor.submit(task.run, self._stop, self._copies)
-        self._running[future] = job, task
-        future.add_done_callback(self._done.put)
+        if self._started:
+            self._guarded(self._started, task)
+        self._flights[flight] = None
+        flight.lane.flying += 1
+        try:
+            if self._stop.is_set():
+                raise CancelledError
+            self._workers.start(flight, self._stop, self._inbox)
+        except Exception as error:
+            self._hear(flight, error)
 
-    def _obstacle(self, task: Task) -> str | None:
-        if self._stop.is_set():
-            return _CANCELLED
+    def _refusal(self, task: Task) -> str | None:
         if not self._refused:
             return None
         judge = task.needed_judge
         return (None if judge is None else self._refused.get(account(judge))) or self._refused.get(id(task.harness))
 
-    def _collect(self) -> None:
-        try:
-            ready = [self._done.get(timeout=_POLL)]
-        except queue.Empty:
-            ready = [future for future in self._running if future.done()]  # Ctrl-C may have cut one off from the queue.
-        for future in ready:
-            if future in self._running:
-                self._record(future, *self._running.pop(future))
+    def _listen(self, seconds: float) -> None:
+        """Take all the news there is: a result that waits may hold the cost that reaches the cap."""
+        with contextlib.suppress(queue.Empty):
+            self._hear(*self._inbox.get(timeout=seconds))
+            while not self._inbox.empty():
+                self._hear(*self._inbox.get())
 
-    def _record(self, future: "Future[Result]", job: AnyJob, task: Task) -> None:
-        error = future.exception()
-        result = task.unrun(describe(error, "harness_error")) if error else future.result()
+    def _hear(self, flight: Flight, news: News) -> None:
+        if flight not in self._flights:
+            return
+        if isinstance(news, str):
+            self._resting.add(flight)
+        elif isinstance(news, threading.Event):
+            self._waking.append((flight, news))
+        elif isinstance(news, BaseException):
+            if isinstance(news, KeyboardInterrupt) and not self._stop.is_set():
+                self._interrupt(news)
+            self._land(flight, flight.task.unrun(self._described(news)))
+        else:
+            self._land(flight, news)
+
+    def _described(self, error: BaseException) -> str:
+        if isinstance(error, KeyboardInterrupt):
+            return "cancelled: the run was interrupted"
+        if isinstance(error, CancelledError):
+            return _CANCELLED if self._stop.is_set() else "executor_error: the executor dropped this run"
+        return describe(error, "executor_error" if isinstance(error, Exception) else "harness_error")
+
+    def _land(self, flight: Flight, result: Result) -> None:
+        del self._flights[flight]
+        self._resting.discard(flight)
+        flight.lane.flying -= 1
+        task = flight.task
+        if self._cap:
+            self._cap.charge(task, result)
         if result.error and result.error.removeprefix("judge_error: ").startswith(LASTING_KINDS):
             if result.error.startswith(LASTING_KINDS):
                 self._refused[id(task.harness)] = result.error
             elif (judge := task.needed_judge) is not None:
                 self._refused[account(judge)] = result.error
-        self._deliver(job, task, result)
-        if isinstance(error, KeyboardInterrupt):
-            raise error
+        self._deliver(flight, result)
 
-    def _deliver(self, job: AnyJob, task: Task, result: Result) -> None:
-        before = job.expected
-        self._waiting.extend((job, further) for further in job.finish(task, result))
-        if self._keep:
-            self._keep(job, task, result)
-        self._finished(result, job.expected - before)
+    def _deliver(self, flight: Flight, result: Result) -> None:
+        job, task = flight.job, flight.task
+        if result.error and result.error.startswith(("max_cost", "cancelled") if self._stop.is_set() else "max_cost"):
+            self.unfinished += 1
+        if further := job.finish(task, result):
+            flight.lane.waiting.extend([(job, each) for each in further])
+        for listener in self._finished:
+            self._guarded(listener, job, task, result)

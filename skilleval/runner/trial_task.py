@@ -114,7 +114,7 @@ class _Attempt:
 
     def run(self) -> Trial:
         task, case = self.task, self.task.case
-        with lent(task.workspace(self.cancel), self.copies, task.harness) as workspace:
+        with lent(task.workspace(self.cancel), self.copies) as workspace:
             self.workspace = workspace
             for number, turn in enumerate(case.turns, 1):
                 self._ask(workspace)

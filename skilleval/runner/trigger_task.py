@@ -55,7 +55,7 @@ class TriggerTask:
         def attempt() -> Reply:
             given = self.conditions
             workspace = Workspace(self.skills, sandbox=given.sandbox, hide=given.hide, allow=given.allow, cancel=cancel)
-            with lent(workspace, copies, self.harness):
+            with lent(workspace, copies):
                 try:
                     return self._ask(workspace, spent)
                 finally:

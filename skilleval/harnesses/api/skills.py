@@ -53,9 +53,11 @@ class SkillShelf:
             if self._parts:
                 self._workspace.link_skills(_FOLDER)
             copies = {contents.real(link): link for link in map(self._link_of, self._parts)}
-            # In an earlier turn the agent may have pointed a link elsewhere. The copies lie beside the workspace.
+            # In an earlier turn the agent may have pointed a link elsewhere. The copies lie beside the workspace,
+            # unless they are borrowed.
+            beside, borrowed = self._workspace.path.parent, self._workspace._borrowed
             self._links = {
-                copy: link for copy, link in copies.items() if copy.is_relative_to(self._workspace.path.parent)
+                copy: link for copy, link in copies.items() if copy.is_relative_to(beside) or copy in borrowed
             }
         return self._links
 

@@ -1,0 +1,186 @@
+"""A task with all the files that it needs, for a worker that shares no disk with the caller."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import attrs
+from attrs import evolve, frozen
+
+from skilleval.core.case import Case, every_assertion
+from skilleval.core.errors import FixtureError, SetupError, WorkspaceError
+from skilleval.core.fingerprints import UNKNOWN_JUDGE
+from skilleval.core.setup import Hook, Repository
+from skilleval.core.skill import Skill
+from skilleval.core.trial import Trial
+from skilleval.reading import layout
+from skilleval.runner import bundles, pickling
+from skilleval.runner.stopping import Stop
+from skilleval.runner.work import Result, Task
+from skilleval.workspace import git_scripts, repositories
+from skilleval.workspace.contents import real
+from skilleval.workspace.digests import parts
+from skilleval.workspace.skill_copy import digest_of_copy
+from skilleval.workspace.stores import stores_near
+from skilleval.workspace.visibility import answers_around
+from skilleval.workspace.workspace import Workspace
+
+_ROOT = Path(os.path.abspath("/skilleval-parcel"))  # It stands for the folder that a worker unpacks into.
+_GIT = {"GIT_CONFIG_NOSYSTEM": "1", "GIT_TERMINAL_PROMPT": "0", "GIT_LITERAL_PATHSPECS": "1"}
+
+
+@frozen
+class Parcel:
+    """The pickled `task`, and `files` as bundles by the folder that each belongs in."""
+
+    task: bytes
+    files: Mapping[str, bytes]
+
+    def unpack(self, root: Path) -> Any:
+        for folder, bundle in self.files.items():
+            bundles.unpack(bundle, root / folder)
+        return pickling.loads(self.task, root)
+
+
+class Packer:
+    """Packs the tasks of one sweep. A skill is read once for many of them, as it is for shared copies."""
+
+    def __init__(self, stop: Stop) -> None:
+        self._stop = stop
+        self._answers = functools.lru_cache(256)(answers_around)
+        self._skill = functools.lru_cache(1024)(_skill)
+        self._checkout = functools.lru_cache(4)(self._fetch)
+        # A worker on the same disk has another working directory, and would not look for these.
+        self._nearby = [*stores_near([Path.cwd()], _ROOT), *filter(Path.is_file, [Path.cwd() / ".env"])]
+
+    def pack(self, task: Task) -> tuple[Parcel, dict[str, str]]:
+        """The parcel, and the parts of its trial's `Fingerprints` that follow from the author's files."""
+        record: Any = task
+        fields = {field.alias: getattr(task, field.name) for field in attrs.fields(type(record)) if field.init}
+        offers = {name: value for name, value in fields.items() if _is_skills(value)}
+        skills = tuple(dict.fromkeys(skill for offer in offers.values() for skill in offer))
+        case_field, case = next(((k, v) for k, v in fields.items() if isinstance(v, Case)), ("", None))
+        hidden = (*task.conditions.hide, *(skill.path for skill in skills))
+        hidden += tuple(filter(None, (*case.hide, case.source))) if case else ()
+        answers = self._answers(hidden)
+
+        files: dict[str, bytes] = {}
+        moved, copies = {}, {}
+        for number, skill in enumerate(skills):
+            folder = f"skill-{number}/{skill.path.name}"
+            files[folder], copies[skill] = self._skill(skill, answers)
+            moved[skill] = evolve(skill, path=_ROOT / folder)
+        changes: dict[str, Any] = {name: tuple(moved[skill] for skill in offer) for name, offer in offers.items()}
+        changes["conditions"] = task.conditions.hiding((*(skill.path for skill in skills), *self._nearby))
+        prints, places = {}, {}
+        if case:
+            prints["case"] = parts.of_case(case, parts.of_fixtures(case.files, case.setup, answers))
+            prints["checks"] = parts.of_checks(case)
+            if task.harness is not None:
+                prints["skills"] = parts.of_skills(copies.items())
+            if "judge" in fields:
+                prints["judge"] = parts.of_judge(fields["judge"])
+            places = _add_scripts(case, files)
+            setup = [self._step(step, task, skills, hidden, files) for step in case.setup]
+            changes[case_field] = evolve(case, files=_add_fixtures(case, answers, files), setup=setup)
+
+        def place_of(path: Path) -> str | None:
+            return path.relative_to(_ROOT).as_posix() if path.is_relative_to(_ROOT) else places.get(id(path))
+
+        return Parcel(pickling.dumps(evolve(record, **changes), place_of), files), prints
+
+    def _step(
+        self, step: Any, task: Task, skills: tuple[Skill, ...], hidden: tuple[Path, ...], files: dict[str, bytes]
+    ) -> Any:
+        """A repository is fetched by the caller, who alone can tell whether its history holds the answers."""
+        if not isinstance(step, Repository):
+            return step
+        folder = f"repository-{len(files)}"
+        files[folder] = self._checkout(step, skills, hidden, task.conditions.sandbox)
+        words = [_ROOT / folder / "git.tar", f"./{step.path}", *step.sparse]
+        return Hook(["sh", "-ec", git_scripts.CHECK_OUT, "sh", *words], env=_GIT, timeout=600)  # type: ignore[list-item]
+
+    def _fetch(self, source: Repository, skills: tuple[Skill, ...], hidden: tuple[Path, ...], sandbox: Any) -> bytes:
+        if isinstance(source.source, Path) and not source.source.exists():
+            raise SetupError(f"The repository {source.source} does not exist. Correct its path.")
+        with Workspace(skills, sandbox=sandbox, hide=hidden, cancel=self._stop) as workspace:
+            repositories._fetched(source, workspace).copy_to(archive := workspace.path / "git.tar")
+            return bundles.of_data(archive.name, archive.read_bytes())
+
+
+def as_if_here(result: Result, prints: Mapping[str, str]) -> Result:
+    """With the caller's fingerprints. A worker has neither the author's repositories nor a notebook's source."""
+    if not (isinstance(result, Trial) and result.fingerprints):
+        return result
+    unasked = result.fingerprints.judge in ("", UNKNOWN_JUDGE)
+    own = {part: digest for part, digest in prints.items() if not (part == "judge" and unasked)}
+    return evolve(result, fingerprints=evolve(result.fingerprints, **own))
+
+
+def _is_skills(value: object) -> bool:
+    return isinstance(value, tuple) and bool(value) and all(isinstance(each, Skill) for each in value)
+
+
+def _skill(skill: Skill, answers: frozenset[Path]) -> tuple[bytes, str]:
+    try:
+        return bundles.of_skill(skill, answers), digest_of_copy(skill, answers)
+    except OSError as error:
+        raise WorkspaceError(f'The skill "{skill.name}" can\'t be copied: {error}.') from None
+
+
+def _add_fixtures(case: Case, answers: frozenset[Path], files: dict[str, bytes]) -> dict[str, Any]:
+    moved: dict[str, Any] = dict(case.files)
+    for place, source in case.files.items():
+        if isinstance(source, Path):
+            folder = f"fixture-{len(files)}"
+            try:
+                files[folder] = bundles.of_files({"content": source}, answers)
+            except OSError as error:
+                raise FixtureError(f"The fixture {source} can't be read: {error}.") from None
+            moved[place] = _ROOT / folder / "content"
+    return moved
+
+
+def _add_scripts(case: Case, files: dict[str, bytes]) -> dict[int, str]:
+    """Bundle what each hook and check names, and return the place of each of those `Path`s by its `id`."""
+    places = {}
+    for paths in _paths_by_record([*case.setup, *every_assertion(case)], set()):
+        folder = f"scripts-{len(files)}"
+        # They keep their whole paths, so that they find each other as the originals do.
+        within = {path: path.relative_to(path.anchor).as_posix() for path in paths}
+        outermost = [path for path in within if os.path.exists(path) and not any(p in within for p in path.parents)]
+        unwanted = set()
+        for source in filter(Path.is_dir, map(real, outermost)):
+            unwanted |= {source / ".git", source / ".env", *filter(layout.is_environment, source.glob("*"))}
+        files[folder] = bundles.of_files({}, ())
+        with contextlib.suppress(
+            FixtureError, OSError
+        ):  # The step or check then says what is missing, as it does here.
+            files[folder] = bundles.of_files({within[path]: path for path in outermost}, unwanted)
+        places.update({id(path): f"{folder}/{within[path]}" for path in paths})
+    return places
+
+
+def _paths_by_record(records: list[Any], seen: set[int]) -> Iterator[list[Path]]:
+    for record in records:
+        kind = type(record)
+        if id(record) in seen or kind is Repository or not (attrs.has(kind) or dataclasses.is_dataclass(kind)):
+            continue
+        seen.add(id(record))
+        fields: Any = attrs.fields(kind) if attrs.has(kind) else dataclasses.fields(record)
+        values = list(_flat([getattr(record, field.name, None) for field in fields]))
+        if paths := [value for value in values if isinstance(value, Path) and value.is_absolute()]:
+            yield paths
+        yield from _paths_by_record(values, seen)
+
+
+def _flat(value: object) -> Iterator[object]:
+    if isinstance(value, tuple | list | dict):
+        for each in value.values() if isinstance(value, dict) else value:
+            yield from _flat(each)
+    else:
+        yield value
