@@ -7,6 +7,7 @@ from attrs import frozen
 
 from skilleval.core.case import Policy
 from skilleval.core.scoring import case_status, weighted_score
+from skilleval.core.text import shorten
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status
 
@@ -43,7 +44,12 @@ class CaseResult:
         return fmean(graded) if graded else None
 
     def __repr__(self) -> str:
-        return f"<CaseResult {self.suite}/{self.id} {self.model}: {self.status}>"
+        return f"<CaseResult {self.suite}/{shorten(self.id, 60)} {self.model}: {self.status}>"
+
+    def _repr_html_(self) -> str:
+        from skilleval.reports.displays import show_case
+
+        return show_case(self)
 
 
 def mean_score(trials: Iterable[Trial]) -> float | None:

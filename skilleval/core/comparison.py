@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from attrs import frozen
 
 from skilleval.core.case_result import CaseResult
+from skilleval.core.fingerprints import UNKNOWN_JUDGE
 from skilleval.core.results import Results
+from skilleval.core.text import excerpt
 from skilleval.core.trigger_result import TriggerResult
 from skilleval.core.verdict import Status
 
@@ -71,11 +73,15 @@ def compare(now: Results, before: Results) -> Comparison:
     )
 
 
-def standing(item: Item) -> str:
-    """The count behind a status."""
-    if isinstance(item, TriggerResult):
-        return f"opened in {item.hits:,}/{item.runs:,}"
-    statuses = [trial.status for trial in item.trials]
+def name(item: Item) -> str:
+    return item.id if isinstance(item, CaseResult) else excerpt(item.query, 120)
+
+
+def standing(*items: Item) -> str:
+    """The count behind the status of one trigger, or of any number of cases."""
+    if isinstance(trigger := items[0], TriggerResult):
+        return f"opened in {trigger.hits:,}/{trigger.runs:,}"
+    statuses = [trial.status for case in items if isinstance(case, CaseResult) for trial in case.trials]
     passed, graded = statuses.count(Status.PASS), sum(status.graded for status in statuses)
     return f"{passed:,}/{graded:,}" + (f" ({graded:,} of {len(statuses):,} graded)" if graded < len(statuses) else "")
 
@@ -98,4 +104,5 @@ def _edited(before: CaseResult, now: CaseResult) -> bool:
 
 
 def _digests(case: CaseResult, part: str) -> set[str]:
-    return {digest for trial in case.trials if trial.status.graded and (digest := getattr(trial.fingerprints, part, ""))}
+    found = {getattr(trial.fingerprints, part, "") for trial in case.trials if trial.status.graded}
+    return found - {"", UNKNOWN_JUDGE}

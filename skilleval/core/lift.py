@@ -17,7 +17,7 @@ _LARGEST_VARIANCE = 0.25  # of any score between 0 and 1
 Scores = Sequence[float]
 
 
-@frozen(kw_only=True)
+@frozen(kw_only=True, repr=False)
 class Lift:
     """The mean score `with_skill` minus that `without_skill`, over the `cases` graded in both arms.
 
@@ -38,6 +38,14 @@ class Lift:
 
     def __str__(self) -> str:
         return f"{self.value:+z.2f} (95% interval {self.low:+.2f} to {self.high:+.2f}): {self.verdict}"
+
+    def __repr__(self) -> str:
+        return f"<Lift {self}>"
+
+    def _repr_html_(self) -> str:
+        from skilleval.reports.displays import show_lift
+
+        return show_lift(self)
 
 
 def estimate(cases: Sequence[tuple[Scores, Scores]]) -> Lift:

@@ -1,6 +1,7 @@
 """Everything that a run found."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any, Literal
 
 from attrs import evolve, field, frozen
 
@@ -8,6 +9,7 @@ from skilleval.core.case_result import CaseResult, lift_scores
 from skilleval.core.errors import ArgumentError
 from skilleval.core.finding import Finding
 from skilleval.core.lift import Lift, estimate
+from skilleval.core.rows import case_row, trial_rows, trigger_row
 from skilleval.core.suite import Suite
 from skilleval.core.text import counted, listing, suggestion
 from skilleval.core.trial import Trial
@@ -140,6 +142,16 @@ class Results:
         paired = [scores for case in self.cases if (scores := lift_scores(case))]
         return estimate(paired) if paired else None
 
+    def to_rows(self, of: Literal["trials", "cases", "triggers"] = "trials") -> list[dict[str, Any]]:
+        """Flat rows of plain values, as `pandas.DataFrame(rows)` or `csv.DictWriter` takes them. `None` is unknown."""
+        if of == "trials":
+            return [row for case in self.cases for _, row in trial_rows(case)]
+        if of == "cases":
+            return [case_row(case) for case in self.cases]
+        if of == "triggers":
+            return [trigger_row(trigger) for trigger in self.triggers]
+        raise ArgumentError(f'Rows are of "trials", "cases" or "triggers", not {of!r}.')
+
     def __add__(self, other: "Results") -> "Results":
         """Both together. Where both ran a case or query on a model the runs are pooled, each counted once."""
         if not isinstance(other, Results):
@@ -154,6 +166,11 @@ class Results:
             statuses = [trigger.status for trigger in self.triggers]
             queries = f"{statuses.count(Status.PASS)} of {counted(len(statuses), 'trigger')} passed"
             parts = [*(parts if self.cases else ()), f"{queries}, {statuses.count(Status.ERROR)} in error"]
+        stale = sum(case.stale for case in self.cases) + sum(trigger.stale for trigger in self.triggers)
+        faults = sum(finding.severity == "error" for finding in self.findings)
+        others = {f"{stale:,} stale": stale, f"{len(self.missing):,} missing": len(self.missing)}
+        others[f"{counted(faults, 'error')} among the findings"] = faults
+        parts += [text for text, number in others.items() if number]
         return f"<Results: {'; '.join(parts)}>"
 
     def __str__(self) -> str:
@@ -167,9 +184,10 @@ class Results:
         return for_notebook(self)
 
 
-def require_results(results: Results) -> None:
-    if not isinstance(results, Results):
-        raise ArgumentError(f"This takes Results, from run_suite() or store.load(), not {type(results).__name__}.")
+def require_results(value: object, name: str = "results") -> Results:
+    if not isinstance(value, Results):
+        raise ArgumentError(f"{name} must be Results, from run_suite() or store.load(), not {type(value).__name__}.")
+    return value
 
 
 def every_trial(results: Results) -> Iterator[Trial]:

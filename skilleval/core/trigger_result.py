@@ -145,7 +145,13 @@ class TriggerResult:
         return Counter(reading(run, self.skill) for run in self.attempts)
 
     def __repr__(self) -> str:
-        return f"<TriggerResult {self.suite} {self.query!r} {self.model}: {self.status}, {self.hits}/{self.runs} hits>"
+        query = self.query if len(self.query) <= 60 else f"{self.query[:57]}..."
+        return f"<TriggerResult {self.suite} {query!r} {self.model}: {self.status}, {self.hits}/{self.runs} hits>"
+
+    def _repr_html_(self) -> str:
+        from skilleval.reports.displays import show_trigger
+
+        return show_trigger(self)
 
 
 def run_errors(result: TriggerResult) -> list[str]:

@@ -80,6 +80,11 @@ def errors(cases: Sequence[CaseResult]) -> list[ErrorGroup]:
     return sorted(groups, key=lambda group: -group.trials)
 
 
+def has_conversation(trial: Trial) -> bool:
+    """A store's committed part has replies without words or calls, which only give the time and why they stopped."""
+    return any(reply.text or reply.tool_calls is not None for reply in trial.replies)
+
+
 def _failed(case: CaseResult) -> list[Trial]:
     return [trial for trial in case.trials if trial.status is Status.FAIL]
 

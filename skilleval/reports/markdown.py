@@ -3,10 +3,9 @@
 from collections.abc import Iterator, Sequence
 
 from skilleval.core import comparison
-from skilleval.core.case_result import CaseResult
 from skilleval.core.errors import ArgumentError
 from skilleval.core.results import Results
-from skilleval.core.text import counted, excerpt, listing
+from skilleval.core.text import counted, listing
 from skilleval.reports import markup, overview, provenance, summary, wording
 from skilleval.reports.blocks import Block, Grid, Heading, Item, Section, Statement
 from skilleval.reports.explanation import KEPT, capped, explain
@@ -101,17 +100,13 @@ def _problems(entry: Entry) -> list[Block]:
 def _changes(change: comparison.Comparison) -> Iterator[Section]:
     for title, pairs in (("Passed before, and fails now", change.regressed), ("Fixed", change.fixed)):
         items = [
-            Item(f"{_name(now)}: {comparison.standing(then)} before, {comparison.standing(now)} now")
+            Item(f"{comparison.name(now)}: {comparison.standing(then)} before, {comparison.standing(now)} now")
             for then, now in pairs
         ]
         if items:
             yield Section(title, capped(items, "EVALUATION.json"))
     if change.edited:
         yield Section("Edited since, so not compared", (Item(listing(case.id for case in change.edited)),))
-
-
-def _name(item: comparison.Item) -> str:
-    return item.id if isinstance(item, CaseResult) else excerpt(item.query, 120)
 
 
 def _spending(results: Results, entries: Sequence[Entry]) -> Iterator[Block]:

@@ -52,7 +52,7 @@ def _block(block: Block, level: int) -> Iterator[str]:
 
 
 def _row(cells: Sequence[str]) -> str:
-    return f"| {' | '.join(escape(shorten(cell, _LONGEST_CELL)) for cell in cells)} |"
+    return f"| {' | '.join(cell if cell == '-' else escape(shorten(cell, _LONGEST_CELL)) for cell in cells)} |"
 
 
 def _items(items: Sequence[Item], depth: int) -> Iterator[str]:

@@ -7,7 +7,6 @@ from attrs import evolve, frozen
 
 from skilleval.core.case_result import CaseResult
 from skilleval.core.comparison import Comparison, by_place, compare
-from skilleval.core.errors import ArgumentError
 from skilleval.core.finding import Finding
 from skilleval.core.results import Results, every_run, require_results
 from skilleval.core.text import counted
@@ -48,9 +47,7 @@ class Shift:
 def entries(results: Results, previous: Results | None = None) -> list[Entry]:
     """By suite and model."""
     require_results(results)
-    if not isinstance(previous, Results | None):
-        raise ArgumentError(f"previous takes Results, such as store.load(), not {type(previous).__name__}.")
-    before = {} if previous is None else by_place(previous)
+    before = {} if previous is None else by_place(require_results(previous, "previous"))
     return [
         Entry(
             *place,

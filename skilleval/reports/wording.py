@@ -20,7 +20,10 @@ def rate(trials: Tally) -> str:
 
 def share(found: Tally) -> str:
     """`rate` with its value in front."""
-    return f"{score(found.passed / found.graded)}, {rate(found)}" if found.graded else rate(found)
+    if not found.graded:
+        return rate(found)
+    graded = f"; {found.graded:,} of {found.total:,} graded" if found.graded < found.total else ""
+    return f"{score(found.passed / found.graded)} ({found.passed:,}/{found.graded:,}{graded})"
 
 
 def score(value: float | None) -> str:

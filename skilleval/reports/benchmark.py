@@ -1,0 +1,147 @@
+"""benchmark.json, as the viewer of Anthropic's skill-creator reads it."""
+
+import re
+from collections.abc import Iterator, Sequence
+from statistics import fmean, stdev
+
+from skilleval.core.case_result import CaseResult
+from skilleval.core.results import Results, every_trial
+from skilleval.core.rows import Row
+from skilleval.core.scoring import reaches
+from skilleval.core.text import counted, listing
+from skilleval.core.trial import Trial
+from skilleval.core.verdict import Verdict
+from skilleval.reports import causes, overview, wording
+from skilleval.reports.json_text import dump_document
+from skilleval.reports.overview import Entry
+
+_PASSING = 0.8
+_CONFIGURATIONS = {"skill": "with_skill", "baseline": "without_skill"}
+_DIGITS = {"pass_rate": 2, "time_seconds": 1, "tokens": 0}
+
+
+def to_benchmark(results: Results) -> str:
+    """The cases in the Agent Skills format, where a run's `pass_rate` is the share of its checks that reach 0.8.
+
+    The viewer would show an ungraded trial as 0%, so those are counted in `notes` and are not among the `runs`. The
+    format holds one skill on one model: several are pooled, which `notes` says too. `results.select()` picks one.
+    """
+    entries = [entry for entry in overview.entries(results) if entry.evals]
+    cases = [case for entry in entries for case in entry.results.cases]
+    ids, several = _ids(cases), len(entries) > 1
+    runs = [_runs(case, id, several) for case, id in zip(cases, ids, strict=True)]
+    paired = [own for own in runs if len({run["configuration"] for run in own}) == 2]
+    notes = [*_notes(results, entries)]
+    if paired and len(paired) < len(cases):
+        notes.append(f"The summary covers the {len(paired):,} of {len(cases):,} cases that were graded in both arms.")
+    document = {
+        "metadata": {
+            "skill_name": ", ".join(dict.fromkeys(entry.suite for entry in entries)),
+            "executor_model": ", ".join(dict.fromkeys(entry.model for entry in entries)),
+            "evals_run": ids,
+            "runs_per_configuration": max((len(case.trials) for case in cases), default=0),
+        },
+        "runs": [run for own in runs for run in own],
+        "run_summary": _summary([run for own in paired or runs for run in own], compare=bool(paired)),
+        "notes": notes,
+    }
+    return dump_document(document)
+
+
+def _ids(cases: Sequence[CaseResult]) -> list[int]:
+    """Numbers, since the viewer subtracts them and puts them in its page unescaped."""
+    own = [int(case.id) for case in cases if re.fullmatch(r"[0-9]{1,9}", case.id)]
+    return own if len(set(own)) == len(cases) else list(range(1, len(cases) + 1))
+
+
+def _runs(case: CaseResult, id: int, several: bool) -> list[Row]:
+    return [
+        {
+            "eval_id": id,
+            "eval_name": f"{case.id} ({case.suite} on {case.model})" if several else case.id,
+            "configuration": _CONFIGURATIONS[trial.arm],
+            "run_number": number,
+            "result": _result(trial, expectations),
+            "expectations": expectations,
+            "notes": [note for reply in trial.replies for note in reply.notes],
+        }
+        for arm in (case.trials, case.baseline)
+        for number, trial in enumerate(arm, 1)
+        if trial.status.graded and (expectations := _expectations(trial, compared=bool(case.baseline)))
+    ]
+
+
+def _expectations(trial: Trial, compared: bool) -> list[Row]:
+    verdicts = trial.verdicts or [Verdict(trial.status, score=trial.score, text="the trial's score")]
+    return [
+        {
+            "text": (f"turn {verdict.turn}: " if verdict.turn else "") + verdict.text,
+            "passed": reaches(verdict.score, _PASSING),
+            # The viewer puts this between double quotes in an attribute, and doesn't escape those.
+            "evidence": " ".join(filter(None, (verdict.reason, verdict.evidence))).replace('"', "'"),
+        }
+        for verdict in verdicts
+        if verdict.score is not None and (verdict.in_lift or not compared)
+    ]
+
+
+def _result(trial: Trial, expectations: Sequence[Row]) -> Row:
+    passed = sum(expectation["passed"] for expectation in expectations)
+    calls = [len(reply.tool_calls) for reply in trial.replies if reply.tool_calls is not None]
+    return {
+        "pass_rate": passed / len(expectations),
+        "passed": passed,
+        "failed": len(expectations) - passed,
+        "total": len(expectations),
+        "time_seconds": trial.seconds,
+        "tokens": trial.usage.tokens if trial.usage else None,
+        "tool_calls": sum(calls) if calls and len(calls) == len(trial.replies) else None,
+        "errors": 0,  # The viewer calls these crashes, and a trial that crashed is not graded.
+    }
+
+
+def _summary(runs: Sequence[Row], compare: bool) -> Row:
+    summary: Row = {}
+    for configuration in _CONFIGURATIONS.values():
+        own = [run["result"] for run in runs if run["configuration"] == configuration]
+        known = {figure: [result[figure] for result in own if result[figure] is not None] for figure in _DIGITS}
+        summary[configuration] = {figure: _spread(values) for figure, values in known.items() if values}
+    skill, baseline = summary.values()
+    summary["delta"] = {
+        figure: f"{skill[figure]['mean'] - baseline[figure]['mean']:+z.{digits}f}"
+        for figure, digits in _DIGITS.items()
+        if compare and figure in skill and figure in baseline
+    }
+    return summary
+
+
+def _spread(values: Sequence[float]) -> Row:
+    deviation = stdev(values) if len(values) > 1 else 0.0
+    return {"mean": round(fmean(values), 4), "stddev": round(deviation, 4), "min": min(values), "max": max(values)}
+
+
+def _notes(results: Results, entries: Sequence[Entry]) -> Iterator[str]:
+    status, said = overview.verdict(results)
+    yield f"{status.upper()}: {said}."
+    if len(entries) > 1:
+        yield "The summary pools several suites or models. Each one's own figures follow."
+    for entry in entries:
+        if evals := entry.evals:
+            said = f"{entry.suite} on {entry.model}: trials passed {wording.rate(evals.skill.tally)}"
+            if evals.baseline:
+                said += f", in the baseline {wording.rate(evals.baseline.tally)}; lift {evals.lift or 'unknown'}"
+            yield said + (f"; {wording.opened(evals)}." if evals.has_skill else ".")
+    for group in causes.errors(results.cases)[:20]:
+        yield f"Left out, {counted(group.trials, 'trial')} of {listing(group.cases)}: {group.kind}: {group.message}"
+    if stale := [case.id for case in results.cases if case.stale]:
+        yield f"Stale: {listing(stale)}."
+    graded = [trial for trial in every_trial(results) if trial.status.graded]
+    if any(not verdict.in_lift for trial in graded if trial.arm == "baseline" for verdict in trial.verdicts):
+        yield "Checks that only test that the skill was opened are left out."
+    known = {
+        "tokens": sum(bool(t.usage and t.usage.tokens is not None and not t.usage.partial) for t in graded),
+        "times": sum(trial.seconds is not None for trial in graded),
+    }
+    for what, count in known.items():
+        if count < len(graded):
+            yield f"The {what} are partial: unknown or incomplete in {len(graded) - count:,} of {len(graded):,} runs."

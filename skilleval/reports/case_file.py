@@ -1,0 +1,112 @@
+"""One case as Markdown: why it has its status, then each trial turn by turn."""
+
+from collections.abc import Iterator, Mapping
+
+from skilleval.core.case import Case, every_assertion
+from skilleval.core.case_result import CaseResult
+from skilleval.core.conversation import Reply, ToolCall
+from skilleval.core.text import shorten
+from skilleval.core.trial import Trial
+from skilleval.core.verdict import Verdict
+from skilleval.reports import causes, wording
+from skilleval.reports.blocks import Heading, Item, Section, Statement
+from skilleval.reports.displays import case_blocks
+from skilleval.reports.figures import agent_spending
+from skilleval.reports.json_text import dump_line
+from skilleval.reports.markup import escape, fenced, lines
+
+_LONGEST_TEXT = 20_000
+
+Scales = Mapping[str, tuple[int, int]]
+"""The lowest and highest score of each criterion that has a scale of its own, by its verdict's text."""
+
+
+def case_file(result: CaseResult, case: Case | None) -> str:
+    """`case` has the prompts and the scales, which results don't. It is not used for a stale result."""
+    case = None if result.stale else case
+    scales = _scales(case) if case else {}
+    text = [f"# {result.status.upper()}: {escape(result.id)}", ""]
+    text += lines([Statement("", f"{result.suite} on {result.model}"), *case_blocks(result)])
+    for title, trials in (("Trial", result.trials), ("Baseline trial", result.baseline)):
+        for number, trial in enumerate(trials, 1):
+            text += lines([Heading(f"{title} {number}: {trial.status.upper()}")])
+            text += _trial(trial, case, scales)
+    return "\n".join(text).rstrip("\n") + "\n"
+
+
+def _scales(case: Case) -> Scales:
+    from skilleval.assertions.criterion import SCALES, Criterion
+
+    criteria = [check for check in every_assertion(case) if isinstance(check, Criterion)]
+    named: dict[str, set[tuple[int, int]]] = {}
+    for check in criteria:
+        named.setdefault(check.name or check.text, set()).add((SCALES[check.scale].lowest, SCALES[check.scale].highest))
+    return {text: scale for text, found in named.items() for scale in found if len(found) == 1 and scale != (0, 1)}
+
+
+def _trial(trial: Trial, case: Case | None, scales: Scales) -> Iterator[str]:
+    yield from lines([Statement("", "; ".join(facts))] if (facts := list(_facts(trial, scales))) else [])
+    if trial.error:
+        yield from _quoted("Error", trial.error)
+    if trial.log:
+        yield from _quoted("Log", trial.log)
+    if trial.verdicts:
+        yield from lines([Section("Checks", tuple(_verdict(verdict, scales) for verdict in trial.verdicts))])
+    if causes.has_conversation(trial):
+        for number, reply in enumerate(trial.replies):
+            yield from lines([Heading(f"Turn {number + 1}")], level=3)
+            yield from _turn(case.turns[number].prompt if case and number < len(case.turns) else None, reply)
+    elif trial.replies:
+        yield from lines([Statement("", "The reply was empty, or these results don't hold the conversation.")])
+    if trial.changes and trial.changes.files:
+        files = [Item(f"{file.change}: {file.path}") for file in trial.changes.files]
+        more = [Item(f"and {trial.changes.omitted:,} more")] if trial.changes.omitted else []
+        yield from lines([Section("Changed files", (*files, *more))])
+
+
+def _facts(trial: Trial, scales: Scales) -> Iterator[str]:
+    if trial.score is not None:
+        five = any(scales.get(verdict.text) == (1, 5) for verdict in trial.verdicts)
+        yield f"Score {wording.score(trial.score)}" + (f" ({1 + 4 * trial.score:.1f} of 5)" if five else "")
+    if trial.skills and trial.activated is not None:
+        yield "the skill was opened" if trial.activated else "the skill was not opened"
+    if trial.seconds is not None:
+        yield wording.duration(trial.seconds)
+    if (spent := agent_spending([trial])).trials:
+        yield wording.spent(spent)
+    yield from dict.fromkeys(f"stopped: {r.stop_reason}" for r in trial.replies if r.stop_reason != "finished")
+    if trial.reused:
+        yield "reused from an earlier run"
+
+
+def _verdict(verdict: Verdict, scales: Scales) -> Item:
+    said = verdict.status.upper()
+    if verdict.score is not None and verdict.text in scales:
+        lowest, highest = scales[verdict.text]
+        said += f", {round(lowest + verdict.score * (highest - lowest), 2):g} of {highest}"
+    elif verdict.score is not None and 0 < verdict.score < 1:
+        said += f", {wording.score(verdict.score)}"
+    if verdict.weight != 1:
+        said += f", weight {verdict.weight:g}"
+    if verdict.turn:
+        said += f", turn {verdict.turn}"
+    quote = {None: "", True: "quote: ", False: "quote not found: "}[verdict.verified]
+    under = dict.fromkeys(filter(None, (verdict.reason, verdict.evidence and quote + verdict.evidence)))
+    return Item(f"{said}: {verdict.text or 'unnamed check'}", tuple(map(Item, under)))
+
+
+def _turn(prompt: str | None, reply: Reply) -> Iterator[str]:
+    if prompt:
+        yield from _quoted("User", prompt)
+    if reply.tool_calls:
+        yield from lines([Section("Tool calls", tuple(map(_call, reply.tool_calls)))])
+    yield from _quoted("Agent", reply.text)
+
+
+def _call(call: ToolCall) -> Item:
+    output = (Item(shorten(call.output, 300)),) if call.output and call.output.strip() else ()
+    return Item(f"{call.name}{' (failed)' * call.failed} {shorten(dump_line(call.arguments).strip(), 300)}", output)
+
+
+def _quoted(title: str, text: str) -> list[str]:
+    return [f"**{title}**", "", *fenced(shorten(text, _LONGEST_TEXT))]
