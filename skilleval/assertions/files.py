@@ -7,7 +7,6 @@ from attrs import field, frozen
 from skilleval.assertions.base import BaseAssertion
 from skilleval.assertions.evidence import instead_of
 from skilleval.assertions.patterns import compiled
-from skilleval.assertions.views import created_files
 from skilleval.core import fields
 from skilleval.core.outcome import Outcome
 from skilleval.core.text import listing
@@ -61,7 +60,7 @@ class FileCreated(BaseAssertion):
         """The verdict on the workspace."""
         parts = re.findall(r"\*\*/?|.", self.glob, re.DOTALL)
         pattern = compiled("(?s)" + "".join(_WILDCARDS.get(part) or re.escape(part) for part in parts))
-        created = created_files(outcome.workspace)
+        created = outcome.workspace.created_files()
         matching = [path for path in created if pattern.is_whole(path)]
         return self._decide(bool(matching), f"the agent created {listing(matching or created)}")
 

@@ -5,11 +5,9 @@ from collections.abc import Iterator
 from typing import Any, Literal
 
 from skilleval.assertions.base import require_choice
-from skilleval.core.errors import ArgumentError, WorkspaceError
+from skilleval.core.errors import ArgumentError
 from skilleval.core.outcome import Outcome
-from skilleval.core.protocols import WorkspaceView
 from skilleval.core.text import encodable
-from skilleval.workspace import Workspace
 
 View = Literal["last_message", "created_files", "trace", "mock_calls"]
 
@@ -35,18 +33,11 @@ def text_of(view: View | None, outcome: Outcome) -> str | None:
     if view == "last_message":
         return outcome.replies[-1].text if outcome.replies else ""
     if view == "created_files":
-        return encodable("\n".join(created_files(outcome.workspace)))
+        return encodable("\n".join(outcome.workspace.created_files()))
     if outcome.tool_calls is None:
         return None
     records = _trace(outcome) if view == "trace" else _mock_calls(outcome)
     return encodable("\n".join(json.dumps(r, ensure_ascii=False, separators=(",", ":"), default=str) for r in records))
-
-
-def created_files(workspace: WorkspaceView) -> list[str]:
-    """The files that are there now, and were not when the agent started."""
-    if not isinstance(workspace, Workspace):
-        raise WorkspaceError("Only a Workspace knows which files were created. Grade the outcome in one.")
-    return [path for path in workspace.list_files() if path not in workspace._staged]
 
 
 def _trace(outcome: Outcome) -> Iterator[object]:

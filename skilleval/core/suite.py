@@ -88,6 +88,8 @@ class Suite:
     models: tuple[str, ...] = field(default=(), converter=fields.words, kw_only=True)
     sources: tuple[Path, ...] = field(default=(), converter=fields.paths, kw_only=True, eq=False)
     findings: tuple[Finding, ...] = field(default=(), converter=_findings, kw_only=True, eq=False)
+    # What `select` left out. A store keeps their results, and drops those of cases that are gone.
+    _unselected: tuple[str, ...] = field(default=(), kw_only=True, eq=False, alias="_unselected")
 
     def __attrs_post_init__(self) -> None:
         if repeated := [id for id, times in Counter(case.id for case in self.cases).items() if times > 1]:
@@ -116,7 +118,8 @@ class Suite:
         if not cases:
             in_use = sorted({*self.tags, *(tag for case in self.cases for tag in case.tags)})
             raise ArgumentError(f'No case of suite "{self.name}" matches. Tags in use: {listing(in_use)}.')
-        return evolve(self, cases=cases)
+        left_out = {case.id for case in self.cases} - {case.id for case in cases}
+        return evolve(self, cases=cases, _unselected=(*self._unselected, *sorted(left_out)))
 
     def allows(self, model: str, case: Case | None = None) -> bool:
         """Whether `models` lets this `provider/model-id` run the suite, or one case of it."""

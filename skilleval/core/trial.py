@@ -57,7 +57,7 @@ class Trial:
     changes: Changes | None = field(default=None, eq=False)
     fingerprints: Fingerprints | None = field(default=None, eq=False)
     reused: bool = field(default=False, eq=False)
-    id: str = field(factory=lambda: os.urandom(12).hex(), eq=False)
+    id: str = field(factory=lambda: os.urandom(6).hex(), eq=False)
 
     def __attrs_post_init__(self) -> None:
         require_arm(self.arm)

@@ -7,12 +7,13 @@ import json
 import os
 import re
 import sys
-import textwrap
 from collections.abc import Mapping
 from types import CodeType
 
 from skilleval.core.secrets import secrets_in
 from skilleval.core.tool import Tool
+from skilleval.workspace.digests.code import read
+from skilleval.workspace.digests.failures import or_unique
 
 _SERVER = re.compile(r"(?<=://)(?:[^/@\s]*@)?(\[[^]/\s]*]|[^/:\s]*)(?::\d+)?")
 _PYTHONS_OWN = sys.stdlib_module_names - {"builtins"}  # A class made by `exec` claims that one.
@@ -62,6 +63,7 @@ def _content_of(path: str, *stamp: int) -> str:
     return hashed.hexdigest()
 
 
+@or_unique
 def source_of(function: object) -> str:
     """A digest of a callable's own source. What it calls, and the values that it closes over, are not in it."""
     if isinstance(function, functools.partial):
@@ -77,7 +79,7 @@ def source_of(function: object) -> str:
             *(getattr(function, "__defaults__", ()) or ()),
             *(getattr(function, "__kwdefaults__", {}) or {}).values(),
         ]
-        return digest(_source_of_code(code, code.co_filename), portable([d for d in defaults if isinstance(d, _PLAIN)]))
+        return digest(read(code).text, portable([d for d in defaults if isinstance(d, _PLAIN)]))
     kind = function if isinstance(function, type) else type(function)
     own = [base for base in kind.__mro__ if base.__module__.partition(".")[0] not in _PYTHONS_OWN]
     # attrs and dataclasses write special methods, which differ between their versions.
@@ -86,19 +88,3 @@ def source_of(function: object) -> str:
     ]
     methods = [item for _, item in named if inspect.isfunction(item)]
     return digest(getattr(function, "__qualname__", kind.__qualname__), [source_of(method) for method in methods])
-
-
-@functools.lru_cache(maxsize=1024)
-def _source_of_code(code: CodeType, file: str) -> str:
-    """`file` is for the cache: equal code in two files can differ in its defaults and annotations."""
-    try:
-        source = textwrap.dedent(inspect.getsource(code))
-    except (OSError, SyntaxError, TypeError):  # It was typed at a prompt, or made by `exec`.
-        return digest(_compiled(code))
-    # A lambda's source is its whole line, which it may share with another.
-    return digest(source, _compiled(code)[1:] if code.co_name == "<lambda>" else None)
-
-
-def _compiled(code: CodeType) -> list[object]:
-    constants = [_compiled(item) if isinstance(item, CodeType) else portable(item) for item in code.co_consts]
-    return [code.co_code.hex(), code.co_names, code.co_varnames, constants]

@@ -34,6 +34,7 @@ def grade(assertions: Iterable[AssertionLike], outcome: Outcome, *, judge: Judge
     wanted = _assertions(assertions)
     if not (judge == "auto" and outcome.judge is not None):
         outcome = evolve(outcome, judge=as_judge(judge))
+    outcome.workspace._before_grading(outcome)
     return regrouped(wanted, iter(_graded(list(leaves_of(wanted)), outcome)), outcome)
 
 

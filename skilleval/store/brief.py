@@ -20,7 +20,7 @@ from skilleval.core.verdict import Status, Verdict
 from skilleval.reading import layout
 from skilleval.store.ledger import identity
 
-_LONGEST = {"skill": 600, "baseline": 60}
+_LONGEST, _LONGEST_REPEAT = 600, 60
 _WORKSPACE = re.compile(r"(?<![\w.-])(?:/[\w.@+-]+)*?/skilleval-\w+/w\w+(?:/work)?")
 
 
@@ -42,7 +42,7 @@ class Briefer:
         longest_first = sorted(self._named, key=len, reverse=True)
         self._paths = re.compile(rf"(?<![\w.-])(?:{'|'.join(map(re.escape, longest_first))})(?![\w-])")
 
-    def text(self, text: str, limit: int = 600) -> str:
+    def text(self, text: str, limit: int = _LONGEST) -> str:
         text = redact(encodable(text), self._secrets)
         if "/skilleval-" in text:
             text = _WORKSPACE.sub("<workspace>", text)
@@ -50,11 +50,15 @@ class Briefer:
         # With room for the note on what is left out, so that a text is never cut twice.
         return text if len(text) <= limit + 50 else shorten(text, limit)
 
-    def trial(self, trial: Trial) -> Trial:
+    def arm(self, trials: Iterable[Trial]) -> list[Trial]:
+        explained: set[str] = set()
+        return [self._trial(trial, explained) for trial in trials]
+
+    def _trial(self, trial: Trial, explained: set[str]) -> Trial:
         stops = list(dict.fromkeys(reply.stop_reason for reply in trial.replies if reply.stop_reason != "finished"))
         return evolve(
             trial,
-            verdicts=tuple(self._verdict(verdict, trial.arm) for verdict in trial.verdicts),
+            verdicts=tuple(self._verdict(verdict, trial.arm, explained) for verdict in trial.verdicts),
             replies=stand_ins(trial.seconds, stops, trial.replies[0].agent) if trial.replies else (),
             error=trial.error and self.text(trial.error),
             log="",
@@ -63,13 +67,18 @@ class Briefer:
             reused=False,
         )
 
-    def _verdict(self, verdict: Verdict, arm: Arm) -> Verdict:
-        evidence, reason = verdict.evidence, verdict.reason
-        if verdict.status is Status.PASS and verdict.verified is not False:
+    def _verdict(self, verdict: Verdict, arm: Arm, explained: set[str]) -> Verdict:
+        """`explained` gathers the checks for which an earlier trial has the full words."""
+        passed = verdict.status is Status.PASS and verdict.verified is not False
+        # The baseline is meant to fail, and would otherwise fill most of the file.
+        if passed or (arm == "baseline" and verdict.status.graded):
             evidence = reason = ""
-        elif arm == "baseline" and reason:
-            evidence = ""  # The baseline is meant to fail, and would otherwise fill most of the file.
-        evidence, reason = (self.text(text, _LONGEST[arm]) for text in (evidence, reason))
+        elif verdict.text in explained:
+            evidence = "" if verdict.reason else self.text(verdict.evidence, _LONGEST_REPEAT)
+            reason = self.text(verdict.reason, _LONGEST_REPEAT)
+        else:
+            explained.add(verdict.text)
+            evidence, reason = self.text(verdict.evidence), self.text(verdict.reason)
         return evolve(verdict, text=self.text(verdict.text, 2000), evidence=evidence, reason=reason)
 
     def trigger(self, result: TriggerResult) -> TriggerResult:

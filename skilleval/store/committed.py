@@ -102,8 +102,8 @@ def _parse(path: Path) -> object:
 def _json(data: Any, trail: tuple[str, ...] = ()) -> str:
     """One line for each trial, query and check, so that a diff shows just those that changed."""
     section = trail[2] if trail[:1] == ("models",) and len(trail) > 2 else trail[0] if trail else ""
-    depth = {"checks": 2, "queries": 2, "findings": 2, "triggers": 4}.get(section, 7)
-    if len(trail) >= depth or not (data and isinstance(data, dict | list)) or trail[5:] in (("skills",), ("agent",)):
+    depth = {"checks": 2, "setups": 2, "queries": 2, "findings": 2, "agent": 3, "triggers": 4}.get(section, 7)
+    if len(trail) >= depth or not (data and isinstance(data, dict | list)):
         return json.dumps(data, ensure_ascii=False, separators=(",", ":"))
     if isinstance(data, dict):
         ends, lines = "{}", [f"{_json(key)}: {_json(item, (*trail, key))}" for key, item in data.items()]

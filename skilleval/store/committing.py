@@ -7,7 +7,7 @@ from skilleval.core.results import Results
 from skilleval.store import committed
 from skilleval.store.brief import Briefer
 from skilleval.store.completing import Completer
-from skilleval.store.deletions import drop_deleted
+from skilleval.store.deletions import drop_deleted, drop_uncoded
 from skilleval.store.fingerprinting import of_rubric
 from skilleval.store.ledger import CaseEntry, Ledger, Query, drop_unpaired_baseline, put_arm, put_trigger
 from skilleval.store.places import Places
@@ -33,6 +33,7 @@ def commit(
                 (ledger.coded.discard if suite.sources else ledger.coded.add)(query)
         if suite:
             drop_deleted(ledger, suite)
+            drop_uncoded(ledger, given.suites[name])
         findings = [finding for origin, finding in results._origins if origin == name]
         if findings or any(known.name == name for known in results._suites):
             ledger.findings = briefer.findings(findings)
@@ -45,7 +46,7 @@ def _put_case(ledger: Ledger, case: CaseResult, briefer: Briefer, given: Complet
     if written := given.cases.get((case.suite, case.id)):
         entry.coded = written.source is None
     for trials in (case.trials, case.baseline):
-        if trials and put_arm(entry, trials[0].arm, [*map(briefer.trial, trials)], f'"{case.id}" on {case.model}'):
+        if trials and put_arm(entry, trials[0].arm, briefer.arm(trials), f'"{case.id}" on {case.model}'):
             yield Slot.of_trial(case.suite, trials[0])
             if trials is case.trials and (suite := given.suite(case.suite)):
                 entry.rubric = of_rubric(suite)

@@ -1,6 +1,6 @@
 """The data of a committed file as a ledger. Whatever doesn't fit raises `ValueError`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 from skilleval.core.conversation import Agent
@@ -25,12 +25,13 @@ def decode(data: object) -> Ledger:
     for model, rows in document.models.items():
         for id, case in rows.cases.items():
             arms = {
-                arm: tuple(_trial(trial, row, document, id, model, arm) for trial in row.trials)
+                arm: tuple(_trial(trial, row.setup, document, id, model, arm) for trial in row.trials)
                 for arm in ARMS
                 if (row := case.arm(arm)) and row.trials
             }
             ledger.cases[model, id] = CaseEntry(arms, case.policy, case.rubric, case.coded)
-        for key, trigger in rows.triggers.items():
+        for key, written in rows.triggers.items():
+            trigger = _trigger(written)
             listed = _listed(document.queries, key, "queries")
             query = Query(listed.skill, listed.query, listed.should_trigger)
             ledger.coded.update([query] if listed.coded else [])
@@ -51,9 +52,27 @@ def _listed(table: Mapping[str, _Row], key: str, name: str) -> _Row:
     return table[key]
 
 
-def _trial(row: schema.TrialRow, of: schema.ArmRow, document: schema.Document, id: str, model: str, arm: Arm) -> Trial:
-    verdicts = tuple(_verdict(verdict, document) for verdict in row.verdicts)
-    agent = Agent(*of.agent[:2]) if of.agent else None
+def _named(data: object, columns: Sequence[str], what: str) -> dict[str, Any]:
+    """A list of `columns`, which may end in a map of more."""
+    if not (isinstance(data, list) and [type(more) for more in data[len(columns) :]] in ([], [dict])):
+        raise ValueError(f"{data!r} is not {what}")
+    return {**(data[-1] if len(data) > len(columns) else {}), **dict(zip(columns, data, strict=False))}
+
+
+def _trial(data: object, usual: str, document: schema.Document, id: str, model: str, arm: Arm) -> Trial:
+    named = _named(data, schema.TRIAL_COLUMNS, "a trial")
+    notes = {key: named.pop(key) for key in list(named) if str(key).isdecimal()}
+    row = from_data(named, schema.TrialRow, exact=True)
+    setup, by = _listed(document.setups, row.setup or usual, "setups"), row.agent or document.models[model].agent
+    if len(row.marks) != len(setup.checks):
+        raise ValueError(f'the trial {row.id} has the marks "{row.marks}" for {len(setup.checks)} checks')
+    verdicts = tuple(
+        _verdict(mark, notes.pop(str(number), {}), _listed(document.checks, check, "checks"))
+        for number, (mark, check) in enumerate(zip(row.marks, setup.checks, strict=True), 1)
+    )
+    if notes:
+        raise ValueError(f"the trial {row.id} has no verdict {next(iter(notes))}")
+    agent = None if by.name is None else Agent(by.name, by.version)
     exact = weighted_score(verdicts)
     return Trial(
         case_id=id,
@@ -62,43 +81,45 @@ def _trial(row: schema.TrialRow, of: schema.ArmRow, document: schema.Document, i
         status=row.status,
         score=exact if exact is not None and round(exact, DIGITS) == row.score else row.score,
         verdicts=verdicts,
-        replies=stand_ins(row.seconds, row.stopped, agent)
-        if row.seconds is not None or row.stopped or (agent and row.status.graded)
-        else (),
-        skills=of.skills if row.skills is None else row.skills,
+        replies=stand_ins(row.seconds, row.stopped, agent) if row.seconds is not None or row.stopped or agent else (),
+        skills=setup.skills,
         activated=row.activated,
         error=row.error,
         usage=_usage(row.usage),
-        fingerprints=parsed(row.fingerprints or of.fingerprints),
+        fingerprints=parsed(setup.fingerprints and setup.fingerprints.replace("*", by.fingerprint)),
         id=row.id,
     )
 
 
-def _verdict(data: object, document: schema.Document) -> Verdict:
-    row = schema.VerdictRow(data) if isinstance(data, str) else from_data(data, schema.VerdictRow, exact=True)
-    check = _listed(document.checks, row.check, "checks")
+def _verdict(mark: str, data: object, check: schema.CheckRow) -> Verdict:
+    note = from_data({"usage": data} if isinstance(data, list) else data, schema.NoteRow, exact=True)
     return Verdict(
-        row.status,
-        score=row.score,
+        _listed(schema.MARKS, mark.lower(), "marks"),
+        score=note.score,
         text=check.text,
-        evidence=row.evidence,
-        reason=row.reason,
-        verified=row.verified,
+        evidence=note.evidence,
+        reason=note.reason,
+        verified=mark.isupper() or note.verified,
         weight=check.weight,
         required=check.required,
         in_lift=check.in_lift,
         turn=check.turn,
-        usage=_usage(row.usage),
+        usage=_usage(note.usage),
     )
 
 
-def _run(data: Any, query: Query, shared: str | None) -> TriggerRun:
-    if not (isinstance(data, list) and (len(data) == 4 or (len(data) == 5 and isinstance(data[4], dict)))):
-        raise ValueError(f"{data!r} is not a query's run")
-    named = dict(zip(("id", "activated", "usage", "seconds"), data, strict=False))
-    if type(turn := data[1]) is int:
+def _trigger(data: object) -> schema.TriggerRow:
+    if not (isinstance(data, list) and data):
+        raise ValueError(f"{data!r} is not a query's result")
+    runs, others = (data[1:-1], data[-1]) if isinstance(data[-1], dict) else (data[1:], {})
+    return from_data({**others, "status": data[0], "runs": runs}, schema.TriggerRow, exact=True)
+
+
+def _run(data: object, query: Query, shared: str | None) -> TriggerRun:
+    named = _named(data, schema.RUN_COLUMNS, "a query's run")
+    if type(turn := named.get("activated")) is int:
         named["activated"] = {query.skill: turn} if turn else {}
-    row = from_data({**(data[4] if data[4:] else {}), **named}, schema.RunRow, exact=True)
+    row = from_data(named, schema.RunRow, exact=True)
     return TriggerRun(
         activated=dict(sorted(row.activated.items(), key=lambda item: (item[1] or 0, item[0]))),
         explicit=row.explicit,

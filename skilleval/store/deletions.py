@@ -1,5 +1,7 @@
 """Telling what an author deleted from what a caller only filtered out."""
 
+from collections.abc import Sequence
+
 from skilleval.core.errors import LoadError
 from skilleval.core.suite import Suite
 from skilleval.loaders.load import load_suite, load_suites
@@ -24,6 +26,20 @@ def drop_deleted(ledger: Ledger, suite: Suite) -> None:
     queries -= {query for whole in wholes for query in queries_of(whole)}
     ledger.cases = {key: entry for key, entry in ledger.cases.items() if key[1] not in ids}
     ledger.triggers = {key: result for key, result in ledger.triggers.items() if key[1] not in queries}
+
+
+def drop_uncoded(ledger: Ledger, parts: Sequence[Suite]) -> None:
+    """Remove what came from a suite built in Python, and is in none of the `parts` that now go by its name.
+
+    A suite with no cases says nothing of cases, and one with no triggers nothing of those.
+    """
+    if any(suite.sources for suite in parts):
+        return
+    if ids := {id for suite in parts for id in (*(case.id for case in suite.cases), *suite._unselected)}:
+        ledger.cases = {key: entry for key, entry in ledger.cases.items() if key[1] in ids or not entry.coded}
+    if queries := {query for suite in parts for query in queries_of(suite)}:
+        gone = ledger.coded - queries
+        ledger.triggers = {key: result for key, result in ledger.triggers.items() if key[1] not in gone}
 
 
 def _reloaded(suite: Suite) -> list[Suite]:

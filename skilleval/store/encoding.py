@@ -14,27 +14,46 @@ from skilleval.core.usage import Usage
 from skilleval.core.verdict import Status, Verdict
 from skilleval.store import schema
 from skilleval.store.codec import to_data
-from skilleval.store.ledger import DIGITS, Ledger, spelled
+from skilleval.store.ledger import DIGITS, CaseEntry, Ledger, spelled
 from skilleval.workspace.digests.files import short
+
+_LETTERS = {status: letter for letter, status in schema.MARKS.items()}
 
 
 def encode(ledger: Ledger) -> dict[str, Any]:
-    checks: dict[str, schema.CheckRow] = {}
+    tables = _Tables()
     queries: dict[str, schema.QueryRow] = {}
-    cases: dict[str, dict[str, schema.CaseRow]] = {}
+    cases: dict[str, dict[str, CaseEntry]] = {}
     triggers: dict[str, dict[str, TriggerResult]] = {}
     for (model, id), entry in sorted(ledger.cases.items()):
-        arms = {arm: _arm(trials, checks) for arm, trials in entry.arms.items()}
-        row = schema.CaseRow(arms.get("skill"), arms.get("baseline"), entry.policy, entry.rubric, entry.coded)
-        cases.setdefault(model, {})[id] = row
+        cases.setdefault(model, {})[id] = entry
     for (model, query), result in sorted(ledger.triggers.items()):
-        words = re.sub(r"\W+", " ", query.query).strip()[:20].strip()
+        words = re.sub(r"\W+", " ", query.query).strip()[:16].strip()
         listed = schema.QueryRow(query.query, query.should_trigger, query.skill, query in ledger.coded)
         triggers.setdefault(model, {})[_key(queries, listed, f"{words} ", 4, tuple(query))] = result
-    models = {model: _model(cases.get(model, {}), triggers.get(model, {})) for model in (*cases, *triggers)}
-    document = schema.Document(schema.FORMAT, schema.VERSION, ledger.suite, models, checks, queries, ledger.findings)
+    models = {model: _model(cases.get(model, {}), triggers.get(model, {}), tables) for model in {**cases, **triggers}}
+    document = schema.Document(
+        schema.FORMAT, schema.VERSION, ledger.suite, models, tables.checks, tables.setups, queries, ledger.findings
+    )
     data: dict[str, Any] = _tidy(to_data(document))
     return data
+
+
+class _Tables:
+    """What many trials have in common is written once, and they name it by its key."""
+
+    def __init__(self) -> None:
+        self.checks: dict[str, schema.CheckRow] = {}
+        self.setups: dict[str, schema.SetupRow] = {}
+
+    def setup(self, trial: Trial) -> str:
+        starred = spelled(trial.fingerprints and evolve(trial.fingerprints, agent="*"))
+        meaning = starred, trial.skills, tuple(map(self._check, trial.verdicts))
+        return _key(self.setups, schema.SetupRow(*meaning), "", 6, meaning)
+
+    def _check(self, verdict: Verdict) -> str:
+        meaning = verdict.text, round(float(verdict.weight), DIGITS), verdict.required, verdict.in_lift, verdict.turn
+        return _key(self.checks, schema.CheckRow(*meaning), "", 6, meaning)
 
 
 def _key(table: dict[str, Any], row: object, prefix: str, length: int, meaning: object) -> str:
@@ -45,49 +64,65 @@ def _key(table: dict[str, Any], row: object, prefix: str, length: int, meaning: 
     return key
 
 
-def _arm(trials: Sequence[Trial], checks: dict[str, schema.CheckRow]) -> schema.ArmRow:
-    first = trials[0]
-    shared = first.fingerprints if all(trial.fingerprints for trial in trials) else None
-    rows = (
-        schema.TrialRow(
-            id=trial.id,
-            status=trial.status,
-            score=_rounded(trial.score),
-            verdicts=tuple(_verdict(verdict, checks) for verdict in trial.verdicts),
-            activated=trial.activated,
-            error=trial.error,
-            usage=_spent(trial.usage),
-            seconds=_rounded(trial.seconds, 2),
-            stopped=tuple(reply.stop_reason for reply in trial.replies if reply.stop_reason != "finished"),
-            fingerprints=None if trial.fingerprints == shared else spelled(trial.fingerprints),
-            skills=None if trial.skills == first.skills else trial.skills,
-        )
-        for trial in trials
+def _model(cases: dict[str, CaseEntry], triggers: dict[str, TriggerResult], tables: _Tables) -> schema.ModelRow:
+    agents = Counter(
+        _agent(trial) for entry in cases.values() for _, arm in sorted(entry.arms.items()) for trial in arm
     )
-    agent = next((reply.agent for trial in trials for reply in trial.replies if reply.agent), None)
-    named = tuple(filter(None, (agent.name, agent.version))) if agent else ()
-    return schema.ArmRow(tuple(rows), spelled(shared), first.skills, named)
-
-
-def _verdict(verdict: Verdict, checks: dict[str, schema.CheckRow]) -> object:
-    meaning = verdict.text, round(float(verdict.weight), DIGITS), verdict.required, verdict.in_lift, verdict.turn
-    plain = schema.VerdictRow(_key(checks, schema.CheckRow(*meaning), "", 6, meaning))
-    row = evolve(
-        plain,
-        status=verdict.status,
-        score=None if (score := _rounded(verdict.score)) == float(verdict.status is Status.PASS) else score,
-        evidence=verdict.evidence,
-        reason=verdict.reason,
-        verified=verdict.verified,
-        usage=_spent(verdict.usage),
-    )
-    return row.check if row == plain else to_data(row)
-
-
-def _model(cases: dict[str, schema.CaseRow], triggers: dict[str, TriggerResult]) -> schema.ModelRow:
+    agent = agents.most_common(1)[0][0] if agents else schema.AgentRow()
+    rows = {}
+    for id, entry in cases.items():
+        arms = {arm: _arm(trials, agent, tables) for arm, trials in entry.arms.items()}
+        rows[id] = schema.CaseRow(arms.get("skill"), arms.get("baseline"), entry.policy, entry.rubric, entry.coded)
     found = Counter(_shared(result) for result in triggers.values() if result.attempts)
     usual = None if None in found or not found else found.most_common(1)[0][0]
-    return schema.ModelRow(usual, cases, {key: _trigger(result, usual) for key, result in triggers.items()})
+    return schema.ModelRow(usual, agent, rows, {key: _trigger(result, usual) for key, result in triggers.items()})
+
+
+def _agent(trial: Trial) -> schema.AgentRow:
+    fingerprint = trial.fingerprints.agent if trial.fingerprints else ""
+    agent = next((reply.agent for reply in trial.replies if reply.agent), None)
+    return schema.AgentRow(fingerprint, agent.name, agent.version) if agent else schema.AgentRow(fingerprint)
+
+
+def _arm(trials: Sequence[Trial], agent: schema.AgentRow, tables: _Tables) -> schema.ArmRow:
+    usual = Counter(map(tables.setup, trials)).most_common(1)[0][0]
+    return schema.ArmRow(usual, tuple(_trial(trial, usual, agent, tables) for trial in trials))
+
+
+def _trial(trial: Trial, setup: str, agent: schema.AgentRow, tables: _Tables) -> list[object]:
+    row = schema.TrialRow(
+        id=trial.id,
+        status=trial.status,
+        score=_rounded(trial.score),
+        marks="".join(_LETTERS[v.status].upper() if v.verified else _LETTERS[v.status] for v in trial.verdicts),
+        activated=trial.activated,
+        usage=_spent(trial.usage),
+        seconds=_rounded(trial.seconds, 2),
+        error=trial.error,
+        stopped=tuple(reply.stop_reason for reply in trial.replies if reply.stop_reason != "finished"),
+        setup=None if (own := tables.setup(trial)) == setup else own,
+        agent=None if _agent(trial) == agent else _agent(trial),
+    )
+    notes = {str(number): note for number, verdict in enumerate(trial.verdicts, 1) if (note := _note(verdict))}
+    return _listed({**to_data(row), **notes}, schema.TRIAL_COLUMNS)
+
+
+def _note(verdict: Verdict) -> object:
+    note = to_data(
+        schema.NoteRow(
+            score=None if (score := _rounded(verdict.score)) == float(verdict.status is Status.PASS) else score,
+            evidence=verdict.evidence,
+            reason=verdict.reason,
+            verified=None if verdict.verified else verdict.verified,
+            usage=_spent(verdict.usage),
+        )
+    )
+    return note["usage"] if list(note) == ["usage"] else note
+
+
+def _listed(named: dict[str, object], columns: Sequence[str]) -> list[object]:
+    first = [named.pop(name) for name in columns]
+    return [*first, named] if named else first
 
 
 def _starred(run: TriggerRun, result: TriggerResult) -> str | None:
@@ -99,10 +134,11 @@ def _shared(result: TriggerResult) -> str | None:
     return _starred(runs[0], result) if runs and all(run.fingerprint for run in runs) else None
 
 
-def _trigger(result: TriggerResult, usual: str | None) -> schema.TriggerRow:
+def _trigger(result: TriggerResult, usual: str | None) -> list[object]:
     shared = _shared(result)
-    runs = tuple(_run(run, result, shared) for run in result.attempts)
-    return schema.TriggerRow(result.status, runs, result.planned, None if shared == usual else shared, result.void)
+    row = schema.TriggerRow(result.status, (), result.planned, None if shared == usual else shared, result.void)
+    status, *others = _listed(to_data(row), ["status"])
+    return [status, *(_run(run, result, shared) for run in result.attempts), *others]
 
 
 def _run(run: TriggerRun, result: TriggerResult, shared: str | None) -> list[object]:
@@ -122,8 +158,7 @@ def _run(run: TriggerRun, result: TriggerResult, shared: str | None) -> list[obj
     others = to_data(row)
     if (turn := run.activated.get(result.skill) or 0) or not run.activated:
         others["activated"] = turn if len(run.activated) <= 1 else others["activated"]
-    first = [others.pop(name) for name in ("id", "activated", "usage", "seconds")]
-    return [*first, others] if others else first
+    return _listed(others, schema.RUN_COLUMNS)
 
 
 def _spent(usage: Usage | None) -> schema.Spent | None:

@@ -14,6 +14,7 @@ from skilleval.core.trial import Trial
 from skilleval.reading.skill_file import load_skill
 from skilleval.workspace import visibility
 from skilleval.workspace.digests import parts
+from skilleval.workspace.digests.failures import or_unique
 from skilleval.workspace.digests.files import short
 from skilleval.workspace.skill_copy import digest_of_copy
 
@@ -31,7 +32,7 @@ class Fingerprinter:
         answers = self._answers_of(case, skills) if skills or case.files else frozenset()
         for skill in skills:
             if (skill, answers) not in self._copies:
-                self._copies[skill, answers] = digest_of_copy(skill, answers)
+                self._copies[skill, answers] = or_unique(digest_of_copy)(skill, answers)
         return Fingerprints(
             case=parts.of_case(case, parts.of_fixtures(case.files, case.setup, answers)),
             skills=parts.of_skills((skill, self._copies[skill, answers]) for skill in skills),
@@ -41,12 +42,13 @@ class Fingerprinter:
         )
 
     def _answers_of(self, case: Case, skills: Sequence[Skill]) -> frozenset[Path]:
-        hidden = (*self._hide, *(skill.path for skill in skills), *case.hide, *filter(None, [case.source]))
+        hidden = (*self._hide, *(skill.path for skill in skills), *visibility.hidden_by(case))
         if hidden not in self._answers:
             self._answers[hidden] = visibility.answers_around(hidden)
         return self._answers[hidden]
 
 
+@or_unique
 def of_harness(harness: object) -> str:
     """Empty for a harness without `fingerprint()`, which is known by its `model` alone."""
     own = getattr(harness, "fingerprint", None)

@@ -26,12 +26,14 @@ class CheckRow:
     turn: int | None = None
 
 
-@frozen
-class VerdictRow:
-    """Written as its `check` alone where all else has its default."""
+MARKS = {"p": Status.PASS, "f": Status.FAIL, "s": Status.SKIP, "e": Status.ERROR}
+"""A verdict's status as one letter, which is a capital where the judge's quote was found."""
 
-    check: str
-    status: Status = Status.PASS
+
+@frozen
+class NoteRow:
+    """What a verdict has beyond its mark. It is written as its `usage` alone where that is all."""
+
     score: float | None = None
     evidence: str = ""
     reason: str = ""
@@ -40,30 +42,50 @@ class VerdictRow:
 
 
 @frozen
+class SetupRow:
+    """What the trials of an arm have in common on all models. In `fingerprints`, `*` stands for the agent's."""
+
+    fingerprints: str | None = None
+    skills: tuple[str, ...] = ()
+    checks: tuple[str, ...] = ()
+
+
+@frozen
+class AgentRow:
+    fingerprint: str = ""
+    name: str | None = None
+    version: str | None = None
+
+
+@frozen
 class TrialRow:
-    """`fingerprints` and `skills` stand here only where they differ from the arm's."""
+    """Written as a list of its first seven fields, and then a map of any others that are set.
+
+    That map also has each `NoteRow`, by its verdict's number from 1. `setup` and `agent` stand here only where they
+    differ from the arm's and the model's.
+    """
 
     id: str
     status: Status
-    score: float | None = None
-    verdicts: tuple[Any, ...] = ()
-    activated: bool | None = None
+    score: float | None
+    marks: str
+    activated: bool | None
+    usage: Spent | None
+    seconds: float | None
     error: str | None = None
-    usage: Spent | None = None
-    seconds: float | None = None
     stopped: tuple[str, ...] = ()
-    fingerprints: str | None = None
-    skills: tuple[str, ...] | None = None
+    setup: str | None = None
+    agent: AgentRow | None = None
+
+
+TRIAL_COLUMNS = ("id", "status", "score", "marks", "activated", "usage", "seconds")
+RUN_COLUMNS = ("id", "activated", "usage", "seconds")
 
 
 @frozen
 class ArmRow:
-    """`agent` is the harness's name, and its version if it has one."""
-
-    trials: tuple[TrialRow, ...]
-    fingerprints: str | None = None
-    skills: tuple[str, ...] = ()
-    agent: tuple[str, ...] = ()
+    setup: str
+    trials: tuple[Any, ...]
 
 
 @frozen
@@ -108,7 +130,7 @@ class RunRow:
 
 @frozen
 class TriggerRow:
-    """`status` is for people to read: it follows from the runs."""
+    """Written as a list: `status`, which is for people to read, each run, and then a map of any others that are set."""
 
     status: Status
     runs: tuple[Any, ...] = ()
@@ -122,8 +144,9 @@ class ModelRow:
     """`fingerprint` is that of each trigger that names none. In any of them, `*` stands for the query's digest."""
 
     fingerprint: str | None = None
+    agent: AgentRow = field(factory=AgentRow)
     cases: Mapping[str, CaseRow] = field(factory=dict)
-    triggers: Mapping[str, TriggerRow] = field(factory=dict)
+    triggers: Mapping[str, Any] = field(factory=dict)
 
 
 @frozen
@@ -133,5 +156,6 @@ class Document:
     suite: str
     models: Mapping[str, ModelRow]
     checks: Mapping[str, CheckRow] = field(factory=dict)
+    setups: Mapping[str, SetupRow] = field(factory=dict)
     queries: Mapping[str, QueryRow] = field(factory=dict)
     findings: tuple[Finding, ...] = ()

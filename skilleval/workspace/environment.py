@@ -25,6 +25,18 @@ _TOOLCHAINS = {
     "PYTHONUSERBASE": ".local",
 }
 _GIT_IDENTITY = "[user]\n\tname = Agent\n\temail = agent@example.invalid\n[init]\n\tdefaultBranch = main\n"
+_last_scan: list[tuple[object, frozenset[str]]] = [(None, frozenset())]
+
+
+def callers_secrets() -> frozenset[str]:
+    """Those in `os.environ` now. It is searched again only if it has changed."""
+    # Decoding the variables costs as much as searching them, so the undecoded ones are compared.
+    now = dict(getattr(os.environ, "_data", os.environ))
+    scanned, found = _last_scan[0]
+    if now != scanned:
+        found = frozenset(secrets_in({os.fsdecode(name): os.fsdecode(value) for name, value in now.items()}))
+        _last_scan[0] = now, found
+    return found
 
 
 def furnish_home(folder: Folder) -> None:

@@ -7,6 +7,8 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
+from skilleval.core.case import Case
+from skilleval.core.setup import Repository
 from skilleval.reading import layout
 from skilleval.reading.skill_file import skill_file
 from skilleval.workspace.contents import real
@@ -35,6 +37,13 @@ _PRIVATE_ON_THE_MACHINE = (
 )
 _ENVIRONMENT = ("pyvenv.cfg", "conda-meta")
 _SETTINGS_MOVED_BY = ("CLAUDE_CONFIG_DIR", "ANTHROPIC_CONFIG_DIR", "CODEX_HOME", "GEMINI_CLI_HOME")
+
+
+def hidden_by(case: Case) -> tuple[Path, ...]:
+    """Its file, what it names, and its local repositories, whose later commits may hold the solution."""
+    hidden = (*case.hide, case.source) if case.source else case.hide
+    sources = (step.source for step in case.setup if isinstance(step, Repository))
+    return (*hidden, *(source for source in sources if isinstance(source, Path))) if case.setup else hidden
 
 
 def answers_around(paths: Iterable[Path]) -> frozenset[Path]:

@@ -89,6 +89,12 @@ class Witness:
         return left
 
     def _now(self, workspace: "Workspace") -> Changes:
+        try:
+            return self._found(workspace)
+        except Exception as error:  # The agent is paid for, and its trial can do without these.
+            return Changes(obstacle=f"its files could not be noted ({type(error).__name__})")
+
+    def _found(self, workspace: "Workspace") -> Changes:
         made = workspace._made
         if made is None and workspace.entities is None:
             return _UNTOUCHED

@@ -26,7 +26,7 @@ from skilleval.core.verdict import Verdict
 from skilleval.reading.decoding import decode
 from skilleval.reading.skill_file import SkillsLike, as_skills
 from skilleval.workspace import capture, contents, git, launching, staging, visibility
-from skilleval.workspace.environment import furnish_home
+from skilleval.workspace.environment import callers_secrets, furnish_home
 from skilleval.workspace.folder import Folder
 from skilleval.workspace.process import Process
 from skilleval.workspace.sandbox import backend, require_choice
@@ -94,10 +94,10 @@ class Workspace:
         allow: Paths = (),
         cancel: threading.Event | None = None,
     ) -> Self:
-        """A workspace with the case's files, and its source hidden. A case that can't start raises here."""
+        """A workspace with the case's files, and its sources hidden. A case that can't start raises here."""
         workspace = cls(skills, sandbox=sandbox, keep=keep, hide=hide, allow=allow, cancel=cancel)
         # A case's paths are absolute already, and making them so again would cost more than all the rest.
-        workspace.hide += (*case.hide, case.source) if case.source else case.hide
+        workspace.hide += visibility.hidden_by(case)
         workspace._files, workspace._setup, workspace.entities = case.files, case.setup, case.entities
         if case.error:
             kind, _, message = case.error.partition(": ")
@@ -209,10 +209,14 @@ class Workspace:
         now = self._stamps()
         return sorted(name for name in {*now, *self._staged} if now.get(name) != self._staged.get(name))
 
+    def created_files(self) -> list[str]:
+        """The paths of the files that are there now, and were not among the fixtures."""
+        return [name for name in self.list_files() if name not in self._staged]
+
     @property
     def secrets(self) -> set[str]:
         """The keys that must stay out of results: the caller's, and those that were passed to programs here."""
-        return self._passed_secrets | secrets_in(os.environ)
+        return self._passed_secrets | callers_secrets()
 
     def add_secret(self, secret: str) -> None:
         """Keep a key that is in no environment out of results too."""

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from skilleval import Case, Reply, Results, Suite, Trial, Usage, Verdict, load_suite
-from skilleval.assertions import Criterion
+from skilleval.assertions import Criterion, Regex
 from skilleval.store import ResultStore, StoreError
 from tests.store.wiring import MODEL, USAGE, asked, edit, greet, run, sweep, write_suite
 
@@ -76,6 +76,15 @@ def test_a_deleted_case_or_query_leaves_and_a_filtered_one_stays(suite, store, t
     store.save(sweep(smaller, model="acme/large"))
     assert {case.id for case in store.load().cases} == {"a"}
     assert {trigger.query for trigger in store.load().triggers} == {"Greet Ana"}
+
+
+def test_a_case_deleted_from_a_suite_built_in_python_leaves_and_a_selected_away_one_stays(suite, store):
+    coded = Suite("coded", [Case(id, "Greet.", [Regex("Bonjour")]) for id in "abc"])
+    store.save(sweep(coded))
+    store.save(sweep(coded.select(ids=["a", "b"]).select(ids="a")))
+    assert [case.id for case in store.load().cases] == ["a", "b", "c"]
+    store.save(sweep(Suite("coded", coded.cases[:2]).select(ids="a")))
+    assert [case.id for case in store.load().cases] == ["a", "b"]
 
 
 def test_a_file_that_is_broken_for_now_deletes_nothing(suite, store):
@@ -236,8 +245,9 @@ def test_three_cases_and_fourteen_queries_on_twelve_models_are_small(tmp_path, s
 
     criteria = [Criterion(f"The answer meets requirement {n} of the style guide in full.") for n in range(2)]
     suite = evolve(suite, cases=[evolve(case, assertions=[*case.assertions, *criteria]) for case in suite.cases])
-    store.save(sum((sweep(suite, model=f"anthropic/claude-sonnet-4-{n}", judge=Wordy()) for n in range(12)), Results()))
-    assert file.stat().st_size < 260_000 / 3
+    sweeps = (sweep(suite, model=f"anthropic/claude-sonnet-4-{n}", trials=3, judge=Wordy()) for n in range(12))
+    store.save(sum(sweeps, Results()))
+    assert file.stat().st_size < 70_000  # The promise is a third of 260,000.
 
 
 def test_reading_an_absent_store_makes_nothing(suite, store):

@@ -40,11 +40,9 @@ def run(case, agent=greet, *, skills=(), arm="skill", model=MODEL, judge=None):
         for turn in case.turns:
             replies.append(harness.run(case.request(replies), workspace))
             if turn.assertions:
-                own = Outcome(case, replies[-1:], workspace, earlier=replies[:-1], judge=judge)
-                workspace._before_grading(own)
+                own = Outcome(case, replies[-1:], workspace, earlier=replies[:-1])
                 verdicts += grade(turn.assertions, own, judge=judge)
-        outcome = Outcome(case, replies, workspace, judge=judge)
-        workspace._before_grading(outcome)
+        outcome = Outcome(case, replies, workspace)
         verdicts += grade(case.assertions, outcome, judge=judge)
         return Trial.from_outcome(outcome, verdicts, model=model, arm=arm)
 

@@ -1,11 +1,13 @@
 """A function's code as text that no comment, path or line number is part of."""
 
 import ast
+import contextlib
 import functools
 import linecache
 import os
 import sys
 import sysconfig
+import threading
 import time
 from collections.abc import Iterator
 from types import CodeType
@@ -14,6 +16,7 @@ from attrs import frozen
 
 _IMPORTED = time.time()
 _OURS = __name__.partition(".")[0]
+_READING = threading.RLock()
 _MUTATORS = {
     *("append", "appendleft", "extend", "insert", "add", "update", "setdefault", "put", "set"),
     *("pop", "popleft", "remove", "discard", "clear", "write", "write_text", "write_bytes", "touch", "mkdir", "unlink"),
@@ -39,7 +42,12 @@ def is_library(module: str | None) -> bool:
 
 
 def read(code: CodeType) -> Code:
-    return _read(code, code.co_filename)
+    # Python 3.11 raises SystemError where two threads parse at once. The lock keeps ours apart, but not the caller's.
+    with _READING:
+        for _ in range(20):
+            with contextlib.suppress(SystemError):
+                return _read(code, code.co_filename)
+        return _read(code, code.co_filename)
 
 
 @functools.lru_cache(4096)

@@ -12,6 +12,7 @@ from skilleval.core.setup import Step
 from skilleval.core.skill import Skill
 from skilleval.workspace import contents, staging
 from skilleval.workspace.digests import files
+from skilleval.workspace.digests.failures import or_unique
 from skilleval.workspace.digests.values import digest, fields_of, plain, set_fields, settings
 
 _LABELS = ("id", "name", "description", "tags", "policy", "trials", "models", "source", "hide")
@@ -21,6 +22,7 @@ _APART = ("prompt", "turns", "files", "setup", "settings", "error")
 _SEEN = fields_of(Case, without=(*_LABELS, *_GRADING, *_APART))
 
 
+@or_unique
 def of_fixtures(
     fixtures: Files, setup: tuple[Step, ...], answers: Collection[Path], plan: staging.Plan | None = None
 ) -> str:
@@ -43,6 +45,7 @@ def _fixture(content: Fixture) -> str:
     return "folder" if content.is_dir() else files.of_file(content)
 
 
+@or_unique
 def of_case(case: Case, fixtures: str) -> str:
     """What the agent is given, apart from the skills. `fixtures` is from `of_fixtures`."""
     parts: list[object] = [[turn.prompt for turn in case.turns], fixtures, set_fields(case, _SEEN)]
@@ -66,6 +69,7 @@ def has_trait(checks: Iterable[Any], trait: str, *, default: bool = False) -> bo
     )
 
 
+@or_unique
 def of_checks(case: Case) -> str:
     turns = tuple(turn.assertions for turn in case.turns)
     return digest((turns, case.assertions, case.expected_output, case.threshold, case.skip))
@@ -77,6 +81,7 @@ def of_skills(copies: Iterable[tuple[Skill, str]]) -> str:
     return files.short(ascii(found)) if found else ""
 
 
+@or_unique
 def of_agent(fingerprint: str | None) -> str:
     """From what a harness's `fingerprint()` returned."""
     return files.short(fingerprint) if fingerprint else ""
@@ -86,6 +91,7 @@ def of_replies(replies: Sequence[Reply]) -> str:
     return of_agent(replies[0].agent.fingerprint) if replies and replies[0].agent else ""
 
 
+@or_unique
 def of_judge(judge: object) -> str:
     # Its model is named even where that is the default, which a later release may move.
     return "none" if judge is None else digest((getattr(judge, "model", None), judge))
