@@ -1,0 +1,139 @@
+"""What is wrong with a case, as far as useless answers show it."""
+
+import contextlib
+import hashlib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Literal
+
+from skilleval.assertions.checking import label
+from skilleval.assertions.criterion import Criterion
+from skilleval.core.case import Case, every_assertion
+from skilleval.core.conversation import Request
+from skilleval.core.errors import SkillEvalError
+from skilleval.core.finding import Finding
+from skilleval.core.protocols import Judging
+from skilleval.core.suite import Suite
+from skilleval.core.text import excerpt, listing
+from skilleval.core.verdict import Status, Verdict
+from skilleval.improve.budget import Budget
+from skilleval.improve.probes import OFF_TOPIC, Probe, forbids, probe
+from skilleval.improve.skill_copies import copied, files_of
+from skilleval.judge.grading import needs_judge
+from skilleval.reading.decoding import MAX_BYTES, decode
+from skilleval.reading.skill_file import split_front_matter
+from skilleval.workspace.workspace import Workspace
+
+_SHORTEST = 12  # characters; two shorter files may be alike by chance
+
+
+def finding(case: Case, rule: str, message: str, severity: Literal["error", "warning"] = "warning") -> Finding:
+    return Finding(case.source, None, rule, severity, f'Case "{case.id}" {message}')
+
+
+def quoted(texts: Iterable[str]) -> str:
+    return listing((excerpt(text, 120) for text in dict.fromkeys(texts)), 5)
+
+
+class SkillContents:
+    """Knows a skill's files by their content, whatever they are called and however their lines end."""
+
+    def __init__(self, suite: Suite) -> None:
+        self._names: dict[bytes, str] = {}
+        self._largest = 0
+        with copied(suite) as copy:
+            for skill, its_copy in zip(suite.skills, copy.skills, strict=True):
+                for place in files_of(skill, its_copy.path):
+                    path = its_copy.path / place
+                    if not path.name.upper().startswith(("LICEN", "NOTICE", ".GIT")) and (mark := _mark(path)):
+                        self._names.setdefault(mark, place)
+                        self._largest = max(self._largest, path.stat().st_size)
+
+    def within(self, workspace: Workspace) -> dict[str, str]:
+        """The skill's file that each of the workspace's is a copy of."""
+        found = {}
+        for place in workspace.list_files() if self._names else ():
+            path = workspace.path / place
+            with contextlib.suppress(OSError, SkillEvalError):
+                small = workspace.describe(place) == "a file" and path.stat().st_size <= 4 * self._largest + 4096
+                if small and (name := self._names.get(_mark(path))):
+                    found[place] = name
+        return found
+
+
+def _mark(path: Path) -> bytes:
+    with path.open("rb") as file:
+        text = split_front_matter(decode(file.read(MAX_BYTES))[0])[1].strip()
+    return hashlib.sha256(text.encode(errors="replace")).digest() if len(text) >= _SHORTEST else b""
+
+
+class CaseAudit:
+    """Grades an empty answer, the prompt itself and, where that can tell more, an answer about something else."""
+
+    def __init__(self, suite: Suite, case: Case, skill: SkillContents, judge: Judging | None, budget: Budget) -> None:
+        self.case, self._skill = case, skill
+        self._copies: dict[str, str] = {}
+        judge = judge if needs_judge(every_assertion(case)) else None
+        self.idle = probe(suite, case, self._do_nothing, judge, budget)
+        self.echo = self.elsewhere = Probe(False, ())
+        if self.idle.verdicts:
+            self.echo = probe(suite, case, lambda request, _: request.prompt, None, budget)
+            if (judge and not self.idle.error) or self._echoed():
+                self.elsewhere = probe(suite, case, lambda *_: OFF_TOPIC, judge, budget)
+
+    def _do_nothing(self, request: Request, workspace: Workspace) -> str:
+        self._copies = self._skill.within(workspace)
+        return ""
+
+    def is_guard(self, verdict: Verdict) -> bool:
+        """Whether this check only rules something out, beside others that ask for the work."""
+        harmless = {(v.turn, v.text) for v in self.idle.verdicts if v.status is Status.PASS}
+        judged = {label(assertion) for assertion in every_assertion(self.case) if isinstance(assertion, Criterion)}
+        rules_out = (verdict.turn, verdict.text) in harmless or (verdict.text in judged and forbids(verdict.text))
+        return rules_out and not self.idle.passed
+
+    def findings(self) -> Iterator[Finding]:
+        case = self.case
+        if not every_assertion(case):
+            yield finding(case, "nothing-checked", "has no assertion, so it is never graded. Add one.")
+        if self.idle.passed:
+            passing = quoted(verdict.text for verdict in self.idle.verdicts if verdict.status is Status.PASS)
+            cure = "Add a check that only the work can pass; for a refusal, that the reply gives the reason."
+            message = f"passes for an agent that does nothing, since {passing} holds from the start. {cure}"
+            yield finding(case, "passes-doing-nothing", message, "error")
+        yield from self._echoes()
+        if self._copies:
+            copies = listing(f"{place} is the skill's {name}" for place, name in self._copies.items())
+            cure = "Take them out of the case's files: the arm with the skill has them already."
+            message = f"hands the skill's own files to the baseline, which hides the lift: {copies}. {cure}"
+            yield finding(
+                case, "skill-in-fixture", message, "error" if "SKILL.md" in self._copies.values() else "warning"
+            )
+        for rule, what, fared in (
+            ("criterion-passes-empty", "an empty answer", self.idle),
+            ("criterion-passes-off-topic", "an answer about something else", self.elsewhere),
+        ):
+            if lax := [text for text in fared.accepted if fared.passed or not forbids(text)]:
+                cure = "Say in each criterion what a good answer must contain."
+                yield finding(case, rule, f"has criteria that the judge passes on {what}: {quoted(lax)}. {cure}")
+        error = self.idle.error or self.echo.error or self.elsewhere.error
+        if error and error.startswith("assertion_error") and "sandbox_error" not in error:
+            cure = "Make the check fail instead: errors enter no rate, so such trials would not count against it."
+            yield finding(case, "check-breaks", f"has a check that breaks on a useless answer ({error}). {cure}")
+        elif error:
+            message = f"was not audited in full. {error.rstrip('.')}. Mend that, and audit again."
+            yield finding(case, "not-audited", message)
+
+    def _echoed(self) -> list[int]:
+        """The checks that the prompt passes and silence does not."""
+        pairs = enumerate(zip(self.idle.verdicts, self.echo.verdicts, strict=False))
+        return [n for n, (idle, echo) in pairs if echo.status is Status.PASS and idle.status is Status.FAIL]
+
+    def _echoes(self) -> Iterator[Finding]:
+        # A check that any words pass only guards against silence.
+        any_words = {n for n, verdict in enumerate(self.elsewhere.verdicts) if verdict.status is Status.PASS}
+        if weak := [self.echo.verdicts[n].text for n in self._echoed() if self.echo.passed or n not in any_words]:
+            how = "passes for" if self.echo.passed else "has checks that are passed by"
+            cure = "Check for something that the prompt does not contain."
+            message = f"{how} an agent that only repeats the prompt: {quoted(weak)}. {cure}"
+            yield finding(self.case, "passes-echoing-prompt", message, "error" if self.echo.passed else "warning")

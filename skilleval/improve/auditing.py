@@ -1,0 +1,168 @@
+"""Whether a suite's scores can be trusted."""
+
+from collections.abc import Iterable, Iterator
+
+from attrs import evolve, frozen
+
+from skilleval.assertions.checking import asks_judge, label
+from skilleval.core.case import Case, every_assertion
+from skilleval.core.errors import ArgumentError
+from skilleval.core.fields import require_count
+from skilleval.core.finding import Finding
+from skilleval.core.lift import estimate, trials_needed
+from skilleval.core.protocols import Judging
+from skilleval.core.results import Results, every_trial
+from skilleval.core.suite import Suite
+from skilleval.core.text import counted, listing
+from skilleval.core.usage import Usage
+from skilleval.harnesses.choice import preflight
+from skilleval.improve.audit_cases import CaseAudit, SkillContents, finding
+from skilleval.improve.audit_results import findings_in
+from skilleval.improve.budget import Budget
+from skilleval.improve.cost import CostEstimate, Expense, as_before, as_estimate, by_length, mean_cost
+from skilleval.improve.earlier import ResultsLike, results_of
+from skilleval.improve.printing import Printed, points, spent
+from skilleval.judge.grading import JudgeLike, needs_judge
+from skilleval.judge.judge import Judge
+from skilleval.reports.blocks import Block, Heading, Item, Statement
+from skilleval.runner.arguments import SuitesLike, as_suites, judge_for
+
+_JUDGES_OWN_WORDS = 2_000  # characters
+_JUDGED_ANSWERS = 2
+
+
+class Audit(Printed, list[Finding]):
+    """A list of `Finding` that prints as a report. `usage` is what the judge spent, and `notes` what was left out."""
+
+    def __init__(self, findings: Iterable[Finding] = (), *, usage: Usage | None = None, notes: Iterable[str] = ()):
+        super().__init__(findings)
+        self.usage, self.notes = usage or Budget(None).usage, tuple(notes)
+
+    def _blocks(self) -> list[Block]:
+        blocks: list[Block] = [Heading(f"Audit: {counted(len(self), 'finding')}")]
+        files: dict[str, list[Item]] = {}
+        for found in self:
+            files.setdefault(str(found.path or "(in code)"), []).append(Item(str(evolve(found, path=None))))
+        blocks += points("Findings", *(Item(file, tuple(items), whole=True) for file, items in files.items()))
+        blocks += (Statement("Note", note) for note in self.notes)
+        return blocks if self.usage.cost == 0 else [*blocks, spent(self.usage)]
+
+
+def audit(
+    suite: SuitesLike,
+    results: ResultsLike = None,
+    *,
+    judge: JudgeLike = None,
+    trials: int | None = None,
+    tries: int = 5,
+    max_cost: float | None = None,
+) -> Audit:
+    """Find the cases whose scores mislead. No agent runs, and no model is asked unless you pass a `judge`.
+
+    `results` are those of `run_suite`, a `ResultStore` or a run of its history. `trials` is how often you mean to run
+    each case: by default as in the results, or else as the suite says. For a flaky case it gives the chance that
+    `tries` trials all pass. Once the judge has spent `max_cost` US dollars, the remaining cases are `not-audited`.
+    """
+    return Auditing(suite, results, judge=judge, trials=trials, tries=tries, max_cost=max_cost).run()
+
+
+@frozen
+class _Subject:
+    suite: Suite
+    results: Results
+    judge: Judging | None
+
+    @property
+    def cases(self) -> list[Case]:
+        return [case for case in self.suite.cases if not (case.skip or case.error)]
+
+    @property
+    def judged(self) -> list[Case]:
+        return [case for case in self.cases if needs_judge(every_assertion(case))]
+
+
+class Auditing:
+    def __init__(
+        self,
+        suite: SuitesLike,
+        results: ResultsLike,
+        *,
+        judge: JudgeLike,
+        trials: int | None,
+        tries: int,
+        max_cost: float | None,
+    ) -> None:
+        require_count("tries", tries)
+        if trials is not None:
+            require_count("trials", trials)
+        self._trials, self._tries, self._budget = trials, tries, Budget(max_cost)
+        self._subjects = [
+            _Subject(each, results_of(each, results), judge_for(each, judge)) for each in as_suites(suite)
+        ]
+        self._given = results is not None
+        if self._given and not any(subject.results.cases for subject in self._subjects):
+            names = listing(subject.suite.name for subject in self._subjects)
+            raise ArgumentError(f"The results hold no case of {names}. Pass that suite's results, or none.")
+
+    def estimate(self) -> CostEstimate:
+        return as_estimate(_judging(subject) for subject in self._subjects if subject.judge)
+
+    def run(self) -> Audit:
+        for subject in self._subjects:
+            if subject.judged:
+                preflight(subject.judge)
+        findings = [found for subject in self._subjects for found in self._findings(subject)]
+        notes = []
+        if unjudged := sum(len(subject.judged) for subject in self._subjects if not subject.judge):
+            notes.append(f'The criteria of {counted(unjudged, "case")} were not tried. Pass judge="auto" for that.')
+        if not self._given:
+            notes.append("Pass results to find flaky cases, and checks that don't tell the arms apart.")
+        return Audit(findings, usage=self._budget.usage, notes=notes)
+
+    def _findings(self, subject: _Subject) -> Iterator[Finding]:
+        suite, contents = subject.suite, SkillContents(subject.suite)
+        for case in suite.cases:
+            if case.error:
+                yield finding(
+                    case, "not-audited", f"can't start. {case.error.rstrip('.')}. Mend that, and audit again."
+                )
+            elif not case.skip:
+                probed = CaseAudit(suite, case, contents, subject.judge, self._budget)
+                yield from probed.findings()
+                own = [result for result in subject.results.cases if result.id == case.id]
+                if self._given and not own:
+                    yield finding(case, "not-audited", "has no result. Run it, and audit those results.")
+                for result in own:
+                    yield from findings_in(result, case, probed.is_guard, self._tries)
+        yield from self._too_few(subject)
+
+    def _too_few(self, subject: _Subject) -> Iterator[Finding]:
+        suite, cases = subject.suite, [case for case in subject.cases if every_assertion(case)]
+        if not (suite.skills and cases):
+            return
+        ran = {result.id: len(result.trials) for result in subject.results.cases}
+        counts = [self._trials or ran.get(case.id) or case.trials or suite.trials or 1 for case in cases]
+        best = estimate([([1.0] * count, [0.0] * count) for count in counts])
+        if best.verdict == "helps":
+            return
+        message = (
+            f'Suite "{suite.name}" has {counted(sum(counts), "trial")} in each arm, of {listing(c.id for c in cases)}. '
+            "Even if all passed with the skill and failed without, the lift would be inconclusive. Add cases, or run "
+            f"each at least {trials_needed(len(cases))} times; a smaller lift takes many more."
+        )
+        yield Finding(next(iter(suite.sources), None), None, "too-few-trials", "warning", message)
+
+
+def _judging(subject: _Subject) -> Expense:
+    """One conversation for each turn that has criteria and one for the final ones, for each useless answer."""
+    what = f"the judge, for {subject.suite.name}"
+    lengths = _JUDGED_ANSWERS * [
+        _JUDGES_OWN_WORDS + sum(len(turn.prompt) for turn in case.turns) + sum(len(label(a)) for a in group)
+        for case in subject.judged
+        for group in (*(turn.assertions for turn in case.turns), case.assertions)
+        if any(map(asks_judge, group))
+    ]
+    if isinstance(judge := subject.judge, Judge):
+        extra = len(judge.instructions or "") + len(judge.context or "")
+        return by_length(what, judge.model, (length + extra for length in lengths))
+    return as_before(what, [mean_cost(trial.judge_usage for trial in every_trial(subject.results))] * len(lengths))

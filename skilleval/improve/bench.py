@@ -1,0 +1,91 @@
+"""Running one suite's copies under one budget."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from skilleval.core import fields
+from skilleval.core.errors import ArgumentError
+from skilleval.core.results import Results, every_run, every_trial
+from skilleval.core.suite import Suite
+from skilleval.core.text import counted, listing
+from skilleval.harnesses.protocol import Harness
+from skilleval.improve.budget import Budget, Stopped
+from skilleval.improve.earlier import ResultsLike
+from skilleval.improve.proposer import Proposer
+from skilleval.improve.skill_copies import answers_of, copied
+from skilleval.runner.answers import eval_files_around
+from skilleval.runner.arguments import HarnessesLike, SuitesLike, as_suites, harnesses_by_suite
+from skilleval.runner.progress import Progress, is_shown
+from skilleval.runner.run_suite import run_suite
+from skilleval.store.store import ResultStore
+from skilleval.workspace.sandbox import require_choice
+from skilleval.workspace.workspace import Paths
+
+
+class Bench:
+    """The original and the changed version both run from a copy, so that they differ in nothing but the change."""
+
+    def __init__(
+        self,
+        suite: SuitesLike,
+        harness: HarnessesLike,
+        results: ResultsLike,
+        *,
+        max_cost: float | None,
+        concurrency: int,
+        sandbox: bool | str,
+        hide: Paths,
+        allow: Paths,
+        progress: Progress,
+    ) -> None:
+        if len(suites := as_suites(suite)) > 1:
+            raise ArgumentError(f"One suite is improved at a time. Pass one of: {listing(s.name for s in suites)}.")
+        fields.require_count("concurrency", concurrency)
+        require_choice(sandbox)
+        is_shown(progress)
+        self.suite, self.budget, self.sandbox = suites[0], Budget(max_cost), sandbox
+        self.harnesses = harnesses_by_suite(harness, suites)[self.suite.name]
+        around = eval_files_around((*self.suite.skills, *self.suite.neighbours))
+        stores = [results.directory] if isinstance(results, ResultStore) else []
+        self.hide = list(dict.fromkeys((*fields.paths(hide), *answers_of(self.suite), *around, *stores)))
+        self._options: dict[str, Any] = {"concurrency": concurrency, "allow": fields.paths(allow), "progress": progress}
+
+    def proposer(self, model: Harness | str) -> Proposer:
+        return Proposer(model, self.budget, self.hide, self.sandbox)
+
+    def run(
+        self,
+        suite: Suite,
+        changes: Mapping[Path, bytes] | None = None,
+        harnesses: Sequence[Harness] | None = None,
+        **design: Any,
+    ) -> Results:
+        left = self.budget.left()
+        with copied(suite, self.hide, changes) as copy:
+            results = run_suite(
+                copy,
+                harnesses or self.harnesses,
+                baseline=False,
+                max_cost=left,
+                sandbox=self.sandbox,
+                hide=self.hide,
+                **self._options,
+                **design,
+            )
+        self.budget.add(trial.usage for trial in every_trial(results))
+        self.budget.add(trial.judge_usage for trial in every_trial(results))
+        self.budget.add(run.usage for run in every_run(results.triggers))
+        return results
+
+    def require_whole(self, results: Results, when: str) -> None:
+        """A comparison with gaps decides nothing: the runs in error may be the ones that would have shown harm."""
+        errors = [f'case "{trial.case_id}": {trial.error}' for trial in every_trial(results) if trial.error]
+        errors += (f"a query: {trigger.error}" for trigger in results.triggers if trigger.error)
+        if errors:
+            if any(": max_cost: " in error for error in errors):
+                self.budget.left()
+            first = errors[0].rstrip(".")
+            raise Stopped(
+                f"It is not known whether it works: {counted(len(errors), 'error')} {when}, first in {first}."
+            )

@@ -1,0 +1,246 @@
+"""From missed and stolen queries to a description that has been tried on others."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from attrs import evolve
+
+from skilleval.core.errors import ArgumentError, LoadError
+from skilleval.core.fields import require_count
+from skilleval.core.results import Results, every_run
+from skilleval.core.suite import Suite, Trigger
+from skilleval.core.text import counted
+from skilleval.core.verdict import Status
+from skilleval.harnesses.protocol import Harness
+from skilleval.improve.author_files import AuthorFile, diff_lines
+from skilleval.improve.bench import Bench
+from skilleval.improve.budget import Stopped
+from skilleval.improve.cost import CostEstimate, as_before, as_estimate, by_length, mean_cost
+from skilleval.improve.description_prompt import description_prompt, read_description
+from skilleval.improve.earlier import ResultsLike, results_of
+from skilleval.improve.front_matter import with_description
+from skilleval.improve.proposer import Data, Malformed, Proposer, message
+from skilleval.improve.rewrite import Candidate, Rewrite, losses, passed
+from skilleval.improve.split import split
+from skilleval.judge.judge import PINNED_MODEL
+from skilleval.loaders.load import load_suite
+from skilleval.reading.skill_file import load_skill, skill_file, split_front_matter
+from skilleval.runner.arguments import HarnessesLike, SuitesLike
+from skilleval.runner.plan_triggers import NoSkill, on_offer, skill_of
+from skilleval.runner.progress import Progress
+from skilleval.runner.query_job import RUNS
+from skilleval.workspace.contents import real
+from skilleval.workspace.workspace import Paths
+
+
+def optimize_description(
+    suite: SuitesLike,
+    harness: HarnessesLike,
+    results: ResultsLike = None,
+    *,
+    model: Harness | str = PINNED_MODEL,
+    rounds: int = 3,
+    seed: int = 0,
+    trigger_runs: int = RUNS,
+    max_cost: float | None = None,
+    concurrency: int = 4,
+    sandbox: bool | str = True,
+    hide: Paths = (),
+    allow: Paths = (),
+    progress: Progress = "auto",
+) -> Rewrite:
+    """Have `model` rewrite the skill's description up to `rounds` times, and test the best on queries held out.
+
+    `seed` decides which queries those are. The neighbours' queries must not get worse. `results` only tell
+    `estimate_cost` what a run costs. Nothing starts once the model and the agents together have spent `max_cost` US
+    dollars. No file changes until `Rewrite.apply`.
+    """
+    return Describing(**locals()).run()
+
+
+class Describing:
+    def __init__(
+        self,
+        *,
+        results: ResultsLike,
+        model: Harness | str,
+        rounds: int,
+        seed: int,
+        trigger_runs: int,
+        **conditions: Any,
+    ) -> None:
+        require_count("rounds", rounds)
+        require_count("trigger_runs", trigger_runs)
+        require_count("seed", seed, least=0)
+        self._bench = Bench(results=results, **conditions)
+        self._suite = suite = evolve(self._bench.suite, cases=(), findings=())
+        if len(suite.skills) != 1:
+            raise ArgumentError(
+                f'Suite "{suite.name}" has {counted(len(suite.skills), "skill")}, and one description is rewritten at '
+                "a time. Pass one skill's folder, or make the others its neighbours."
+            )
+        self._skill = skill = load_skill(suite.skills[0].path)
+        self._file = _main_file(suite)
+        self._model, self._rounds, self._runs = model, rounds, trigger_runs
+        self._earlier = results_of(suite, results)
+        self._notes: list[str] = []
+        named = list(_named(suite))
+        self._choice, self._held_out = split((each for each in named if each.skill == skill.name), skill, seed)
+        self._neighbours = [other for other in on_offer(suite) if other.path != skill.path]
+        self._theirs = [*dict.fromkeys((*(each for each in named if each.skill != skill.name), *self._own_triggers()))]
+        self._candidates: list[Candidate] = []
+        self._scores: dict[str, Results] = {}
+
+    def _own_triggers(self) -> Iterator[Trigger]:
+        """Those in the neighbours' own suites."""
+        for neighbour in self._neighbours:
+            try:
+                triggers = [each for each in _named(load_suite(neighbour.path)) if each.skill == neighbour.name]
+            except LoadError:
+                triggers = []
+            if not (triggers or any(each.skill == neighbour.name for each in self._suite.triggers)):
+                self._notes.append(f'No queries of the neighbour "{neighbour.name}" were found, so it is not checked.')
+            yield from triggers
+
+    def estimate(self) -> CostEstimate:
+        queries = (1 + self._rounds) * len(self._choice) + 2 * (len(self._held_out) + len(self._theirs))
+        prices = [
+            mean_cost(run.usage for run in every_run(t for t in self._earlier.triggers if t.model == harness.model))
+            for harness in self._bench.harnesses
+            if self._suite.allows(harness.model)
+        ]
+        length = len(message(self._prompt(Candidate(self._skill.description, Results()))))
+        length += sum(len(trigger.query) + 50 for trigger in self._choice)
+        proposals = by_length("the proposals", self._model, [length] * self._rounds)
+        return as_estimate([proposals, as_before("agents", prices * queries * self._runs)])
+
+    def run(self) -> Rewrite:
+        try:
+            reasons = self._choose(self._bench.proposer(self._model)) or self._test()
+        except Stopped as error:
+            reasons = [str(error)]
+        description = self._best().description if self._candidates else self._skill.description
+        text = self._text(description)
+        return Rewrite(
+            suite=self._suite.name,
+            reasons=tuple(reasons),
+            notes=tuple(self._notes),
+            description=description,
+            candidates=tuple(self._candidates),
+            held_out=tuple(self._held_out),
+            diff="".join(f"{line}\n" for line in diff_lines(self._file.path.name, self._file.text, text)),
+            usage=self._bench.budget.usage,
+            folder=self._skill.path,
+            read=(self._file,),
+            contents={self._file.path: self._file.encoded(text)},
+            **self._scores,
+        )
+
+    def _choose(self, proposer: Proposer) -> list[str]:
+        """The reasons why there is no winner. Nothing here knows of a held-out query's result."""
+        self._add(self._skill.description)
+        problems = []
+        for _ in range(self._rounds):
+            if not any(result.status is Status.FAIL for result in self._best().results.triggers):
+                break
+            try:
+                self._add(proposer.propose(self._prompt(self._best()), "description", self._read))
+            except Malformed as error:
+                problems.append(str(error))
+                break  # The next round would send the same message again.
+        if self._best() is not self._candidates[0]:
+            self._notes += problems
+            return []
+        if len(self._candidates) > 1:
+            return ["No candidate did better than the original on the queries that they were chosen on.", *problems]
+        return problems or ["There is nothing to learn from: no query that is not held out is missed or stolen."]
+
+    def _test(self) -> list[str]:
+        before, after = self._compare(self._held_out, "")
+        reasons, notes = losses(before, after, "the held-out queries")
+        self._notes += notes
+        gain, room = passed(after.triggers) - passed(before.triggers), any(t.status == "fail" for t in before.triggers)
+        if reasons or (room and not gain):
+            return reasons or [
+                "It does no better on the held-out queries, so it may fit only those that the model saw."
+            ]
+        self._notes.append(
+            f"The gain rests on {len(self._held_out)} held-out queries, and a difference of a few may be chance."
+            if gain
+            else "The original passed every held-out query too, so they show only that it is no worse. Add harder ones."
+        )
+        if self._theirs:
+            reasons, notes = losses(*self._compare(self._theirs, "neighbours_"), 'the queries of the neighbour "{}"')
+            self._notes += notes
+        return reasons
+
+    def _compare(self, triggers: Sequence[Trigger], prefix: str) -> tuple[Results, Results]:
+        for side, description in (("before", self._skill.description), ("after", self._best().description)):
+            self._scores[prefix + side] = results = self._run(description, triggers)
+            self._bench.require_whole(results, f"{side} the change")
+        return self._scores[f"{prefix}before"], self._scores[f"{prefix}after"]
+
+    def _add(self, description: str) -> None:
+        results = self._run(description, self._choice)
+        self._bench.require_whole(results, "while the candidates were compared")
+        if not self._candidates and not any(result.status.graded for result in results.triggers):
+            why = next((each.void for each in results.triggers if each.void), "the agent can't report its tool calls")
+            raise Stopped(f"No query could be graded: {why.rstrip('.')}.")
+        self._candidates.append(Candidate(description, results))
+
+    def _best(self) -> Candidate:
+        """Of equals the earliest, so that the original stays unless it is beaten."""
+        return max(self._candidates, key=lambda candidate: passed(candidate.results.triggers))
+
+    def _prompt(self, best: Candidate) -> list[str | Data]:
+        body = split_front_matter(self._file.text)[1]
+        for trigger in self._held_out:  # Authors take their queries from the skill's own examples.
+            body = body.replace(trigger.query, "[...]")
+        tried = [candidate.description for candidate in self._candidates if candidate is not best]
+        skill = evolve(self._skill, description=best.description)
+        return description_prompt(skill, body, self._neighbours, best.results.triggers, tried)
+
+    def _read(self, answer: dict[str, Any]) -> str:
+        description = read_description(answer)
+        if any(description == candidate.description for candidate in self._candidates):
+            raise Malformed("that description has been tried already")
+        try:
+            self._file.encoded(self._text(description))
+        except UnicodeError:
+            raise Malformed(f"the file is saved as {self._file.encoding}, which lacks one of its characters") from None
+        return description
+
+    def _text(self, description: str) -> str:
+        if description == self._skill.description:
+            return self._file.text
+        if (text := with_description(self._file.text, description)) is None:
+            raise Malformed("the description can't be written as YAML")
+        return text
+
+    def _run(self, description: str, triggers: Sequence[Trigger]) -> Results:
+        contents = {self._file.path: self._file.encoded(self._text(description))}
+        return self._bench.run(
+            evolve(self._suite, triggers=triggers), contents, tiers="triggers", trigger_runs=self._runs
+        )
+
+
+def _named(suite: Suite) -> Iterator[Trigger]:
+    """Its triggers, each with its skill's own name."""
+    offered = on_offer(suite)
+    for trigger in suite.triggers:
+        with contextlib.suppress(NoSkill):
+            yield evolve(trigger, skill=skill_of(trigger, suite, offered).name)
+
+
+def _main_file(suite: Suite) -> AuthorFile:
+    folder = real(suite.skills[0].path)
+    path = skill_file(folder) or folder / "SKILL.md"
+    if path.is_symlink():
+        raise LoadError("is a link, and nothing outside the skill is changed. Pass the folder that it leads to.", path)
+    if (file := AuthorFile.read(path)) is None:
+        raise LoadError("has damaged characters, so it can't be rewritten safely. Save it as UTF-8.", path)
+    if with_description(file.text, "A description.") is None:
+        cure = 'Give it front matter with a "description:" that no other field refers to.'
+        raise LoadError(f"has no description that can be replaced alone. {cure}", path, 1)
+    return file

@@ -1,0 +1,55 @@
+"""Giving a SKILL.md another description, and leaving every other character as it is."""
+
+import contextlib
+import json
+import re
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from skilleval.core.errors import LoadError
+from skilleval.reading.skill_file import read_skill_file, split_front_matter
+
+_FIELD = re.compile(r"^(?:description|\"description\"|'description')[ \t]*:(.*(?:\n++[ \t].*)*+)", re.MULTILINE)
+_NEEDS_NO_QUOTES = re.compile(r"[^\W\d_][^:#\"'\\]* [^:#\"\\]*")
+
+
+def with_description(text: str, description: str) -> str | None:
+    """`None` if it can't be done so that all else reads as before, as where another field is an alias of it."""
+    front = split_front_matter(text)[0]
+    if front is None:
+        return None
+    offset = text.index("\n", text.index("---")) + 1
+    wanted = {**(_fields(text) or {}), "description": description}
+    for start, end, key in _places(front):
+        plain = _NEEDS_NO_QUOTES.fullmatch(description) and front[start:end].lstrip()[:1] not in ("'", '"')
+        for value in (*([description] if plain else ()), json.dumps(description, ensure_ascii=False)):
+            changed = text[: offset + start] + key.format(value) + text[offset + end :]
+            if _fields(changed) == wanted:
+                return changed
+    return None
+
+
+def _places(front: str) -> Iterator[tuple[int, int, str]]:
+    """Where the value may lie, and what to write around it: by YAML, then as the agents read what is not valid YAML."""
+    with contextlib.suppress(yaml.YAMLError, RecursionError):
+        root = yaml.compose(front, Loader=yaml.SafeLoader)
+        for key, value in reversed(root.value) if isinstance(root, yaml.MappingNode) else ():
+            start, end = value.start_mark.index, value.end_mark.index
+            if key.value == "description" and key.end_mark.index < start < end:
+                yield start, start + len(front[start:end].rstrip()), "{}"
+    fields = list(_FIELD.finditer(front))
+    yield (*fields[-1].span(1), " {}") if fields else (len(front), len(front), "description: {}\n")
+
+
+def _fields(text: str) -> dict[str, Any] | None:
+    with tempfile.TemporaryDirectory(prefix="skilleval-") as folder:
+        Path(folder, "SKILL.md").write_bytes(text.encode())
+        try:
+            front = read_skill_file(Path(folder)).front
+        except LoadError:
+            return None
+    return dict(front.data or {}) if front else None

@@ -1,0 +1,48 @@
+"""How the records of this package look in a terminal and in a notebook."""
+
+import html
+import sys
+
+from skilleval.core.text import printable
+from skilleval.core.usage import Usage
+from skilleval.reports import notebook
+from skilleval.reports.blocks import Block, Item, Section, Statement
+from skilleval.reports.terminal import Terminal
+from skilleval.reports.wording import dollars
+
+_TINTS = {"+": "#2da44e33", "-": "#e5484d33"}
+
+
+class Printed:
+    """Lays out `_blocks`, and after them the lines of `_diff`."""
+
+    __slots__ = ()
+
+    def _blocks(self) -> list[Block]:
+        raise NotImplementedError
+
+    def _diff(self) -> list[str]:
+        return []
+
+    def __str__(self) -> str:
+        diff = points("Diff", *(Item(line.expandtabs(4), whole=True) for line in self._diff()))
+        return Terminal(getattr(sys.stdout, "encoding", None) or "utf-8").render([*self._blocks(), *diff])
+
+    def _repr_html_(self) -> str:
+        lines = "".join(
+            f'<div style="background:{_TINTS.get(line[:1], "none")}">{html.escape(printable(line.expandtabs(4)))}</div>'
+            for line in self._diff()
+        )
+        diff = f'\n<pre style="white-space:pre-wrap;overflow-wrap:anywhere">{lines}</pre>' if lines else ""
+        return notebook.render(self._blocks()) + diff
+
+
+def points(title: str, *items: Item | str) -> list[Block]:
+    """A section, or nothing if it would be empty."""
+    return [Section(title, tuple(Item(item) if isinstance(item, str) else item for item in items))] if items else []
+
+
+def spent(usage: Usage) -> Statement:
+    if usage.cost is None:
+        return Statement("Spent", "unknown")
+    return Statement("Spent", dollars(usage.cost) + (", and more that was not reported" if usage.partial else ""))

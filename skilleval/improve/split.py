@@ -1,0 +1,37 @@
+"""A skill's queries, split into those that choose a description and those that test it."""
+
+import hashlib
+import re
+from collections.abc import Iterable
+
+from skilleval.core.errors import ArgumentError
+from skilleval.core.skill import Skill
+from skilleval.core.suite import Trigger
+from skilleval.core.text import excerpt
+
+FEWEST = 4  # of each kind, so that each part has two
+_HELD_OUT = 0.4
+
+
+def split(triggers: Iterable[Trigger], skill: Skill, seed: int) -> tuple[list[Trigger], list[Trigger]]:
+    """The queries to choose on and those held out, with the same share of each kind. Their order has no effect."""
+    distinct: dict[str, Trigger] = {}
+    called = re.compile(rf"(?<!\S)[/$](?:[\w-]+:)?(?:{re.escape(skill.name)}|{re.escape(skill.folder_name)})(?![\w-])")
+    for trigger in sorted(triggers, key=lambda trigger: trigger.query):
+        # A query that stood in both parts would not be held out, and one that calls the skill tests no description.
+        words = " ".join(re.findall(r"\w+", trigger.query.casefold())) or trigger.query
+        if called.search(trigger.query):
+            continue
+        if distinct.setdefault(words, trigger).should_trigger != trigger.should_trigger:
+            raise ArgumentError(f"The query {excerpt(trigger.query)} both should and should not trigger. Keep one.")
+    order = sorted(distinct, key=lambda words: hashlib.sha256(f"{seed} {words}".encode(errors="replace")).digest())
+    kinds = [[distinct[words] for words in order if distinct[words].should_trigger is kind] for kind in (True, False)]
+    if min(map(len, kinds)) < FEWEST:
+        should, should_not = map(len, kinds)
+        raise ArgumentError(
+            f'"{skill.name}" has too few queries to hold some out. It needs {2 * FEWEST} different ones, {FEWEST} that '
+            f"should trigger and {FEWEST} that should not, and has {should} and {should_not}. "
+            f"Add {max(0, FEWEST - should)} that should and {max(0, FEWEST - should_not)} that should not."
+        )
+    cuts = [(kind, round(len(kind) * _HELD_OUT)) for kind in kinds]
+    return [t for kind, cut in cuts for t in kind[cut:]], [t for kind, cut in cuts for t in kind[:cut]]
