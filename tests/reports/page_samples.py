@@ -32,7 +32,7 @@ from skilleval.testing import Call, Fail, ScriptedModel
 
 ROOT = Path(__file__).parents[2]
 SCRIPT = runpy.run_path(str(ROOT / "examples" / "stand_in.py"))["script"]
-NEIGHBOUR = "---\nname: announcements\ndescription: Writes to customers. Use when asked to announce something.\n---\nBe brief.\n"
+NEIGHBOUR = "---\nname: announcements\ndescription: Writes to customers. Use for announcements.\n---\nBe brief.\n"
 
 
 def with_faults():

@@ -15,6 +15,7 @@ from skilleval import Finding, Reply, Results, SkillEvalError, ToolCall, Trigger
 from skilleval.core.results import Missing
 from skilleval.core.run import Run, RunSummary
 from skilleval.core.trigger_result import TriggerRun
+from skilleval.reports.markdown import to_markdown
 from skilleval.reports.page import details
 from skilleval.reports.page.render import to_html
 from tests.core.records import MODEL, crash, results, scored, trial
@@ -112,7 +113,7 @@ def test_stale_missing_reused_and_void_are_marked():
         missing=(Missing(suite="suite", model=MODEL, case="new"), Missing(suite="unrun", model=None, case="first")),
     )
     page = to_html(run)
-    assert "1 stale 2 missing 1 void 1 reused" in part(page, "header")
+    assert "1 result stale; 2 results missing 1 void 1 run reused" in part(page, "header")
     assert "old PASS 1/1 · 1.00 stale cached PASS 1/1 · 1.00 reused new missing" in part(page, "cases")
     assert part(page, "cases").endswith("first missing")
     assert "unrun SKIP 1 missing" in part(page, "suites")
@@ -120,10 +121,14 @@ def test_stale_missing_reused_and_void_are_marked():
     assert "its description was cut" in part(page, "why")
 
 
-def test_what_changed_since_the_previous_results_says_what_it_was():
-    page = to_html(results(trial("a", ["fail"]), trial("b")), previous=results(trial("a"), trial("b")))
-    assert "FAIL was PASS 1/2 score 0.50 was 2/2" in part(page, "suites")
-    assert part(page, "cases").endswith("a FAIL 0/1 · 0.00 was PASS b PASS 1/1 · 1.00")
+def test_the_change_is_over_the_cases_that_both_results_have_as_the_markdown_says():
+    now = results(trial("a", ["fail"]), trial("b"), trial("c"), trial("d"))
+    previous = results(trial("a"), trial("b"), trial("gone", ["fail"]))
+    page, change = to_html(now, previous=previous), "pass rate -0.50 over 2 cases; 1 regressed, 2 new"
+    assert change in part(page, "suites")
+    assert change in to_markdown(now, previous=previous)
+    assert "Passed before, and fails now a: 1/1 before, 0/1 now" in part(page, "why")
+    assert "a FAIL 0/1 · 0.00 was PASS b PASS 1/1 · 1.00 c PASS 1/1 · 1.00 new" in part(page, "cases")
 
 
 def test_the_history_has_the_latest_run_first_and_invents_no_figure():
@@ -181,8 +186,8 @@ def test_of_very_many_calls_the_first_and_the_last_are_kept(monkeypatch):
 @pytest.mark.parametrize(
     ("arguments", "cure"),
     [
-        ({"results": [trial]}, "takes Results, not list"),
-        ({"results": Results(), "previous": "eval-results"}, "previous is Results"),
+        ({"results": [trial]}, "takes Results.*not list"),
+        ({"results": Results(), "previous": "eval-results"}, "previous takes Results"),
         ({"results": Results(), "history": [Results()]}, r"store\.history\(\)"),
         ({"results": Results(), "history": Results()}, r"store\.history\(\)"),
     ],

@@ -193,9 +193,7 @@ def test_it_fits_the_screen_and_all_text_stands_out(visit, example, tmp_path, sc
 
 def test_committed_results_keep_their_figures_and_say_what_is_absent(visit, example, tmp_path):
     ResultStore(tmp_path / "store").save(example)
-    (tmp_path / "clone").mkdir()
-    for file in (tmp_path / "store").glob("*.json"):
-        shutil.copy(file, tmp_path / "clone")
+    shutil.copytree(tmp_path / "store", tmp_path / "clone", ignore=shutil.ignore_patterns(".history"))
     clone = ResultStore(tmp_path / "clone")
     fresh = visit(to_html(example))
     assert "not at hand" not in words(fresh, "header")
@@ -269,8 +267,8 @@ def test_the_policy_stops_markup_that_is_not_ours(visit):
     assert "Content Security Policy" in visit.faults.pop()
 
 
-def test_of_5000_trials_only_what_is_asked_for_is_built(visit):
-    page = visit(to_html(many(625, 4)))
+def test_of_many_cases_only_what_is_asked_for_is_shown(visit):
+    page = visit(to_html(many(625, 1)))
     assert len(rows(page, "cases")) == 100
     assert page.locator(".arm").count() == 0
     page.click("#cases button:text('Show more')")

@@ -116,7 +116,7 @@ def _trial(trial: Trial, pool: Pool, unit: int) -> Data:
             turns=has_conversation(trial) and [turn_data(reply, keep, calls) for reply in trial.replies],
             ran=bool(trial.replies),
             changes=trial.changes and changes_data(trial.changes, keep),
-            workspace=keep(trial.workspace and str(trial.workspace)),
+            workspace=keep(str(trial.workspace or "")),
         )
 
 

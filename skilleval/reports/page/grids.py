@@ -1,7 +1,7 @@
 """The rows of the page's long tables: cases by model and arm, and queries by who took them."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from attrs import Factory, define, frozen
 
@@ -12,7 +12,7 @@ from skilleval.core.trigger_result import TriggerResult, reading
 from skilleval.core.verdict import Status
 from skilleval.reports import wording
 from skilleval.reports.figures import tally
-from skilleval.reports.page.overview import case_is_troubled, query_is_troubled
+from skilleval.reports.page.places import case_is_troubled, query_is_troubled
 
 
 @frozen
@@ -58,13 +58,13 @@ class QueryRow:
     troubled: bool
 
 
-def case_grids(results: Results, previous: Results) -> dict[str, CaseGrid]:
-    before = {(case.suite, case.model, case.id): case.status for case in previous.cases}
+def case_grids(results: Results, changed: Mapping[int, str]) -> dict[str, CaseGrid]:
+    """`changed` has a word for each result that is not as it was, by its `id()`."""
     grids: dict[str, CaseGrid] = {}
     for number, case in enumerate(results.cases):
         grid = grids.setdefault(case.suite, CaseGrid())
         grid.models[case.model] = grid.models.get(case.model, False) or bool(case.baseline)
-        cell = _cell(number, case, before.get((case.suite, case.model, case.id)))
+        cell = _cell(number, case, changed.get(id(case)))
         grid.rows.setdefault(case.id, CaseRow()).cells[case.model] = cell
     for absent in results.missing:
         if absent.case is not None:
@@ -86,12 +86,12 @@ def troubled_cases(results: Results) -> dict[tuple[str, str], list[tuple[str, in
     return found
 
 
-def _cell(number: int, case: CaseResult, before: Status | None) -> Cell:
+def _cell(number: int, case: CaseResult, change: str | None) -> Cell:
     status, trials = case.status, (*case.trials, *case.baseline)
     errors = sum(trial.status is Status.ERROR for trial in trials)
     marks = (
         *([f"{errors:,} in error"] if errors else []),
-        *_marks(status, before, case.stale, any(trial.reused for trial in trials)),
+        *_marks(change, case.stale, any(trial.reused for trial in trials)),
     )
     return Cell(number, status, _arm(case.trials), _arm(case.baseline), marks, case_is_troubled(case))
 
@@ -101,28 +101,23 @@ def _arm(trials: Sequence[Trial]) -> tuple[str, str]:
     return wording.rate(tally(trial.status for trial in trials)), "" if score is None else wording.score(score)
 
 
-def _marks(status: Status, before: Status | None, stale: bool, reused: bool) -> Iterator[str]:
-    if before and before is not status:
-        yield f"was {before.upper()}"
+def _marks(change: str | None, stale: bool, reused: bool) -> Iterator[str]:
+    if change:
+        yield change
     yield from (word for word, holds in (("stale", stale), ("reused", reused)) if holds)
 
 
-def query_rows(results: Results, previous: Results) -> dict[tuple[str, str], list[QueryRow]]:
-    before = {_key(trigger): trigger.status for trigger in previous.triggers}
+def query_rows(results: Results, changed: Mapping[int, str]) -> dict[tuple[str, str], list[QueryRow]]:
     rows: dict[tuple[str, str], list[QueryRow]] = {}
     for number, trigger in enumerate(results.triggers):
         reused = any(run.reused for run in trigger.attempts)
         marks = (
             *(word for word, holds in (("void", trigger.void), ("explicit", trigger.explicit)) if holds),
-            *_marks(trigger.status, before.get(_key(trigger)), trigger.stale, reused),
+            *_marks(changed.get(id(trigger)), trigger.stale, reused),
         )
         row = QueryRow(number, trigger, tuple(_takers(trigger)), marks, query_is_troubled(trigger))
         rows.setdefault((trigger.suite, trigger.model), []).append(row)
     return rows
-
-
-def _key(trigger: TriggerResult) -> tuple[object, ...]:
-    return trigger.suite, trigger.model, trigger.skill, trigger.query, trigger.should_trigger
 
 
 def _takers(trigger: TriggerResult) -> Iterator[tuple[str, int, str]]:

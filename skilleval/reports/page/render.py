@@ -12,11 +12,12 @@ from skilleval.core.errors import ArgumentError
 from skilleval.core.results import Results
 from skilleval.core.run import Run
 from skilleval.core.text import counted, listing, shorten
-from skilleval.reports import provenance, wording
+from skilleval.reports import overview, provenance, summary, wording
 from skilleval.reports.figures import Tally
 from skilleval.reports.markdown import to_markdown
-from skilleval.reports.page import grids, overview
+from skilleval.reports.page import grids, since
 from skilleval.reports.page.details import details, embedded
+from skilleval.reports.page.places import absence, every_place, void_and_reused
 from skilleval.reports.page.texts import visible
 
 if TYPE_CHECKING:
@@ -30,8 +31,8 @@ def to_html(results: Results, *, previous: Results | None = None, history: Itera
 
     With `previous` it shows what has changed since, and with `history`, as `ResultStore.history()` gives it, the runs.
     """
-    runs = _checked(results, previous, history)
-    before, places = previous or Results(), overview.places(results)
+    places, runs = every_place(results, previous), _runs(history)
+    changed = {id(item): word for item, word in since.marks(place.change for place in places if place.change)}
     style, script = _static("page.css"), _static("details.js") + _static("page.js")
     page = _templates().get_template("page.html")
     return (
@@ -41,35 +42,33 @@ def to_html(results: Results, *, previous: Results | None = None, history: Itera
             policy=_policy(style, script),
             details=details(results),
             markdown=embedded(to_markdown(results, previous=previous)),
-            verdict=wording.overall(results),
+            verdict=overview.verdict(results),
             suites=list(dict.fromkeys(place.suite for place in places)) or [suite.name for suite in results._suites],
             models=list(dict.fromkeys(place.model for place in places if place.model)),
-            marks=list(overview.marks(results, results.missing)),
-            spendings=list(overview.spendings(results)),
-            absence=overview.absence(results),
+            marks=list(void_and_reused(results)),
+            spendings=list(summary.totals(results)),
+            absence=absence(results),
             missing=list(provenance.missing(results.missing)),
-            findings=sorted(results.findings, key=lambda finding: finding.severity != "error"),
+            findings=list(overview.findings(results)),
             places=places,
-            before=None if previous is None else {(p.suite, p.model): p for p in overview.places(before)},
-            case_grids=grids.case_grids(results, before),
-            query_rows=grids.query_rows(results, before),
+            case_grids=grids.case_grids(results, changed),
+            query_rows=grids.query_rows(results, changed),
             troubled_cases=grids.troubled_cases(results),
-            runs=None if history is None else runs[::-1],
+            runs=runs,
         )
         .encode("ascii", "xmlcharrefreplace")
         .decode()
     )
 
 
-def _checked(results: object, previous: object, history: object) -> list[Run]:
-    if not isinstance(results, Results):
-        raise ArgumentError(f"to_html takes Results, not {type(results).__name__}: pass store.load() or a run's.")
-    if not isinstance(previous, Results | None):
-        raise ArgumentError(f"previous is Results, such as store.load(), not {type(previous).__name__}.")
-    runs = list(history) if isinstance(history, Iterable) else [] if history is None else [history]
-    if strays := [type(run).__name__ for run in runs if not isinstance(run, Run)]:
-        raise ArgumentError(f"history is what store.history() returns, not {strays[0]}.")
-    return runs
+def _runs(history: Iterable[Run] | None) -> list[Run] | None:
+    """The latest first."""
+    if history is None:
+        return None
+    runs = list(history) if isinstance(history, Iterable) else None
+    if runs is None or not all(isinstance(run, Run) for run in runs):
+        raise ArgumentError("history takes Run records, as store.history() returns them.")
+    return runs[::-1]
 
 
 def _policy(style: str, script: str) -> str:
@@ -100,7 +99,14 @@ def _templates() -> "jinja2.Environment":
         keep_trailing_newline=True,
     )
     environment.globals.update(
-        wording=wording, counted=counted, listing=listing, shorten=shorten, Tally=Tally, moment=_moment, ROWS=_ROWS
+        wording=wording,
+        since=since,
+        counted=counted,
+        listing=listing,
+        shorten=shorten,
+        Tally=Tally,
+        moment=_moment,
+        ROWS=_ROWS,
     )
     return environment
 
