@@ -146,7 +146,8 @@ class Auditing:
         if best.verdict == "helps":
             return
         message = (
-            f'Suite "{suite.name}" has {counted(sum(counts), "trial")} in each arm, of {listing(c.id for c in cases)}. '
+            f'Suite "{suite.name}" has {counted(len(cases), "case")} ({listing(case.id for case in cases)}) and, in '
+            f"each arm, {counted(sum(counts), 'trial')} in all. "
             "Even if all passed with the skill and failed without, the lift would be inconclusive. Add cases, or run "
             f"each at least {trials_needed(len(cases))} times; a smaller lift takes many more."
         )

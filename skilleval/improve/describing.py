@@ -1,6 +1,7 @@
 """From missed and stolen queries to a description that has been tried on others."""
 
 import contextlib
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -158,6 +159,8 @@ class Describing:
 
     def _test(self) -> list[str]:
         before, after = self._compare(self._held_out, "")
+        if why := _ungraded(before) or _ungraded(after):
+            return [f"Not every held-out query could be graded: {why}."]
         reasons, notes = losses(before, after, "the held-out queries")
         self._notes += notes
         gain, room = passed(after.triggers) - passed(before.triggers), any(t.status == "fail" for t in before.triggers)
@@ -171,7 +174,10 @@ class Describing:
             else "The original passed every held-out query too, so they show only that it is no worse. Add harder ones."
         )
         if self._theirs:
-            reasons, notes = losses(*self._compare(self._theirs, "neighbours_"), 'the queries of the neighbour "{}"')
+            before, after = self._compare(self._theirs, "neighbours_")
+            reasons, notes = losses(before, after, 'the queries of the neighbour "{}"')
+            if why := _ungraded(before):
+                notes.append(f"Some of the neighbours' queries could not be graded, so harm would not show: {why}.")
             self._notes += notes
         return reasons
 
@@ -184,9 +190,8 @@ class Describing:
     def _add(self, description: str) -> None:
         results = self._run(description, self._choice)
         self._bench.require_whole(results, "while the candidates were compared")
-        if not self._candidates and not any(result.status.graded for result in results.triggers):
-            why = next((each.void for each in results.triggers if each.void), "the agent can't report its tool calls")
-            raise Stopped(f"No query could be graded: {why.rstrip('.')}.")
+        if not self._candidates and (why := _ungraded(results)):
+            raise Stopped(f"Not every query could be graded: {why}.")
         self._candidates.append(Candidate(description, results))
 
     def _best(self) -> Candidate:
@@ -196,7 +201,8 @@ class Describing:
     def _prompt(self, best: Candidate) -> list[str | Data]:
         body = split_front_matter(self._file.text)[1]
         for trigger in self._held_out:  # Authors take their queries from the skill's own examples.
-            body = body.replace(trigger.query, "[...]")
+            if words := re.findall(r"\w+", trigger.query):
+                body = re.sub(r"(?<![A-Za-z])" + r"\W+".join(words) + r"(?![A-Za-z])", "[...]", body, flags=re.I)
         tried = [candidate.description for candidate in self._candidates if candidate is not best]
         skill = evolve(self._skill, description=best.description)
         return description_prompt(skill, body, self._neighbours, best.results.triggers, tried)
@@ -223,6 +229,12 @@ class Describing:
         return self._bench.run(
             evolve(self._suite, triggers=triggers), contents, tiers="triggers", trigger_runs=self._runs
         )
+
+
+def _ungraded(results: Results) -> str | None:
+    """Why some query was skipped."""
+    skipped = (each for each in results.triggers if each.status is Status.SKIP)
+    return next(((each.void or f"{each.model} can't report its tool calls").rstrip(".") for each in skipped), None)
 
 
 def _named(suite: Suite) -> Iterator[Trigger]:

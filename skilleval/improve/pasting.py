@@ -30,7 +30,7 @@ def pasted(before: str, after: str, shown: Iterable[Case], cases: Sequence[Case]
         for what, text in said:
             if run := next(filter(is_new, _runs(text, _RUN // 2 if what == "prompt" else 1)), None):
                 reasons.append(f'It pastes in the {what} of case "{case.id}": {excerpt(run, 120)}.')
-        others = [_plain(text) for other in cases if other.id != case.id for text in _expected(other)]
+        others = [_plain(text) for c in cases if c.id != case.id for text in _expected(c, every_piece=True)]
         for text in (text for text in _expected(case) if is_new(_plain(text))):
             if any(_holds(other, _plain(text)) for other in others):
                 doubts.append(f"It spells out {excerpt(text, 120)}, which several cases expect. See that it is a rule.")
@@ -58,15 +58,18 @@ def _runs(text: str, fewest: int) -> Iterator[str]:
         yield from (" ".join(words[start : start + _RUN]) for start in range(max(1, len(words) - _RUN + 1)))
 
 
-def _expected(case: Case) -> Iterator[str]:
+def _expected(case: Case, *, every_piece: bool = False) -> Iterator[str]:
     for check in flattened(every_assertion(case), into_not=False):
         if isinstance(check, Contains | Equals):
             yield from [check.text] if isinstance(check.text, str) else check.text
         elif isinstance(check, JsonField) and not isinstance(check.expected, bool | None):
             yield check.expected if isinstance(check.expected, str) else json.dumps(check.expected, ensure_ascii=False)
         elif isinstance(check, Regex) and check.count != 0:
-            # Escaped brackets are text. Of the pieces between the operators, the longest says most.
-            pieces = _NO_TEXT.split(check.pattern.replace("\\[", " ").replace("\\]", " "))
-            longest = max((_ESCAPED.sub(r"\1", piece).strip() for piece in pieces), key=len)
-            if len(longest) > 1:
+            # Escaped brackets are text. Of the pieces between the operators the longest says most, unless the pattern
+            # allows so many alternatives that none of them is the answer.
+            written = _NO_TEXT.split(check.pattern.replace("\\[", " ").replace("\\]", " "))
+            pieces = [_ESCAPED.sub(r"\1", piece).strip() for piece in written]
+            if every_piece:
+                yield from pieces
+            elif check.pattern.count("|") < 2 and len(longest := max(pieces, key=len)) > 1:
                 yield longest

@@ -51,7 +51,7 @@ def held_out(suite, **options):
 
 @pytest.fixture
 def suite(make_skill):
-    folder = make_skill(body="Examples: " + "; ".join(SHOULD))
+    folder = make_skill(body="Examples: " + "; ".join(SHOULD).upper())
     return Suite("greeter", triggers=TRIGGERS, skills=[load_skill(folder)])
 
 
@@ -71,8 +71,8 @@ def test_a_better_description_wins_without_the_model_or_the_choice_seeing_a_held
     rewrite = optimize_description(suite, api(scripted), model=api(proposer), trigger_runs=1)
     assert (rewrite.accepted, rewrite.description, len(rewrite.candidates)) == (True, BETTER, 3)
     held = {trigger.query for trigger in rewrite.held_out}
-    sent = json.dumps([request.body for request in proposer.requests])
-    assert {trigger.query for trigger in TRIGGERS if trigger.query not in sent} == held
+    sent = json.dumps([request.body for request in proposer.requests]).lower()
+    assert {trigger.query for trigger in TRIGGERS if trigger.query.lower() not in sent} == held
     order = [request.prompt in held for request in scripted.requests if not request.calls]
     assert order == [False] * 18 + [True] * 8
     assert re.search(r"held out, on anthropic/claude-sonnet-4-6 +2/4 +4/4", str(rewrite))
@@ -201,7 +201,7 @@ def test_errors_and_agents_that_report_no_calls_decide_nothing(suite):
     held = held_out(suite)[-1]
     assert "went away" in optimize_description(suite, FunctionHarness(shaky), model=says(BETTER)).reasons[0]
     mute = FunctionHarness(lambda *_: "Done.")
-    assert "No query could be graded" in optimize_description(suite, mute, model=says(BETTER)).reasons[0]
+    assert "can't report its tool calls" in optimize_description(suite, mute, model=says(BETTER)).reasons[0]
 
 
 def test_the_estimate_is_what_a_whole_run_takes(suite):

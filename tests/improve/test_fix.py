@@ -7,7 +7,7 @@ from attrs import evolve
 
 from skilleval import Case, HarnessError, Reply, Suite, Usage, load_skill, load_suite, run_suite
 from skilleval.assertions import Command, Contains, Criterion, Equals, JsonField, Regex
-from skilleval.harnesses import ApiAgent, FunctionHarness, Tool
+from skilleval.harnesses import ApiAgent, ClaudeCode, FunctionHarness, Tool
 from skilleval.improve import ApplyError, estimate_cost, propose_fix
 from skilleval.store import ResultStore
 from skilleval.testing import Call, Fail
@@ -88,6 +88,17 @@ def test_a_fix_that_helps_is_tried_three_times_on_every_model_and_applied_only_o
     assert not list(temp.rglob("SKILL.md"))
     assert fix.apply() == agents
     assert contents(folder) == {path: data + f"{RULE}\n".encode() for path, data in original.items()}
+
+
+def test_claude_code_can_propose_a_fix_and_be_tried_on_the_copy(suite, scripted, serve, claude):
+    proposer = serve(proposal(HELPS))
+    agent, model = (
+        ClaudeCode("claude-sonnet-4-6", executable=claude, base_url=server.url, api_key="dummy")
+        for server in (scripted, proposer)
+    )
+    fix = propose_fix(evolve(suite, cases=CASES[1:]), agent, model=model, trials=1)
+    assert fix.reasons == ()
+    assert [list(request.tools) for request in proposer.requests] == [[]]
 
 
 def test_a_fix_that_breaks_a_passing_case_is_rejected_and_cannot_be_applied(suite, folder, scripted, serve):
@@ -190,7 +201,7 @@ def test_a_fix_that_pastes_in_an_answer_is_rejected_untried(suite, case, new):
 
 
 def test_a_phrase_that_several_cases_expect_is_a_rule_with_a_note(suite):
-    cases = [*CASES, evolve(CASES[1], id="later", prompt="Leave now.")]
+    cases = [*CASES, Case("later", "Leave now.", [Regex(r"^Au revoir$|^Until we meet again$")])]
     edit = {**HELPS, "new": f"{HELPS['new']} Use au revoir."}
     fix = propose_fix(evolve(suite, cases=cases), AGENT, model=says(proposal(edit)))
     assert fix.accepted
