@@ -13,8 +13,8 @@ from skilleval.core.errors import LoadError
 from skilleval.core.fields import StrPath
 from skilleval.core.finding import Finding
 from skilleval.core.suite import Suite
-from skilleval.loaders.load import load_suites
-from skilleval.loaders.survey import real, survey_around
+from skilleval.loaders.load import suites_in, target_of
+from skilleval.loaders.survey import Survey, real, survey_around
 
 
 def check(path: StrPath, *, strict: bool = False) -> list[Finding]:
@@ -42,12 +42,9 @@ def check_suite(suite: Suite) -> list[Finding]:
 def _findings(target: Path, strict: bool) -> list[Finding]:
     if (root := manifest_root(target)) and os.path.exists(target):
         return list(check_manifest(target, root))
-    suites = load_suites(target)
-    if os.path.isdir(target) or target.name.lower() == "skill.md":
-        target = real(target if os.path.isdir(target) else target.parent)
-        folders, manifests = _within(target)
-    else:
-        folders, manifests = set(), {}
+    survey = survey_around(target := target_of(target))
+    suites = suites_in(survey, target)
+    folders, manifests = _within(survey, target)
     folders.update(skill.path for suite in suites for skill in suite.skills)
     if not (suites or folders or manifests):
         if fixture := entity_file(target):
@@ -70,9 +67,9 @@ def _findings(target: Path, strict: bool) -> list[Finding]:
     return findings
 
 
-def _within(folder: Path) -> tuple[set[Path], dict[Path, Path]]:
+def _within(survey: Survey, folder: Path) -> tuple[set[Path], dict[Path, Path]]:
     """The skills, whether or not they have a suite, and each manifest with its plugin or marketplace."""
-    survey, start = survey_around(folder), os.path.join(folder, "")
+    start = os.path.join(folder, "")
     skills = {survey.aliases.get(at, at) for at in (*survey.skills, *survey.aliases) if f"{at}/".startswith(start)}
     with suppress(OSError):  # A folder of installed skills often holds only links.
         skills.update(survey.skills.keys() & {real(link) for link in folder.iterdir() if link.is_symlink()})

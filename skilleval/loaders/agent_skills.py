@@ -16,7 +16,7 @@ from skilleval.loaders.trigger_sets import read_triggers
 from skilleval.reading.document import Value, is_flag
 
 _GRADED_BY = (*names.CHECKS, *names.EXPECTED_OUTPUT, *names.EXPECTED, *names.SECTIONS)
-_TELLING = tuple(key for key in names.CHECKS if key not in ("required", "must", "forbidden"))
+_TELLING = tuple(key for key in names.CHECKS if key not in names.COMMONPLACE)
 
 
 def holds_evals(root: Value, site: Site) -> bool:
@@ -61,7 +61,8 @@ def read_evals(root: Value, site: Site, locate: fixtures.Locate, finish: Callabl
         _read_settings(draft, holders)
         read_checks(draft, holders, root.first(*names.COMMON_CHECKS))
         for holder in (entry, entry.first(*names.PROMPT)):
-            fixtures.read_files(draft, holder["files"], site, locate)
+            for files in holder.each(*names.FILES):
+                fixtures.read_files(draft, files, site, locate)
         fixtures.read_workspace(draft, (entry, root), site, locate)
         if (label := entry.first(*names.SHOULD_TRIGGER)) and turns:
             with draft.reading(label):
@@ -80,7 +81,7 @@ def read_evals(root: Value, site: Site, locate: fixtures.Locate, finish: Callabl
 
 
 def _read_settings(draft: Draft, holders: list[Value]) -> None:
-    draft.take("name", Value.text)
+    draft.take("name", Value.text, *names.NAME)
     draft.take("tags", words)
     read_limits(draft, draft.entry)
     expected = [value for holder in holders for value in holder.each(*names.EXPECTED_OUTPUT)]

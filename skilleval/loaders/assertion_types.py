@@ -21,7 +21,8 @@ from skilleval.assertions import (
 from skilleval.core.protocols import Assertion
 from skilleval.core.text import encodable, suggestion
 from skilleval.loaders import names
-from skilleval.loaders.cases import prose, words
+from skilleval.loaders.cases import as_json, prose, words
+from skilleval.loaders.dialect import has
 from skilleval.reading.document import Value
 
 Options = dict[str, Any]
@@ -87,8 +88,9 @@ TYPES = {
     "not_regex": AssertionType(names.PATTERN, lambda x, e, o: NotRegex(x.text(), **on_text(e), **o)),
     "contains": AssertionType(names.PHRASE, lambda x, e, o: Contains(x.text(), **on_text(e), **o)),
     "not_contains": AssertionType(names.PHRASE, lambda x, e, o: NotRegex(literal(x.text()), **on_text(e), **o)),
-    "contains_any": AssertionType(("values", "value"), lambda x, e, o: Regex(any_of(x), **on_text(e), **o)),
-    "not_contains_any": AssertionType(("values", "value"), lambda x, e, o: NotRegex(any_of(x), **on_text(e), **o)),
+    "contains_any": AssertionType(names.PHRASES, lambda x, e, o: Regex(any_of(x), **on_text(e), **o)),
+    "not_contains_any": AssertionType(names.PHRASES, lambda x, e, o: NotRegex(any_of(x), **on_text(e), **o)),
+    "contains_all": AssertionType(names.PHRASES, lambda x, e, o: Contains(x.texts(), **on_text(e), **o)),
     "matches_any": AssertionType(("patterns", "values"), _matches_any),
     "equals": AssertionType(("value",), lambda x, e, o: Equals(x.text(), path=_path(e), **o)),
     "command": AssertionType(names.RUN, _command),
@@ -99,14 +101,17 @@ TYPES = {
 }
 SPELLINGS = {
     "contains_pattern": "regex",
-    "content_regex": "regex",
+    "matches": "regex",
+    "regex_match": "regex",
+    "not_matches": "not_regex",
+    "does_not_contain": "not_contains",
     "not_contains_pattern": "not_regex",
-    "content_contains": "contains",
     "contains_phrase": "contains",
     "file_not_exists": "file_absent",
     "llm_judge": "llm",
 }
-_OPERANDS = {key for name, kind in TYPES.items() if name != "llm" for key in kind.operand}
+_OF_THE_REPLY = re.compile(r"^(?:output|response|reply|answer|content|text)_")
+_OPERANDS = dict.fromkeys(key for name, kind in TYPES.items() if name != "llm" for key in kind.operand)
 
 
 def spelled(entry: Value) -> str:
@@ -124,7 +129,7 @@ def read_assertion(entry: Value, where: str, further_types: Iterable[str] = ()) 
         return Criterion(statement(entry))
     written = entry["type"].optional_text()
     name = spelled(entry)
-    kind = TYPES.get(SPELLINGS.get(name, name))
+    kind = TYPES.get(known := _known_as(name, entry))
     options, text = read_options(entry), sentence(entry)
     if kind and (operand := entry.first(*kind.operand)):
         if text and kind is not TYPES["llm"]:
@@ -141,11 +146,22 @@ def read_assertion(entry: Value, where: str, further_types: Iterable[str] = ()) 
     if not text:
         raise entry.error(problem)
     # With prose alone, an unknown type is only the author's label.
-    if kind or any(entry.each(*_OPERANDS)):
+    operands = list(entry.each(*_OPERANDS))
+    if kind or operands:
         entry.report("judged-instead", "warning", f"{where}: {problem} Until then the judge grades its text.")
+    # Without its type, {"type": "not_contains", "text": "TODO"} would ask for the opposite.
+    if operands or known.startswith("not_") or known.endswith("_absent"):
+        text = f"{text}\nThis check holds: {as_json(entry)}"
     if (expected := entry["expected"]) and prose(expected).lower() != "true":
         text = f"{text}\nExpected: {prose(expected)}"
     return Criterion(text, **options)
+
+
+def _known_as(name: str, entry: Value) -> str:
+    """`output_contains` is `contains`, and so is `file_contains` where the entry names the file."""
+    if name not in TYPES and name not in SPELLINGS:
+        name = _OF_THE_REPLY.sub("", name.removeprefix("file_") if has(entry.data, names.PATH) else name)
+    return SPELLINGS.get(name, name)
 
 
 def read_options(entry: Value) -> Options:

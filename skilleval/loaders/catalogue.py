@@ -73,8 +73,11 @@ class Catalogue:
                 return found
         if around or declared or file.parent.parent.name in layout.EVAL_FOLDERS:
             return around
-        only = self._groups.get(spot.repository, []) if spot.repository else []
-        return only[0].path if len(only) == 1 and spot.repository in file.parents[:2] else None
+        if spot.repository is None or spot.repository not in file.parents[:2]:
+            return None
+        skills = self._groups.get(spot.repository, [])
+        namesakes = self._named.get((spot.repository, spot.repository.name.lower()), [])
+        return skills[0].path if len(skills) == 1 else _nearest(namesakes, file)
 
     def named(self, name: str, file: Path) -> Path | None:
         """The skill that a file means by a name, or by the path of its folder."""

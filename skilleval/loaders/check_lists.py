@@ -1,6 +1,6 @@
 """A case's lists of checks: what must hold, and what must not."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 from skilleval.assertions import Criterion
 from skilleval.core.protocols import Assertion
@@ -49,12 +49,15 @@ _READERS: dict[str, _Reader] = {
     **dict.fromkeys(names.MUST_NOT_MATCH, _searching("not_regex", "not_regex")),
 }
 
+_KNOWN = {*_READERS, *names.EXPECTED_OUTPUT}
 
-def read_checks(draft: Draft, holders: Iterable[Value], common: Value) -> None:
+
+def read_checks(draft: Draft, holders: Sequence[Value], common: Value) -> None:
     """Add the checks in the maps that hold a case's keys, then the file's `common` ones, the same criterion once."""
     criteria: set[str] = set()
     found = [check for holder in holders for check in _of_a_case(holder)]
     draft.has_own_checks = bool(found)
+    found += (check for holder in holders for check in _named_like_checks(holder))
     for entry, part, read in (*found, *_listed(common, _must_hold)):
         with draft.reading(entry, part):
             for assertion in read(entry, draft.where(part)):
@@ -74,6 +77,13 @@ def _of_a_case(holder: Value) -> Iterator[tuple[Value, str, _Reader]]:
             yield from _named(holder[key])
         elif isinstance(holder.data.get(key), list):
             yield from _listed(holder[key], _must_hold)
+
+
+def _named_like_checks(holder: Value) -> Iterator[tuple[Value, str, _Reader]]:
+    """Each is a criterion beside the expected output, of which it may be only a part."""
+    for key in holder.data:
+        if key not in _KNOWN and names.LIKE_A_CHECK.fullmatch(key) and not names.LIKE_NO_CHECK.search(key):
+            yield from ((value, key, _named_expectation) for value in holder.each(key))
 
 
 def _listed(listed: Value, read: _Reader) -> Iterator[tuple[Value, str, _Reader]]:

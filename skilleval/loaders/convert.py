@@ -20,7 +20,7 @@ from skilleval.loaders.dialect import Site, entries
 from skilleval.loaders.load import load_suite
 from skilleval.loaders.survey import real
 from skilleval.loaders.writing.entries import entry
-from skilleval.loaders.writing.fixture_entries import fixture_entries
+from skilleval.loaders.writing.fixture_entries import fixture_entry
 from skilleval.loaders.writing.new_file import write_new
 from skilleval.loaders.writing.yaml_text import as_yaml, comment
 from skilleval.reading import layout
@@ -63,20 +63,16 @@ def convert(source: StrPath, to: StrPath | None = None) -> str:
     skill = next((skill.path for skill in suite.skills), None)
     folder = (new or old).parent
     bases = [base for base in (skill, folder, layout.repository(folder), folder.parent) if base]
-    # A path that leads to a fixture may still be out of the new file's bounds.
-    for reachable in (bases, []):
-        text, expected = _written(suite, root, folder, reachable)
-        back = _saved(text, new) if new else _unsaved(text, old, skill)
-        if not (difference := _difference(attrs.evolve(suite, cases=expected), back)):
-            if new and suite.skills and not back.skills:
-                message = f'The skill "{suite.name}" can\'t be found from {new}, which would run without it.'
-                warnings.warn(f"{message} Move the file into {skill}.", stacklevel=2)
-            return text
+    text = _written(suite, root, folder, bases)
+    back = _saved(text, new) if new else _unsaved(text, old, skill)
+    if difference := _difference(suite, back):
         if new:
             new.unlink()
-        if [case.files for case in expected] == [case.files for case in back.cases]:
-            break
-    raise LoadError(f"can't be converted: {difference}", old)
+        raise LoadError(f"can't be converted: {difference}", old)
+    if new and suite.skills and not back.skills:
+        message = f'The skill "{suite.name}" can\'t be found from {new}, which would run without it.'
+        warnings.warn(f"{message} Move the file into {skill}.", stacklevel=2)
+    return text
 
 
 def _file(path: StrPath) -> Path:
@@ -99,35 +95,30 @@ def _sound_suite(file: Path) -> Suite:
     return suite
 
 
-def _written(suite: Suite, root: Value, folder: Path, bases: Sequence[Path]) -> tuple[str, list[Case]]:
-    """The text, and the cases that it should load as."""
+def _written(suite: Suite, root: Value, folder: Path, bases: Sequence[Path]) -> str:
     old = root.document.path.name
     parts = [comment(f"Converted from {old}. Remove that file when you adopt this one, or each case runs twice.")]
     parts += (comment(f"Not carried over from {old}. {f.message}") for f in suite.findings if f.rule == "unread-keys")
     parts += (_GUIDE, as_yaml(_settings(suite, root)), _THRESHOLD)
     as_typed = {case_id(item): item for item in (root, *entries(root, names.CASES).items())}
-    expected = []
     for case in suite.cases:
         test, files = entry(case), dict(case.files)
         if case.error:
             parts.append(comment("A file of this test was not found, so all its paths are as they were typed.", 2))
             typed = as_typed.get(case.id, root)
             holders = (typed, typed.first(*names.PROMPT))
-            listed: list[object] = [item.data for holder in holders for item in holder["files"].items()]
+            listed: list[object] = [item.data for at in holders for key in names.FILES for item in at[key].items()]
         else:
-            template = files.pop(".") if bases and isinstance(files.get("."), Path) else None
-            listed, loaded = fixture_entries(files, bases)
-            if isinstance(template, Path):
+            if isinstance(template := files.pop(".", None), Path):
                 test["workspace"] = {"template": os.path.relpath(template, folder)}
-            case = attrs.evolve(case, files={**loaded, **({".": template} if template else {})})
+            listed = [fixture_entry(place, content, bases) for place, content in files.items()]
         if "brace" in test.get("vars", ()):
             parts.append(comment('"{{ brace }}" stands for "{", so that text like a template stays text.', 2))
         parts += as_yaml([test | ({"files": listed} if listed else {})], 2), "\n"
-        expected.append(case)
     if suite.triggers:
         triggers = [attrs.asdict(trigger, filter=lambda _, value: value is not None) for trigger in suite.triggers]
         parts += as_yaml({"triggers": triggers}), "\n"
-    return "".join(parts[:-1]), expected
+    return "".join(parts[:-1])
 
 
 def _settings(suite: Suite, root: Value) -> dict[str, Any]:
@@ -156,15 +147,23 @@ def _difference(meant: Suite, back: Suite) -> str | None:
         return f"there it would test the skill in {back.skills[0].path}. Write the new file beside the old one."
     if back.triggers != meant.triggers or len(back.cases) != len(meant.cases):
         return "an EVAL.yaml can't hold all its cases and triggers. Keep this file as it is."
-    for case, other in zip(map(_comparable, meant.cases), map(_comparable, back.cases), strict=True):
+    if lost := [
+        new.id for old, new in zip(meant.cases, back.cases, strict=True) if _lacks_files(new) and not old.error
+    ]:
+        return f'the fixtures of case "{lost[0]}" can\'t be reached from there. Write the new file beside the old one.'
+    for case, other in (map(_comparable, pair) for pair in pairs):
         if keys := [key for key in case if case[key] != other[key]]:
             return f'case "{case["id"]}" would not keep its {listing(keys)}. Keep that case in a file of its own.'
     return None
 
 
+def _lacks_files(case: Case) -> bool:
+    return bool(case.error and case.error.startswith(FixtureError.kind))
+
+
 def _comparable(case: Case) -> dict[str, Any]:
     held = {field.name: getattr(case, field.name) for field in attrs.fields(Case) if field.eq}
-    if case.error and case.error.startswith(FixtureError.kind):
+    if _lacks_files(case):
         held.update(error=FixtureError.kind, files=None)
     held["turns"] = [(turn.prompt.lstrip("\n"), turn.assertions) for turn in case.turns]  # As AgentV is read.
     del held["prompt"]

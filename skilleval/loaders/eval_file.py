@@ -116,8 +116,12 @@ def _report_skill(named: Value, declared: str | None, site: Site, contents: Cont
             message = f'The file names the skill "{declared}", but lies with "{name}" and tests that. Correct the name.'
             named.report("skill-name-differs", "warning", message)
         return
-    unnamed = len(contents.skills) < len(contents.cases) and (declared or site.file.parent.parent.name == "evals")
-    if unnamed or not all(trigger.skill for trigger in contents.triggers):
+    for_a_skill = (
+        declared or site.file.parent.parent.name == "evals" or (catalogue.skills and site.file.stem == "evals")
+    )
+    if (for_a_skill and len(contents.skills) < len(contents.cases)) or not all(
+        trigger.skill for trigger in contents.triggers
+    ):
         cure = "Put the file in the skill's evals/ folder."
         if declared and catalogue.skills:
             cure = suggestion(shorten(declared, 100), catalogue.names)

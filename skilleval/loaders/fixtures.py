@@ -55,7 +55,7 @@ def _stage(draft: Draft, value: Value, site: Site, locate: Locate) -> bool:
     except FixtureError:
         return False
     is_folder = isinstance(source, Path) and source.is_dir()
-    if not is_folder and (not key_of(value).startswith("fixture") or place.endswith((".sh", ".py", ".js", ".mjs"))):
+    if not is_folder and ("fixture" not in key_of(value).lower() or place.endswith((".sh", ".py", ".js", ".mjs"))):
         return False  # It may be a script that makes the workspace.
     with draft.reading(value):
         add(draft, value, "." if is_folder else place, source, site)
@@ -67,9 +67,11 @@ def _brings_the_skill(source: Path, skill: Path) -> bool:
 
 
 def _fixture(entry: Value, site: Site, locate: Locate) -> tuple[str, Fixture]:
-    written = relative(entry["path"] if isinstance(entry.data, dict) else entry)
+    written = relative(entry.first(*names.PLACE, *names.SOURCE) if isinstance(entry.data, dict) else entry)
     if entry["content"].data is not None:
         return fields.place(without_parents(written)), entry["content"].text()
+    if entry.first(*names.PLACE) and (origin := entry.first(*names.SOURCE)):
+        return fields.place(without_parents(written)), locate(relative(origin), site)[1]
     place, source = locate(written, site)
     return fields.place(place), source
 

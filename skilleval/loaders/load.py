@@ -26,8 +26,8 @@ def load_suite(path: StrPath) -> Suite:
     Raises `LoadError` if there is no suite, or a file can't be read at all. Lesser problems are in `Suite.findings`,
     and a bad case is loaded with its `error`.
     """
-    target = _target(path)
-    catalogue, groups, known = _gather(target)
+    target = target_of(path)
+    catalogue, groups, known = _gather(survey_around(target), target)
     own = catalogue.known_as(target)
     groups = [files for files in groups if own is None or files[0].skill == own]
     suites = [files for files in groups if not all(file.foreign for file in files)]
@@ -49,13 +49,17 @@ def load_suites(root: StrPath) -> list[Suite]:
 
     A file that can't be read is an error finding of its suite. Files that are no suites are passed over.
     """
-    target = _target(root)
-    catalogue, groups, known = _gather(target)
+    target = target_of(root)
+    return suites_in(survey_around(target), target)
+
+
+def suites_in(survey: Survey, target: Path) -> list[Suite]:
+    catalogue, groups, known = _gather(survey, target)
     suites = [_suite(files, catalogue, known, target) for files in groups if not all(file.foreign for file in files)]
     return _named_apart(sorted(suites, key=lambda suite: (suite.name, len(suite.sources[0].parts), suite.sources)))
 
 
-def _target(path: StrPath) -> Path:
+def target_of(path: StrPath) -> Path:
     written = Path(os.path.expanduser(path)).absolute()
     if not os.path.exists(written):
         raise LoadError("does not exist. Name a skill's folder, an eval file or a repository.", written)
@@ -65,9 +69,8 @@ def _target(path: StrPath) -> Path:
     return real(written.parent) if written.name.lower() == "skill.md" else real(written.parent) / written.name
 
 
-def _gather(target: Path) -> tuple[Catalogue, list[list[EvalFile]], list[EvalFile]]:
+def _gather(survey: Survey, target: Path) -> tuple[Catalogue, list[list[EvalFile]], list[EvalFile]]:
     """The files that lie under `target` or whose skill does, suite by suite, and all the eval files that were read."""
-    survey = survey_around(target)
     catalogue = Catalogue(survey)
     files = _without_fixtures(_read(survey, catalogue, target), target)
     files += read_plugin_evals(survey, catalogue, target)

@@ -1,71 +1,91 @@
 """Other names for the same thing, shared by the dialects. The first of each is the one that messages use."""
 
+import re
+
+
+def _keys(written: str) -> tuple[str, ...]:
+    """These keys, and then the same in camel case."""
+    keys = written.split()
+    return tuple(dict.fromkeys((*keys, *(re.sub("_(.)", lambda found: found[1].upper(), key) for key in keys))))
+
+
 # At the top of a file
-SKILL = ("skill_name", "skill")
-CASES = ("evals", "cases", "test_cases", "tests")
-COMMON_CHECKS = ("common_assertions",)
-TRIGGERS = ("triggers", "queries", "eval_queries", "trigger_evaluation")
+SKILL = _keys("skill_name skill")
+CASES = _keys("evals cases test_cases tests evaluations eval_cases test_prompts")
+COMMON_CHECKS = _keys("common_assertions shared_assertions global_assertions")
+TRIGGERS = _keys("triggers queries eval_queries trigger_evaluation trigger_evals trigger_tests trigger_cases")
 
 # In a case
-PROMPT = ("prompt", "input", "question", "user_request", "task", "query", "user_turns")
-REQUEST = ("request", "prompt", "text")  # in a prompt that is a map
-EXPECTED_OUTPUT = ("expected_output", "ground_truth")
-EXPECTED = ("expected", "expect")  # text is the expected output; a list or a map holds checks
-SECTIONS = ("execution",)  # maps that hold more of the case's own keys
-TIMEOUT = ("timeout_seconds", "timeout")
-WORKSPACE = ("workspace", "scaffold", "fixture", "fixtures", "fixture_dir", "workspace_template")
-SETUP = ("sandbox", "state_fixture", "setup", "setup_script", "scaffold_script")  # for the author's own runner
-ALLOWED_TOOLS = ("allowed_tools", "allowed-tools")
+NAME = _keys("name eval_name title")
+CONVERSATION = _keys("user_turns")
+PROMPT = (
+    *_keys("prompt input question user_request task query user_prompt user_input user_message user_query"),
+    *CONVERSATION,
+)
+REQUEST = _keys("request prompt text")  # in a prompt that is a map
+EXPECTED_OUTPUT = _keys(
+    "expected_output ground_truth expected_result expected_outcome expected_response expected_answer reference_answer"
+)
+EXPECTED = _keys("expected expect expects")  # text is the expected output; a list or a map holds checks
+SECTIONS = _keys("execution")  # maps that hold more of the case's own keys
+FILES = _keys("files input_files context_files attachments")
+TIMEOUT = _keys("timeout_seconds timeout")
+WORKSPACE = _keys("workspace scaffold fixture fixtures fixture_dir workspace_template state_fixture")
+SETUP = _keys("sandbox setup setup_script scaffold_script")  # for the author's own runner
+ALLOWED_TOOLS = _keys("allowed_tools allowed-tools")
+
+# In an entry of `files`
+PLACE = _keys("path dest destination")
+SOURCE = _keys("source src")
 
 # A case's lists of checks, by what a plain string in them means
-MUST_HOLD = (
-    "expectations",
-    "assertions",
-    "expected_behavior",
-    "expected_behaviors",
-    "expected_output_characteristics",
-    "evaluation_criteria",
-    "success_criteria",
-    "required_assertions",
-    "required_actions",
-    "required",
-    "must",
+MUST_HOLD = _keys(
+    """expectations assertions expected_behavior expected_behaviors expected_behaviour expected_output_characteristics
+    evaluation_criteria success_criteria pass_criteria acceptance_criteria grading_criteria required_assertions
+    required_actions required must should checks criteria rubric"""
 )
-MUST_NOT_HOLD = (
-    "must_not",
-    "anti_expectations",
-    "forbid",
-    "forbidden",
-    "forbidden_behaviors",
-    "forbidden_actions",
-    "veto",
-    "vetoes",
-    "failure_conditions",
+MUST_NOT_HOLD = _keys(
+    """must_not should_not must_avoid anti_expectations anti_patterns forbid forbidden forbidden_behaviors
+    forbidden_actions veto vetoes failure_conditions fail_if red_flags"""
 )
-MUST_CONTAIN = ("must_contain", "must_include")
-MUST_NOT_CONTAIN = ("must_not_contain", "must_not_include")
-MUST_MATCH = ("must_have",)
-MUST_NOT_MATCH = ("must_not_have",)
+MUST_CONTAIN = _keys("must_contain must_include")
+MUST_NOT_CONTAIN = _keys("must_not_contain must_not_include")
+MUST_MATCH = _keys("must_have must_match")
+MUST_NOT_MATCH = _keys("must_not_have must_not_match")
 CHECKS = (*MUST_HOLD, *MUST_NOT_HOLD, *MUST_CONTAIN, *MUST_NOT_CONTAIN, *MUST_MATCH, *MUST_NOT_MATCH)
+COMMONPLACE = _keys("required must should forbidden checks criteria rubric")  # any program's data may have these
+
+# Any other key that is named like a check, unless it is about which skill opens or about what the runner needs
+LIKE_A_CHECK = re.compile(
+    r"(?:expect(?:ed|s)?|required|must|should|forbidden)[_A-Z].*|.*_(?:assertions|checks|criteria)"
+)
+LIKE_NO_CHECK = re.compile(r"skill|trigger|activat|invo[kc]|rout|^required_?(?:env|tool|mcp|cap|perm)", re.IGNORECASE)
 
 # In an assertion
-SENTENCE = ("text", "assertion", "check", "criterion", "criteria")
+SENTENCE = _keys("text assertion check criterion criteria statement expectation")
 PROSE = (*SENTENCE, "description")  # beside a sentence, a description is only a label
-PATH = ("path", "file")
-PATTERN = ("pattern", "regex", "value")
-PHRASE = ("value", "phrase")
-RUN = ("run", "command")
-TOOL = ("tool", "value")
+PATH = _keys("path file")
+PATTERN = _keys("pattern regex value")
+PHRASE = _keys("value phrase substring needle")
+PHRASES = _keys("values value phrases keywords")
+RUN = _keys("run command")
+TOOL = _keys("tool value")
 
 # In a trigger set
-QUERY = ("query", "prompt")
-SHOULD_TRIGGER = ("should_trigger", "expected_trigger")
-POSITIVE = ("should_trigger", "positive")
-NEGATIVE = ("should_not_trigger", "negative")
-KINDS = {"positive": True, "negative": False, "near_neighbor": False, "near_miss": False}
-ROUTE = ("expect", "expected_skill")  # the skill that should open
+QUERY = _keys("query prompt input text request user_prompt user_input user_message user_query")
+SHOULD_TRIGGER = _keys("should_trigger expected_trigger expect_trigger should_activate should_invoke")
+POSITIVE = _keys("should_trigger positive positives positive_queries positive_cases")
+NEGATIVE = _keys("should_not_trigger negative negatives negative_queries negative_cases")
+ROUTE = _keys("expect expected_skill expected should_trigger")  # the skill that should open
+_OPENS = {
+    **dict.fromkeys(("should_trigger", "trigger", "activate"), True),
+    **dict.fromkeys(("should_not_trigger", "no_trigger", "not_trigger", "non_trigger", "no_activate", "skip"), False),
+}
+_KINDS = {"positive": True, "negative": False, "near_neighbor": False, "near_miss": False, **_OPENS}
+# By key, the words that are labels. Under `expected`, "positive" may as well be the right answer.
+LABELS = {**dict.fromkeys(EXPECTED, _OPENS), **dict.fromkeys(("kind", "label", "type", "category"), _KINDS)}
 
 # In a record of a run, which may repeat the whole case
-RESULT = ("passed", "pass", "pass_rate", "trigger_rate", "triggered", "with_skill", "grading")
+RESULT = _keys("passed pass pass_rate trigger_rate triggered with_skill grading")
 SCORED = {"timestamp", "score"}
-RUN_RECORD = ("eval_id", "eval_name")
+RUN_RECORD = _keys("eval_id eval_name")

@@ -14,7 +14,7 @@ def read_turns(entry: Value) -> list[str]:
     prompt = entry.first(*names.PROMPT)
     if isinstance(prompt.data, dict):
         prompt = prompt.first(*names.REQUEST)
-    first, *later = map(filled, prompt.items() if prompt.keys[-1] == "user_turns" else [prompt])
+    first, *later = map(filled, prompt.items() if prompt.keys[-1] in names.CONVERSATION else [prompt])
     if context := entry["context"]:
         first = f"{first.rstrip()}\n\nContext:\n{_context(context)}"
     return [first, *later]

@@ -17,8 +17,11 @@ _PARALLEL_TREES = ("skills", *sorted(layout.EVAL_FOLDERS), "tests", "test", "tes
 _NEVER = re.compile(r"\.(?:git|hg|svn|tox|nox|cache|\w+_cache)|node_modules|__pycache__|site-packages")
 _PLUGIN_KEYS = re.compile(r"""\A(?=.*?\bschema_version["']? ?:).*?\b(?:graders|execution|context)["']? ?:""", re.DOTALL)
 _NEVER_WITHIN = {(".github", "workflows"), (".claude", "worktrees")}
-# Inputs of tests, and the copies that earlier runs left.
-_COPIES = {"fixtures", "fixture", "__fixtures__", "testdata", "skill-snapshot", "with_skill", "without_skill"}
+# Inputs of tests, blank forms, and the copies that earlier runs left.
+_COPIES = {
+    *("fixtures", "fixture", "__fixtures__", "testdata", "_template", "_templates"),
+    *("skill-snapshot", "with_skill", "without_skill"),
+}
 
 
 @frozen

@@ -1,6 +1,5 @@
 """Trigger sets: queries that should, or should not, make the agent open the skill."""
 
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,12 +10,12 @@ from skilleval.core.text import excerpt
 from skilleval.loaders import names
 from skilleval.loaders.cases import filled, words
 from skilleval.loaders.dialect import Contents, Dialect, Site, are_results, entries, has, maps
+from skilleval.loaders.trigger_labels import are_labelled, read_labels, route
 from skilleval.reading.document import Value
 
 _LISTS = (*names.TRIGGERS, *names.CASES)
 _SIDES = {**dict.fromkeys(names.POSITIVE, True), **dict.fromkeys(names.NEGATIVE, False)}
-_OF_A_CASE = (*names.CHECKS, *names.EXPECTED_OUTPUT)
-_SKILL_NAME = re.compile(r"[a-z][a-z0-9_-]{0,63}")
+_OF_A_CASE = {*names.CHECKS, *names.EXPECTED_OUTPUT}
 
 _Written = list[tuple[Trigger, Value]]
 
@@ -88,43 +87,20 @@ def _two_lists(holder: Value, skill: str | None = None) -> _Written:
 
 def _labelled(listed: Value) -> _Written:
     triggers: _Written = []
-    routed = dict.fromkeys(filter(None, map(_route, maps(listed))))
+    routed = list(dict.fromkeys(filter(None, map(route, maps(listed)))))
     for entry in listed.items():
         with _reading(entry, "trigger"):
             if not isinstance(entry.data, dict):
                 raise entry.error('a trigger must be a map, such as {"query": "...", "should_trigger": true}.')
-            query, skill = filled(entry.first(*names.QUERY)), entry.first(*names.SKILL).optional_text()
-            if has(entry.data, names.SHOULD_TRIGGER) or not (_has_kind(entry.data) or _is_routed(entry.data)):
-                found = [Trigger(query, entry.first(*names.SHOULD_TRIGGER).flag(), skill=skill)]
-            elif _has_kind(entry.data):
-                found = [Trigger(query, names.KINDS[entry["kind"].text()], skill=skill)]
-            elif entry.first(*names.ROUTE) and (route := _route(entry.data)):
-                found = [Trigger(query, True, skill=route)]
-            else:
-                found = [Trigger(query, False, skill=name) for name in routed] or [Trigger(query, False)]
-            triggers += [(trigger, entry) for trigger in found]
+            query = filled(entry.first(*names.QUERY))
+            triggers += [(Trigger(query, opens, skill=skill), entry) for skill, opens in read_labels(entry, routed)]
     return triggers
-
-
-def _has_kind(entry: dict[str, Any]) -> bool:
-    return isinstance(entry.get("kind"), str) and entry["kind"] in names.KINDS
-
-
-def _is_routed(entry: dict[str, Any]) -> bool:
-    """Whether the entry names the skill that should open, or says that none should."""
-    written = [entry[key] for key in names.ROUTE if key in entry]
-    return bool(written) and all(at is None or (isinstance(at, str) and _SKILL_NAME.fullmatch(at)) for at in written)
-
-
-def _route(entry: dict[str, Any]) -> str | None:
-    named = (str(entry[key]) for key in names.ROUTE if entry.get(key) not in (None, "none"))
-    return next(named, None) if _is_routed(entry) else None
 
 
 def _recognises(root: Value, site: Site) -> bool:
     listed = entries(root, _LISTS)
     found = maps(listed)
-    if are_results(listed) or any(has(entry, _OF_A_CASE) for entry in found):
+    if are_results(listed) or any(_is_graded(entry, site) for entry in found):
         return False
     if _has_sides(root.data) or _has_sides(listed.data) or _groups(root):
         # "positive" and "negative" alone could be any data.
@@ -137,12 +113,13 @@ def _recognises(root: Value, site: Site) -> bool:
     asked = [entry for entry in found if has(entry, names.QUERY)]
     if any(has(entry, names.SHOULD_TRIGGER) for entry in (found if listed.keys == ("triggers",) else asked)):
         return True
-    if not (asked and site.among_evals):
-        return False
-    if all(map(_is_routed, asked)):
-        # One word under "expect" may as well be the right answer.
-        return site.skill is None or any(_route(entry) in site.skill_names for entry in asked)
-    return any(_has_kind(entry) and not has(entry, names.EXPECTED) for entry in asked)
+    return bool(asked) and site.among_evals and are_labelled(asked, site)
+
+
+def _is_graded(entry: dict[str, Any], site: Site) -> bool:
+    """A sentence beside a label could be either, and in a file named for triggers it only explains the label."""
+    explains = "trigger" in site.file.name and has(entry, names.SHOULD_TRIGGER)
+    return any(key in _OF_A_CASE and not (explains and isinstance(entry[key], str)) for key in entry)
 
 
 def _read(root: Value, _: Site) -> Contents:

@@ -16,7 +16,7 @@ from skilleval.loaders.assertion_types import TYPES
 reusing_the_folder = settings(suppress_health_check=list(HealthCheck))
 
 SOUND = json.dumps({"evals": [{"id": 1, "prompt": "Sum.", "assertions": ["A", {"type": "regex", "pattern": "a"}]}]})
-KNOWN = sorted({key for name, table in vars(names).items() if name.isupper() for key in table})
+KNOWN = sorted({key for table in vars(names).values() if isinstance(table, tuple) for key in table} | {*names.LABELS})
 OTHERS = ["id", "name", "files", "context", "content", "policy", "tags", "models", "weight", "kind", "skills", "cwd"]
 OTHERS += ["requires", "expect_exit", "max_turns", "values", "contains_all", "matches_any", "ignore_case"]
 KEYS = st.sampled_from(KNOWN) | st.sampled_from(OTHERS)

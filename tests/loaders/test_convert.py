@@ -29,6 +29,7 @@ FULL = {
         "README.md",
         {"text": "Quotes {{ output }}", "weight": 2, "required": True, "name": "quotes"},
         {"type": "contains", "value": "1.10", "path": "out.md", "ignore_case": True},
+        {"type": "contains_all", "values": ["a", "b"], "path": "out.md"},
         {"type": "equals", "value": "null", "weight": 0},
         {"type": "regex", "pattern": r"^\d+$"},
         {"type": "not_contains", "value": "a.b", "path": "out.md"},
@@ -57,18 +58,6 @@ def evals(make_skill, tmp_path):
     return write
 
 
-def staged(case):
-    """What the agent finds, however the case names it."""
-    found = {}
-    for place, source in case.files.items():
-        if isinstance(source, str):
-            found[Path(place)] = source.encode()
-        else:
-            files = [file for file in (source, *source.rglob("*")) if file.is_file()]
-            found |= {place / file.relative_to(source): file.read_bytes() for file in files}
-    return found
-
-
 def test_the_text_saved_beside_the_source_loads_as_the_same_suite(evals):
     bare = {"prompt": "Sum", "expected_output": "42", "allowed_tools": [], "should_trigger": False}
     source = evals(PLAIN, FULL, bare, tags=["sums"], models=["anthropic"], description="Sums: all")
@@ -87,21 +76,18 @@ def test_anywhere_in_the_repository_it_keeps_its_skill_and_its_fixtures(evals, t
     convert(source, tmp_path / place)
     new = load_suite(tmp_path / place)
     assert (new.skills, new.cases[0].prompt) == (old.skills, old.cases[0].prompt)
-    assert staged(new.cases[0]) == staged(old.cases[0])
-    assert new.cases[0].files["evals/files/a.csv"] == source.parent / "files/a.csv"
+    assert new.cases[0].files == old.cases[0].files
 
 
-def test_outside_the_repository_it_takes_its_fixtures_along_and_warns_of_the_skill(evals, temp):
+def test_outside_the_repository_it_warns_of_the_skill(evals, temp):
     with pytest.warns(UserWarning, match="would run without it"):
-        convert(source := evals(FULL), temp)
-    assert staged(load_suite(temp / "EVAL.yaml").cases[0]) == staged(load_suite(source).cases[0])
+        convert(source := evals(PLAIN), temp)
+    assert load_suite(temp / "EVAL.yaml").cases == load_suite(source).cases
 
 
-def test_a_fixture_that_can_be_neither_reached_nor_copied_is_refused(evals, temp):
-    source = evals(FULL)
-    (source.parent / "files/b.csv").write_bytes(b"\xff\0")
-    with pytest.raises(SkillEvalError, match=r'fixture "files/b\.csv"'):
-        convert(source, temp)
+def test_a_place_from_which_the_fixtures_are_out_of_reach_is_refused(evals, temp):
+    with pytest.raises(LoadError, match='the fixtures of case "010"'):
+        convert(evals(FULL), temp)
     assert not any(temp.iterdir())
 
 
@@ -121,7 +107,7 @@ def test_evolves_rules_survive(evals, tmp_path):
     source = evals(case, **{"$schema": "https://example.com/evolve/evals.schema.json"})
     convert(source, tmp_path)
     [new] = load_suite(tmp_path / "EVAL.yaml").cases
-    assert (new.prompt, new.assertions, new.files) == (case["prompt"], (), {"a.csv": "a\r\n"})
+    assert (new.prompt, new.assertions, new.files) == (case["prompt"], (), {"a.csv": source.parent / "files/a.csv"})
 
 
 def test_a_conversation_keeps_its_turns_and_its_shares_of_the_score(evals, tmp_path):
@@ -230,6 +216,6 @@ def test_published_files_load_back_the_same(shared, tmp_path):
             for was, now in zip(old.cases, new.cases, strict=True):
                 assert (now.id, now.turns, now.expected_output) == (was.id, was.turns, was.expected_output)
                 assert len(now.turns) > 1 or now.assertions == was.assertions
-                assert now.error.startswith("file_copy_error") if was.error else staged(now) == staged(was)
+                assert now.error.startswith("file_copy_error") if was.error else now.files == was.files
             converted += 1
     assert converted > 50

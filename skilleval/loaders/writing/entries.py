@@ -66,6 +66,8 @@ def _assertion(assertion: Any) -> dict[str, Any]:
     kind, keys = _TYPES[type(assertion)]
     if isinstance(assertion, Criterion) and not _is_plain_prose(assertion.text):
         kind, keys = "llm", {"text": "text"}
+    if isinstance(assertion, Contains) and not isinstance(assertion.text, str):
+        kind = "contains-all"
     values = {key: getattr(assertion, field) for field, key in {**keys, "required": "required"}.items()}
     named = {"name": assertion.name} if assertion.name else {}
     weighed = {"weight": assertion.weight} if assertion.weight != 1 else {}
