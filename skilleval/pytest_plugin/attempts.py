@@ -13,7 +13,7 @@ from skilleval.core.text import clean, shorten
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status, Verdict
 from skilleval.pytest_plugin.evals import Eval
-from skilleval.pytest_plugin.evidence import Evidence
+from skilleval.pytest_plugin.evidence import NO_MODEL, Evidence
 from skilleval.pytest_plugin.transcript import SHOWN, THE_TEST, score, transcript
 
 EVIDENCE = pytest.StashKey[Evidence]()
@@ -45,8 +45,8 @@ def attempt(item: pytest.Function, test: Eval, nextitem: pytest.Item | None, *, 
     call = None
     if setup.passed:
         call, error = _phase(item, "call", lambda: item.ihook.pytest_runtest_call(item=item))
-    if evidence.harness is None and hasattr(given := item.funcargs.get("skilleval_harness"), "model"):
-        evidence.harness = given  # type: ignore[assignment]
+    if evidence.harness is None and not setup.skipped:
+        evidence.model = _model_without_rig(item)
     secrets = evidence.secrets  # A fixture may take its key out of the environment again.
     ending = _ending(call or setup, error, evidence, secrets, subtest_failed=item.stash[SUBTEST_FAILED])
     refused = ((evidence.whole and evidence.whole.error) or evidence.error or "").startswith(LASTING_KINDS)
@@ -61,6 +61,16 @@ def attempt(item: pytest.Function, test: Eval, nextitem: pytest.Item | None, *, 
     turns = (turn for c in evidence.conversations for turn in c.case.turns[: len(c.replies)])
     prompts = tuple(turn.prompt for turn in (test.loaded.case.turns if test.loaded else turns))
     return Attempt(setup, call, teardown, evidence.trial(ending), prompts, secrets, test.log or evidence.log), last
+
+
+def _model_without_rig(item: pytest.Function) -> str:
+    """For a test that runs the agent itself, or whose set-up failed: a night without a key belongs in the history."""
+    if "_skilleval_rig" not in item.fixturenames and (harness := item.funcargs.get("skilleval_harness")):
+        return str(getattr(harness, "model", harness))
+    fixtures = item._fixtureinfo.name2fixturedefs.get("skilleval_harness")
+    # A project's own fixture may give the model another name.
+    ours = fixtures and fixtures[-1].func.__module__.startswith(f"{__package__}.") and hasattr(item, "callspec")
+    return str(item.callspec.params.get("skilleval_model", NO_MODEL)) if ours else NO_MODEL
 
 
 def _renew(item: pytest.Function) -> None:

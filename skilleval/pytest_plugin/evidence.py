@@ -32,6 +32,8 @@ class Evidence:
 
     test: Eval
     harness: Harness | None = None
+    model: str = NO_MODEL
+    agent: str = ""
     has_rig: bool = False
     log: bool = False
     conversations: list[Conversation] = Factory(list)
@@ -56,6 +58,10 @@ class Evidence:
             found |= secrets_in(self.test.loaded.case.env)
         return found.union(*(c.workspace.secrets | secrets_in(c.case.env) for c in self.conversations))
 
+    def note_harness(self, harness: Harness) -> None:
+        self.harness, self.model = harness, harness.model
+        self.agent = of_harness(harness)
+
     def note_error(self, error: BaseException, kind: str) -> None:
         if self.error is None:
             self.error, self.error_log = describe(error, kind), log_of(error)
@@ -65,14 +71,13 @@ class Evidence:
             self.data.append(digest(copied))
 
     def note_end(self) -> None:
-        if self.harness and (answered := [c for c in self.conversations if c.replies]):
+        if answered := [c for c in self.conversations if c.replies]:
             last = answered[-1]
-            self.last = Trial.from_outcome(Outcome(last.case, last.replies, last.workspace), (), model=NO_MODEL)
+            self.last = Trial.from_outcome(Outcome(last.case, last.replies, last.workspace), (), model=self.model)
 
     def trial(self, ending: Verdict) -> Trial:
         """`ending` is how the test function ended."""
-        trial = self.whole or self._own_trial(ending)
-        return with_agent(trial, of_harness(self.harness)) if self.harness else trial
+        return with_agent(self.whole or self._own_trial(ending), self.agent)
 
     def _own_trial(self, ending: Verdict) -> Trial:
         status, secrets = Status.ERROR if self.error else ending.status, self.secrets
@@ -83,7 +88,7 @@ class Evidence:
         skills = (skill.name for conversation in self.conversations for skill in conversation.workspace.skills)
         return Trial(
             case_id=self.test.id,
-            model=self.harness.model if self.harness else NO_MODEL,
+            model=self.model,
             status=status,
             score=ending.score,
             verdicts=tuple(redact_verdict(verdict, secrets) for verdict in (*checks, ending)),

@@ -73,7 +73,8 @@ class EvalSession:
                 "Run it once, or give each harness its own label=.",
                 pytrace=False,
             )
-        evidence.harness, evidence.has_rig = agent, test.loaded is None
+        evidence.note_harness(agent)
+        evidence.has_rig = test.loaded is None
         stores = [self.saving.store.directory] if self.saving else []
         rig = Rig(agent, judge, evidence, (test.path.parent / "__pycache__", self.logs, *stores))
         try:

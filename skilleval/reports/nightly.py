@@ -57,12 +57,17 @@ def nightly_summary(history: Iterable[Run], *, label: str | None = "nightly", ru
     every = list(history) if isinstance(history, Iterable) else None
     if every is None or not all(isinstance(run, Run) for run in every):
         raise ArgumentError(f"The history is a store's runs, not {history!r}. Pass ResultStore(folder).history().")
-    by_model = _nights([run for run in sorted(every, key=lambda run: run.started) if label in (None, run.label)], runs)
+    shown = [run for run in sorted(every, key=lambda run: run.started) if label in (None, run.label)]
+    by_model = _nights(shown, runs)
     if not by_model:
         which = "" if label is None else f' with the label "{_text(label)}"'
         return f"# Nightly evals\n\nNo run{which} has any results. The history has {len(every)} in all.\n"
-    total = sum((count for nights in by_model.values() for count in nights[-1][1].values()), _Count())
-    lines = ["# Nightly evals", "", f"**Total pass rate: {total}**, {_counts(total)} in each model's latest run."]
+    latest = _latest(by_model)
+    total = sum((count for _, night in latest for count in night.values()), _Count())
+    counts = f"{total.passed:,} of {total.graded:,} graded trials passed"
+    lines = ["# Nightly evals", "", f"**Total pass rate: {total}**, {counts} in the latest night."]
+    if not any(run is shown[-1] for run, _ in latest):
+        lines += "", f"**The newest run, {shown[-1].started:%m-%d %H:%M}, has no results.** All figures are older."
     for model, nights in sorted(by_model.items()):
         lines += "", f"## {_text(model)}", "", *_table(nights)
     legend = f"Times are in UTC. {_DROP} marks a rate below the one before it. Errors and reused trials enter no rate."
@@ -82,6 +87,12 @@ def _nights(history: Sequence[Run], limit: int) -> dict[str, list[tuple[Run, _Ni
             if len(found.setdefault(model, [])) < limit:
                 found[model].insert(0, (run, night))
     return found
+
+
+def _latest(by_model: dict[str, list[tuple[Run, _Night]]]) -> list[tuple[Run, _Night]]:
+    """Each model's last run, but for a model that has not run since another's last but one, such as a retired one."""
+    since = max((nights[-2][0].started for nights in by_model.values() if nights[1:]), default=None)
+    return [nights[-1] for nights in by_model.values() if since is None or nights[-1][0].started > since]
 
 
 def _table(nights: Sequence[tuple[Run, _Night]]) -> Iterator[str]:
@@ -109,10 +120,6 @@ def _dropped_from(counts: Sequence[_Count]) -> _Count | None:
     now, before = counts[-1], next((count for count in reversed(counts[:-1]) if count.graded), None)
     lower = before and now.graded and Fraction(now.passed, now.graded) < Fraction(before.passed, before.graded)
     return before if lower else None
-
-
-def _counts(count: _Count) -> str:
-    return f"{count.passed:,} of {count.graded:,} graded trials passed"
 
 
 def _row(*cells: str) -> str:
