@@ -147,9 +147,8 @@ def _difference(meant: Suite, back: Suite) -> str | None:
         return f"there it would test the skill in {back.skills[0].path}. Write the new file beside the old one."
     if back.triggers != meant.triggers or len(back.cases) != len(meant.cases):
         return "an EVAL.yaml can't hold all its cases and triggers. Keep this file as it is."
-    if lost := [
-        new.id for old, new in zip(meant.cases, back.cases, strict=True) if _lacks_files(new) and not old.error
-    ]:
+    pairs = list(zip(meant.cases, back.cases, strict=True))
+    if lost := [now.id for was, now in pairs if _lacks_files(now) and not was.error]:
         return f'the fixtures of case "{lost[0]}" can\'t be reached from there. Write the new file beside the old one.'
     for case, other in (map(_comparable, pair) for pair in pairs):
         if keys := [key for key in case if case[key] != other[key]]:
