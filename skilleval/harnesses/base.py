@@ -93,13 +93,17 @@ class ModelHarness:
         server = self.base_url or os.environ.get(_SERVERS.get(self._provider_name(), ""))
         seen["base_url"] = portable(server.rstrip("/")) if server else None
         if "executable" in seen:
-            seen["executable"] = self._version()
+            seen["executable"] = self._program_identity()
         schemas = [signature_of(tool).schema for tool in self.tools]
         return digest(type(self).__name__, self._provider_name(), self._model_id(), seen, schemas)
 
     def _version(self) -> str | None:
         """That of the program or SDK, if it can be found. This is asked on every turn, so keep the answer."""
         return None
+
+    def _program_identity(self) -> str | None:
+        """What stands for `executable` in the fingerprint."""
+        return self._version()
 
     def _stamped(self, reply: Reply, request: Request) -> Reply:
         """The reply with who made it, and the system prompt of the completed `request`."""

@@ -82,10 +82,10 @@ def test_the_commands_of_a_script_in_code_mode_are_calls(stand_in):
     assert reply.stop_reason == "max_turns"
 
 
-@pytest.mark.parametrize("then", ['rm "$FILE"', 'rm "$FILE"; mkfifo "$FILE"'])
-def test_work_that_is_missing_from_the_session_file_is_an_error_and_not_a_reply_without_calls(stand_in, then):
-    with Workspace() as workspace, pytest.raises(HarnessError, match="session file shows none of its work"):
-        stand_in(then=then).run(Request("Go."), workspace)
+def test_a_pipe_in_place_of_the_session_file_is_not_waited_for(stand_in):
+    with Workspace() as workspace:
+        reply = stand_in(then='rm "$FILE"; mkfifo "$FILE"').run(Request("Go."), workspace)
+    assert (reply.text, "only its output was read" in reply.notes[0]) == ("Hi.", True)
 
 
 def test_the_turn_limit_counts_answers_even_those_that_print_nothing(ask, serve):

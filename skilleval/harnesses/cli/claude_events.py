@@ -21,21 +21,22 @@ from skilleval.harnesses.cli.events import (
     Event,
     Failed,
     Json,
-    Listed,
+    Noted,
     Reader,
     Retrying,
     Returned,
     text_of,
 )
 from skilleval.harnesses.cli.journal import Journal
-from skilleval.harnesses.cli.listing import unlisted
+from skilleval.harnesses.cli.listing import listed
 from skilleval.harnesses.retries import http_error
 from skilleval.reading.decoding import read_text
 from skilleval.reading.skill_file import skill_file, split_front_matter
 
 _LONGEST_OWN_DELAY = 2  # seconds; a longer wait is one that the server asked for
 _LONGEST_DESCRIPTION = 1536
-_BUILT_IN_SKILLS = {"update-config", "fewer-permission-prompts"}
+_BUILT_IN_SKILLS = {"update-config", "fewer-permission-prompts", "plugin-authoring"}
+_SWITCHES_SINCE = (2, 1, 351)  # the oldest version that is known to honour both of our switches for those
 _TIME_TO_WRITE = 2  # seconds
 _USER_ONLY = re.compile(r"""^disable-model-invocation\W*true""", re.MULTILINE | re.IGNORECASE)
 _STATUS = re.compile(r"(?:API Error: |rejected \(|HTTP )([45]\d\d)\b")
@@ -48,7 +49,7 @@ class ClaudeReader(Reader):
     """All comes from its output, but for the list of skills that it sent, which is in its session file."""
 
     def __init__(self, home: Path, skills: Sequence[Skill], settings: Json) -> None:
-        self._checks_settings = bool(settings) and "disableBundledSkills" not in settings
+        self._settings = settings
         self._skills, self._awaits_listing = skills, bool(skills)
         self._journal = Journal(home, ".claude/projects/*/*.jsonl")
         self._complaint: object = None
@@ -60,10 +61,10 @@ class ClaudeReader(Reader):
         for _, record in self._journal.news():
             match record:
                 case {"attachment": {"type": "skill_listing", "content": str(sent)}}:
-                    yield self._listed(sent)
+                    yield from self._listed(sent)
                     return
                 case {"type": "assistant"}:  # The model has answered, and was sent no list.
-                    yield self._listed("")
+                    yield from self._listed("")
                     return
 
     def before_stop(self) -> Iterator[Event]:
@@ -73,18 +74,28 @@ class ClaudeReader(Reader):
             time.sleep(0.005)
             yield from self.recorded()
 
-    def _listed(self, sent: str) -> Listed:
+    def _listed(self, sent: str) -> Iterator[Event]:
         self._awaits_listing = False
-        return Listed(unlisted(sent, self._skills, longest=_LONGEST_DESCRIPTION, why_absent=_why_absent))
+        return listed(sent, self._skills, longest=_LONGEST_DESCRIPTION, why_absent=_why_absent)
+
+    def _built_in_skills(self, init: Json) -> Iterator[Event]:
+        """One bad value makes it drop all settings without a word, ours too. Its built-in skills give that away."""
+        names = init.get("skills")
+        shown = _BUILT_IN_SKILLS.intersection(map(str, names if isinstance(names, list) else ()))
+        shown -= {skill.folder_name for skill in self._skills}
+        if not shown or {"disableBundledSkills", "skillOverrides"} & self._settings.keys():
+            return
+        version = tuple(map(int, re.findall(r"\d+", str(init.get("claude_code_version")))))
+        if self._settings and shown == _BUILT_IN_SKILLS and version >= _SWITCHES_SINCE:
+            yield Failed(HarnessError("it turned down the settings. Check the type of each value."))
+        else:
+            yield Noted("Claude Code kept built-in skills, in both arms, and may have ignored other settings too.")
 
     def printed(self, event: Json) -> Iterator[Event]:
         match event:
             case {"type": "system", "subtype": "init", "session_id": str(session)}:
                 yield Began(session)
-                # One bad value makes it drop all settings without a word, ours too. Its built-in skills give that away.
-                built_in = _BUILT_IN_SKILLS - {skill.name for skill in self._skills}
-                if self._checks_settings and built_in and built_in <= set(event.get("skills") or ()):
-                    yield Failed(HarnessError("it turned down the settings. Check the type of each value."))
+                yield from self._built_in_skills(event)
             case {"type": "system", "subtype": "api_retry"}:
                 yield Retrying(_retried(event))
             case {"type": "tool_progress", "subagent_retry": dict(retry)}:
@@ -106,14 +117,16 @@ class ClaudeReader(Reader):
             case {"type": "result", "local_command": _, "result": str(text)} if self._fork_failed:
                 yield Ended(usage=_session_usage(event.get("modelUsage")), error=_told_error(text), running_total=True)
             case {"type": "result"}:
+                if event.get("subtype") == "error_max_budget_usd":
+                    yield Noted("Claude Code stopped at the budget that it was started with.")
                 yield evolve(_ending(event, self._complaint), running_total=True)
 
 
-def _why_absent(skill: Skill) -> str:
+def _why_absent(skill: Skill) -> str | None:
     file = skill_file(skill.path)
     if file and _USER_ONLY.search(split_front_matter(read_text(file)[0])[0] or ""):
         return "the skill forbids model invocation (disable-model-invocation)"
-    return "Claude Code did not list the skill. Check its front matter and the settings"
+    return None
 
 
 def _answer(message: Json, *, by_subagent: bool) -> Iterator[Event]:
@@ -157,6 +170,8 @@ def _early_stop(event: Json, complaint: object) -> StopReason | None:
     """The endings that are the agent's own doing, though Claude Code calls them errors."""
     if event.get("subtype") == "error_max_turns":
         return "max_turns"
+    if event.get("subtype") == "error_max_budget_usd":
+        return "max_tokens"
     if event.get("api_error_status"):
         return None
     if event.get("stop_reason") == "refusal":

@@ -8,8 +8,9 @@ from attrs import field, frozen
 
 from skilleval.core.conversation import Request
 from skilleval.core.errors import HarnessError
-from skilleval.harnesses.cli import keys
+from skilleval.harnesses.cli import codex_output, keys
 from skilleval.harnesses.cli.codex_events import CURE, CodexReader
+from skilleval.harnesses.cli.fallback import Fallback
 from skilleval.harnesses.cli.harness import CliHarness, Invocation, Start
 from skilleval.harnesses.cli.network import proxy_variables
 from skilleval.harnesses.cli.settings import as_toml, merged
@@ -60,12 +61,14 @@ class Codex(CliHarness):
         # Its own sandbox fails without a word inside some of ours, and ours already confines it.
         arguments = ["exec", "--json", "--skip-git-repo-check", "--sandbox=danger-full-access"]
         arguments += [f"--model={self._model_id()}", *(("resume", start.session) if start.session else ()), "-"]
+        reader = CodexReader(home, start.skills, self._model_id(), request.max_turns)
+        output = codex_output.CodexOutput(request.prompt, start.skills, request.max_turns)
         return Invocation(
             arguments=arguments,
             input=request.prompt,
             env=env,
             files={".codex/config.toml": as_toml(settings)},
-            reader=CodexReader(home, start.skills, self._model_id(), request.max_turns),
+            reader=Fallback(reader, output.work, codex_output.LOSSES),
             notes=list(_not_honoured(request)),
         )
 

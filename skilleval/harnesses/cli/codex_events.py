@@ -4,9 +4,8 @@ Its output has no calls that were refused, no model answers to count and no usag
 """
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 from attrs import evolve
 
@@ -22,7 +21,6 @@ from skilleval.harnesses.cli.events import (
     Event,
     Failed,
     Json,
-    Listed,
     Noted,
     OutOfTurns,
     Preloaded,
@@ -30,8 +28,8 @@ from skilleval.harnesses.cli.events import (
     Retrying,
     Returned,
     call_usage,
+    summed_usage,
     text_of,
-    unreadable_session,
 )
 from skilleval.harnesses.cli.journal import Journal
 from skilleval.harnesses.retries import http_error
@@ -61,7 +59,7 @@ class CodexReader(Reader):
         self._running: dict[str, str] = {}
         self._usages: dict[str, Usage] = {}
         self._ending: Json | None = None
-        self._text, self._cause, self._worked = "", "", False
+        self._text, self._cause = "", ""
 
     def printed(self, event: Json) -> Iterator[Event]:
         match event:
@@ -71,9 +69,9 @@ class CodexReader(Reader):
             case {"type": "item.completed", "item": {"type": "error", "message": str(warning)}}:
                 yield Noted(f"Codex warned: {warning}")
             case {"type": "item.completed", "item": {"type": "agent_message", "text": str(text)}}:
-                self._text, self._worked = text, True
+                self._text = text
             case {"type": "item.started", "item": {"id": str(id), "type": "command_execution", "command": str(line)}}:
-                self._running[id], self._worked = line, True
+                self._running[id] = line
             case {"type": "item.completed", "item": {"id": str(id)}}:
                 self._running.pop(id, None)
             case {"type": "error", "message": str(message)}:
@@ -96,8 +94,6 @@ class CodexReader(Reader):
                 yield from self._by_subagent(record.get("type"), payload, file)
 
     def finished(self, exit_code: int, stderr: str) -> Iterator[Event]:
-        if self._worked and not self._step:
-            yield Failed(unreadable_session())
         if not self._step and (too_long := re.search(r"Input exceeds the maximum length of \d+ characters", stderr)):
             yield Failed(HarnessError(f"{too_long[0]}. Put the text in one of the case's files."))
         if self._ending:
@@ -139,7 +135,7 @@ class CodexReader(Reader):
         if not self._answering:
             self._step, self._answering, self._has_calls = self._step + 1, True, False
             if self._step == 1:
-                yield Listed(self._unlisted())
+                yield from self._listed()
         yield Answered(str(self._step), text_of(item.get("content")) if item["type"] == "message" else "")
         if isinstance(id := item.get("call_id"), str):
             self._has_calls = True
@@ -158,7 +154,7 @@ class CodexReader(Reader):
     def _spent(self, used: Json) -> Answered:
         # Not every model call is an answer: one that compacts the history must not replace the last one's usage.
         name = f"usage {len(self._usages)}"
-        self._usages[name] = _usage(used, self._model)
+        self._usages[name] = call_usage("openai", self._model, *_counts(used))
         return Answered(name, usage=self._usages[name], is_step=False)
 
     def _ended(self, event: Json) -> Ended:
@@ -172,6 +168,8 @@ class CodexReader(Reader):
                 return Ended(usage=usage, error=_error(message, self._cause))
             case {"type": "turn.failed"}:
                 return Ended(usage=usage, error=HarnessError("the turn failed, and it did not say why."))
+            case {"usage": dict(used)} if usage is None:
+                return Ended(self._text, summed_usage("openai", self._model, *_counts(used)), running_total=True)
         return Ended(self._text, usage)
 
     def _note_listing(self, payload: object) -> None:
@@ -179,26 +177,30 @@ class CodexReader(Reader):
             _, found, rest = text_of(payload.get("content")).partition("### Available skills")
             self._listing = _PATH_NOTE.sub("", rest.partition("\n### ")[0]) if found else self._listing
 
-    def _unlisted(self) -> dict[str, str]:
-        causes = listing.unlisted(self._listing, self._skills, longest=_LONGEST_DESCRIPTION, why_absent=_why_absent)
-        if re.search(r"^- \S+: \S", self._listing, re.MULTILINE):
-            return causes
-        return {name: _NO_DESCRIPTIONS if "only the name" in cause else cause for name, cause in causes.items()}
+    def _listed(self) -> Iterator[Event]:
+        bare_names = re.search(r"^- \S+: \S", self._listing, re.MULTILINE) is None
+        return listing.listed(
+            self._listing,
+            self._skills,
+            longest=_LONGEST_DESCRIPTION,
+            why_absent=_why_absent,
+            why_bare=_NO_DESCRIPTIONS if bare_names else listing.OVER_BUDGET,
+        )
 
 
-def _why_absent(skill: Skill) -> str:
+def _why_absent(skill: Skill) -> str | None:
     try:
         policy = (skill.path / "agents" / "openai.yaml").read_bytes()
     except OSError:
         policy = b""
     if re.search(rb"allow_implicit_invocation\W*false", policy, re.IGNORECASE):
         return "the skill forbids model invocation (allow_implicit_invocation in agents/openai.yaml)"
-    return "Codex did not list the skill. Check its front matter and the settings"
+    return None if "description" in listing.front_matter(skill) else "the front matter lacks a description"
 
 
-def _usage(used: Mapping[str, Any], model: str) -> Usage:
+def _counts(used: Json) -> list[object]:
     names = ("input_tokens", "cached_input_tokens", "cache_write_input_tokens", "output_tokens")
-    return call_usage("openai", model, *(used.get(name) for name in names))
+    return [used.get(name) for name in names]
 
 
 def _error(message: str, cause: str = "") -> HarnessError:

@@ -5,13 +5,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from attrs import frozen
+from attrs import evolve, frozen
 
 from skilleval.core.conversation import StopReason, ToolCall
 from skilleval.core.errors import HarnessError
 from skilleval.core.usage import Usage
 
 Json = Mapping[str, Any]
+
+_FLAT_PRICES = 128_000  # input tokens, below which no price of OpenAI or Google goes by a call's size
 
 
 @frozen
@@ -25,13 +27,15 @@ class Began:
 class Answered:
     """The model sent all or part of `message`. A later `usage` of the same message replaces an earlier one.
 
-    `is_step` is false for what is no answer of the main agent, such as a sub-agent's.
+    `is_step` is false for what is no answer of the main agent, such as a sub-agent's. Text that `continues` is
+    the next piece of a stream, where other text is a paragraph of its own.
     """
 
     message: str
     text: str = ""
     usage: Usage | None = None
     is_step: bool = True
+    continues: bool = False
 
 
 @frozen
@@ -86,6 +90,11 @@ class OutOfTurns:
 
 
 @frozen
+class Retracted:
+    """The answers and calls so far will be told again, from a better source."""
+
+
+@frozen
 class Ended:
     """The closing event. With `running_total`, its `usage` includes that of earlier turns."""
 
@@ -96,7 +105,8 @@ class Ended:
     running_total: bool = False
 
 
-Event = Began | Answered | Called | Returned | Retrying | Failed | Listed | Preloaded | Noted | OutOfTurns | Ended
+Work = Answered | Called | Returned | OutOfTurns
+Event = Work | Began | Retrying | Failed | Listed | Preloaded | Noted | Retracted | Ended
 
 
 class Reader(ABC):
@@ -119,13 +129,6 @@ class Reader(ABC):
         return iter(())
 
 
-def unreadable_session() -> HarnessError:
-    return HarnessError(
-        "its session file shows none of its work, so its tool calls are unknown. Use a version that skilleval is "
-        "tested with, and no setting that turns the file off."
-    )
-
-
 def text_of(content: object) -> str:
     """A message's content, which is text or a list of blocks."""
     if not isinstance(content, list):
@@ -141,6 +144,12 @@ def call_usage(provider: str, model: str, *counts: object) -> Usage:
     if not sent:  # No request is empty: the programs write 0 where the server reported nothing.
         return Usage()
     return priced(Usage(input_tokens=sent, cached_tokens=cached, output_tokens=output), written, provider, model)
+
+
+def summed_usage(provider: str, model: str, *counts: object) -> Usage:
+    """As `call_usage`, for the sum of several calls. It has a cost only where the size of each can't matter."""
+    usage = call_usage(provider, model, *counts)
+    return usage if (usage.input_tokens or 0) <= _FLAT_PRICES else evolve(usage, cost=None)
 
 
 def json_objects(lines: Iterable[str]) -> Iterator[dict[str, Any]]:

@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 from attrs import frozen
 
 from skilleval.core.errors import HarnessError
-from skilleval.harnesses.cli import gemini_tools, keys
+from skilleval.harnesses.cli import gemini_output, gemini_tools, keys
+from skilleval.harnesses.cli.fallback import Fallback
 from skilleval.harnesses.cli.gemini_events import CURE, GeminiReader
 from skilleval.harnesses.cli.harness import CliHarness, Invocation, Start
 from skilleval.harnesses.cli.network import proxy_variables
@@ -57,6 +58,8 @@ class GeminiCli(CliHarness):
         arguments = ["--output-format=stream-json", "--approval-mode=yolo", f"--policy={home / _POLICY_FILE}"]
         arguments += [f"--model={self._model_id()}", *([f"--resume={start.session}"] if start.session else [])]
         hidden = keys.private(env, start.credentials, request.env)
+        reader = GeminiReader(home, start.skills, self._model_id(), settings)
+        output = gemini_output.GeminiOutput(settings.get("mcpServers") or ())
         return Invocation(
             arguments=arguments,
             input=request.prompt,
@@ -69,7 +72,7 @@ class GeminiCli(CliHarness):
                 _IGNORE_FILE: f"!/{self._skills_folder}/*\n",
                 _SHELL_FILE: "".join(f"unset {name}\n" for name in hidden),
             },
-            reader=GeminiReader(home, start.skills, self._model_id(), settings),
+            reader=Fallback(reader, output.work, gemini_output.LOSSES),
             notes=notes,
         )
 

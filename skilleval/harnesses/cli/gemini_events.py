@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from skilleval.core.conversation import StopReason
-from skilleval.core.errors import HarnessError, LoadError
+from skilleval.core.errors import HarnessError
 from skilleval.core.skill import Skill
 from skilleval.core.usage import Usage, total
 from skilleval.harnesses.cli.events import (
@@ -24,13 +24,13 @@ from skilleval.harnesses.cli.events import (
     Reader,
     Returned,
     call_usage,
+    summed_usage,
     text_of,
-    unreadable_session,
 )
 from skilleval.harnesses.cli.gemini_tools import common_call
 from skilleval.harnesses.cli.journal import Journal
+from skilleval.harnesses.cli.listing import front_matter
 from skilleval.harnesses.retries import http_error
-from skilleval.reading.skill_file import read_skill_file
 
 CURE = "Set GEMINI_API_KEY. A Google login can't be used, since it needs its refresh token."
 
@@ -63,7 +63,7 @@ class GeminiReader(Reader):
         self._texts: dict[str, str] = {}
         self._returned: set[str] = set()
         self._chunks: list[str] = []
-        self._warning, self._worked, self._concluded = "", False, False
+        self._warning, self._concluded = "", False
         self._result: Json | None = None
 
     def printed(self, event: Json) -> Iterator[Event]:
@@ -74,7 +74,7 @@ class GeminiReader(Reader):
             case {"type": "message", "role": "assistant", "content": str(chunk)}:
                 self._chunks.append(chunk)
             case {"type": "tool_result"}:
-                self._chunks, self._worked = [], True
+                self._chunks = []
             case {"type": "error", "message": str(warning)}:
                 self._warning = warning
                 yield Noted(f"Gemini CLI warned: {warning}")
@@ -92,10 +92,7 @@ class GeminiReader(Reader):
         for setting, problem in _BAD_SETTING.findall(stderr):
             yield Noted(f"Gemini CLI can't use the setting {setting}: {problem}.")
         if self._result:
-            ended = self._ended(self._result, _status(exit_code, stderr))
-            if not (ended.error or self._texts) and (self._worked or self._chunks):
-                yield Failed(unreadable_session())
-            yield ended
+            yield self._ended(self._result, _status(exit_code, stderr))
         elif exit_code == 0 and self._concluded:  # It exits without waiting for long output to be read.
             yield Ended(usage=self._turn_usage(None))
         elif self._chunks and "".join(self._chunks).strip() not in self._texts.values():
@@ -119,9 +116,7 @@ class GeminiReader(Reader):
                     if call.get("status") in ("success", "error", "cancelled"):
                         self._returned.add(key)
                         returned = _returned(key, call)
-                        if name == "invoke_agent" and _SUBAGENT_FAILED.match(returned.output):
-                            # The agent would go on alone, and a rate limit would pass for its own poor work.
-                            yield Failed(_error(429 if _QUOTA.search(returned.output) else 500, returned.output))
+                        yield from subagent_failure(name, returned.output)
                         yield returned
 
     def _ended(self, result: Json, status: int | None) -> Ended:
@@ -139,6 +134,8 @@ class GeminiReader(Reader):
         """The closing totals also hold side calls. Those have no price, since some prices go by a call's size."""
         seen = total(self._usages.values()) if self._usages else None
         match stats:
+            case {"models": dict(models)} if not seen and any(sums := [_summed(*each) for each in models.items()]):
+                return total(sums)
             case {"input_tokens": int(sent), "total_tokens": int(everything), "cached": int(cached)} if sent > (
                 (seen and seen.input_tokens) or 0
             ):
@@ -148,6 +145,19 @@ class GeminiReader(Reader):
                     input_tokens=sent, cached_tokens=cached, output_tokens=everything - sent, cost=cost, partial=partial
                 )
         return seen
+
+
+def subagent_failure(tool: str, output: str) -> Iterator[Event]:
+    """The agent would go on alone, and a rate limit would pass for its own poor work."""
+    if tool == "invoke_agent" and _SUBAGENT_FAILED.match(output):
+        yield Failed(_error(429 if _QUOTA.search(output) else 500, output))
+
+
+def _summed(model: str, used: object) -> Usage | None:
+    match used:
+        case {"input_tokens": int(sent), "total_tokens": int(everything), **rest} if sent:
+            return summed_usage("google", model, sent, rest.get("cached"), 0, everything - sent)
+    return None
 
 
 def _usage(tokens: Json, model: str) -> Usage:
@@ -193,11 +203,6 @@ def _why_absent(skill: Skill, settings: Json) -> str | None:
             return "the settings turn skills off"
         case {"disabled": list(names)} if skill.name in names:
             return "the settings turn the skill off"
-    try:
-        front = read_skill_file(skill.path).front
-    except LoadError:
-        front = None
-    fields = front.data if front and isinstance(front.data, dict) else {}
-    if "name" in fields and "description" in fields:
+    if {"name", "description"} <= front_matter(skill).keys():
         return None
     return "Gemini CLI lists no skill whose front matter lacks a name or a description"

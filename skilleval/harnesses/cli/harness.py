@@ -22,6 +22,7 @@ from skilleval.harnesses.cli import program
 from skilleval.harnesses.cli.events import Reader
 from skilleval.harnesses.cli.progress import Progress, Session
 from skilleval.harnesses.cli.watch import Watch
+from skilleval.harnesses.fingerprints import content_of
 from skilleval.harnesses.tools.mcp_server import Served, require_mcp, serve
 from skilleval.harnesses.tools.offer import offer
 from skilleval.workspace import contents
@@ -138,6 +139,12 @@ class CliHarness(ModelHarness, ABC):
             return program.version(self._find_program())
         except HarnessError:
             return None
+
+    def _program_identity(self) -> str | None:
+        """A wrapper that tells no version is known by its content."""
+        with contextlib.suppress(HarnessError):
+            return self._version() or content_of(self._find_program())
+        return None
 
     def _find_program(self) -> str:
         if self.executable is not None:

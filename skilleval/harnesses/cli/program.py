@@ -14,6 +14,8 @@ from skilleval.core.fields import StrPath
 from skilleval.workspace.environment import search_path
 
 _PATIENCE = 30  # seconds
+# A wrapper may ignore the question and print events, whose addresses and numbers are no version.
+_VERSION = re.compile(r"^[^{\n]*?(?<![\d.])(\d+\.\d+\.\d+(?:[+-][\w.+-]*)?)(?!\.?\d)", re.MULTILINE)
 _ASKING = threading.Lock()
 
 
@@ -47,5 +49,5 @@ def _asked(program: str, _identity: object) -> str | None:
             )
         except (OSError, subprocess.TimeoutExpired):
             return None
-    found = re.search(r"\d+\.\d+\.\d+[\w.+-]*", done.stdout.decode("utf-8", "replace"))
-    return found[0] if found and done.returncode == 0 else None
+    found = _VERSION.search(done.stdout.decode("utf-8", "replace"))
+    return found[1] if found and done.returncode == 0 else None

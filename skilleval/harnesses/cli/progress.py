@@ -20,6 +20,7 @@ from skilleval.harnesses.cli.events import (
     Noted,
     OutOfTurns,
     Preloaded,
+    Retracted,
     Retrying,
     Returned,
 )
@@ -29,7 +30,7 @@ _TIME_TO_EXIT = 3  # seconds after the closing event, in which a program saves i
 
 @frozen
 class Session:
-    """A reply's `state`: what to resume, and the running total that the program last reported."""
+    """A reply's `state`: what to resume, and the running total of its turns that came to an end."""
 
     id: str
     spent: Usage | None
@@ -49,7 +50,7 @@ class Progress:
         self._calls: dict[str, ToolCall] = {}
         self._usages: dict[str, Usage] = {}
         self._last_message: str | None = None
-        self._texts: list[str] = []
+        self._text = ""
         self._answered = False
         self._retrying: HarnessError | None = None
         self._ended: Ended | None = None
@@ -63,20 +64,22 @@ class Progress:
         match event:
             case Began(session):
                 self._session = session
-            case Answered(message, text, usage, is_step):
+            case Answered(message, text, usage, is_step, continues):
                 self._answered, self._retrying = True, None
                 if is_step:
                     self._ended = None
                     self._steps.add(message)
                 if usage:
                     self._usages[message] = usage
-                if text.strip():
-                    self._texts = [*self._texts, text] if message == self._last_message else [text]
-                    self._last_message = message
+                if message == self._last_message and (continues or text.strip()):
+                    self._text += text if continues else f"\n\n{text}"
+                elif text.strip():
+                    self._text, self._last_message = text, message
             case Called(id, call):
                 if name := self._tool_names.get(call.name):
                     call = evolve(call, name=name, native_name=call.native_name or call.name)
-                self._calls[id] = evolve(call, step=self._calls[id].step if id in self._calls else len(self._steps))
+                step = self._calls[id].step if id in self._calls else len(self._steps) or None
+                self._calls[id] = evolve(call, step=step)
             case Returned(id, output, failed) if id in self._calls:
                 self._calls[id] = evolve(self._calls[id], output=encodable(output), failed=failed)
             case Retrying(error):
@@ -91,6 +94,8 @@ class Progress:
                 self._notes.append(text)
             case OutOfTurns():
                 self.cut_short = "max_turns"
+            case Retracted():
+                self._steps, self._calls, self._text, self._last_message = set(), {}, "", None
             case Ended():
                 self._ended, self._ended_at = event, time.monotonic()
 
@@ -133,15 +138,17 @@ class Progress:
         return self._reply("timeout")
 
     def _reply(self, stop_reason: StopReason) -> Reply:
-        closing, streamed = self._ended.text if self._ended else "", "\n\n".join(self._texts)
-        spent = (self._ended and self._ended.usage) or self._before
+        closing, streamed = self._ended.text if self._ended else "", self._text
+        spent = self._before
+        if self._ended and self._ended.usage:
+            spent = self._ended.usage if self._ended.running_total else total((spent, self._ended.usage))
         return Reply(
             # The closing event may hold only the last part of the answer, or none of it.
             streamed if streamed.rstrip().endswith(closing.strip()) else closing,
             tool_calls=self._calls.values(),
             usage=self.usage() or Usage(),
             stop_reason=stop_reason,
-            preloaded=self._preloaded,
+            preloaded=list(dict.fromkeys(self._preloaded)),
             notes=list(dict.fromkeys(self._notes)),
             unlisted=self._unlisted,
             state=Session(self._session, spent) if self._session else None,
