@@ -4,40 +4,47 @@ import platform
 import shutil
 import tempfile
 import time
+from itertools import pairwise
 from pathlib import Path
 
 from playwright.sync_api import sync_playwright
 
-from skilleval.reports.page.render import to_html
+from skilleval.reports import to_html
 from tests.reports.page_samples import many
 
 ROUNDS = 3
 SHAPES = ((50, 5, 300), (500, 5, 300), (2500, 1, 300), (500, 5, 10_000))  # cases, trials an arm, characters an output
-PAINTED = "await new Promise((done) => requestAnimationFrame(() => setTimeout(done)))"
-LOAD = f"async () => {{ {PAINTED}; return performance.now(); }}"
-CLICK = f"""async (selector) => {{
-  const start = performance.now();
-  document.querySelector(selector).click();
-  {PAINTED};
-  return performance.now() - start;
-}}"""
+PAINTED = "new Promise((done) => requestAnimationFrame(() => setTimeout(done)))"
 
 
 def measure(browser, results, file):
-    """Milliseconds to make the page, load it, filter it and open the first case."""
+    """Milliseconds of CPU to make the page, and of the page's main thread to load it, filter it and open a case."""
     start = time.process_time()
     file.write_text(to_html(results))
-    made = 1000 * (time.process_time() - start)
+    made = time.process_time() - start
     page = browser.new_page()
+    page.goto(file.with_name("blank.html").as_uri())  # so that the page loads in the process that is measured
+    session = page.context.new_cdp_session(page)
+    session.send("Performance.enable", {"timeDomain": "threadTicks"})
+
+    def clock():
+        page.evaluate(PAINTED)
+        return next(m["value"] for m in session.send("Performance.getMetrics")["metrics"] if m["name"] == "ThreadTime")
+
+    marks = [clock()]
     page.goto(file.as_uri())
-    times = made, page.evaluate(LOAD), page.evaluate(CLICK, "#failures"), page.evaluate(CLICK, "#cases a")
+    marks.append(clock())
+    for selector in ("#failures", "#cases a"):
+        page.evaluate("(selector) => document.querySelector(selector).click()", selector)
+        marks.append(clock())
     assert page.is_visible("dialog .arm >> nth=1")
     page.close()
-    return times
+    return [1000 * seconds for seconds in (made, *(after - before for before, after in pairwise(marks)))]
 
 
 def main(browser, file):
-    print(f"Python {platform.python_version()}, Chromium {browser.version}, least of {ROUNDS} rounds")
+    print(f"Python {platform.python_version()}, Chromium {browser.version}, least CPU time of {ROUNDS} rounds")
+    file.with_name("blank.html").touch()
     first = None
     for cases, trials, output in SHAPES:
         results = many(cases, trials, output=output)

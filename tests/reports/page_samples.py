@@ -27,7 +27,7 @@ from skilleval import (
 )
 from skilleval.core.changes import ChangedFile, Changes
 from skilleval.harnesses import ApiAgent
-from skilleval.reports.page.render import to_html
+from skilleval.reports import to_html
 from skilleval.testing import Call, Fail, ScriptedModel
 
 ROOT = Path(__file__).parents[2]

@@ -15,9 +15,8 @@ from skilleval import Finding, Reply, Results, SkillEvalError, ToolCall, Trigger
 from skilleval.core.results import Missing
 from skilleval.core.run import Run, RunSummary
 from skilleval.core.trigger_result import TriggerRun
-from skilleval.reports.markdown import to_markdown
+from skilleval.reports import to_html, to_markdown
 from skilleval.reports.page import details
-from skilleval.reports.page.render import to_html
 from tests.core.records import MODEL, crash, results, scored, trial
 from tests.reports.page_samples import ROOT, many
 
@@ -146,7 +145,7 @@ def test_the_history_has_the_latest_run_first_and_invents_no_figure():
 def test_the_same_input_gives_the_same_bytes_in_any_process():
     code = """
 from skilleval import Reply, ToolCall
-from skilleval.reports.page.render import to_html
+from skilleval.reports import to_html
 from tests.core.records import crash, results, trial
 import sys
 assert "jinja2" not in sys.modules

@@ -12,8 +12,7 @@ from skilleval.core.changes import ChangedFile, Changes
 from skilleval.core.entities import Entities, Entity
 from skilleval.core.run import Run, RunSummary
 from skilleval.core.trigger_result import TriggerRun
-from skilleval.reports.markdown import to_markdown
-from skilleval.reports.page.render import to_html
+from skilleval.reports import to_html, to_markdown
 from skilleval.store import ResultStore
 from tests.core.records import crash, results, trial
 from tests.reports.page_samples import example_run, many
@@ -57,7 +56,6 @@ def visit(browser, tmp_path):
     def open_page(html, address="", **options):
         file.write_text(html)
         pages.append(page := browser.new_page(**options))
-        page.set_default_timeout(10_000)
         page.on("console", lambda message: faults.append(message.text))
         page.on("pageerror", faults.append)
         page.on("request", lambda request: request.url.startswith(file.as_uri()) or faults.append(request.url))

@@ -12,6 +12,7 @@ from skilleval.core.trial import Trial
 from skilleval.core.trigger_result import TriggerResult, TriggerRun, obstacle, reading
 from skilleval.core.verdict import Status, Verdict
 from skilleval.reports import wording
+from skilleval.reports.causes import has_conversation
 from skilleval.reports.figures import agent_spending, judge_spending, tally
 from skilleval.reports.page.actions import changes_data, turn_data
 from skilleval.reports.page.texts import PAGE, Data, Pool, Share, Text, filled
@@ -39,10 +40,9 @@ def _place(text: Text) -> int:
     return text.index
 
 
-def has_conversation(trial: Trial) -> bool:
-    """A store's committed part keeps replies without words, for their time and their reason for stopping."""
-    spoke = any(reply.text or reply.tool_calls is not None or reply.agent for reply in trial.replies)
-    return spoke or (bool(trial.replies) and trial.changes is not None)
+def was_kept(trial: Trial) -> bool:
+    """Whether its replies are the agent's own. Those of an agent that only worked on files may well be empty."""
+    return has_conversation(trial) or (bool(trial.replies) and trial.changes is not None)
 
 
 def _written(results: Results) -> dict[tuple[str, str], Case | None]:
@@ -113,8 +113,8 @@ def _trial(trial: Trial, pool: Pool, unit: int) -> Data:
             error=keep(trial.error),
             log=keep(clean(trial.log)),
             verdicts=[_verdict(verdict, keep) for verdict in trial.verdicts],
-            turns=has_conversation(trial) and [turn_data(reply, keep, calls) for reply in trial.replies],
-            ran=bool(trial.replies),
+            turns=was_kept(trial) and [turn_data(reply, keep, calls) for reply in trial.replies],
+            ran=bool(trial.replies) or trial.status.graded,
             changes=trial.changes and changes_data(trial.changes, keep),
             workspace=keep(str(trial.workspace or "")),
         )

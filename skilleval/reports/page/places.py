@@ -17,7 +17,7 @@ from skilleval.reports.explanation import explain
 from skilleval.reports.figures import SuiteFigures, Tally, tally
 from skilleval.reports.overview import Entry
 from skilleval.reports.page import since
-from skilleval.reports.page.details import has_conversation
+from skilleval.reports.page.details import was_kept
 from skilleval.reports.trigger_summary import summarize_triggers
 
 
@@ -113,8 +113,8 @@ def void_and_reused(results: Results) -> Iterator[str]:
 
 
 def absence(results: Results) -> str:
-    ran = [trial for trial in every_trial(results) if trial.replies]
-    if not (bare := sum(not has_conversation(trial) for trial in ran)):
+    ran = [trial for trial in every_trial(results) if trial.replies or trial.status.graded]
+    if not (bare := sum(not was_kept(trial) for trial in ran)):
         return ""
     return (
         f"The conversations and files of {bare:,} of {counted(len(ran), 'trial')} are not at hand. "
