@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import Literal
 
 from skilleval.assertions.checking import label
+from skilleval.assertions.composite import Not
+from skilleval.assertions.content import NotRegex
 from skilleval.assertions.criterion import Criterion
 from skilleval.core.case import Case, every_assertion
 from skilleval.core.conversation import Request
 from skilleval.core.errors import SkillEvalError
 from skilleval.core.finding import Finding
-from skilleval.core.protocols import Judging
+from skilleval.core.protocols import AssertionLike, Judging
 from skilleval.core.suite import Suite
 from skilleval.core.text import excerpt, listing
 from skilleval.core.verdict import Status, Verdict
@@ -67,6 +69,11 @@ def _mark(path: Path) -> bytes:
     return hashlib.sha256(text.encode(errors="replace")).digest() if len(text) >= _SHORTEST else b""
 
 
+def _is_negative(assertion: AssertionLike) -> bool:
+    """A negative check of a file fails while that is missing, so an idle agent doesn't show it to be one."""
+    return forbids(assertion.text) if isinstance(assertion, Criterion) else isinstance(assertion, NotRegex | Not)
+
+
 class CaseAudit:
     """Grades an empty answer, the prompt itself and, where that can tell more, an answer about something else."""
 
@@ -88,8 +95,8 @@ class CaseAudit:
     def is_guard(self, verdict: Verdict) -> bool:
         """Whether this check only rules something out, beside others that ask for the work."""
         harmless = {(v.turn, v.text) for v in self.idle.verdicts if v.status is Status.PASS}
-        judged = {label(assertion) for assertion in every_assertion(self.case) if isinstance(assertion, Criterion)}
-        rules_out = (verdict.turn, verdict.text) in harmless or (verdict.text in judged and forbids(verdict.text))
+        negative = {label(assertion) for assertion in every_assertion(self.case) if _is_negative(assertion)}
+        rules_out = (verdict.turn, verdict.text) in harmless or verdict.text in negative
         return rules_out and not self.idle.passed
 
     def findings(self) -> Iterator[Finding]:

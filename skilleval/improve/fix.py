@@ -86,6 +86,6 @@ def weigh(before: Results, after: Results, wanted: Iterable[tuple[str, str]]) ->
             notes.append(f'Nothing was graded in case "{old.id}" on {old.model}, so harm to it would not show.')
         if (old.model, old.id) in wanted and old.status is Status.FAIL and new.status is Status.PASS:
             fixed = True
-            if old.pass_rate or new.pass_rate != 1:
+            if old.pass_rate or new.pass_rate != 1 or len(new.trials) < 3:
                 notes.append(f"So small a gain may be chance, in {where}")
     return reasons if fixed else [*reasons, "It does not help: no case that it was meant to fix passes now."], notes

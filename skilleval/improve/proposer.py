@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from attrs import frozen
 
 from skilleval.core.conversation import Reply, Request
-from skilleval.core.errors import SkillEvalError, describe
+from skilleval.core.errors import HarnessError, SkillEvalError, describe
 from skilleval.core.secrets import redact, secrets_in
 from skilleval.core.text import encodable
 from skilleval.core.usage import Usage
@@ -55,7 +55,7 @@ def message(parts: Iterable[str | Data]) -> str:
 
 class Proposer:
     def __init__(self, model: Harness | str, budget: Budget, hide: Iterable[Path], sandbox: bool | str) -> None:
-        self._harness = for_judging(model) if isinstance(model, str) else as_harness(model)
+        self._harness = _by_name(model) if isinstance(model, str) else as_harness(model)
         self._budget, self._hide, self._sandbox = budget, tuple(hide), sandbox
         preflight(self._harness)
 
@@ -99,6 +99,16 @@ class Proposer:
         except Exception as error:
             cause = redact(describe(error, "harness_error"), secrets).rstrip(".")
             raise Stopped(f"The proposing model could not be asked ({cause}).") from None
+
+
+def _by_name(model: str) -> Harness:
+    """It is reached as a judge is, but the cure is another."""
+    try:
+        return for_judging(model)
+    except HarnessError as error:
+        obstacles = str(error).partition("\n")[2]
+        problem = f"The proposing model {model} can't run here. Pass another as model=, or mend one of these."
+        raise HarnessError(f"{problem}\n{obstacles}", kind=error.kind) from None
 
 
 def _objects(text: str, key: str) -> Iterator[dict[str, Any]]:

@@ -185,6 +185,7 @@ A, B, GUARD = Contains("7", name="seven"), Contains("8", name="eight"), FileAbse
 
 def test_checks_that_do_not_tell_the_arms_apart_are_found_but_guards_are_not(audited):
     assert audited([A, GUARD, Criterion("It never swears", name="It never swears")], ["ppp"], ["fpp"]) == []
+    assert audited([A, NotRegex("typo", "notes.md", name="no typo")], ["pp"], ["fp"]) == []
     [free] = audited([A, B, GUARD], ["ppp"] * 2, ["fpp"] * 2)
     assert (free.rule, re.findall("seven|eight|guard", free.message)) == ("passes-in-both-arms", ["eight"])
     assert "can't show that the skill helps" in only(audited([A, GUARD], ["pp"], ["pp"]), "passes-in-both-arms").message

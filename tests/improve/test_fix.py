@@ -356,6 +356,12 @@ def test_bad_arguments_name_the_cure(suite, options, cure):
         propose_fix(suite, AGENT, **options)
 
 
+def test_a_proposing_model_that_cannot_run_raises_before_any_agent_does(suite, scripted):
+    with pytest.raises(HarnessError, match=r"(?s)proposing model .* model=.*ANTHROPIC_API_KEY"):
+        propose_fix(suite, api(scripted))
+    assert scripted.requests == []
+
+
 def test_the_report_shows_the_models_text_as_text(suite):
     edit = {**HELPS, "new": f"{HELPS['new']} <script>x</script>\x1b[2J"}
     fix = propose_fix(suite, AGENT, model=says(json.dumps({"diagnosis": "<img src=x>", "edits": [edit]})), trials=1)
