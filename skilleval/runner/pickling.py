@@ -1,9 +1,11 @@
 """Objects as bytes, made and read by us, so that no executor ever meets one that it can't pickle."""
 
 import io
+import marshal
 import pickle
 from collections.abc import Callable
 from pathlib import Path, PurePosixPath
+from types import CodeType
 from typing import Any
 
 from skilleval.core.errors import SkillEvalError
@@ -26,6 +28,11 @@ def dumps(value: object, place_of: Callable[[Path], str | None] = lambda _: None
     class Placing(Pickler):  # type: ignore[misc]
         def persistent_id(self, each: object) -> str | None:
             return place_of(each) if isinstance(each, Path) else None
+
+        def reducer_override(self, each: object) -> Any:
+            if isinstance(each, CodeType):  # cloudpickle would drop its file's name, which a lambda's verdict goes by.
+                return marshal.loads, (marshal.dumps(each),)
+            return super().reducer_override(each) if hasattr(Pickler, "reducer_override") else NotImplemented
 
     try:
         Placing(buffer := io.BytesIO(), protocol=5).dump(value)
