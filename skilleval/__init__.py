@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from skilleval.core.entities import Entities, Entity, Relation
     from skilleval.core.errors import HarnessError, LoadError, SkillEvalError
     from skilleval.core.finding import Finding
+    from skilleval.core.gate import gate
     from skilleval.core.lift import Lift
     from skilleval.core.outcome import Outcome
     from skilleval.core.protocols import Assertion
@@ -70,6 +71,7 @@ __all__ = [
     "Workspace",
     "check",
     "doctor",
+    "gate",
     "grade",
     "load_skill",
     "load_suite",
@@ -88,6 +90,7 @@ _NAMES = {
     "core.entities": "Entities Entity Relation",
     "core.errors": "HarnessError LoadError SkillEvalError",
     "core.finding": "Finding",
+    "core.gate": "gate",
     "core.lift": "Lift",
     "core.outcome": "Outcome",
     "core.protocols": "Assertion",
