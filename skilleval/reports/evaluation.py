@@ -27,6 +27,7 @@ def to_json(results: Results, *, previous: Results | None = None) -> str:
         "version": 1,
         "status": status,
         "summary": summary,
+        "stale": sum(entry.stale for entry in entries),
         "results": [_entry(entry) for entry in entries],
         "findings": list(overview.findings(results)),
         "missing": results.missing,
