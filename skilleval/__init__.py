@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from skilleval.loaders.load import load_suite, load_suites
     from skilleval.reading.skill_file import load_skill
     from skilleval.runner.doctor import doctor
+    from skilleval.runner.events import Event
+    from skilleval.runner.run_async import run_suite_async
     from skilleval.runner.run_suite import run_suite
     from skilleval.runner.run_trial import run_trial
     from skilleval.runner.run_trigger import run_trigger
@@ -42,6 +44,7 @@ __all__ = [
     "CaseResult",
     "Entities",
     "Entity",
+    "Event",
     "Finding",
     "Harness",
     "HarnessError",
@@ -77,6 +80,7 @@ __all__ = [
     "load_suite",
     "load_suites",
     "run_suite",
+    "run_suite_async",
     "run_trial",
     "run_trigger",
 ]
@@ -108,6 +112,8 @@ _NAMES = {
     "loaders.load": "load_suite load_suites",
     "reading.skill_file": "load_skill",
     "runner.doctor": "doctor",
+    "runner.events": "Event",
+    "runner.run_async": "run_suite_async",
     "runner.run_suite": "run_suite",
     "runner.run_trial": "run_trial",
     "runner.run_trigger": "run_trigger",
