@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import attrs
 from attrs import evolve, field, frozen
+from attrs.converters import default_if_none
 
 from skilleval.core import fields
 from skilleval.core.conversation import Agent, Reply, Request
 from skilleval.core.errors import ArgumentError
 from skilleval.core.template import joined
 from skilleval.core.tool import Tool, as_tools, combined
+from skilleval.harnesses.api.vendors import provider_named
 from skilleval.harnesses.fingerprints import digest, portable
 from skilleval.harnesses.tools.signature import signature_of
 
@@ -24,11 +26,18 @@ _VERBATIM = ("system", "allowed_tools")
 
 
 def variables(value: Mapping[str, str] | None) -> Mapping[str, str]:
+    if value is not None and not isinstance(value, Mapping):
+        raise ArgumentError(f'env maps names to text, as in {{"NAME": "value"}}, and is no {type(value).__name__}.')
     given = dict(value or {})
     for name, text in given.items():
         if not isinstance(text, str):
             raise ArgumentError(f"env[{name!r}] must be text, not {type(text).__name__}.")
     return given
+
+
+def optional_text(_: object, field: "Attribute[Any]", value: object) -> None:
+    if value is not None and not isinstance(value, str):  # The value may be a key, so it is not shown.
+        raise ArgumentError(f"{field.name} must be text, not {type(value).__name__}.")
 
 
 def _settings(value: Mapping[str, Any] | None) -> Mapping[str, Any]:
@@ -61,16 +70,16 @@ class ModelHarness:
     """
 
     _model: str = field(validator=fields.not_blank)
-    system: str | None = field(default=None, kw_only=True)
+    system: str | None = field(default=None, validator=optional_text, kw_only=True)
     tools: tuple[Tool, ...] = field(default=(), converter=as_tools, kw_only=True)
     settings: Mapping[str, Any] = field(default=None, converter=_settings, kw_only=True, repr=False, hash=False)
-    base_url: str | None = field(default=None, kw_only=True)
-    api_key: str | None = field(default=None, kw_only=True, repr=False)
+    base_url: str | None = field(default=None, validator=optional_text, kw_only=True)
+    api_key: str | None = field(default=None, validator=optional_text, kw_only=True, repr=False)
     env: Mapping[str, str] = field(default=None, converter=variables, kw_only=True, repr=False, hash=False)
-    label: str | None = field(default=None, kw_only=True)
+    label: str | None = field(default=None, validator=optional_text, kw_only=True)
     allowed_tools: tuple[str, ...] | None = field(default=None, converter=fields.tool_rules, kw_only=True)
-    max_turns: int = field(default=20, validator=fields.count, kw_only=True)
-    timeout: float = field(default=600, validator=fields.duration, kw_only=True)
+    max_turns: int = field(default=None, converter=default_if_none(20), validator=fields.count, kw_only=True)
+    timeout: float = field(default=None, converter=default_if_none(600), validator=fields.duration, kw_only=True)
     retries: int = field(default=5, validator=_retries, kw_only=True)
 
     _provider: ClassVar[str]
@@ -90,12 +99,15 @@ class ModelHarness:
         seen = {name: getattr(self, name) if name in _VERBATIM else portable(getattr(self, name)) for name in names}
         seen["timeout"] = float(self.timeout or 0)
         # What a scripted model answered must not pass for the real one's, however the server was named.
-        server = self.base_url or os.environ.get(_SERVERS.get(self._provider_name(), ""))
+        server = self._server()
         seen["base_url"] = portable(server.rstrip("/")) if server else None
         if "executable" in seen:
             seen["executable"] = self._program_identity()
         schemas = [signature_of(tool).schema for tool in self.tools]
         return digest(type(self).__name__, self._provider_name(), self._model_id(), seen, schemas)
+
+    def _server(self) -> str | None:
+        return self.base_url or os.environ.get(_SERVERS.get(self._provider_name(), ""))
 
     def _version(self) -> str | None:
         """That of the program or SDK, if it can be found. This is asked on every turn, so keep the answer."""
@@ -115,7 +127,8 @@ class ModelHarness:
 
     def _model_id(self) -> str:
         """The model as its provider names it."""
-        return self._model.strip().removeprefix(f"{self._provider_name()}/")
+        provider, slash, name = self._model.strip().partition("/")
+        return name if slash and provider_named(provider) == self._provider_name() else self._model.strip()
 
     def _completed(self, request: Request) -> Request:
         """The request with our own settings wherever it has none, and with both system prompts."""

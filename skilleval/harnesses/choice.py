@@ -26,9 +26,9 @@ def as_harness(harness: Harness | str) -> Harness:
     if isinstance(harness, str):
         return _first_ready(_candidates(harness), f"{harness} can't run here.")
     if isinstance(harness, type) or not (hasattr(harness, "run") and isinstance(getattr(harness, "model", None), str)):
-        cure = (
-            "Wrap a function in FunctionHarness(function)" if callable(harness) else "Pass one with .model and .run()"
-        )
+        cure = "Wrap a function in FunctionHarness(function)" if callable(harness) else "Give it .model and .run()"
+        if isinstance(harness, type):
+            cure = f"Pass an instance, {harness.__name__}(...)"
         raise ArgumentError(f'{harness!r} is not a harness. {cure}, or name a model: "anthropic/claude-sonnet-4-6".')
     return harness
 

@@ -18,7 +18,7 @@ from skilleval.core.fields import StrPath
 from skilleval.core.secrets import redact
 from skilleval.core.template import joined
 from skilleval.core.text import clean, shorten
-from skilleval.harnesses.base import variables
+from skilleval.harnesses.base import optional_text, variables
 from skilleval.harnesses.fingerprints import content_of, digest, portable
 from skilleval.harnesses.tools.mcp_server import serve
 from skilleval.harnesses.tools.offer import offer
@@ -56,7 +56,7 @@ class CommandHarness:
     argv: tuple[str, ...] = field(converter=_command)
     model: str = field(validator=fields.not_blank, kw_only=True)
     input: Literal["text", "json"] = field(default="text", kw_only=True)
-    system: str | None = field(default=None, kw_only=True)
+    system: str | None = field(default=None, validator=optional_text, kw_only=True)
     env: Mapping[str, str] = field(default=None, converter=variables, kw_only=True, repr=False, hash=False)
     skills_folder: str = field(default=".agents/skills", converter=fields.place, kw_only=True)
     timeout: float = field(default=600, validator=fields.duration, kw_only=True)

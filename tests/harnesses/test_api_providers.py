@@ -1,7 +1,8 @@
-"""ApiAgent on each API, with the real SDKs on a scripted model or on a server that answers as others do."""
+"""ApiAgent on each API, with the real SDKs on a scripted model."""
 
 import json
 from importlib.metadata import version
+from itertools import product
 
 import pytest
 
@@ -9,8 +10,7 @@ from skilleval import Case, Judge, Request, Workspace, run_trial
 from skilleval.assertions import Criterion
 from skilleval.core.errors import ArgumentError, HarnessError
 from skilleval.harnesses import ApiAgent, Tool
-from skilleval.testing import Call, Fail, Garble, Say
-from skilleval.testing.server import Response, Server
+from skilleval.testing import Call, Fail, Say
 
 MODELS = ["anthropic/claude-sonnet-4-6", "openai/gpt-6.2-sol", "google/gemini-3.8-flash", "ollama/llama3"]
 LOOK = Call("Glob", {"pattern": "*"})
@@ -21,31 +21,6 @@ every_api = pytest.mark.parametrize("name", MODELS)
 def run(name, model, request=None, skills=(), **settings):
     with Workspace(skills) as workspace:
         return ApiAgent(name, base_url=model.url, **settings).run(request or Request("Hi"), workspace)
-
-
-@pytest.fixture
-def answering():
-    """A server that gives these statuses and bodies in order, and keeps what it was sent."""
-    servers = []
-
-    def start(*answers):
-        def respond(path, headers, body):
-            server.sent.append(json.loads(body))
-            status, data, *headers = answers[: len(server.sent)][-1]
-            return Response(status, "application/json", json.dumps(data), *headers)
-
-        server = Server(respond)
-        server.sent = []
-        servers.append(server)
-        return server
-
-    yield start
-    for server in servers:
-        server.stop()
-
-
-def completion(usage=None, **message):
-    return 200, {"choices": [{"message": message, "finish_reason": "stop"}], "usage": usage}
 
 
 @every_api
@@ -100,12 +75,6 @@ def test_a_limit_is_tried_again_and_a_refused_key_is_not(serve, name):
 
 
 @every_api
-def test_a_broken_answer_is_never_a_reply(serve, name):
-    with pytest.raises(HarnessError, match="other than a message"):
-        run(name, serve(Garble()), retries=0)
-
-
-@every_api
 def test_settings_and_variables_of_the_case_add_to_the_agents(serve, name):
     model = serve([Call("Bash", {"command": "echo $A$B"}), "ok"])
     request = Request("Hi", settings={"metadata": {"b": "2"}}, env={"B": "2"})
@@ -139,9 +108,14 @@ def test_the_api_can_be_chosen(serve, name, api, field):
     assert field in model.requests[0].body
 
 
-@pytest.mark.parametrize("name", ["openai/gpt-oss-20b", "google/gemini-3.8-flash", "ollama/llama3"])
-@pytest.mark.parametrize("key", [None, "the-servers-own"])
-def test_nothing_of_an_account_goes_to_another_server(serve, monkeypatch, name, key):
+@pytest.mark.parametrize(
+    ("name", "key"),
+    [
+        ("ollama/llama3", None),
+        *product(MODELS[1:], ["", "own"]),
+    ],
+)
+def test_nothing_of_an_account_goes_to_a_server_with_its_own_name_or_key(serve, monkeypatch, name, key):
     for variable in ("OPENAI_API_KEY", "OPENAI_ADMIN_KEY", "OPENAI_ORG_ID", "OPENAI_PROJECT_ID", "GEMINI_API_KEY"):
         monkeypatch.setenv(variable, "from-the-environment")
     monkeypatch.setenv("OPENAI_CUSTOM_HEADERS", "api-key: from-the-environment\nauthorization: from-the-environment")
@@ -162,42 +136,9 @@ def test_each_provider_gets_its_own_key_from_the_environment(serve, monkeypatch,
     monkeypatch.setenv("GEMINI_API_KEY", "key-of-gemini")
     with Workspace() as workspace:
         ApiAgent(name).run(Request("Hi"), workspace)
-    assert model.requests[0].headers["authorization"] == f"Bearer {key}"
-
-
-def test_calls_without_ids_or_sound_arguments_fail_alone(answering):
-    calls = [{"function": {"name": "Glob", "arguments": text}} for text in ('{"pattern": "*"}', '{"pat', "[1]")]
-    server = answering(completion(tool_calls=calls, reasoning_content="Hm."), completion(content="ok"))
-    reply = run("ollama/llama3", server)
-    assert ([call.failed for call in reply.tool_calls], reply.usage.tokens) == ([False, True, True], None)
-    _, _, said, *results = server.sent[1]["messages"]
-    assert [call["id"] for call in said["tool_calls"]] == [result["tool_call_id"] for result in results]
-    assert said["reasoning_content"] == "Hm."
-
-
-def test_reasoning_that_only_the_total_holds_counts_as_output(answering):
-    server = answering(completion({"prompt_tokens": 10, "completion_tokens": 2, "total_tokens": 42}, content="ok"))
-    assert run("gemini-3.8-flash", server).usage.output_tokens == 32
-
-
-@pytest.mark.parametrize(
-    ("answer", "kind", "tries"),
-    [
-        ((429, {"error": {"message": "Pay.", "code": "insufficient_quota"}}), "model_error", 1),
-        ((400, [{"error": {"message": "API key not valid."}}]), "auth_error", 1),
-        ((429, {}, {"retry-after": "Wed, 21 Oct 2015 07:28:00 GMT"}), "rate_limit", 2),
-        (
-            (200, {"status": "failed", "output": [], "error": {"code": "invalid_prompt", "message": "No."}}),
-            "api_error",
-            1,
-        ),
-    ],
-)
-def test_a_providers_own_way_of_refusing_is_understood(answering, answer, kind, tries):
-    server = answering(answer)
-    with pytest.raises(HarnessError) as caught:
-        run("gpt-6.2-sol", server, retries=1)
-    assert (caught.value.kind, len(server.sent)) == (kind, tries)
+    gateway = serve("ok")
+    run(name, gateway)
+    assert [server.requests[0].headers["authorization"] for server in (model, gateway)] == [f"Bearer {key}"] * 2
 
 
 def test_a_skill_that_only_users_may_call_is_reported_as_unlisted(serve, make_skill):

@@ -10,11 +10,10 @@ from skilleval.core.conversation import Reply, Request
 from skilleval.core.errors import ArgumentError
 from skilleval.core.secrets import secrets_in
 from skilleval.harnesses.api.provider import Provider
-from skilleval.harnesses.api.vendors import split_model
+from skilleval.harnesses.api.vendors import VENDORS, split_model
 from skilleval.harnesses.base import ModelHarness
 from skilleval.workspace.workspace import Workspace
 
-_VENDORS = ("anthropic", "openai", "google")
 _OWN_FIELDS = ("model", "system", "instructions", "messages", "input", "tools", "stream", "background")
 
 
@@ -33,7 +32,7 @@ class ApiAgent(ModelHarness):
 
     def __attrs_post_init__(self) -> None:
         provider = self._provider_name()
-        if provider not in _VENDORS and not self.base_url:
+        if provider not in VENDORS and not self.base_url:
             raise ArgumentError(
                 f'ApiAgent does not know where "{self._model}" runs. Begin it with anthropic/, openai/ or google/, '
                 'or name a server that speaks OpenAI\'s API, such as base_url="http://localhost:11434/v1".'

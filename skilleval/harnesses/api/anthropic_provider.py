@@ -8,8 +8,9 @@ import anthropic
 from skilleval.core.conversation import StopReason, ToolCall
 from skilleval.core.usage import Usage
 from skilleval.harnesses.api import anthropic_client
+from skilleval.harnesses.api.calls import call_of, with_own_ids
 from skilleval.harnesses.api.exchange import Exchange
-from skilleval.harnesses.api.prices import priced
+from skilleval.harnesses.api.prices import count, priced
 from skilleval.harnesses.api.provider import Answer, Item, Question
 from skilleval.harnesses.temperature import takes_temperature
 
@@ -68,25 +69,33 @@ class AnthropicProvider:
         blocks = message["content"]
         if not isinstance(blocks, list):
             raise TypeError
-        uses = [block for block in blocks if block["type"] == "tool_use"]
+        uses = with_own_ids((block for block in blocks if block["type"] == "tool_use"), "id")
+        calls = {key: call_of(use["name"], use.get("input")) for key, use in uses.items()}
+        for key, use in uses.items():
+            use["input"] = calls[key].arguments
         return Answer(
-            text="\n\n".join(block["text"] for block in blocks if block["type"] == "text" and block["text"].strip()),
-            calls={use["id"]: ToolCall(str(use["name"]), {**use["input"]}) for use in uses},
+            text="\n\n".join(block["text"] for block in blocks if block["type"] == "text" and not _is_blank(block)),
+            calls=calls,
             cut_off=_CUT_OFF.get(message.get("stop_reason") or ""),
-            usage=self._usage(message.get("usage") or {}),
+            usage=self._usage(message.get("usage")),
             items=_message("assistant", blocks),
         )
 
-    def _usage(self, counts: Item) -> Usage:
-        if counts.get("input_tokens") is None or counts.get("output_tokens") is None:
+    def _usage(self, counts: object) -> Usage:
+        fresh, output = count(counts, "input_tokens"), count(counts, "output_tokens")
+        read, written = count(counts, "cache_read_input_tokens"), count(counts, "cache_creation_input_tokens") or 0
+        # No request is empty: a gateway writes 0 where it was told nothing.
+        if fresh is None or output is None or not (whole := fresh + (read or 0) + written):
             return Usage()
-        read, written = (counts.get(f"cache_{way}_input_tokens") or 0 for way in ("read", "creation"))
-        whole = counts["input_tokens"] + read + written
-        usage = Usage(input_tokens=whole, cached_tokens=read, output_tokens=int(counts["output_tokens"]))
+        usage = Usage(input_tokens=whole, cached_tokens=read, output_tokens=output)
         return priced(usage, written, "anthropic", self._model)
+
+
+def _is_blank(block: Item) -> bool:
+    return block["type"] == "text" and not (block.get("text") or "").strip()
 
 
 def _message(role: str, blocks: Sequence[Item]) -> Sequence[Item]:
     """The API refuses blank text and empty messages, though it sends both."""
-    content = [block for block in blocks if block["type"] != "text" or block["text"].strip()]
+    content = [block for block in blocks if not _is_blank(block)]
     return [{"role": role, "content": content}] if content else []

@@ -1,13 +1,13 @@
 """Chat Completions, as OpenAI, Gemini, Ollama, vLLM and many others speak it."""
 
-import uuid
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import openai
 
 from skilleval.core.conversation import StopReason, ToolCall
-from skilleval.harnesses.api.openai_provider import OpenAiProvider, call_of, result_of
+from skilleval.harnesses.api.calls import as_sent_back, call_of, with_own_ids
+from skilleval.harnesses.api.openai_provider import OpenAiProvider, result_of
 from skilleval.harnesses.api.provider import Answer, Item, Question
 
 _CUT_OFF: Mapping[str, StopReason] = {"length": "max_tokens", "content_filter": "refusal"}
@@ -42,11 +42,12 @@ class ChatProvider(OpenAiProvider):
         message = choice["message"]
         text = message.get("content") or message.get("refusal") or ""
         if isinstance(text, list):
-            text = "".join(part.get("text", "") for part in text)
-        uses: dict[str, Item] = {}
-        for use in message.get("tool_calls") or ():  # Some servers give no id, or the same one to every call.
-            key = use["id"] if use.get("id") and use["id"] not in uses else f"call_{uuid.uuid4().hex}"
-            uses[key] = {**use, "id": key}
+            text = "".join(part.get("text") or "" for part in text if part.get("type", "text") == "text")
+        uses = with_own_ids(message.get("tool_calls") or (), "id")
+        calls = {key: call_of(use["function"]["name"], use["function"].get("arguments")) for key, use in uses.items()}
+        for key, use in uses.items():
+            use["type"] = "function"
+            use["function"]["arguments"] = as_sent_back(calls[key], use["function"].get("arguments"))
         said = {
             "role": "assistant",
             "content": text,
@@ -54,8 +55,8 @@ class ChatProvider(OpenAiProvider):
         }
         return Answer(
             text=text if text.strip() else "",
-            calls={key: call_of(use["function"]) for key, use in uses.items()},
+            calls=calls,
             cut_off="refusal" if message.get("refusal") else _CUT_OFF.get(choice.get("finish_reason") or ""),
-            usage=self._usage(completion.get("usage") or {}, "prompt_tokens", "completion_tokens"),
+            usage=self._usage(completion.get("usage"), "prompt_tokens", "completion_tokens"),
             items=[{**said, "content": text or None, "tool_calls": list(uses.values())} if uses else said],
         )

@@ -1,6 +1,7 @@
 """One request through either SDK, with all that can go wrong as a `HarnessError`."""
 
 import contextlib
+import datetime
 import email.utils
 import json
 import math
@@ -33,7 +34,8 @@ class Exchange:
     async def ask(self, request: Awaitable[Any], read: Callable[[Item], Answer]) -> Answer:
         """`request` gives a raw response, because the SDKs validate none, and reasoning must go back as it came."""
         try:
-            body = await (await request).http_response.aread()
+            response = (await request).http_response
+            body = await response.aread()
         except self.sdk.APIStatusError as error:
             raise self._refused(error.status_code, error.response.text, error.response.headers) from None
         except self.sdk.APIConnectionError as error:
@@ -43,10 +45,17 @@ class Exchange:
             raise HarnessError(f"The request to {self.host} can't be made: {error}", kind="api_error") from None
         try:
             return read(sound(body))
-        except (ValueError, LookupError, TypeError, AttributeError):
-            message = f"{self.host} answered with something other than a message: "
-            message += excerpt(body.decode("utf-8", "replace"))
-            raise HarnessError(message, kind="api_error", transient=True, usage=Usage(partial=True)) from None
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+            raise self._unreadable(body.decode("utf-8", "replace"), response.headers) from None
+
+    def _unreadable(self, body: str, headers: Mapping[str, str]) -> HarnessError:
+        with contextlib.suppress(ValueError, LookupError, TypeError, RecursionError):
+            if (status := json.loads(body)["error"]["code"]) in range(400, 600):  # A gateway that had sent its 200.
+                return self._refused(status, body, headers)
+        message = f"{self.host} answered with something other than a message: {excerpt(body)}"
+        if body.lstrip().startswith("<"):
+            message += ". That is a web page: check the base URL and any proxy."
+        return HarnessError(message, kind="api_error", transient=True, usage=Usage(partial=True))
 
     def _refused(self, status: int, body: str, headers: Mapping[str, str]) -> HarnessError:
         meant = status
@@ -72,9 +81,11 @@ def _message_in(body: str) -> str:
 
 
 def _retry_after(headers: Mapping[str, str], body: str) -> float | None:
-    header = headers.get("retry-after", "")
-    with contextlib.suppress(ValueError):
-        return seconds if math.isfinite(seconds := float(header)) else None
+    for name, per_second in (("retry-after-ms", 1000), ("retry-after", 1)):
+        with contextlib.suppress(ValueError):
+            if math.isfinite(wait := float(headers.get(name, ""))):
+                return wait / per_second
     with contextlib.suppress(ValueError, OverflowError):
-        return email.utils.parsedate_to_datetime(header).timestamp() - time.time()
+        date = email.utils.parsedate_to_datetime(headers.get("retry-after", ""))
+        return date.replace(tzinfo=date.tzinfo or datetime.UTC).timestamp() - time.time()
     return float(delay[1]) if (delay := _RETRY_DELAY.search(body)) else None

@@ -1,4 +1,4 @@
-"""Clients of the `openai` SDK, for OpenAI and for the servers that speak its APIs. A key goes only to its own."""
+"""Clients of the `openai` SDK, for OpenAI and for the servers that speak its APIs."""
 
 import functools
 import os
@@ -68,7 +68,8 @@ def _connect(provider: str, base_url: str | None, api_key: str | None) -> Connec
         usual = (os.environ.get(vendor.url_variable, "").strip() or vendor.url).rstrip("/")
         url = (url or usual).rstrip("/")
         at_home = url == usual or (url.startswith("https:") and f".{urlsplit(url).hostname}".endswith(vendor.domain))
-        if at_home and api_key is None:
+        if api_key is None:  # As in the vendor's SDK, whatever the base URL.
+            at_home = True
             key = next(filter(None, (os.environ.get(name, "").strip() for name in vendor.key_variables)), "")
             cures[401] = f"Check {vendor.key_variables[0]}, or pass api_key=."
         if not (key or base_url):

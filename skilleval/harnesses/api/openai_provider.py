@@ -5,12 +5,11 @@ from typing import Any
 import openai
 
 from skilleval.core.conversation import ToolCall
-from skilleval.core.text import excerpt
 from skilleval.core.usage import Usage
 from skilleval.harnesses.api import openai_client
-from skilleval.harnesses.api.exchange import Exchange, sound
-from skilleval.harnesses.api.prices import priced
-from skilleval.harnesses.api.provider import Item, Question
+from skilleval.harnesses.api.exchange import Exchange
+from skilleval.harnesses.api.prices import count, priced
+from skilleval.harnesses.api.provider import Question
 from skilleval.harnesses.temperature import refuses_temperature
 
 
@@ -31,23 +30,15 @@ class OpenAiProvider:
             "extra_headers": self._headers,
         }
 
-    def _usage(self, counts: Item, read: str, written: str) -> Usage:
+    def _usage(self, counts: Any, read: str, written: str) -> Usage:
         """`read` and `written` are this API's words for input and output."""
-        if counts.get(read) is None or counts.get(written) is None:
+        whole, output = count(counts, read), count(counts, written)
+        if not whole or output is None:  # No request is empty: a gateway writes 0 where it was told nothing.
             return Usage()
-        whole, details = int(counts[read]), counts.get(f"{read}_details") or {}
-        output = max(int(counts[written]), (counts.get("total_tokens") or 0) - whole)  # Some leave out the reasoning.
-        usage = Usage(input_tokens=whole, cached_tokens=details.get("cached_tokens"), output_tokens=output)
-        return priced(usage, details.get("cache_write_tokens") or 0, self._provider, self._model)
-
-
-def call_of(function: Item) -> ToolCall:
-    """The model writes the arguments as text. If that is no JSON object, the call has failed already."""
-    name, written = str(function["name"]), function.get("arguments") or "{}"
-    try:
-        return ToolCall(name, {**(sound(written) if isinstance(written, str) else written)})
-    except (ValueError, TypeError):
-        return ToolCall(name, output=f"The arguments must be a JSON object, not {excerpt(str(written))}.", failed=True)
+        details = counts.get(f"{read}_details")
+        output = max(output, (count(counts, "total_tokens") or 0) - whole)  # Some leave out the reasoning.
+        usage = Usage(input_tokens=whole, cached_tokens=count(details, "cached_tokens"), output_tokens=output)
+        return priced(usage, count(details, "cache_write_tokens") or 0, self._provider, self._model)
 
 
 def result_of(call: ToolCall) -> str:

@@ -1,9 +1,17 @@
-"""What one model call cost at list prices."""
+"""What one model call used, and its cost at list prices."""
+
+import math
 
 import genai_prices
 from attrs import evolve
 
 from skilleval.core.usage import Usage
+
+
+def count(reported: object, name: str) -> int | None:
+    """A number of tokens in what a server reported, if it is one."""
+    value = reported.get(name) if isinstance(reported, dict) else None
+    return int(value) if isinstance(value, int | float) and 0 <= value < math.inf else None
 
 
 def priced(usage: Usage, cache_writes: int, provider: str, model: str) -> Usage:

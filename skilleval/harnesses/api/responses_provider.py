@@ -8,11 +8,13 @@ import openai
 
 from skilleval.core.conversation import StopReason, ToolCall
 from skilleval.core.text import excerpt
-from skilleval.harnesses.api.openai_provider import OpenAiProvider, call_of, result_of
+from skilleval.harnesses.api.calls import as_sent_back, call_of, with_own_ids
+from skilleval.harnesses.api.openai_provider import OpenAiProvider, result_of
 from skilleval.harnesses.api.provider import Answer, Item, Question
 from skilleval.harnesses.retries import http_error
 
 _FAILURES = {"server_error": 500, "rate_limit_exceeded": 429}
+_SAID = ("output_text", "text", "refusal")
 _WITHOUT_REASONING = re.compile(r"gpt-[34]|^chatgpt-|-chat-latest$")  # They refuse a request for it.
 
 
@@ -39,20 +41,24 @@ class ResponsesProvider(OpenAiProvider):
         return await self._exchange.ask(self._client.responses.with_raw_response.create(**arguments), self._answer)
 
     def _answer(self, response: Item) -> Answer:
-        usage = self._usage(response.get("usage") or {}, "input_tokens", "output_tokens")
+        usage = self._usage(response.get("usage"), "input_tokens", "output_tokens")
         if response.get("status") not in ("completed", "incomplete", None):
             error = response["error"]
             message = f"The response failed: {excerpt(str(error['message']), 1000)}."
             spent = usage if usage.tokens else None
             raise http_error(_FAILURES.get(error.get("code"), 400), message, usage=spent)
         items = list(response["output"])
-        parts = [part for item in items if item["type"] == "message" for part in item["content"]]
+        parts = [part for item in items if item["type"] == "message" for part in item.get("content") or ()]
         while items and items[-1]["type"] == "reasoning":  # The API takes reasoning back only with what followed it.
             items.pop()
-        texts = (part.get("text") or part.get("refusal") or "" for part in parts)
+        texts = (part.get("text") or part.get("refusal") or "" for part in parts if part["type"] in _SAID)
+        uses = with_own_ids((item for item in items if item["type"] == "function_call"), "call_id")
+        calls = {key: call_of(use["name"], use.get("arguments")) for key, use in uses.items()}
+        for key, use in uses.items():
+            use["arguments"] = as_sent_back(calls[key], use.get("arguments"))
         return Answer(
             text="\n\n".join(text for text in texts if text.strip()),
-            calls={item["call_id"]: call_of(item) for item in items if item["type"] == "function_call"},
+            calls=calls,
             cut_off=_cut_off(response, parts),
             usage=usage,
             items=items,

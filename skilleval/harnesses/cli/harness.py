@@ -13,10 +13,11 @@ from typing import ClassVar
 from attrs import evolve, field, frozen
 
 from skilleval.core.conversation import Reply, Request
-from skilleval.core.errors import HarnessError, WorkspaceError
+from skilleval.core.errors import ArgumentError, HarnessError, WorkspaceError
 from skilleval.core.secrets import redact
 from skilleval.core.skill import Skill
 from skilleval.core.text import clean, shorten
+from skilleval.harnesses.api.vendors import VENDORS, provider_named
 from skilleval.harnesses.base import ModelHarness
 from skilleval.harnesses.cli import program
 from skilleval.harnesses.cli.events import Reader
@@ -73,6 +74,10 @@ class CliHarness(ModelHarness, ABC):
     _installation: ClassVar[str]
     _skills_folder: ClassVar[str]
 
+    def __attrs_post_init__(self) -> None:
+        if not self._model_id():
+            raise ArgumentError(f'"{self._model}" names no model. Put its id after the slash.')
+
     @abstractmethod
     def _credentials(self, env: Mapping[str, str]) -> Mapping[str, str]:
         """The variables that sign the program in. Raises `HarnessError` if there are none."""
@@ -85,6 +90,7 @@ class CliHarness(ModelHarness, ABC):
         """Raise `HarnessError`, naming the cure, if the program or its credentials are missing. It costs nothing."""
         self._find_program()
         self._credentials(self.env)
+        self._require_server()
         if self.tools:
             require_mcp()
 
@@ -104,6 +110,15 @@ class CliHarness(ModelHarness, ABC):
             names = {f"mcp__{tools.name}__{tool.wire_name}": tool.name for tool in offered} if tools else {}
             reply = self._turn(path, start, Progress(resumed, names))
         return self._stamped(reply, request)
+
+    def _require_server(self) -> None:
+        server, (vendor, slash, _) = self._server(), self._model_id().partition("/")
+        if server and not server.lower().startswith(("http://", "https://")):
+            raise HarnessError("The base URL must begin with https:// or http://. Correct it.", kind="model_error")
+        # A gateway, a cloud or a wrapper may well serve another vendor's model.
+        if slash and provider_named(vendor) in VENDORS and not (server or self.env or self.executable):
+            cure = f'Pass "{self._model}" in place of the harness, or a gateway as base_url=.'
+            raise HarnessError(f"{self._title} can't reach a model of {vendor}. {cure}", kind="model_error")
 
     def _turn(self, path: str, start: Start, progress: Progress) -> Reply:
         invocation, workspace = self._invocation(start), start.workspace

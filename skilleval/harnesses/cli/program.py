@@ -10,6 +10,7 @@ import tempfile
 import threading
 from pathlib import Path
 
+from skilleval.core.errors import ArgumentError
 from skilleval.core.fields import StrPath
 from skilleval.workspace.environment import search_path
 
@@ -21,6 +22,8 @@ _ASKING = threading.Lock()
 
 def named(value: StrPath | None) -> str | None:
     """A bare name stays one, to be found on `PATH`. A path must not change its meaning inside the workspace."""
+    if not isinstance(value, str | os.PathLike | None):
+        raise ArgumentError(f"executable is one program's name or path, not {value!r}. Put arguments in a script.")
     if value is None or (isinstance(value, str) and not os.path.dirname(value)):
         return value
     return os.path.abspath(os.path.expanduser(value))
