@@ -41,7 +41,9 @@ def _is_case(entry: dict[str, Any], site: Site) -> bool:
 
 def _is_one_case(root: Value) -> bool:
     data = root.data
-    return isinstance(data, dict) and not has(data, names.CASES) and has(data, names.PROMPT) and has(data, _GRADED_BY)
+    if not isinstance(data, dict) or has(data, names.CASES):
+        return False
+    return has(data, names.PROMPT) and has(data, (*_GRADED_BY, *names.SETUP))
 
 
 def read_evals(root: Value, site: Site, locate: fixtures.Locate, finish: Callable[[Draft], None]) -> Contents:

@@ -71,7 +71,8 @@ class Catalogue:
         for name in (declared, *(folder.name.removesuffix("-workspace") for folder in within), file.name.split(".")[0]):
             if name and (found := _nearest(self._named.get((spot.repository, name), []), file)):
                 return found
-        if around or declared or file.parent.parent.name in layout.EVAL_FOLDERS:
+        # A repository's one evals.json may still bear a name that its skill has since lost.
+        if around or (declared and file.stem != "evals") or file.parent.parent.name in layout.EVAL_FOLDERS:
             return around
         if spot.repository is None or spot.repository not in file.parents[:2]:
             return None

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from skilleval.core import fields
@@ -48,18 +49,23 @@ def read_workspace(draft: Draft, holders: Iterable[Value], site: Site, locate: L
 
 
 def _stage(draft: Draft, value: Value, site: Site, locate: Locate) -> bool:
-    if not isinstance(value.data, str):
+    if not (isinstance(value.data, str) and (found := _by_path_or_name(value, site, locate))):
         return False
-    try:
-        place, source = _fixture(value, site, locate)
-    except FixtureError:
-        return False
-    is_folder = isinstance(source, Path) and source.is_dir()
+    place, source = found
+    is_folder = source.is_dir()
     if not is_folder and ("fixture" not in key_of(value).lower() or place.endswith((".sh", ".py", ".js", ".mjs"))):
         return False  # It may be a script that makes the workspace.
     with draft.reading(value):
         add(draft, value, "." if is_folder else place, source, site)
     return True
+
+
+def _by_path_or_name(value: Value, site: Site, locate: Locate) -> tuple[str, Path] | None:
+    for folder in ("", "fixtures/"):
+        with suppress(FixtureError):
+            place, source = locate(folder + relative(value), site)
+            return fields.place(place), source
+    return None
 
 
 def _brings_the_skill(source: Path, skill: Path) -> bool:

@@ -11,7 +11,7 @@ def _keys(written: str) -> tuple[str, ...]:
 
 # At the top of a file
 SKILL = _keys("skill_name skill")
-CASES = _keys("evals cases test_cases tests evaluations eval_cases test_prompts")
+CASES = _keys("evals cases test_cases tests evaluations eval_cases test_prompts tasks probes")
 COMMON_CHECKS = _keys("common_assertions shared_assertions global_assertions")
 TRIGGERS = _keys("triggers queries eval_queries trigger_evaluation trigger_evals trigger_tests trigger_cases")
 
@@ -22,6 +22,7 @@ PROMPT = (
     *_keys("prompt input question user_request task query user_prompt user_input user_message user_query"),
     *CONVERSATION,
 )
+LATER_TURNS = _keys("user_replies follow_ups followups follow_up_prompts")
 REQUEST = _keys("request prompt text")  # in a prompt that is a map
 EXPECTED_OUTPUT = _keys(
     "expected_output ground_truth expected_result expected_outcome expected_response expected_answer reference_answer"

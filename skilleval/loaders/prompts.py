@@ -15,6 +15,7 @@ def read_turns(entry: Value) -> list[str]:
     if isinstance(prompt.data, dict):
         prompt = prompt.first(*names.REQUEST)
     first, *later = map(filled, prompt.items() if prompt.keys[-1] in names.CONVERSATION else [prompt])
+    later += map(filled, entry.first(*names.LATER_TURNS).items())
     if context := entry["context"]:
         first = f"{first.rstrip()}\n\nContext:\n{_context(context)}"
     return [first, *later]

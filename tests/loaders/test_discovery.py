@@ -35,7 +35,7 @@ def test_a_file_elsewhere_is_tied_by_the_name_that_it_gives(write):
 
 
 def test_a_name_that_fits_no_skill_gets_a_warning(write):
-    root = write("skills/sums", files={"qa/evals.json": {"skill_name": "summs", **EVALS}}, git=True)
+    root = write("skills/sums", "skills/other", files={"qa/evals.json": {"skill_name": "summs", **EVALS}}, git=True)
     [suite] = load_suites(root)
     assert suite.skills == ()
     assert 'Did you mean "sums"?' in suite.findings[0].message

@@ -1,0 +1,127 @@
+"""Names and shapes that authors make up for their own runners."""
+
+import pytest
+
+from skilleval import Trigger, load_suite, load_suites
+from skilleval.assertions import Contains, Criterion, Regex
+
+CASE = {"id": 1, "prompt": "Sum it.", "expected_output": "42", "assertions": ["Adds"]}
+
+
+def test_camel_case_gives_the_same_suite(load):
+    plain = load({"skill_name": "sums", "test_cases": [{**CASE, "should_trigger": True, "must_not": ["Sings"]}]})
+    keys = {"userPrompt": "Sum it.", "expectedOutput": "42", "passCriteria": ["Adds"], "mustNot": ["Sings"]}
+    camel = load({"skillName": "sums", "testCases": [{"id": 1, "shouldTrigger": True, **keys}]})
+    assert (camel, camel.findings) == (plain, ())
+
+
+@pytest.mark.parametrize("key", ["expected_sections", "requiredHeadings", "should_not_mention", "format_checks"])
+def test_a_key_named_like_a_check_is_graded_beside_the_expected_output(case, key):
+    first, second = case(expected_output="A table", **{key: ["Totals"]}).assertions
+    assert (first, second.text.endswith(f"{key}: Totals")) == (Criterion("A table"), True)
+
+
+@pytest.mark.parametrize("key", ["expected_skill", "should_route_to", "required_env"])
+def test_a_key_on_routing_or_on_the_runners_needs_is_no_check(load, key):
+    suite = load({"evals": [{**CASE, key: "sums"}]})
+    assert (suite.cases[0].assertions, [found.rule for found in suite.findings]) == (
+        (Criterion("Adds"),),
+        ["unread-keys"],
+    )
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ({"type": "output_contains", "substring": "42"}, Contains("42")),
+        ({"type": "response-matches", "pattern": r"\d"}, Regex(r"\d")),
+        ({"type": "file_contains", "path": "a.md", "value": "42"}, Contains("42", path="a.md")),
+        ({"type": "contains_all", "keywords": ["4", "2"]}, Contains(("4", "2"))),
+    ],
+)
+def test_a_type_may_name_what_it_searches(case, written, meant):
+    assert case(assertions=[written]).assertions == (meant,)
+
+
+@pytest.mark.parametrize(
+    "written", [{"type": "not_contains", "text": "TODO"}, {"type": "behavior_lacks", "text": "Tidy", "pattern": "TODO"}]
+)
+def test_the_judge_is_told_what_the_prose_leaves_out(case, written):
+    [criterion] = case(assertions=[written]).assertions
+    assert all(part in criterion.text for part in written.values())
+
+
+def test_replies_are_later_turns(case):
+    assert [turn.prompt for turn in case(user_replies=["Yes."], assertions=["Adds"]).turns] == ["Sum it.", "Yes."]
+
+
+@pytest.mark.parametrize(
+    ("keys", "place", "source"),
+    [
+        ({"files": [{"path": "in/b.csv", "source": "fixtures/shop/a.csv"}]}, "in/b.csv", "a.csv"),
+        ({"input_files": [{"source": "fixtures/shop/a.csv"}]}, "fixtures/shop/a.csv", "a.csv"),
+        ({"state_fixture": "fixtures/shop/a.csv"}, "fixtures/shop/a.csv", "a.csv"),
+        ({"fixture": "shop"}, ".", "shop"),
+    ],
+)
+def test_fixtures_are_staged_however_they_are_named(load, keys, place, source):
+    suite = load({"evals": [{**CASE, **keys}]}, files={"evals/fixtures/shop/a.csv": "1"})
+    assert ({at: path.name for at, path in suite.cases[0].files.items()}, suite.findings) == ({place: source}, ())
+
+
+def test_a_source_may_not_leave_the_skill(write):
+    case = {**CASE, "files": [{"path": "a.txt", "source": "../secret.txt"}]}
+    root = write("sums", files={"secret.txt": "x", "sums/evals/evals.json": {"evals": [case]}})
+    assert "leads outside" in load_suite(root / "sums").cases[0].error
+
+
+@pytest.mark.parametrize(
+    ("key", "yes", "no"),
+    [
+        ("expected", "should_trigger", "should_not_trigger"),
+        ("expected", "trigger", "skip"),
+        ("expected", True, False),
+        ("expect", "Trigger", "no-trigger"),
+        ("label", "positive", "near miss"),
+    ],
+)
+def test_a_label_may_be_a_word(load, key, yes, no):
+    suite = load({"cases": [{"input": "Sum", key: yes}, {"input": "Sing", key: no}]}, "triggers.json")
+    assert (suite.triggers, suite.cases, suite.findings) == ((Trigger("Sum", True), Trigger("Sing", False)), (), ())
+
+
+@pytest.mark.parametrize("answer", ["positive", "skip", "paris"])
+def test_one_word_under_expected_stays_an_answer_without_a_skill(write, answer):
+    [suite] = load_suites(write(files={"evals/quiz.json": [{"prompt": "Which?", "expected": answer}]}, git=True))
+    assert (suite.triggers, suite.cases[0].assertions) == ((), (Criterion(answer),))
+
+
+def test_a_sentence_that_explains_a_label_costs_no_trial(load):
+    suite = load([{"prompt": "Sum", "should_trigger": True, "expected_behavior": "Loads the skill"}], "triggers.json")
+    assert (suite.triggers, suite.cases) == ((Trigger("Sum", True),), ())
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        [{"query": "A", "should_trigger": "a", "should_not_trigger": ["b"]}],
+        [{"query": "A", "expected": "a", "should_not_trigger": ["b"]}],
+    ],
+)
+def test_a_trigger_may_name_the_skills_that_should_and_should_not_open(write, content):
+    suites = load_suites(write("skills/a", "skills/b", files={"evals/routes.json": content}, git=True))
+    assert [suite.triggers for suite in suites] == [(Trigger("A", True, skill="a"),), (Trigger("A", False, skill="b"),)]
+
+
+@pytest.mark.parametrize(
+    ("skills", "top", "tested", "rules"),
+    [
+        (["project", "other"], {}, ["project"], []),
+        (["sums"], {"skill_name": "old-name"}, ["sums"], ["skill-name-differs"]),
+        (["sums", "other"], {}, [], ["no-skill"]),
+    ],
+)
+def test_a_repositorys_evals_test_its_main_skill_or_say_that_they_test_none(write, skills, top, tested, rules):
+    files = {"evals/evals.json": {**top, "evals": [CASE]}, "evals/_template/evals.json": {"evals": [CASE]}}
+    [suite] = load_suites(write(*(f"skills/{name}" for name in skills), files=files, git=True))
+    assert ([skill.name for skill in suite.skills], [found.rule for found in suite.findings]) == (tested, rules)
