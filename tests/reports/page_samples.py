@@ -1,6 +1,6 @@
 """Results for the page's tests, its benchmark and its screenshot.
 
-`python -m tests.reports.page_samples` makes docs/report.png again.
+`python -m tests.reports.page_samples` makes docs/report.png again, and needs Pillow for that.
 """
 
 import itertools
@@ -61,8 +61,8 @@ def example_run(folder, *, faults=(False, True), sandbox=True):
     suite = evolve(suite, neighbours=[load_skill(folder / "announcements")])
     with ScriptedModel(SCRIPT) as steady, ScriptedModel(with_faults()) as faulty:
         judge, shaky = (
-            ApiAgent("anthropic/claude-sonnet-4-6", base_url=model.url, api_key="no-key-needed", label=label)
-            for model, label in ((steady, "scripted"), (faulty, "scripted-with-faults"))
+            ApiAgent(f"anthropic/{name}", base_url=model.url, api_key="no-key-needed")
+            for model, name in ((steady, "scripted"), (faulty, "scripted-with-faults"))
         )
         agents = [shaky if fault else judge for fault in faults]
         return run_suite(suite, agents, judge=Judge(judge), trials=3, sandbox=sandbox, progress=False)
@@ -99,16 +99,20 @@ def many(cases, trials, *, output=300):
 
 
 def screenshot(target):
+    from PIL import Image
     from playwright.sync_api import sync_playwright
 
     with tempfile.TemporaryDirectory() as scratch:
         html = to_html(example_run(Path(scratch)))
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        page = playwright.chromium.launch(
+            executable_path=shutil.which("chromium"), args=["--disable-lcd-text"]
+        ).new_page()
         page.set_viewport_size({"width": 1180, "height": 900})
         page.set_content(html)
         height = page.locator("#triggers").bounding_box()["y"] - 8
         page.screenshot(path=target, full_page=True, clip={"x": 0, "y": 0, "width": 1180, "height": height})
+    Image.open(target).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(target, optimize=True)
 
 
 if __name__ == "__main__":

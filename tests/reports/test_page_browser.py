@@ -136,6 +136,13 @@ def test_the_filter_and_the_search_leave_what_matches(visit, example):
     assert (len(rows(page, "cases")), len(rows(page, "triggers"))) == (3, 8)
 
 
+def test_the_filter_drops_a_suite_that_passed_and_keeps_a_case_that_passed_despite_an_error(visit):
+    page = visit(to_html(results(trial(), name="sound") + results(trial(), trial(), crash(), name="shaky")))
+    page.check("#failures")
+    assert words(page, "#cases h3:visible") == "shaky"
+    assert "PASS 2/2 (2 of 3 graded)" in words(page, "#cases tbody:visible")
+
+
 def test_the_keyboard_alone_filters_opens_steps_and_comes_back(visit, example):
     page = visit(to_html(example))
 

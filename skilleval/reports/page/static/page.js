@@ -31,6 +31,7 @@ function filter() {
     list.matches = list.rows.filter(fits);
     const shown = new Set(list.matches.slice(0, list.limit));
     for (const row of list.rows) if (row.hidden === shown.has(row)) row.hidden = !row.hidden;
+    list.card.hidden = !shown.size && list.card.parentElement.querySelectorAll(".card").length > 1;
     list.more.hidden = shown.size === list.rows.length;
     list.button.hidden = shown.size === list.matches.length;
     list.note.textContent = `${count(shown.size)} of ${count(list.rows.length)} ${kind} shown`;
