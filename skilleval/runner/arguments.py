@@ -24,6 +24,8 @@ from skilleval.reading.skill_file import skill_file
 
 Tier = Literal["checks", "triggers", "evals"]
 TIERS: tuple[Tier, ...] = ("checks", "triggers", "evals")
+Only = Literal["new", "modified", "failed"]
+_ONLY: tuple[Only, ...] = ("new", "modified", "failed")
 
 SuitesLike: TypeAlias = Suite | Skill | StrPath | Iterable[Suite | Skill | StrPath]
 _Harnesses: TypeAlias = Harness | str | Iterable[Harness | str]
@@ -107,6 +109,21 @@ def as_tiers(tiers: str | Iterable[str]) -> tuple[str, ...]:
         if tier not in TIERS:
             raise ArgumentError(f'"{tier}" is not a tier. {suggestion(str(tier), TIERS)}')
     return chosen
+
+
+def as_only(only: str | Iterable[str] | None, store: object) -> frozenset[str]:
+    """Empty where nothing is narrowed."""
+    if only is None:
+        return frozenset()
+    chosen = fields.words(only) if isinstance(only, Iterable) else ()
+    if not chosen:
+        raise ArgumentError(f"only takes one or several of {listing(_ONLY)}, not {only!r}.")
+    for word in chosen:
+        if word not in _ONLY:
+            raise ArgumentError(f'only can\'t be "{word}". {suggestion(str(word), _ONLY)}')
+    if store is None:
+        raise ArgumentError('only= chooses by earlier results, so it needs a store. Pass store="eval-results".')
+    return frozenset(chosen)
 
 
 def _repeated(names: Iterable[str]) -> str:

@@ -1,43 +1,88 @@
 """All trials of one case on one harness."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import cast
 
 from skilleval.core.errors import SetupError
 from skilleval.core.trial import Trial
 from skilleval.runner.trial_task import TrialTask
+from skilleval.runner.work import Task
+from skilleval.workspace.digests.stamps import with_agent
+from skilleval.workspace.rebuild import RebuildError
 
 
 class CaseJob:
-    """`tasks` are distinct objects, in the order of their results. A case that can't start has one trial."""
+    """`tasks` are distinct objects, in the order of their results. A case that can't start has one trial.
 
-    __slots__ = ("_trials", "tasks")
+    `agent` gives the harness's fingerprint. `not_rebuilt` says why trials ran that were only to be graded again.
+    """
 
-    def __init__(self, tasks: Sequence[TrialTask]) -> None:
+    __slots__ = ("_held", "_regrades", "_scout", "_trials", "agent", "expected", "foregone", "not_rebuilt", "tasks")
+
+    def __init__(self, tasks: Sequence[TrialTask], agent: Callable[[], str]) -> None:
         known = tasks[0].foregone()
-        self.tasks = tasks[:1] if known else tasks
-        self._trials: dict[TrialTask, Trial] = {tasks[0]: known} if known else {}
+        self.tasks, self.agent, self.foregone = tasks[:1] if known else tasks, agent, known is not None
+        self.expected = 0 if known else len(tasks)
+        self.not_rebuilt: tuple[str, ...] = ()
+        self._trials: dict[Task, Trial] = {tasks[0]: known} if known else {}
+        self._regrades: dict[Task, TrialTask] = {}
+        self._scout: TrialTask | None = None
+        self._held: Sequence[TrialTask] = ()
 
-    @property
-    def expected(self) -> int:
-        return len(self.tasks)
+    def reuse(self, task: TrialTask, trial: Trial | None) -> None:
+        """Take a kept trial for the task's result, or else do without one."""
+        self.expected -= 1
+        if trial is None:
+            self.tasks = [each for each in self.tasks if each is not task]
+        else:
+            self._trials[task] = trial
 
-    def sample(self) -> TrialTask | None:
-        return next(iter(self._open()), None)
+    def regrade(self, task: TrialTask, instead: Task) -> None:
+        """The task itself then runs only if the kept workspace can't be rebuilt."""
+        self._regrades[instead] = task
 
-    def start(self) -> Sequence[TrialTask]:
+    def sample(self) -> Task | None:
+        return next(iter(self._to_run() or self._regrades), None)
+
+    def start(self) -> Sequence[Task]:
         """With a set-up, one trial goes ahead and shows whether that works."""
-        return self._open()[:1] if self.tasks[0].case.setup else self._open()
+        runs = self._to_run()
+        if runs and runs[0].case.setup:
+            self._scout, self._held, runs = runs[0], runs[1:], runs[:1]
+        return [*self._regrades, *runs]
 
-    def finish(self, task: TrialTask, result: Trial) -> Sequence[TrialTask]:
-        self._trials[task] = result
-        if not (task.case.setup and task is self.tasks[0]):
+    def finish(self, task: Task, result: Trial) -> Sequence[Task]:
+        error = result.error or ""
+        if original := self._regrades.pop(task, None):
+            if error.startswith(RebuildError.kind):
+                self.not_rebuilt += (error.partition(": ")[2],)
+                self.expected += 1
+                return [original]
+            task = original
+        self._trials[task] = with_agent(result, self.agent()) if result.fingerprints else result
+        if task is not self._scout:
             return ()
-        if (result.error or "").startswith(SetupError.kind):
-            self.tasks = [task]
-        return self._open()
+        if error.startswith(SetupError.kind):
+            self.tasks = [each for each in self.tasks if each not in self._held]
+            self.expected -= len(self._held)
+            return ()
+        return self._held
+
+    def kept(self, result: Trial) -> Trial | None:
+        """A result as this job holds it, or `None` if it was set aside."""
+        return next((trial for trial in reversed(self._trials.values()) if trial.id == result.id), None)
+
+    def settled(self) -> list[Trial]:
+        return list(self._trials.values())
 
     def trials(self) -> list[Trial]:
-        return [self._trials.get(task) or task.unrun("cancelled: the run was interrupted") for task in self.tasks]
+        stand_ins = {task: instead for instead, task in self._regrades.items()}
+        return [self._trials.get(task) or _interrupted(stand_ins.get(task, task)) for task in self.tasks]
 
-    def _open(self) -> list[TrialTask]:
-        return [task for task in self.tasks if task not in self._trials]
+    def _to_run(self) -> list[TrialTask]:
+        graded_only = set(self._regrades.values())
+        return [task for task in self.tasks if task not in self._trials and task not in graded_only]
+
+
+def _interrupted(task: Task) -> Trial:
+    return cast(Trial, task.unrun("cancelled: the run was interrupted"))

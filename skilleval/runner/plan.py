@@ -14,6 +14,7 @@ from skilleval.core.text import counted, listing
 from skilleval.core.trial import Arm
 from skilleval.harnesses.protocol import Harness
 from skilleval.judge.grading import JudgeLike
+from skilleval.runner.agents import Agents
 from skilleval.runner.answers import eval_files_around
 from skilleval.runner.arguments import judge_for
 from skilleval.runner.case_job import CaseJob
@@ -41,16 +42,18 @@ class Plan:
     def __init__(self, suites: Sequence[Suite], harnesses: Mapping[str, Sequence[Harness]], design: Design) -> None:
         self.suites = [_with_findings(suite, harnesses.get(suite.name, ()), design.tiers) for suite in suites]
         conditions = _hiding_answers(suites, design) if harnesses else design.conditions
+        self.conditions = conditions
         # Many suites share a query's run, so it hides what any of their cases hides from itself.
         own = (path for suite in suites if suite.triggers for case in suite.cases for path in (case.source, *case.hide))
-        self.triggers = TriggerPlan(design.sampling, conditions.hiding(filter(None, own)))
+        agents = Agents()
+        self.triggers = TriggerPlan(design.sampling, conditions.hiding(filter(None, own)), agents)
         self.cases: dict[str, list[CaseJob]] = {suite.name: [] for suite in suites}
         for suite in suites:
             theirs = harnesses.get(suite.name, ())
             if "triggers" in design.tiers:
                 self.triggers.add(suite, [harness for harness in theirs if suite.allows(harness.model)])
             if "evals" in design.tiers:
-                self.cases[suite.name] += _case_jobs(suite, theirs, design, conditions)
+                self.cases[suite.name] += _case_jobs(suite, theirs, design, conditions, agents)
         checked = "checks" in design.tiers and any(suite.skills or suite.sources for suite in suites)
         if not (checked or self.triggers or any(self.cases.values())):
             raise ArgumentError(_why_empty(self.suites, design.tiers))
@@ -70,7 +73,9 @@ class Plan:
         )
 
 
-def _case_jobs(suite: Suite, harnesses: Sequence[Harness], design: Design, conditions: Conditions) -> Iterator[CaseJob]:
+def _case_jobs(
+    suite: Suite, harnesses: Sequence[Harness], design: Design, conditions: Conditions, agents: Agents
+) -> Iterator[CaseJob]:
     """Case by case with the arms in turn, so that whatever drifts during a run meets both alike."""
     judge = judge_for(suite, design.judge)
     arms: list[tuple[Arm, tuple[Skill, ...]]] = [("skill", suite.skills)]
@@ -80,7 +85,8 @@ def _case_jobs(suite: Suite, harnesses: Sequence[Harness], design: Design, condi
         for case in (case for case in suite.cases if suite.allows(harness.model, case)):
             rounds = design.trials or case.trials or suite.trials or 1
             yield CaseJob(
-                [TrialTask(suite.name, case, harness, skills, arm, judge, conditions) for arm, skills in arms * rounds]
+                [TrialTask(suite.name, case, harness, skills, arm, judge, conditions) for arm, skills in arms * rounds],
+                agents.of(harness),
             )
 
 

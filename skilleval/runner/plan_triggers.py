@@ -9,9 +9,11 @@ from skilleval.core.text import listing, suggestion
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
 from skilleval.harnesses.protocol import Harness
 from skilleval.reading.skill_file import load_skill
+from skilleval.runner.agents import Agents
 from skilleval.runner.conditions import Conditions
 from skilleval.runner.query_job import QueryJob, Sampling
 from skilleval.runner.trigger_task import TriggerTask
+from skilleval.workspace.digests import stamps
 
 
 class NoSkill(LookupError):
@@ -21,10 +23,10 @@ class NoSkill(LookupError):
 class TriggerPlan:
     """Suites that put one query to one harness, with the same skills on offer, share a job."""
 
-    def __init__(self, sampling: Sampling, conditions: Conditions) -> None:
-        self._sampling, self._conditions = sampling, conditions
+    def __init__(self, sampling: Sampling, conditions: Conditions, agents: Agents | None = None) -> None:
+        self._sampling, self._conditions, self._agents = sampling, conditions, agents or Agents()
         self._offers: dict[tuple[Skill, ...], tuple[Skill, ...]] = {}
-        self._jobs: dict[tuple[int, int, str], QueryJob] = {}
+        self._jobs: dict[tuple[int, int, str, str], QueryJob] = {}
         self._unlisted: dict[tuple[int, int], dict[str, str]] = {}
         self._asked: dict[str, list[tuple[QueryJob, Trigger, Skill] | TriggerResult]] = {}
 
@@ -40,6 +42,7 @@ class TriggerPlan:
             return
         offered = on_offer(suite)
         offered = self._offers.setdefault(offered, offered)
+        offer = stamps.on_offer((*suite.skills, *suite.neighbours))
         unreadable = {skill: error for skill in suite.skills if (error := _load_error(skill))}
         asked = self._asked.setdefault(suite.name, [])
         for harness in harnesses:
@@ -52,18 +55,19 @@ class TriggerPlan:
                 if skill in unreadable:
                     asked.append(_unrun(suite, trigger, skill.name, harness, unreadable[skill]))
                 else:
-                    asked.append((job := self._job(harness, offered, trigger.query), trigger, skill))
-                    job.watch(skill)
+                    asked.append((job := self._job(harness, offered, offer, trigger.query), trigger, skill))
+                    job.watch(suite.name, trigger, skill)
 
     def results(self, suite: str) -> list[TriggerResult]:
         asked = self._asked.get(suite, ())
         return [each if isinstance(each, TriggerResult) else each[0].result(suite, *each[1:]) for each in asked]
 
-    def _job(self, harness: Harness, offered: tuple[Skill, ...], query: str) -> QueryJob:
+    def _job(self, harness: Harness, offered: tuple[Skill, ...], offer: str, query: str) -> QueryJob:
         setting = id(harness), id(offered)
-        if (key := (*setting, query)) not in self._jobs:
+        if (key := (*setting, offer, query)) not in self._jobs:
             task = TriggerTask(query, harness, offered, (), self._sampling.turns, self._conditions)
-            self._jobs[key] = QueryJob(task, self._sampling, self._unlisted.setdefault(setting, {}))
+            unlisted = self._unlisted.setdefault(setting, {})
+            self._jobs[key] = QueryJob(task, self._sampling, unlisted, offer, self._agents.of(harness))
         return self._jobs[key]
 
 

@@ -1,7 +1,8 @@
 """The runs of one query on one harness: as few as decide it for every suite that asks."""
 
+import functools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from attrs import evolve, frozen
 
@@ -9,6 +10,7 @@ from skilleval.core.skill import Skill
 from skilleval.core.suite import Trigger
 from skilleval.core.trigger_result import TriggerResult, TriggerRun, reading, runs_to_decide
 from skilleval.runner.trigger_task import TriggerTask
+from skilleval.workspace.digests.stamps import of_query
 
 RUNS, TURNS = 3, 5
 
@@ -23,21 +25,43 @@ class Sampling:
 
 
 class QueryJob:
-    """`unlisted` gathers the skills whose descriptions this harness does not show. All of its queries share it."""
+    """`unlisted` gathers the skills whose descriptions this harness does not show. All of its queries share it.
 
-    def __init__(self, task: TriggerTask, sampling: Sampling, unlisted: dict[str, str]) -> None:
+    `offer` is the digest of the skills' descriptions, and `agent` gives the harness's. `askers` share the runs.
+    """
+
+    def __init__(
+        self, task: TriggerTask, sampling: Sampling, unlisted: dict[str, str], offer: str, agent: Callable[[], str]
+    ) -> None:
         self.task, self.sampling, self._unlisted = task, sampling, unlisted
+        self._offer, self._agent = offer, agent
+        self.askers: list[tuple[str, Trigger, Skill]] = []
+        self.called_off = False
+        self._recalled: Mapping[str, str] = {}
         self.runs: list[TriggerRun] = []
-        self._pending = 0
+        self._pending = self._reused = 0
         self._foreseen: dict[str, str] = {}
 
-    def watch(self, skill: Skill) -> None:
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        # A miss after two turns is not a miss after five.
+        turns = "" if self.sampling.turns == TURNS else f"t{self.sampling.turns}"
+        return of_query(self.task.query, self._offer, self._agent() + turns)
+
+    def reuse(self, runs: Sequence[TriggerRun], void: Mapping[str, str]) -> None:
+        """Begin with kept runs. `void` stands in for their replies, which a committed file lacks."""
+        self.runs, self._recalled = list(runs), void
+        self._reused = len(runs)
+        self._unlisted.update(void)
+
+    def watch(self, suite: str, trigger: Trigger, skill: Skill) -> None:
+        self.askers.append((suite, trigger, skill))
         if skill not in self.task.watched:
             self.task = evolve(self.task, watched=(*self.task.watched, skill))
 
     @property
     def expected(self) -> int:
-        return len(self.runs) + (self._pending or self._needed())
+        return len(self.runs) - self._reused + (self._pending or self._needed())
 
     def sample(self) -> TriggerTask | None:
         return self.task if self._needed() else None
@@ -51,7 +75,7 @@ class QueryJob:
 
     def finish(self, task: TriggerTask, result: TriggerRun) -> Sequence[TriggerTask]:
         self._pending -= 1
-        self.runs.append(result)
+        self.runs.append(evolve(result, fingerprint=self.fingerprint))
         if result.reply:
             self._unlisted.update(result.reply.unlisted)
         return self._further()
@@ -77,7 +101,7 @@ class QueryJob:
 
     def _needed(self) -> int:
         """The fewest further runs that could decide the query for every skill for which it can still be decided."""
-        left = self.sampling.runs - len(self.runs)
+        left = 0 if self.called_off else self.sampling.runs - len(self.runs)
         if not self.sampling.decide_early:
             return max(left, 0)
         needs = (self._needed_for(skill.name) for skill in self.task.watched)
@@ -93,7 +117,7 @@ class QueryJob:
         if any(skill in run.explicit for run in self.runs):
             return None
         causes = (run.reply.unlisted.get(skill) for run in self.runs if run.reply)
-        return next(filter(None, causes), self._foreseen.get(skill))
+        return next(filter(None, causes), self._recalled.get(skill) or self._foreseen.get(skill))
 
 
 def _names(query: str, skill: Skill) -> bool:

@@ -4,15 +4,20 @@ import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 
-from skilleval.core.errors import ArgumentError
-from skilleval.core.fields import require_count
 from skilleval.core.results import Results
 from skilleval.judge.grading import JudgeLike
-from skilleval.reading.skill_file import SkillsLike, as_skills
-from skilleval.runner.arguments import TIERS, HarnessesLike, SuitesLike, Tier, as_suites, as_tiers, harnesses_by_suite
+from skilleval.reading.skill_file import SkillsLike
+from skilleval.runner.arguments import (
+    TIERS,
+    HarnessesLike,
+    Only,
+    SuitesLike,
+    Tier,
+    as_only,
+)
 from skilleval.runner.conditions import Conditions
 from skilleval.runner.events import Event
-from skilleval.runner.plan import Design, Plan
+from skilleval.runner.preparing import StoreLike, as_store, design_of, prepare
 from skilleval.runner.progress import Progress
 from skilleval.runner.query_job import RUNS, TURNS, Sampling
 from skilleval.runner.sweep import Sweep
@@ -30,6 +35,8 @@ def run_suite(
     decide_early: bool = True,
     baseline: bool | SkillsLike = True,
     judge: JudgeLike = "auto",
+    store: StoreLike = None,
+    only: Only | Iterable[Only] | None = None,
     concurrency: int = 4,
     executor: Executor | None = None,
     sandbox: bool | str = True,
@@ -49,6 +56,10 @@ def run_suite(
     often than its verdict needs. `baseline` may be a skill, to compare with an older version. What would be wrong for
     every run raises before anything runs; any other failure is that run's error.
 
+    A `store`, or its folder, gets each result as it finishes. Baselines and the results of an unfinished sweep are
+    reused while they hold, and trials whose grading alone changed are graded again. `only` narrows the rest to what is
+    `"new"` (missing, stale or in error), `"modified"` or `"failed"`. `plan_suite` shows all that beforehand.
+
     `concurrency` runs are in flight at most, in threads of our own or on `executor`, which is left running. None starts
     once agents and judge have spent `max_cost` US dollars. After that or `cancel`, what has not run is in error. On
     Ctrl-C the `KeyboardInterrupt` carries what was finished as `.results`. `on_event` hears each start and finish.
@@ -61,21 +72,13 @@ def run_suite(
         progress=progress,
         on_event=on_event,
     )
-    for name, count in (("trigger_runs", trigger_runs), ("trigger_turns", trigger_turns)):
-        require_count(name, count)
-    if trials is not None:
-        require_count("trials", trials)
-    design = Design(
-        tiers=as_tiers(tiers),
-        trials=trials,
-        baseline=None if not baseline else () if baseline is True else as_skills(baseline),
-        judge=judge,
-        sampling=Sampling(runs=trigger_runs, turns=trigger_turns, decide_early=decide_early),
-        conditions=Conditions(sandbox=sandbox, keep=keep_workspaces, hide=hide, allow=allow),
-    )
-    suites = as_suites(suite)
-    if design.baseline and len(suites) > 1:
-        raise ArgumentError("A skill as the baseline belongs to one suite. Run the suites one by one.")
-    harnesses = {} if set(design.tiers) == {"checks"} else harnesses_by_suite(harness, suites, sweep.harness)
-    plan = Plan(suites, harnesses, design)
-    return sweep.run(plan.jobs, lambda _ending: plan.results())
+    sampling = Sampling(runs=trigger_runs, turns=trigger_turns, decide_early=decide_early)
+    conditions = Conditions(sandbox=sandbox, keep=keep_workspaces, hide=hide, allow=allow)
+    design = design_of(tiers, trials, baseline, judge, sampling, conditions)
+    chosen, kept = as_only(only, store), as_store(store)
+    plan = prepare(suite, harness, design, sweep, kept)
+    if kept is None:
+        return sweep.run(plan.jobs, lambda _ending: plan.results())
+    from skilleval.runner.keeping import run_and_keep
+
+    return run_and_keep(sweep, plan, kept, chosen)

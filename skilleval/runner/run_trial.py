@@ -12,6 +12,7 @@ from skilleval.reading.skill_file import SkillsLike, as_skills
 from skilleval.runner.conditions import Conditions
 from skilleval.runner.preflight import require_ready
 from skilleval.runner.trial_task import TrialTask
+from skilleval.workspace.digests.stamps import of_harness, with_agent
 from skilleval.workspace.workspace import Paths
 
 
@@ -41,4 +42,4 @@ def run_trial(
     if trial := task.foregone():
         return trial
     require_ready([task])
-    return task.run(cancel)
+    return with_agent(task.run(cancel), of_harness(task.harness))

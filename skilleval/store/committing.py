@@ -1,15 +1,17 @@
 """Bringing a suite's committed file up to date with a run."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 
 from skilleval.core.case_result import CaseResult
 from skilleval.core.results import Results
+from skilleval.core.trial import Trial
 from skilleval.store import committed
 from skilleval.store.brief import Briefer
 from skilleval.store.completing import Completer
 from skilleval.store.deletions import drop_deleted, drop_uncoded
 from skilleval.store.fingerprinting import of_rubric
-from skilleval.store.ledger import CaseEntry, Ledger, Query, drop_unpaired_baseline, put_arm, put_trigger
+from skilleval.store.ledger import CaseEntry, Ledger, Query, drop_unpaired_baseline, put_arm, put_trigger, signature
 from skilleval.store.places import Places
 from skilleval.store.records import Slot
 
@@ -46,9 +48,19 @@ def _put_case(ledger: Ledger, case: CaseResult, briefer: Briefer, given: Complet
     if written := given.cases.get((case.suite, case.id)):
         entry.coded = written.source is None
     for trials in (case.trials, case.baseline):
-        if trials and put_arm(entry, trials[0].arm, briefer.arm(trials), f'"{case.id}" on {case.model}'):
+        if trials and (
+            _adds_nothing(trials, entry)
+            or put_arm(entry, trials[0].arm, briefer.arm(trials), f'"{case.id}" on {case.model}')
+        ):
             yield Slot.of_trial(case.suite, trials[0])
             if trials is case.trials and (suite := given.suite(case.suite)):
                 entry.rubric = of_rubric(suite)
     if not case.baseline:
         drop_unpaired_baseline(entry)
+
+
+def _adds_nothing(trials: Sequence[Trial], entry: CaseEntry) -> bool:
+    """A sweep with fewer trials reuses some of an arm. The others are paid for too, so they stay."""
+    if not all(trial.reused for trial in trials):
+        return False
+    return Counter(map(signature, trials)) <= Counter(map(signature, entry.arms.get(trials[0].arm, ())))

@@ -1,13 +1,7 @@
-"""What a store already has for a suite and a model. For the runner's plan.
-
-known = look_up(store, suite, harness.model)
-wanted = fingerprinter.of(case, skills, agent=of_harness(harness), judge=of_judge(judge))
-for kept in known.trials(case.id, arm):
-    use, why = kept.use(case, wanted)       # "reuse": take kept.trial; "regrade": regrading.regrade; "run"
-"""
+"""What a store already has for a suite and a model. For the runner's plan."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Literal
 
 from attrs import Factory, define, evolve, frozen
@@ -17,10 +11,10 @@ from skilleval.core.fingerprints import Fingerprints
 from skilleval.core.suite import Suite
 from skilleval.core.text import encodable
 from skilleval.core.trial import Arm, Trial
-from skilleval.core.trigger_result import TriggerRun
+from skilleval.core.trigger_result import TriggerResult, TriggerRun
 from skilleval.core.verdict import Status
 from skilleval.store import committed, database, history
-from skilleval.store.ledger import Ledger, Record, identity
+from skilleval.store.ledger import Ledger, Query, Record, identity
 from skilleval.store.places import Places
 from skilleval.store.records import Reader, Slot
 from skilleval.store.regrading import obstacle
@@ -29,12 +23,13 @@ if TYPE_CHECKING:
     from skilleval.store.recording import Store
 
 Use = Literal["reuse", "regrade", "run"]
+NOT_REBUILT = "and it can't be graded again"
 _PARTS = ("the case or its fixtures", "the skill", "the harness")
 
 
 @frozen
 class KeptTrial:
-    """`trial` is marked as reused. It is `interrupted` if no committed file has it yet, so a sweep resumes with it."""
+    """`trial` is marked as reused. It is `interrupted` if its sweep was left undone, so the next resumes with it."""
 
     trial: Trial
     interrupted: bool
@@ -53,7 +48,7 @@ class KeptTrial:
             return "reuse", "nothing changed"
         why = "its grading ended in error" if failed else "its grading changed"
         problem = obstacle(trial, case)
-        return ("run", f"{why}, and it can't be graded again: {problem}") if problem else ("regrade", why)
+        return ("run", f"{why}, {NOT_REBUILT}: {problem}") if problem else ("regrade", why)
 
     def modified(self, wanted: Fingerprints) -> bool:
         """Whether what the author wrote has changed, as opposed to the harness or the judge."""
@@ -78,6 +73,8 @@ class Known:
 
     _trials: dict[tuple[str, str], dict[str, KeptTrial]] = Factory(dict)
     _runs: dict[str, dict[str, KeptRun]] = Factory(dict)
+    triggers: dict[Query, TriggerResult] = Factory(dict)
+    """As they are committed, with their runs marked as reused."""
 
     def trials(self, case_id: str, arm: Arm) -> list[KeptTrial]:
         return list(self._trials.get((case_id, arm), {}).values())
@@ -85,6 +82,12 @@ class Known:
     def runs(self, query: str) -> list[KeptRun]:
         """Whichever skill the query is meant for, and whether or not it should trigger."""
         return list(self._runs.get(query, {}).values())
+
+    def every_trial(self) -> Iterator[Trial]:
+        return (kept.trial for by_id in self._trials.values() for kept in by_id.values())
+
+    def every_run(self) -> Iterator[TriggerRun]:
+        return (kept.run for by_id in self._runs.values() for kept in by_id.values())
 
     def _add_trials(self, trials: Iterable[Trial], interrupted: bool) -> None:
         for trial in trials:
@@ -128,7 +131,8 @@ def _known(reader: Reader, ledger: Ledger, model: str, alive: set[str]) -> Known
             known._add_trials(_whole(reader, Slot.of_trial(ledger.suite, trials[0]), trials, taken), False)
     for (its_model, query), result in ledger.triggers.items():
         if its_model == model:
-            runs = (reader.whole(Slot.of_trigger(result), run) or run for run in result.attempts)
+            runs = [evolve(reader.whole(Slot.of_trigger(result), run) or run, reused=True) for run in result.attempts]
+            known.triggers[query] = evolve(result, attempts=runs)
             known._add_runs(query.query, runs, False)
     return known
 

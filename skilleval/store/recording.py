@@ -119,7 +119,9 @@ class Recorder:
                 self._put_trigger(result)
             return results
 
-    def finish(self, state: Literal["finished", "cancelled"] = "finished", results: Results | None = None) -> None:
+    def finish(
+        self, state: Literal["finished", "cancelled", "interrupted"] = "finished", results: Results | None = None
+    ) -> None:
         """Commit `results`, which are whole (reused trials included), or else all that the run holds; and close."""
         with self:
             results = history.results_of(self._places, self.id) if results is None else self.add(results)
@@ -135,6 +137,13 @@ class Recorder:
             if errors:
                 raise errors[0]
 
+    def withdraw(self) -> None:
+        """Close a run that never got under way, and leave no entry for it."""
+        with self, self._lock, database.transaction(self._database, self._places):
+            self._database.execute(
+                "DELETE FROM runs WHERE id = ? AND NOT EXISTS (SELECT 1 FROM items WHERE run = runs.id)", (self.id,)
+            )
+
     def _end(self, state: str, results: Results, taken: Iterable[Slot]) -> None:
         origins = [
             *results._origins,
@@ -146,6 +155,11 @@ class Recorder:
             "UPDATE runs SET state = ?, ended = ?, summary = ?, findings = ? WHERE id = ?",
             (state, _now(), summary, findings, self.id),
         )
+        if state != "finished":
+            # What this run and those before it paid for stays pending, for the next sweep to resume with.
+            query = "UPDATE members SET pending = 0 WHERE run = ? AND suite = ? AND model = ? AND arm = ? AND item = ?"
+            self._database.executemany(f"{query} AND reused", ((self.id, *slot) for slot in taken))
+            return
         others = json.dumps(list(history.live_runs(self._database, self._places)))
         self._database.executemany(
             "UPDATE members SET pending = 0 WHERE pending AND suite = ? AND model = ? AND arm = ? AND item = ? "

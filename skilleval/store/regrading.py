@@ -66,8 +66,6 @@ def regrade(trial: Trial, case: Case, fresh: Fresh, judge: Judging | None) -> Tr
             with rebuilt(trial, case, fresh, number) as outcome:
                 verdicts += _of_last_turn(outcome, judge)
     with rebuilt(trial, case, fresh) as outcome:
-        outcome = evolve(outcome, judge=judge)
-        outcome.workspace._before_grading(outcome)
         verdicts += (*_of_last_turn(outcome, judge), *grade(case.assertions, outcome, judge=judge))
         graded = Trial.from_outcome(outcome, verdicts, model=trial.model, arm=trial.arm)
     agent = trial.fingerprints.agent if trial.fingerprints else ""

@@ -123,11 +123,12 @@ def test_a_baseline_of_an_older_prompt_gives_no_lift(suite, store):
         (lambda text: text[:200], "not JSON"),
         (lambda text: "", "not JSON"),
         (
-            lambda text: text.replace('"seconds":', '"activated":"false","seconds":'),
-            r"damaged.*trials\[0\].activated",
+            lambda text: text.replace('"pp",false', '"pp","false"'),
+            "damaged.*activated",
         ),
         (lambda text: text.replace('"version": 1', '"version": "1"'), "damaged.*version"),
-        (lambda text: text.replace('"score":1', '"score":7'), "damaged"),
+        (lambda text: text.replace('"pass",1,', '"pass",7,'), "damaged"),
+        (lambda text: text.replace('"pp"', '"p"'), "damaged.*marks"),
         (lambda text: text.replace('["greeter"]', '"greeter"'), "damaged"),
         (lambda text: text.replace('"suite": "greeter"', '"suite": "other"'), 'the suite "other"'),
     ],
@@ -247,7 +248,7 @@ def test_three_cases_and_fourteen_queries_on_twelve_models_are_small(tmp_path, s
     suite = evolve(suite, cases=[evolve(case, assertions=[*case.assertions, *criteria]) for case in suite.cases])
     sweeps = (sweep(suite, model=f"anthropic/claude-sonnet-4-{n}", trials=3, judge=Wordy()) for n in range(12))
     store.save(sum(sweeps, Results()))
-    assert file.stat().st_size < 70_000  # The promise is a third of 260,000.
+    assert file.stat().st_size < 72_000  # The promise is a third of 260,000.
 
 
 def test_reading_an_absent_store_makes_nothing(suite, store):

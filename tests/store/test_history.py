@@ -116,8 +116,9 @@ for number in range(10**6):
 
 def test_processes_that_write_different_models_lose_nothing(store):
     script = """
+suite = Suite("s", [Case(number, "Go.") for number in range(8)])
 for number in range(8):
-    store.save(Results.from_trials(Suite("s", [Case(number, "Go.")]), [trial(str(number), sys.argv[2])]))
+    store.save(Results.from_trials(suite, [trial(str(number), sys.argv[2])]))
 """
     processes = [start(script, store.directory, f"acme/{name}") for name in "abc"]
     assert [(process.communicate(), process.returncode)[1] for process in processes] == [0] * 3

@@ -1,0 +1,106 @@
+"""What `plan_suite` returns."""
+
+import sys
+from collections.abc import Sequence
+
+from attrs import frozen
+
+from skilleval.core.text import counted, listing
+from skilleval.reports import notebook
+from skilleval.reports.blocks import Block, Grid, Heading, Item, Section, Statement
+from skilleval.reports.terminal import Terminal
+from skilleval.reports.wording import dollars
+from skilleval.runner.steps import Action, PlanStep, summed
+
+_ACTIONS: tuple[Action, ...] = ("run", "regrade", "reuse", "leave")
+
+
+@frozen(kw_only=True, repr=False)
+class SweepPlan:
+    """The `steps` of a sweep, and `warnings` to read before paying for it. It prints as a table."""
+
+    steps: tuple[PlanStep, ...]
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def runs(self) -> int:
+        """The agent runs, with the fewest that can decide each query."""
+        return _count(self.steps, "run")
+
+    @property
+    def regraded(self) -> int:
+        """The kept trials that would be graded again."""
+        return _count(self.steps, "regrade")
+
+    @property
+    def reused(self) -> int:
+        """The kept trials and runs of queries that would be taken as they are."""
+        return _count(self.steps, "reuse")
+
+    @property
+    def cost(self) -> float | None:
+        """What agents and judge are likely to spend, in US dollars, or `None` if any part is unknown."""
+        return summed(step.cost for step in self.steps)
+
+    def __repr__(self) -> str:
+        return f"<SweepPlan: {self._totals()}; cost {_about(self.cost)}>"
+
+    def __str__(self) -> str:
+        return Terminal(getattr(sys.stdout, "encoding", None) or "utf-8").render(self._blocks())
+
+    def _repr_html_(self) -> str:
+        return notebook.render(self._blocks())
+
+    def _totals(self) -> str:
+        further = sum(step.further for step in self.steps)
+        more = f" (up to {self.runs + further:,} where a query's runs disagree)" if further else ""
+        return f"{counted(self.runs, 'agent run')}{more}, {self.regraded:,} graded again, {self.reused:,} reused"
+
+    def _blocks(self) -> list[Block]:
+        groups: dict[tuple[str, str], list[PlanStep]] = {}
+        for step in self.steps:
+            groups.setdefault((step.suite, step.model), []).append(step)
+        blocks: list[Block] = []
+        for (suite, model), steps in groups.items():
+            blocks += [Heading(f"{suite} on {model}"), _grid(steps), Section("Why", _reasons(steps))]
+        basis = "by the stored usage" if self.cost is not None else "as the store has no cost for some of these runs"
+        return [
+            *blocks,
+            Section("Warnings", tuple(map(Item, self.warnings))),
+            Statement("In all", self._totals()),
+            Statement("Cost", f"{_about(self.cost)}, {basis}" if self.runs or self.regraded else "nothing"),
+        ]
+
+
+def _count(steps: Sequence[PlanStep], action: Action) -> int:
+    return sum(step.count for step in steps if step.action == action)
+
+
+def _kind(step: PlanStep) -> str:
+    return {"skill": "trials", "baseline": "baseline", None: "triggers"}[step.arm]
+
+
+def _grid(steps: Sequence[PlanStep]) -> Grid:
+    actions = [action for action in _ACTIONS if action != "leave" or _count(steps, action)]
+    rows = []
+    for kind in dict.fromkeys(map(_kind, steps)):
+        own = [step for step in steps if _kind(step) == kind]
+        rows.append((kind, *(f"{_count(own, a):,}" for a in actions), _about(summed(step.cost for step in own))))
+    return Grid(("", *actions, "cost"), tuple(rows), numeric=tuple(range(1, len(actions) + 2)))
+
+
+def _reasons(steps: Sequence[PlanStep]) -> tuple[Item, ...]:
+    groups: dict[tuple[str, str, str], list[PlanStep]] = {}
+    for step in sorted(steps, key=lambda step: _ACTIONS.index(step.action)):
+        groups.setdefault((step.action, _kind(step), step.reason), []).append(step)
+    return tuple(Item(f"{action} {_named(own)}: {reason}") for (action, _, reason), own in groups.items())
+
+
+def _named(steps: Sequence[PlanStep]) -> str:
+    if steps[0].arm is None:
+        return "1 query" if len(steps) == 1 else f"{len(steps):,} queries"
+    return ("the baseline of " if steps[0].arm == "baseline" else "") + listing(step.case or "" for step in steps)
+
+
+def _about(cost: float | None) -> str:
+    return "unknown" if cost is None else f"about {dollars(cost)}" if cost else dollars(0)
