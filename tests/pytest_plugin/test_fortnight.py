@@ -1,5 +1,5 @@
 from skilleval.improve import promote, stability
-from skilleval.reports.nightly import nightly_summary
+from skilleval.reports import nightly_summary
 from tests.pytest_plugin.project import a_test
 
 pytest_plugins = ["pytester"]

@@ -52,8 +52,8 @@ def test_mistakes_name_the_cure(project):
     result.assert_outcomes(errors=3)
     result.stdout.fnmatch_lines(['*Did you mean "always"?*', "*log=True*", "*--skilleval-model*skilleval_harness*"])
     assert project.statuses() == []
-    assert "ANTHROPIC_API_KEY" in project.night("-k", "tidy", "--skilleval-model=anthropic/none").stdout.str()
-    assert (project.statuses(), project.history[-1].summary.models) == (["error"], ("anthropic/none",))
+    assert "not a known provider" in project.night("-k", "tidy", "--skilleval-model=acme/none").stdout.str()
+    assert (project.statuses(), project.history[-1].summary.models) == (["error"], ("acme/none",))
     assert "1 or more" in project.run("--skilleval-attempts=0").stderr.str()
     assert "Add --skilleval-store" in project.run("--skilleval-label=nightly").stderr.str()
 
@@ -124,6 +124,25 @@ def test_a_failed_subtest_fails_its_attempt(project):
     project.write('def test_it(rig, subtests):\n    with subtests.test():\n        assert rig.run("go").text == "good"')
     project.night(THREE, go="pfp")
     assert project.statuses() == ["pass", "fail", "pass"]
+
+
+def test_a_unittest_case_and_a_test_without_the_rig_are_scored_too(project):
+    project.write("""
+import unittest
+tries = []
+
+@pytest.mark.skilleval
+class TestOld(unittest.TestCase):
+    def test_it(self):
+        tries.append(self)
+        self.assertNotEqual(len(tries), 2)
+
+@pytest.mark.skilleval
+def test_by_hand(skilleval_harness): pass
+""")
+    project.night(THREE).assert_outcomes(passed=2)
+    assert project.statuses() == ["pass", "fail", "pass"] + ["pass"] * 3
+    assert project.history[0].summary.models == ("acme/one", "unknown")
 
 
 def test_a_broken_fixture_is_an_error_and_the_next_test_is_sound(project):

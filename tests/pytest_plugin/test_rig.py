@@ -64,8 +64,11 @@ def test_directly(rig):
     project.run().assert_outcomes(**{outcome: 3})
 
 
-def test_a_judge_without_a_key_is_found_before_the_agent_runs(project):
-    project.write('def test_it(rig): rig.run("go", assertions=["It is good"])')
+def test_a_judge_that_cannot_run_is_found_before_the_agent_does(project):
+    project.write(
+        '@pytest.fixture\ndef skilleval_judge(): return "acme/none"\n',
+        'def test_it(rig): rig.run("go", assertions=["It is good"])',
+    )
     project.night().assert_outcomes(errors=1)
     assert project.history[-1].results.cases[0].trials[0].usage is None
 

@@ -1,7 +1,7 @@
 from datetime import UTC, datetime
 
 from skilleval import CaseResult, Results, Trial
-from skilleval.reports.nightly import nightly_summary
+from skilleval.reports import nightly_summary
 from skilleval.store import Run
 
 STATUSES = {"p": "pass", "r": "pass", "f": "fail", "e": "error", "s": "skip"}

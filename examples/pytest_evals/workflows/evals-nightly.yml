@@ -53,7 +53,7 @@ jobs:
         run: |
           import os
           from skilleval.improve import stability
-          from skilleval.reports.nightly import nightly_summary
+          from skilleval.reports import nightly_summary
           from skilleval.store import ResultStore
 
           history = ResultStore("eval-history").history()
