@@ -90,6 +90,8 @@ def on_lift(own: Results, least: float) -> Iterator[Remark]:
     broken = [case for case in cases if any(t.status is Status.ERROR for t in (*case.trials, *case.baseline))]
     lost = [case.id for case in cases if case.status.graded and not any(t.status.graded for t in case.baseline)]
     short = f"the lift's low end is not above {least:+z.2f}; the lift is {lift}"
+    if seen := [trial.activated for case in cases for trial in case.trials if trial.activated is not None]:
+        short += f"; opened in {sum(seen):,} of {counted(len(seen), 'trial')}"
     if lost:
         yield Status.ERROR, f"the lift leaves out {listing(lost)}, with nothing graded in the baseline"
     if lift.low > least:
@@ -98,7 +100,7 @@ def on_lift(own: Results, least: float) -> Iterator[Remark]:
     elif lift.high < least:
         yield Status.FAIL, short
     elif broken:
-        yield Status.ERROR, f"{short}, without the trials in error of {listing(case.id for case in broken)}"
+        yield Status.ERROR, f"{short}; it leaves out trials in error, of {listing(case.id for case in broken)}"
     elif why := out_of_reach(lift.cases, max(len(arm) for arms in paired for arm in arms), least):
         yield Status.ERROR, why
     else:

@@ -12,6 +12,7 @@ from skilleval.core.text import counted, listing
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Verdict
 from skilleval.reports import causes, overview, wording
+from skilleval.reports.figures import tally
 from skilleval.reports.json_text import dump_document
 from skilleval.reports.overview import Entry
 
@@ -55,10 +56,14 @@ def _ids(cases: Sequence[CaseResult]) -> list[int]:
 
 
 def _runs(case: CaseResult, id: int, several: bool) -> list[Row]:
+    found = tally(trial.status for trial in (*case.trials, *case.baseline))
+    name = f"{case.id} ({case.suite} on {case.model})" if several else case.id
+    if found.graded < found.total:
+        name += f" ({found.graded:,} of {found.total:,} graded)"
     return [
         {
             "eval_id": id,
-            "eval_name": f"{case.id} ({case.suite} on {case.model})" if several else case.id,
+            "eval_name": name,
             "configuration": _CONFIGURATIONS[trial.arm],
             "run_number": number,
             "result": _result(trial, expectations),

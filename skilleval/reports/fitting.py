@@ -12,7 +12,7 @@ _LEAST_SHARE = 2000  # Better a few parts that say something than many that are 
 
 @frozen
 class Part:
-    """Lines that may be cut after any one. The lowest `rank` is kept longest."""
+    """Lines of Markdown that may be cut after any point or row. The lowest `rank` is kept longest."""
 
     rank: int
     lines: Sequence[str]
@@ -47,4 +47,6 @@ def _cut(lines: Sequence[str], room: int) -> Sequence[str]:
     if size(lines) <= room:
         return lines
     count = bisect_right(list(accumulate(size([line]) for line in lines)), room - size([_CUT]))
-    return [*lines[:count], _CUT] if count > 3 else []
+    while count and not lines[count - 1].lstrip().startswith(("- ", "| ")):
+        count -= 1  # A title needs something under it.
+    return [*lines[:count], _CUT] if count else []

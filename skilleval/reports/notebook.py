@@ -29,7 +29,7 @@ def _block(block: Block) -> str:
             summary = f"<summary><b>{_text(title)}</b></summary>"
             return f'<details{state} style="margin:.6em 0">{summary}{_items(items)}</details>'
         case Statement(label, text):
-            lead = f'<b style="flex:none;width:4.5em">{_text(label)}</b>'
+            lead = f'<b style="flex:none;min-width:5em;padding-right:.5em;white-space:nowrap">{_text(label)}</b>'
             return f'<div style="display:flex;margin:.2em 0">{lead}<span>{_text(text)}</span></div>'
 
 

@@ -74,7 +74,7 @@ def queries(letters, **details):
         (run(a="ppp"), {"min_lift": 0}, 2, "no baseline ran"),
         (queries("p"), {"min_lift": 0}, 2, "no baseline ran"),
         (run(a="ppp/eee"), {"min_lift": 0}, 2, "the lift is unknown"),
-        (run(a="ppp/fee"), {"min_lift": 0}, 2, "without the trials in error of a"),
+        (run(a="ppp/fee"), {"min_lift": 0}, 2, "leaves out trials in error, of a"),
         (run(a="ppp/fff", b="ppp/fff", c="ppp/eee"), {"min_lift": 0}, 2, "leaves out c"),
         (run(a="pppppp/ffffff") + run(a="p", name="agent"), {"min_lift": 0}, 0, "agent on m: it has no skill"),
     ],

@@ -113,6 +113,7 @@ def test_the_benchmark_passes_scores_at_four_fifths_and_gives_the_delta():
         (7, "with_skill", 2, 1),
         (7, "without_skill", 1, 0),
     ]
+    assert benchmark["runs"][0]["eval_name"] == "7 (3 of 4 graded)"
     summary = benchmark["run_summary"]
     assert list(summary) == ["with_skill", "without_skill", "delta"]
     assert summary["with_skill"]["pass_rate"] == {"mean": 0.75, "stddev": 0.3536, "min": 0.5, "max": 1}
