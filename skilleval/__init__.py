@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from skilleval.core.entities import Entities, Entity, Relation
     from skilleval.core.errors import HarnessError, LoadError, SkillEvalError
     from skilleval.core.finding import Finding
-    from skilleval.core.gate import gate
+    from skilleval.core.gate import Decision, gate
     from skilleval.core.lift import Lift
     from skilleval.core.outcome import Outcome
     from skilleval.core.protocols import Assertion
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from skilleval.reading.skill_file import load_skill
     from skilleval.runner.doctor import doctor
     from skilleval.runner.events import Event
+    from skilleval.runner.plan_suite import plan_suite
     from skilleval.runner.run_async import run_suite_async
     from skilleval.runner.run_suite import run_suite
     from skilleval.runner.run_trial import run_trial
@@ -42,6 +43,7 @@ __all__ = [
     "Assertion",
     "Case",
     "CaseResult",
+    "Decision",
     "Entities",
     "Entity",
     "Event",
@@ -79,6 +81,7 @@ __all__ = [
     "load_skill",
     "load_suite",
     "load_suites",
+    "plan_suite",
     "run_suite",
     "run_suite_async",
     "run_trial",
@@ -94,7 +97,7 @@ _NAMES = {
     "core.entities": "Entities Entity Relation",
     "core.errors": "HarnessError LoadError SkillEvalError",
     "core.finding": "Finding",
-    "core.gate": "gate",
+    "core.gate": "Decision gate",
     "core.lift": "Lift",
     "core.outcome": "Outcome",
     "core.protocols": "Assertion",
@@ -113,6 +116,7 @@ _NAMES = {
     "reading.skill_file": "load_skill",
     "runner.doctor": "doctor",
     "runner.events": "Event",
+    "runner.plan_suite": "plan_suite",
     "runner.run_async": "run_suite_async",
     "runner.run_suite": "run_suite",
     "runner.run_trial": "run_trial",
