@@ -10,7 +10,7 @@ from skilleval.core.suite import Trigger
 from skilleval.loaders import fixtures, names
 from skilleval.loaders.cases import Draft, prose, read_cases, read_limits, words
 from skilleval.loaders.check_lists import read_checks
-from skilleval.loaders.dialect import Contents, Dialect, Site, are_results, entries, has, maps
+from skilleval.loaders.dialect import Contents, Dialect, Site, are_results, entries, has, is_result, maps
 from skilleval.loaders.prompts import naming_files, read_turns
 from skilleval.loaders.trigger_sets import read_triggers
 from skilleval.reading.document import Value, is_flag
@@ -22,8 +22,7 @@ _TELLING = tuple(key for key in names.CHECKS if key not in names.COMMONPLACE)
 def holds_evals(root: Value, site: Site) -> bool:
     listed = entries(root, names.CASES)
     if _is_one_case(root):
-        is_record = has(root.data, (*names.RESULT, *names.RUN_RECORD)) or root.data.keys() >= names.SCORED
-        return site.among_evals and not is_record
+        return site.among_evals and not (is_result(root.data) or has(root.data, names.RUN_RECORD))
     if are_results(listed):
         return False
     if listed.keys == ("evals",):

@@ -1,7 +1,7 @@
-"""The one table of assertion types, and the reading of an assertion by it."""
+"""The one table of assertion types."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 from attrs import frozen
@@ -19,9 +19,8 @@ from skilleval.assertions import (
     ToolNotCalled,
 )
 from skilleval.core.protocols import Assertion
-from skilleval.core.text import encodable, suggestion
 from skilleval.loaders import names
-from skilleval.loaders.cases import as_json, prose, words
+from skilleval.loaders.cases import words
 from skilleval.loaders.dialect import has
 from skilleval.reading.document import Value
 
@@ -37,9 +36,16 @@ class AssertionType:
 
 
 def on_text(entry: Value) -> Options:
-    ignore, heed = entry["ignore_case"], entry["case_sensitive"]
-    ignore_case = ignore.flag() if ignore else bool(heed) and not heed.flag()
-    return {"path": _path(entry), "ignore_case": ignore_case}
+    return {"path": _path(entry), "ignore_case": _ignores_case(entry)}
+
+
+def _ignores_case(entry: Value) -> bool:
+    if ignore := entry.first(*names.IGNORE_CASE):
+        return ignore.flag()
+    if heed := entry["case_sensitive"]:
+        return not heed.flag()
+    # Any other flag stays unread, and so is reported.
+    return isinstance(entry.data, dict) and entry.data.get("flags") in ("i", "im", "gi") and bool(entry["flags"])
 
 
 def _path(entry: Value) -> str | None:
@@ -107,91 +113,21 @@ SPELLINGS = {
     "does_not_contain": "not_contains",
     "not_contains_pattern": "not_regex",
     "contains_phrase": "contains",
+    "includes": "contains",
+    "path_exists": "file_exists",
     "file_not_exists": "file_absent",
     "llm_judge": "llm",
 }
 _OF_THE_REPLY = re.compile(r"^(?:output|response|reply|answer|content|text)_")
-_OPERANDS = dict.fromkeys(key for name, kind in TYPES.items() if name != "llm" for key in kind.operand)
 
 
 def spelled(entry: Value) -> str:
     """The entry's type, in our spelling."""
-    return (entry["type"].optional_text() or "").strip().lower().replace("-", "_")
+    return (entry.first(*names.TYPE).optional_text() or "").strip().lower().replace("-", "_")
 
 
-def is_sentence(entry: Value) -> bool:
-    return not isinstance(entry.data, dict) or _is_split_sentence(entry)
-
-
-def read_assertion(entry: Value, where: str, further_types: Iterable[str] = ()) -> Assertion:
-    """A check if the entry has a known type and its operand, else its prose as a criterion."""
-    if is_sentence(entry):
-        return Criterion(statement(entry))
-    written = entry["type"].optional_text()
-    name = spelled(entry)
-    kind = TYPES.get(known := _known_as(name, entry))
-    options, text = read_options(entry), sentence(entry)
-    if kind and (operand := entry.first(*kind.operand)):
-        if text and kind is not TYPES["llm"]:
-            options.setdefault("name", text)
-        return kind.build(operand, entry, options)
-    if kind:
-        problem = f'type "{written}" has no "{kind.operand[0]}". Add it.'
-    elif name in further_types:
-        problem = f'type "{written}" has no "value". Add it.'
-    elif written:
-        problem = f'unknown type "{written}". {suggestion(name, dict.fromkeys((*further_types, *TYPES)))}'
-    else:
-        problem = 'it has no "type". Add one, or write a sentence for the judge as "text".'
-    if not text:
-        raise entry.error(problem)
-    # With prose alone, an unknown type is only the author's label.
-    operands = list(entry.each(*_OPERANDS))
-    if kind or operands:
-        entry.report("judged-instead", "warning", f"{where}: {problem} Until then the judge grades its text.")
-    # Without its type, {"type": "not_contains", "text": "TODO"} would ask for the opposite.
-    if operands or known.startswith("not_") or known.endswith("_absent"):
-        text = f"{text}\nThis check holds: {as_json(entry)}"
-    if (expected := entry["expected"]) and prose(expected).lower() != "true":
-        text = f"{text}\nExpected: {prose(expected)}"
-    return Criterion(text, **options)
-
-
-def _known_as(name: str, entry: Value) -> str:
+def known_as(name: str, entry: Value) -> str:
     """`output_contains` is `contains`, and so is `file_contains` where the entry names the file."""
     if name not in TYPES and name not in SPELLINGS:
         name = _OF_THE_REPLY.sub("", name.removeprefix("file_") if has(entry.data, names.PATH) else name)
     return SPELLINGS.get(name, name)
-
-
-def read_options(entry: Value) -> Options:
-    """What every assertion takes."""
-    readers = {"name": Value.text, "weight": Value.number, "required": Value.flag}
-    entry["id"]  # A label for the author's own use.
-    return {key: read(entry[key]) for key, read in readers.items() if entry[key]}
-
-
-def statement(entry: Value) -> str:
-    """The sentence that an entry is, or holds."""
-    if _is_split_sentence(entry):
-        return encodable("{}: {}".format(*entry.data, entry[next(iter(entry.data))].text()))
-    if text := sentence(entry):
-        return text
-    raise entry.error("it holds no sentence. Write what the judge should check, or remove it.")
-
-
-def sentence(entry: Value) -> str:
-    """All the prose of an entry, which may be none."""
-    if not isinstance(entry.data, dict):
-        return entry.text().strip() if isinstance(entry.data, str) else ""
-    texts = {key: entry[key].text().strip() for key in names.PROSE if isinstance(entry.data.get(key), str)}
-    label = texts.pop("description", "")
-    return "\n".join(dict.fromkeys(filter(None, texts.values()))) or label
-
-
-def _is_split_sentence(entry: Value) -> bool:
-    """Whether this is a sentence with a colon in it, which YAML reads as a map."""
-    if not (isinstance(entry.data, dict) and len(entry.data) == 1):
-        return False
-    [(key, value)] = entry.data.items()
-    return (" " in key or key[:1].isupper()) and isinstance(value, str)

@@ -6,17 +6,21 @@ from skilleval.assertions import Criterion
 from skilleval.core.protocols import Assertion
 from skilleval.core.text import encodable
 from skilleval.loaders import names
-from skilleval.loaders.assertion_types import TYPES, read_assertion, read_options, statement
+from skilleval.loaders.assertion_entries import is_inverted, read_assertion, read_inverted, read_options
+from skilleval.loaders.assertion_types import TYPES
 from skilleval.loaders.cases import Draft, as_json, prose
 from skilleval.loaders.check_objects import is_check_object, read_check_object
 from skilleval.loaders.dialect import has
+from skilleval.loaders.sentences import statement
 from skilleval.reading.document import Value, is_flag
 
 _Reader = Callable[[Value, str], list[Assertion]]
 
 
 def _must_hold(entry: Value, where: str) -> list[Assertion]:
-    return read_check_object(entry, where) if is_check_object(entry) else [read_assertion(entry, where)]
+    if is_check_object(entry):
+        return read_check_object(entry, where)
+    return [(read_inverted if is_inverted(entry) else read_assertion)(entry, where)]
 
 
 def _must_not_hold(entry: Value, _: str) -> list[Assertion]:

@@ -2,8 +2,10 @@
 
 from skilleval.assertions import Criterion
 from skilleval.core.protocols import Assertion
-from skilleval.loaders.assertion_types import TYPES, read_options, sentence
+from skilleval.loaders.assertion_entries import read_options
+from skilleval.loaders.assertion_types import TYPES
 from skilleval.loaders.cases import as_json
+from skilleval.loaders.sentences import sentence
 from skilleval.reading.document import Value
 
 _FOR_EACH_ITEM = {

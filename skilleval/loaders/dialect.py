@@ -90,6 +90,9 @@ def has(entry: dict[str, Any], keys: Sequence[str]) -> bool:
 
 
 def are_results(listed: Value) -> bool:
-    return bool(found := maps(listed)) and all(
-        has(entry, names.RESULT) or entry.keys() >= names.SCORED for entry in found
-    )
+    return bool(found := maps(listed)) and all(map(is_result, found))
+
+
+def is_result(entry: dict[str, Any]) -> bool:
+    ran = any(isinstance(entry.get(key), dict | list) for key in names.RUNS)
+    return ran or has(entry, names.RESULT) or entry.keys() >= names.SCORED

@@ -56,19 +56,25 @@ MUST_NOT_MATCH = _keys("must_not_have must_not_match")
 CHECKS = (*MUST_HOLD, *MUST_NOT_HOLD, *MUST_CONTAIN, *MUST_NOT_CONTAIN, *MUST_MATCH, *MUST_NOT_MATCH)
 COMMONPLACE = _keys("required must should forbidden checks criteria rubric")  # any program's data may have these
 
-# Any other key that is named like a check, unless it is about which skill opens or about what the runner needs
+# Any other key that is named like a check, unless it is about which skill opens, the score or what the runner needs
 LIKE_A_CHECK = re.compile(
     r"(?:expect(?:ed|s)?|required|must|should|forbidden)[_A-Z].*|.*_(?:assertions|checks|criteria)"
 )
-LIKE_NO_CHECK = re.compile(r"skill|trigger|activat|invo[kc]|rout|^required_?(?:env|tool|mcp|cap|perm)", re.IGNORECASE)
+LIKE_NO_CHECK = re.compile(
+    r"skill|trigger|activat|invo[kc]|rout|score|token|cost|duration|^required_?(?:env|tool|mcp|cap|perm)", re.IGNORECASE
+)
 
 # In an assertion
+TYPE = _keys("type kind")
 SENTENCE = _keys("text assertion check criterion criteria statement expectation")
 PROSE = (*SENTENCE, "description")  # beside a sentence, a description is only a label
 PATH = _keys("path file")
 PATTERN = _keys("pattern regex value")
 PHRASE = _keys("value phrase substring needle")
 PHRASES = _keys("values value phrases keywords")
+IGNORE_CASE = _keys("ignore_case case_insensitive")
+# By key, the flag that turns an assertion round
+INVERTING = {**dict.fromkeys(_keys("negate invert"), True), **dict.fromkeys(_keys("should_match expected"), False)}
 RUN = _keys("run command")
 TOOL = _keys("tool value")
 
@@ -89,4 +95,5 @@ LABELS = {**dict.fromkeys(EXPECTED, _OPENS), **dict.fromkeys(("kind", "label", "
 # In a record of a run, which may repeat the whole case
 RESULT = _keys("passed pass pass_rate trigger_rate triggered with_skill grading")
 SCORED = {"timestamp", "score"}
+RUNS = _keys("runs results")  # a record if they hold more than a number
 RUN_RECORD = _keys("eval_id eval_name")

@@ -7,7 +7,8 @@ from skilleval.core.case import Turn
 from skilleval.core.protocols import Assertion
 from skilleval.loaders import fixtures, names
 from skilleval.loaders.agent_skills import locate_fixture
-from skilleval.loaders.assertion_types import AssertionType, literal, read_assertion, read_options, spelled
+from skilleval.loaders.assertion_entries import read_assertion, read_options
+from skilleval.loaders.assertion_types import AssertionType, literal, spelled
 from skilleval.loaders.cases import Draft, Unsupported, filled, mapping, prose, read_cases, read_limits, words
 from skilleval.loaders.dialect import Contents, Dialect, Site, are_results, has, maps
 from skilleval.loaders.entity_files import read_entities

@@ -18,7 +18,7 @@ def read_labels(entry: Value, routed: Sequence[str]) -> list[tuple[str | None, b
     skill = entry.first(*names.SKILL).optional_text()
     if _is_routed(entry.data):
         note(entry, *names.ROUTE)
-        closed = [(name, False) for name in words(entry.first(*names.NEGATIVE))]
+        closed: list[tuple[str | None, bool]] = [(name, False) for name in words(entry.first(*names.NEGATIVE))]
         if name := route(entry.data):
             return [(name, True), *closed]
         return closed or [(name, False) for name in routed] or [(skill, False)]

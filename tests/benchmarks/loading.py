@@ -74,7 +74,9 @@ def main(scratch):
     for label, seconds in zip(("check, no suites", "load_suites", "check, with suites (target 2)"), ours, strict=True):
         print(f"{label}: {seconds:.2f} s, {seconds / reference:.2f} times")
     few, more = write_skills(scratch / "few", 1, 1000), write_skills(scratch / "more", 1, 10_000)
-    small, large = least_seconds(lambda: check(few), lambda: check(more))
+    # Jobs of one length: a short one finds a quiet moment more easily, which would flatter it.
+    tenfold, large = least_seconds(lambda: [check(few) for _ in range(10)], lambda: check(more))
+    small = tenfold / 10
     print(f"check, 1,000 and 10,000 cases (target 12): {small:.3f} s and {large:.3f} s, {large / small:.1f} times")
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from skilleval import Trigger, load_suite, load_suites
-from skilleval.assertions import Contains, Criterion, Regex
+from skilleval.assertions import Contains, Criterion, FileAbsent, FileExists, NotRegex, Regex
 
 CASE = {"id": 1, "prompt": "Sum it.", "expected_output": "42", "assertions": ["Adds"]}
 
@@ -36,15 +36,26 @@ def test_a_key_on_routing_or_on_the_runners_needs_is_no_check(load, key):
         ({"type": "output_contains", "substring": "42"}, Contains("42")),
         ({"type": "response-matches", "pattern": r"\d"}, Regex(r"\d")),
         ({"type": "file_contains", "path": "a.md", "value": "42"}, Contains("42", path="a.md")),
+        ({"type": "regex", "pattern": "a", "flags": "i"}, Regex("a", ignore_case=True)),
+        ({"type": "contains", "value": "a", "negate": True}, NotRegex("a")),
+        ({"type": "contains", "value": "a", "negate": False}, Contains("a")),
+        ({"type": "regex", "pattern": "a", "should_match": False}, NotRegex("a")),
+        ({"type": "file_exists", "path": "a", "expected": False}, FileAbsent("a")),
+        ({"kind": "path-exists", "path": "out"}, FileExists("out")),
         ({"type": "contains_all", "keywords": ["4", "2"]}, Contains(("4", "2"))),
     ],
 )
-def test_a_type_may_name_what_it_searches(case, written, meant):
+def test_a_check_may_be_spelled_in_other_ways(case, written, meant):
     assert case(assertions=[written]).assertions == (meant,)
 
 
 @pytest.mark.parametrize(
-    "written", [{"type": "not_contains", "text": "TODO"}, {"type": "behavior_lacks", "text": "Tidy", "pattern": "TODO"}]
+    "written",
+    [
+        {"type": "not_contains", "text": "TODO"},
+        {"type": "behavior_lacks", "text": "Tidy", "pattern": "TODO"},
+        {"name": "has few lines", "kind": "length", "most": "80"},
+    ],
 )
 def test_the_judge_is_told_what_the_prose_leaves_out(case, written):
     [criterion] = case(assertions=[written]).assertions
@@ -125,3 +136,8 @@ def test_a_repositorys_evals_test_its_main_skill_or_say_that_they_test_none(writ
     files = {"evals/evals.json": {**top, "evals": [CASE]}, "evals/_template/evals.json": {"evals": [CASE]}}
     [suite] = load_suites(write(*(f"skills/{name}" for name in skills), files=files, git=True))
     assert ([skill.name for skill in suite.skills], [found.rule for found in suite.findings]) == (tested, rules)
+
+
+def test_a_benchmark_that_repeats_the_prompts_is_no_suite(write):
+    record = {"skill_name": "sums", "evals": [{"prompt": "Sum it.", "runs": {"with_skill": {"pass_rate": 1}}}]}
+    assert load_suites(write("sums", files={"docs/benchmark.json": record}, git=True)) == []

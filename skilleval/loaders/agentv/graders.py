@@ -20,9 +20,11 @@ from skilleval.loaders.agentv.programs import read_program
 from skilleval.loaders.agentv.rows import ASSERT
 from skilleval.loaders.agentv.rubrics import FOR_THE_JUDGE, fill_prompt, read_rubric
 from skilleval.loaders.agentv.templates import Variables, as_text
-from skilleval.loaders.assertion_types import SPELLINGS, TYPES, is_sentence, read_assertion, spelled
+from skilleval.loaders.assertion_entries import read_assertion
+from skilleval.loaders.assertion_types import SPELLINGS, TYPES, spelled
 from skilleval.loaders.cases import Draft, Unsupported, fraction, mapping, note, typed
 from skilleval.loaders.dialect import Site
+from skilleval.loaders.sentences import is_sentence
 from skilleval.reading.document import Value, is_flag
 
 _JUDGES = ("llm_judge", "llm_grader", "llm_rubric", "rubrics", "rubric", "agent_judge", "agent_grader", "g_eval")

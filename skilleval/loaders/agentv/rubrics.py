@@ -5,8 +5,8 @@ from typing import Any
 
 from skilleval.assertions import Criterion
 from skilleval.loaders.agentv.templates import PLACEHOLDER
-from skilleval.loaders.assertion_types import is_sentence, statement
 from skilleval.loaders.cases import fraction, mapping, note
+from skilleval.loaders.sentences import is_sentence, statement
 from skilleval.reading.document import Value
 
 # Our judge is shown the outcome apart from the criteria, so that an agent's words stay data.
