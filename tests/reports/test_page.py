@@ -185,8 +185,8 @@ def test_of_very_many_calls_the_first_and_the_last_are_kept(monkeypatch):
 @pytest.mark.parametrize(
     ("arguments", "cure"),
     [
-        ({"results": [trial]}, "takes Results.*not list"),
-        ({"results": Results(), "previous": "eval-results"}, "previous takes Results"),
+        ({"results": [trial]}, "Results.*not list"),
+        ({"results": Results(), "previous": "eval-results"}, "previous .*Results.*not str"),
         ({"results": Results(), "history": [Results()]}, r"store\.history\(\)"),
         ({"results": Results(), "history": Results()}, r"store\.history\(\)"),
     ],

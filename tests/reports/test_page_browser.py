@@ -1,5 +1,6 @@
 """The page in Chromium. Every test also holds it to no console error and no request."""
 
+import re
 import shutil
 from datetime import UTC, datetime
 from pathlib import Path
@@ -17,6 +18,7 @@ from skilleval.store import ResultStore
 from tests.core.records import crash, results, trial
 from tests.reports.page_samples import example_run, many
 
+OWN = r"file:///.*/report\.html(#.*)?"
 HOSTILE = '</script><!--<script><img src=x onerror="document.title=1">{{7*7}}|../&amp;\x00\x1b\u202e'
 SPELLED = HOSTILE.encode("unicode_escape").decode()
 CONTRASTS = """() => {
@@ -49,23 +51,36 @@ def browser(require_program, tmp_path_factory):
         yield playwright.chromium.launch(executable_path=chromium, args=options, env=env)
 
 
-@pytest.fixture
-def visit(browser, tmp_path):
-    pages, faults, file = [], [], tmp_path / "report.html"
+def watched(page, faults):
+    page.on("console", lambda message: faults.append(message.text))
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("request", lambda request: re.fullmatch(OWN, request.url) or faults.append(request.url))
+    return page
 
-    def open_page(html, address="", **options):
+
+@pytest.fixture(scope="module")
+def faults():
+    return []
+
+
+@pytest.fixture(scope="module")
+def tab(browser, faults):
+    """Shared, since a new one costs more than most tests do."""
+    return watched(browser.new_page(permissions=["clipboard-read", "clipboard-write"]), faults)
+
+
+@pytest.fixture
+def visit(tab, faults, tmp_path_factory):
+    def open_page(html, address="", *, page=tab, scheme="light", width=1280):
+        file = tmp_path_factory.mktemp("page") / "report.html"
         file.write_text(html)
-        pages.append(page := browser.new_page(**options))
-        page.on("console", lambda message: faults.append(message.text))
-        page.on("pageerror", faults.append)
-        page.on("request", lambda request: request.url.startswith(file.as_uri()) or faults.append(request.url))
+        page.set_viewport_size({"width": width, "height": 740})
+        page.emulate_media(color_scheme=scheme)
         page.goto(file.as_uri() + address)
         return page
 
-    open_page.faults = faults
+    faults.clear()
     yield open_page
-    for page in pages:
-        page.close()
     assert faults == []
 
 
@@ -173,7 +188,7 @@ def test_an_address_opens_its_case(visit, example):
 
 def test_copying_gives_the_markdown_report_or_offers_it_where_that_is_refused(visit, example):
     previous = results(trial())
-    page = visit(to_html(example, previous=previous), permissions=["clipboard-read", "clipboard-write"])
+    page = visit(to_html(example, previous=previous))
     page.click("#copy")
     page.wait_for_selector("#said:text('Copied')")
     assert page.evaluate("navigator.clipboard.readText()") == to_markdown(example, previous=previous)
@@ -187,7 +202,7 @@ def test_it_fits_the_screen_and_all_text_stands_out(visit, example, tmp_path, sc
     store = ResultStore(tmp_path / "store")
     store.save(example)
     html = to_html(example, history=store.history())
-    page = visit(html, color_scheme=scheme, viewport={"width": width, "height": 740})
+    page = visit(html, scheme=scheme, width=width)
     assert ("255, 255, 255" in page.evaluate("getComputedStyle(detail).backgroundColor")) == (scheme == "light")
     assert "4/7 (7 of 9 graded) 2 in error" in words(page, "#history")
     assert fits(page)
@@ -202,11 +217,11 @@ def test_committed_results_keep_their_figures_and_say_what_is_absent(visit, exam
     clone = ResultStore(tmp_path / "clone")
     fresh = visit(to_html(example))
     assert "not at hand" not in words(fresh, "header")
+    figures = {part: words(fresh, part) for part in (".counts", "#lift", "#cases tr:has-text('breaking-changes')")}
     page = visit(to_html(clone.load(), history=clone.history()))
     assert "are not at hand" in words(page, "header")
     assert "holds no runs" in words(page, "#history")
-    for part in (".counts", "#lift", "#cases tr:has-text('breaking-changes')"):
-        assert words(page, part) == words(fresh, part)
+    assert {part: words(page, part) for part in figures} == figures
     page.click("#cases tr:has-text('fixes-only') a")
     shown = words(page, ".arm >> nth=0")
     assert "FAIL RELEASE_NOTES.md matches /^## Mended$/ RELEASE_NOTES.md is" in shown
@@ -253,7 +268,7 @@ def test_hostile_text_stays_text_everywhere(visit):
     summary = RunSummary(suites=(bad,), models=(bad,))
     history = [Run(id="a", state="finished", label=bad, branch=bad, started=datetime.now(UTC), summary=summary)]
     html = to_html(evolve(run, triggers=(query,)), previous=run, history=history)
-    page = visit(html, viewport={"width": 360, "height": 740})
+    page = visit(html, width=360)
     assert SPELLED in page.title()
     for part in ("h1", "#why", "#suites", "#lift", "#cases", "#triggers", "#history"):
         assert SPELLED in words(page, part)
@@ -266,10 +281,10 @@ def test_hostile_text_stays_text_everywhere(visit):
         page.keyboard.press("Escape")
 
 
-def test_the_policy_stops_markup_that_is_not_ours(visit):
+def test_the_policy_stops_markup_that_is_not_ours(visit, faults):
     page = visit(to_html(results(trial())).replace("<main>", "<main><script>document.title = 'ran'</script>"))
     assert page.title().startswith("PASS")
-    assert "Content Security Policy" in visit.faults.pop()
+    assert "Content Security Policy" in faults.pop()
 
 
 def test_of_many_cases_only_what_is_asked_for_is_shown(visit):
@@ -284,7 +299,7 @@ def test_of_many_cases_only_what_is_asked_for_is_shown(visit):
     assert "Done with 619 skill 0." in words(page, "dialog")
 
 
-def test_without_script_the_tables_are_whole(visit):
-    page = visit(to_html(many(120, 1)), java_script_enabled=False)
+def test_without_script_the_tables_are_whole(visit, browser, faults):
+    page = visit(to_html(many(120, 1)), page=watched(browser.new_page(java_script_enabled=False), faults))
     assert len(rows(page, "cases")) == 120
     assert not page.is_visible("#copy")
