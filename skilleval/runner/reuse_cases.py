@@ -82,7 +82,7 @@ class CaseReuse:
                 trial = offer.kept.trial
                 # A check that breaks on a reply will break on it again, and must not hold the case back for ever.
                 broke = (trial.error or "").startswith("assertion_error") and not offer.kept.modified(self._wanted[arm])
-                if offer.use == "regrade" and not broke and not offer.kept.interrupted:
+                if offer.use == "regrade" and not broke:
                     return None
         if not self._only:
             return AFRESH

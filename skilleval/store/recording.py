@@ -156,9 +156,13 @@ class Recorder:
             (state, _now(), summary, findings, self.id),
         )
         if state != "finished":
-            # What this run and those before it paid for stays pending, for the next sweep to resume with.
-            query = "UPDATE members SET pending = 0 WHERE run = ? AND suite = ? AND model = ? AND arm = ? AND item = ?"
-            self._database.executemany(f"{query} AND reused", ((self.id, *slot) for slot in taken))
+            # What it ran or graded stays pending, for the next sweep to resume with. What it only reused does not.
+            self._database.executemany(
+                "UPDATE members SET pending = 0 WHERE run = ? AND suite = ? AND model = ? AND arm = ? AND item = ? "
+                "AND reused AND (record NOT IN (SELECT key FROM records WHERE key = members.record AND whole) OR "
+                "EXISTS (SELECT 1 FROM members AS m WHERE m.record = members.record AND m.run != members.run))",
+                ((self.id, *slot) for slot in taken),
+            )
             return
         others = json.dumps(list(history.live_runs(self._database, self._places)))
         self._database.executemany(
