@@ -1,4 +1,7 @@
-"""Find out whether an Agent Skill, or any agent, works. `run_suite` is the place to start."""
+"""Find out whether an Agent Skill, or any agent, works. `run_suite` is the place to start.
+
+PYTEST_DONT_REWRITE: pytest would otherwise compile the whole package anew, because it holds a plugin.
+"""
 
 import importlib
 import logging
