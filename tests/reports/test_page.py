@@ -112,6 +112,7 @@ def test_stale_missing_reused_and_void_are_marked():
         missing=(Missing(suite="suite", model=MODEL, case="new"), Missing(suite="unrun", model=None, case="first")),
     )
     page = to_html(run)
+    assert "PASS, BUT STALE AND INCOMPLETE suite, unrun" in part(page, "header")
     assert "1 result stale; 2 results missing 1 void 1 run reused" in part(page, "header")
     assert "old PASS 1/1 · 1.00 stale cached PASS 1/1 · 1.00 reused new missing" in part(page, "cases")
     assert part(page, "cases").endswith("first missing")

@@ -112,6 +112,12 @@ def void_and_reused(results: Results) -> Iterator[str]:
         yield f"{counted(reused, 'run')} reused"
 
 
+def doubts(results: Results) -> list[str]:
+    """What keeps a pass from speaking for the suites as they are now."""
+    stale = any(case.stale for case in results.cases) or any(trigger.stale for trigger in results.triggers)
+    return [word for word, holds in (("STALE", stale), ("INCOMPLETE", results.missing)) if holds]
+
+
 def absence(results: Results) -> str:
     ran = [trial for trial in every_trial(results) if trial.replies or trial.status.graded]
     if not (bare := sum(not was_kept(trial) for trial in ran)):

@@ -17,7 +17,7 @@ from skilleval.reports.figures import Tally
 from skilleval.reports.markdown import to_markdown
 from skilleval.reports.page import grids, since
 from skilleval.reports.page.details import details, embedded
-from skilleval.reports.page.places import absence, every_place, void_and_reused
+from skilleval.reports.page.places import absence, doubts, every_place, void_and_reused
 from skilleval.reports.page.texts import visible
 
 if TYPE_CHECKING:
@@ -47,6 +47,7 @@ def to_html(results: Results, *, previous: Results | None = None, history: Itera
             models=list(dict.fromkeys(place.model for place in places if place.model)),
             marks=list(void_and_reused(results)),
             spendings=list(summary.totals(results)),
+            doubts=doubts(results),
             absence=absence(results),
             missing=list(provenance.missing(results.missing)),
             findings=list(overview.findings(results)),
