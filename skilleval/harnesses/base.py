@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import attrs
 from attrs import evolve, field, frozen
-from attrs.converters import default_if_none
 
 from skilleval.core import fields
 from skilleval.core.conversation import Agent, Reply, Request
@@ -15,6 +14,7 @@ from skilleval.core.template import joined
 from skilleval.core.tool import Tool, as_tools, combined
 from skilleval.harnesses.api.vendors import provider_named
 from skilleval.harnesses.fingerprints import digest, portable
+from skilleval.harnesses.merging import merged
 from skilleval.harnesses.tools.signature import signature_of
 
 if TYPE_CHECKING:
@@ -46,13 +46,12 @@ def _settings(value: Mapping[str, Any] | None) -> Mapping[str, Any]:
     return dict(value or {})
 
 
-def merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
-    """Both, to any depth. Where they can't both hold, `over` does."""
-    both = dict(base)
-    for key, value in over.items():
-        nested = isinstance(value, Mapping) and isinstance(both.get(key), Mapping)
-        both[key] = merged(both[key], value) if nested else value
-    return both
+def _max_turns(value: int | None) -> int:
+    return 20 if value is None else value
+
+
+def _timeout(value: float | None) -> float:
+    return 600 if value is None else value
 
 
 def _retries(_: object, field: "Attribute[Any]", value: object) -> None:
@@ -78,8 +77,8 @@ class ModelHarness:
     env: Mapping[str, str] = field(default=None, converter=variables, kw_only=True, repr=False, hash=False)
     label: str | None = field(default=None, validator=optional_text, kw_only=True)
     allowed_tools: tuple[str, ...] | None = field(default=None, converter=fields.tool_rules, kw_only=True)
-    max_turns: int = field(default=None, converter=default_if_none(20), validator=fields.count, kw_only=True)
-    timeout: float = field(default=None, converter=default_if_none(600), validator=fields.duration, kw_only=True)
+    max_turns: int = field(default=None, converter=_max_turns, validator=fields.count, kw_only=True)
+    timeout: float = field(default=None, converter=_timeout, validator=fields.duration, kw_only=True)
     retries: int = field(default=5, validator=_retries, kw_only=True)
 
     _provider: ClassVar[str]

@@ -15,11 +15,11 @@ from skilleval.core import fields
 from skilleval.core.conversation import Agent, Reply, Request
 from skilleval.core.errors import ArgumentError, HarnessError
 from skilleval.core.fields import StrPath
-from skilleval.core.secrets import redact
 from skilleval.core.template import joined
-from skilleval.core.text import clean, shorten
+from skilleval.core.text import shorten
 from skilleval.harnesses.base import optional_text, variables
 from skilleval.harnesses.fingerprints import content_of, digest, portable
+from skilleval.harnesses.program_text import KEPT_MESSAGE, KEPT_STDERR, kept, prompt_with_history
 from skilleval.harnesses.tools.mcp_server import serve
 from skilleval.harnesses.tools.offer import offer
 from skilleval.workspace.environment import search_path
@@ -27,8 +27,6 @@ from skilleval.workspace.launching import require_command
 from skilleval.workspace.workspace import Workspace
 
 _SCRIPTS = (".py", ".js", ".mjs", ".cjs", ".ts", ".sh", ".bash", ".rb", ".pl", ".php", ".jar")
-_KEPT_STDERR = 10_000
-_KEPT_MESSAGE = 1_000
 
 
 def _command(argv: Sequence[StrPath]) -> tuple[str, ...]:
@@ -100,10 +98,10 @@ class CommandHarness:
             started = time.monotonic()
             done = workspace.run(self.argv, timeout=request.timeout or self.timeout, env=env | tools, input=said)
             seconds = time.monotonic() - started
-        stderr = shorten(clean(redact(done.stderr, workspace.secrets)), _KEPT_STDERR).strip()
+        stderr = kept(done.stderr, workspace.secrets, KEPT_STDERR)
         if done.returncode and not done.timed_out:
-            stdout = shorten(clean(redact(done.stdout, workspace.secrets)), _KEPT_STDERR).strip()
-            told = f" It said: {shorten(stderr or stdout, _KEPT_MESSAGE)}" if stderr or stdout else ""
+            stdout = kept(done.stdout, workspace.secrets, KEPT_STDERR)
+            told = f" It said: {shorten(stderr or stdout, KEPT_MESSAGE)}" if stderr or stdout else ""
             raise HarnessError(
                 f"{os.path.basename(self.argv[0])} ended with exit code {done.returncode}.{told}",
                 log=f"{stdout}\n[stderr]\n{stderr}",
@@ -138,28 +136,21 @@ def _is_script(path: str) -> bool:
 def _tool_variables(request: Request, workspace: Workspace) -> Iterator[dict[str, str]]:
     if offered := offer(request, workspace):
         with serve(offered) as server:
+            workspace.add_secret(server.token)
             yield {"SKILLEVAL_MCP_URL": server.url, "SKILLEVAL_MCP_TOKEN": server.token}
     else:
         yield {}
 
 
-def _history(request: Request) -> list[dict[str, str]]:
-    return [{"role": message.role, "text": message.text} for message in request.history]
-
-
 def _as_text(request: Request, system: str | None) -> str:
-    parts = [system] if system else []
-    if request.history:
-        said = "\n".join(json.dumps(message, ensure_ascii=False) for message in _history(request))
-        parts += "Our conversation so far, one message a line:", said, "My next message:"
-    return "\n\n".join([*parts, request.prompt])
+    return f"{system}\n\n{prompt_with_history(request)}" if system else prompt_with_history(request)
 
 
 def _as_json(request: Request, system: str | None) -> str:
     whole = {
         "prompt": request.prompt,
         "system": system,
-        "history": _history(request),
+        "history": [{"role": message.role, "text": message.text} for message in request.history],
         "context": dict(request.context),
         "settings": dict(request.settings),
         "allowed_tools": request.allowed_tools,

@@ -94,7 +94,7 @@ def _program(provider: str) -> str:
     harness = PROGRAMS[provider]("*")
     path = harness._find_program()
     if (version := harness._version()) is None:
-        raise SkillEvalError(f"{path} does not answer --version. Run that to see why, or install it again.")
+        raise SkillEvalError(f"{path} does not answer --version. Unless it is a wrapper, install it again.")
     return f"{version} at {path}"
 
 

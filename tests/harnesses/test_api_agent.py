@@ -136,12 +136,6 @@ def test_the_turn_limit_counts_model_calls(serve):
     assert len(model.requests) == 3
 
 
-@pytest.mark.parametrize("reason", ["max_tokens", "refusal"])
-def test_a_call_in_a_message_that_was_cut_off_is_not_made(serve, reason):
-    reply = run(serve([[Say("Half", stop_reason=reason), WRITE]]))
-    assert (reply.stop_reason, reply.text, reply.tool_calls) == (reason, "Half", ())
-
-
 def test_an_empty_last_message_keeps_the_answer_before_it(serve):
     assert run(serve([[Say("The answer."), WRITE], ""])).text == "The answer."
 

@@ -48,7 +48,7 @@ def test_a_turn_means_the_same_on_every_api(serve, make_skill, name):
 
 
 @every_api
-def test_a_second_turn_remembers_the_first(serve, name):
+def test_a_second_turn_follows_one_that_called_tools(serve, name):
     model = serve([LOOK, "Noted.", "Blue."])
     agent = ApiAgent(name, base_url=model.url)
     with Workspace() as workspace:

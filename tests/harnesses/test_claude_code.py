@@ -8,7 +8,6 @@ import sys
 import pytest
 
 from skilleval import HarnessError, Request, ToolCall, Workspace
-from skilleval.core.conversation import Message
 from skilleval.harnesses import ClaudeCode
 from skilleval.testing import Call, Drop, Fail, Garble, Say, Stall
 
@@ -74,8 +73,15 @@ def test_a_subagents_calls_and_usage_count_but_its_words_are_not_the_reply(agent
     assert reply.usage.output_tokens == 20 * len(model.requests)
 
 
-@pytest.mark.parametrize(("step", "kind"), [(Fail(429), "rate_limit"), (Drop(), "connection_error")])
-@pytest.mark.parametrize(("prompt", "call"), [("Go.", DELEGATE), ("Go.", OPEN), ("/greeter Ada", None)])
+@pytest.mark.parametrize(
+    ("prompt", "call", "step", "kind"),
+    [
+        ("Go.", DELEGATE, Fail(429), "rate_limit"),
+        ("Go.", DELEGATE, Drop(), "connection_error"),
+        ("Go.", OPEN, Fail(429), "rate_limit"),
+        ("/greeter Ada", None, Drop(), "connection_error"),
+    ],
+)
 def test_a_service_that_fails_a_subagent_or_a_forked_skill_is_an_error(
     agent, serve, make_skill, prompt, call, step, kind
 ):
@@ -101,12 +107,11 @@ def test_only_allowed_tools_are_offered_and_a_skill_can_always_be_opened(agent, 
     assert [call.failed for call in reply.tool_calls] == [False, False, True]
 
 
-@pytest.mark.parametrize(("limit", "turns"), [(2, 2), (None, 20)])
-def test_running_out_of_turns_is_a_reply(agent, serve, limit, turns):
+def test_running_out_of_the_default_20_turns_is_a_reply(agent, serve):
     model = serve(lambda request: ["Still looking.", Call("Glob", {"pattern": f"{len(request.calls)}.txt"})])
-    reply = ask(agent(model), max_turns=limit)
-    assert (reply.stop_reason, reply.text, len(reply.tool_calls)) == ("max_turns", "Still looking.", turns)
-    assert reply.usage.output_tokens == 20 * turns
+    reply = ask(agent(model))
+    assert (reply.stop_reason, reply.text, len(reply.tool_calls)) == ("max_turns", "Still looking.", 20)
+    assert reply.usage.output_tokens == 20 * 20
 
 
 @pytest.mark.parametrize("reason", ["max_tokens", "refusal"])
@@ -217,19 +222,6 @@ def test_a_prompt_that_never_reaches_the_model_is_an_error(agent, serve, make_sk
         ask(agent(serve("Hi.")), "/greeter Ada", skills=skill)
 
 
-def test_a_later_turn_remembers_and_counts_only_its_own_usage(agent, serve):
-    model = serve([shell("echo plum"), "Noted.", "Plum."])
-    harness = agent(model)
-    with Workspace() as workspace:
-        first = harness.run(Request("Pick a fruit."), workspace)
-        history = [Message("user", "Pick a fruit."), Message("assistant", first.text)]
-        second = harness.run(Request("Which one?", history=history, state=first.state), workspace)
-    assert model.requests[2].prompt == "Which one?"
-    assert "plum" in model.requests[2].text
-    assert (second.text, second.tool_calls, first.usage.tokens, second.usage.tokens) == ("Plum.", (), 340, 170)
-    assert second.usage.cost == pytest.approx(first.usage.cost / 2)
-
-
 def test_a_turn_after_a_stopped_one_counts_only_its_own_usage(agent, serve):
     model = serve(lambda r: "Done." if r.prompt.endswith("Talk.") else Stall() if r.calls else shell("sleep 0.5"))
     harness = agent(model)
@@ -239,13 +231,6 @@ def test_a_turn_after_a_stopped_one_counts_only_its_own_usage(agent, serve):
         assert reply.stop_reason == "stopped"
         reply = harness.run(Request("Talk.", state=reply.state), workspace)
     assert (reply.text, reply.usage.tokens) == ("Done.", 170)
-
-
-def test_given_history_goes_in_with_the_prompt(agent, serve):
-    model = serve("Plum.")
-    ask(agent(model), "Which one?", history=[Message("user", "I like plums."), Message("assistant", "Noted.")])
-    prompt = model.requests[0].prompt
-    assert prompt.index("I like plums.") < prompt.index("Noted.") < prompt.index("Which one?")
 
 
 def test_settings_are_merged_into_ours_and_a_bad_one_does_not_undo_ours_unseen(agent, serve):

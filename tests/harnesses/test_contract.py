@@ -101,6 +101,7 @@ def test_two_turns_remember_each_other_the_history_and_the_system_prompt(kind, a
     trial = run_trial(case, harness)
     assert trial.status == "pass", (trial.error, trial.verdicts)
     assert len(model.requests) == 2
+    assert model.requests[0].text.index("I am Ada.") < model.requests[0].text.index("Welcome.")
     for reply in trial.replies:
         assert reply.system == "[whatsapp||Mateo]"
         assert (reply.agent.name, reply.agent.fingerprint) == (type(harness).__name__, harness.fingerprint())

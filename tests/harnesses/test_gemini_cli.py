@@ -42,19 +42,15 @@ def test_calls_have_what_its_output_leaves_out(ask, serve, make_skill):
     assert "Be brief with @ada." in model.requests[0].system
 
 
-def test_allowed_tools_become_a_policy(ask, serve, make_skill):
+def test_allowed_tools_become_a_policy_and_a_loop_that_it_breaks_off_has_not_finished(ask, serve, make_skill):
     commands = ["echo yes", "pwd -P", "pwd -L", "touch no", "echo yes; touch no"]
-    model = serve([[*map(shell, commands), Call("Write", {"file_path": "no", "content": ""})], "Done."])
+    model = serve([[*map(shell, commands), Call("Write", {"file_path": "no", "content": ""})], shell("echo again")])
     reply = ask(model, skills=make_skill(), allowed_tools=["Bash(echo *)", "Bash(pwd -P)", "Read(docs/**)"])
-    assert [call.failed for call in reply.tool_calls] == [False, False, True, True, True, True]
+    assert [call.failed for call in reply.tool_calls[:6]] == [False, False, True, True, True, True]
     assert set(model.requests[0].tools) == {"Bash", "Read", "Skill"}
-    assert reply.notes == ("Gemini CLI can't honour Read(docs/**) in allowed_tools: it allowed every use of Read.",)
-
-
-def test_a_loop_that_it_breaks_off_has_not_finished(ask, serve):
-    reply = ask(serve(lambda request: Call("Glob", {"pattern": "*"})))
-    assert reply.stop_reason == "max_turns"
-    assert "Loop detected" in reply.notes[0]
+    unhonoured, loop = reply.notes
+    assert unhonoured == "Gemini CLI can't honour Read(docs/**) in allowed_tools: it allowed every use of Read."
+    assert (reply.stop_reason, "Loop detected" in loop) == ("max_turns", True)
 
 
 def test_a_bare_request_has_no_skills_and_settings_are_merged_into_ours(ask, serve):
@@ -78,18 +74,11 @@ def test_a_long_prompt_and_a_long_answer_arrive_whole(ask, serve):
     assert (model.requests[0].prompt == prompt, reply.text == answer, reply.stop_reason) == (True, True, "finished")
 
 
-@pytest.mark.parametrize(
-    ("step", "kind", "transient"),
-    [
-        (Fail(400, "API key not valid."), "auth_error", False),
-        (Fail(404), "model_error", False),
-        (Fail(503), "api_error", True),
-    ],
-)
-def test_the_status_is_told_from_the_exit_code(ask, serve, step, kind, transient):
+@pytest.mark.parametrize(("step", "kind"), [(Fail(400, "API key not valid"), "auth_error"), (Fail(404), "model_error")])
+def test_a_failure_that_the_exit_code_does_not_show_is_told_from_its_words(ask, serve, step, kind):
     with pytest.raises(HarnessError) as raised:
-        ask(serve(lambda request: step))
-    assert (raised.value.kind, raised.value.transient) == (kind, transient)
+        ask(serve(step))
+    assert (raised.value.kind, raised.value.transient) == (kind, False)
 
 
 def test_a_sub_agents_rate_limit_is_an_error(ask, serve):
@@ -97,6 +86,15 @@ def test_a_sub_agents_rate_limit_is_an_error(ask, serve):
     with pytest.raises(HarnessError) as raised:
         ask(serve([delegate, Fail(429, "You exceeded your quota."), "Done."]))
     assert (raised.value.kind, raised.value.transient) == ("rate_limit", True)
+
+
+def test_a_server_error_is_told_from_the_exit_code(tmp_path):
+    program = tmp_path / "gemini"
+    program.write_text(f"""#!/bin/sh\necho '{{"type": "result", "status": "error"}}'\nexit {503 % 256}\n""")
+    program.chmod(0o755)
+    with Workspace() as workspace, pytest.raises(HarnessError) as raised:
+        GeminiCli("gemini-2.5-flash", api_key=KEY, executable=program).run(Request("Go."), workspace)
+    assert (raised.value.kind, raised.value.transient) == ("api_error", True)
 
 
 def test_without_a_key_the_cure_is_named(gemini):

@@ -15,7 +15,8 @@ from skilleval.harnesses.cli import claude_login, keys
 from skilleval.harnesses.cli.claude_events import ClaudeReader
 from skilleval.harnesses.cli.harness import CliHarness, Invocation, Start
 from skilleval.harnesses.cli.network import proxy_variables
-from skilleval.harnesses.cli.settings import as_json, merged
+from skilleval.harnesses.cli.settings import as_json
+from skilleval.harnesses.merging import merged
 from skilleval.harnesses.temperature import takes_temperature
 
 _USUAL_TOOLS = ("Bash", "Read", "Write", "Edit", "NotebookEdit", "Glob", "Grep")
@@ -55,7 +56,7 @@ class ClaudeCode(CliHarness):
         request, home, tools = start.request, start.workspace.home, start.tools
         env = self._environment(start)
         files = {
-            _SETTINGS_FILE: as_json(merged(_settings(start.workspace.path), request.settings)),
+            _SETTINGS_FILE: as_json(merged(_settings(start.workspace.path), request.settings, join_lists=True)),
             _SHELL_FILE: "".join(f"unset {name}\n" for name in keys.private(env, start.credentials, request.env)),
         }
         arguments = [

@@ -11,8 +11,8 @@ from attrs import evolve
 from skilleval.core.conversation import StopReason, ToolCall
 from skilleval.core.errors import HarnessError
 from skilleval.core.skill import Skill
-from skilleval.core.usage import Usage, total
 from skilleval.harnesses.cli.claude_login import CURE
+from skilleval.harnesses.cli.claude_usage import message_usage, session_usage
 from skilleval.harnesses.cli.events import (
     Answered,
     Began,
@@ -115,7 +115,7 @@ class ClaudeReader(Reader):
                     yield from _subagent_failure(text_of(result.get("result")))
                 yield from _results(blocks)
             case {"type": "result", "local_command": _, "result": str(text)} if self._fork_failed:
-                yield Ended(usage=_session_usage(event.get("modelUsage")), error=_told_error(text), running_total=True)
+                yield Ended(usage=session_usage(event.get("modelUsage")), error=_told_error(text), running_total=True)
             case {"type": "result"}:
                 if event.get("subtype") == "error_max_budget_usd":
                     yield Noted("Claude Code stopped at the budget that it was started with.")
@@ -132,7 +132,7 @@ def _why_absent(skill: Skill) -> str | None:
 def _answer(message: Json, *, by_subagent: bool) -> Iterator[Event]:
     content = message.get("content")
     text = "" if by_subagent else text_of(content)
-    yield Answered(str(message.get("id")), text, _message_usage(message.get("usage")), is_step=not by_subagent)
+    yield Answered(str(message.get("id")), text, message_usage(message.get("usage")), is_step=not by_subagent)
     for block in content if isinstance(content, list) else ():
         match block:
             case {"type": "tool_use", "id": str(id), "name": str(name), "input": arguments}:
@@ -148,7 +148,7 @@ def _results(blocks: Iterable[Any]) -> Iterator[Event]:
 
 def _ending(event: Json, complaint: object) -> Ended:
     """`subtype` says "success" after an HTTP error too, and the exit code is no guide either."""
-    text, usage = text_of(event.get("result")), _session_usage(event.get("modelUsage"))
+    text, usage = text_of(event.get("result")), session_usage(event.get("modelUsage"))
     status, reason = event.get("api_error_status"), event.get("terminal_reason")
     if stop_reason := _early_stop(event, complaint):
         return Ended("" if event.get("is_error") else text, usage, stop_reason)
@@ -200,31 +200,3 @@ def _retried(event: Json) -> HarnessError:
     status = status if isinstance(status, int) else None
     cause = f"HTTP {status}" if status else "a lost connection"
     return http_error(status, f"time ran out while it waited to try again after {cause}.", retry_after=asked)
-
-
-def _message_usage(usage: object) -> Usage | None:
-    return _tokens(usage, "input_tokens", "cache_read_input_tokens", "cache_creation_input_tokens", "output_tokens")
-
-
-def _session_usage(by_model: object) -> Usage | None:
-    """From `modelUsage`, since the closing event's `usage` leaves out sub-agents."""
-    if not (isinstance(by_model, dict) and by_model):
-        return None
-    names = ("inputTokens", "cacheReadInputTokens", "cacheCreationInputTokens", "outputTokens")
-    return total(_tokens(used, *names, cost=_cost(used)) or Usage() for used in by_model.values())
-
-
-def _cost(used: object) -> float | None:
-    match used:
-        # A model that Claude Code doesn't know is given another's prices.
-        case {"costUSD": int(cost) | float(cost), **rest} if rest.get("costBasis") != "unknown":
-            return float(cost)
-    return None
-
-
-def _tokens(used: object, fresh: str, read: str, written: str, output: str, cost: float | None = None) -> Usage | None:
-    counts = {name: n for name, n in used.items() if isinstance(n, int)} if isinstance(used, dict) else {}
-    whole_input = sum(counts.get(name, 0) for name in (fresh, read, written))
-    if not whole_input:  # No request is empty: Claude Code writes 0 where the server reported nothing.
-        return None
-    return Usage(input_tokens=whole_input, cached_tokens=counts.get(read), output_tokens=counts.get(output), cost=cost)

@@ -9,11 +9,13 @@ from attrs import field, frozen
 from skilleval.core.conversation import Request
 from skilleval.core.errors import HarnessError
 from skilleval.harnesses.cli import codex_output, keys
-from skilleval.harnesses.cli.codex_events import CURE, CodexReader
+from skilleval.harnesses.cli.codex_errors import CURE
+from skilleval.harnesses.cli.codex_events import CodexReader
 from skilleval.harnesses.cli.fallback import Fallback
 from skilleval.harnesses.cli.harness import CliHarness, Invocation, Start
 from skilleval.harnesses.cli.network import proxy_variables
-from skilleval.harnesses.cli.settings import as_toml, merged
+from skilleval.harnesses.cli.settings import as_toml
+from skilleval.harnesses.merging import merged
 
 _KEY, _TOOLS_TOKEN = "OPENAI_API_KEY", "SKILLEVAL_TOOLS_TOKEN"
 _API = "https://api.openai.com/v1"
@@ -57,7 +59,7 @@ class Codex(CliHarness):
             **({_TOOLS_TOKEN: start.tools.token} if start.tools else {}),
             "CODEX_HOME": str(home / ".codex"),
         }
-        settings = merged(self._settings(start, base_url, env), request.settings)
+        settings = merged(self._settings(start, base_url, env), request.settings, join_lists=True)
         # Its own sandbox fails without a word inside some of ours, and ours already confines it.
         arguments = ["exec", "--json", "--skip-git-repo-check", "--sandbox=danger-full-access"]
         arguments += [f"--model={self._model_id()}", *(("resume", start.session) if start.session else ()), "-"]

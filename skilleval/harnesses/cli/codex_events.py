@@ -13,6 +13,7 @@ from skilleval.core.errors import HarnessError
 from skilleval.core.skill import Skill
 from skilleval.core.usage import Usage, total
 from skilleval.harnesses.cli import codex_calls, listing
+from skilleval.harnesses.cli.codex_errors import told_error
 from skilleval.harnesses.cli.events import (
     Answered,
     Began,
@@ -32,15 +33,8 @@ from skilleval.harnesses.cli.events import (
     text_of,
 )
 from skilleval.harnesses.cli.journal import Journal
-from skilleval.harnesses.retries import http_error
-
-CURE = "Set OPENAI_API_KEY. A ChatGPT login can't be used, since renewing it would sign you out."
 
 _LONGEST_DESCRIPTION = 1024
-_STATUS = re.compile(r"(?:unexpected status|last status:) ([45]\d\d)\b")
-_NO_SERVICE = re.compile(r"stream disconnected|error sending request|connection|timed out|timeout", re.IGNORECASE)
-_OVERLOAD = re.compile(r"high demand|at capacity|overloaded", re.IGNORECASE)
-_DELAY = re.compile(r"try again in (\d+(?:\.\d+)?) ?(ms|s)", re.IGNORECASE)
 _PATH_NOTE = re.compile(r":? ?\(file: [^\n]*SKILL\.md\)$", re.MULTILINE | re.IGNORECASE)
 _NO_DESCRIPTIONS = "Codex sent no descriptions. Pass omit_skill_descriptions=False to have them sent"
 
@@ -75,7 +69,7 @@ class CodexReader(Reader):
             case {"type": "item.completed", "item": {"id": str(id)}}:
                 self._running.pop(id, None)
             case {"type": "error", "message": str(message)}:
-                yield Retrying(_error(message))
+                yield Retrying(told_error(message))
             case {"type": "turn.completed" | "turn.failed"}:
                 self._ending = event
                 yield self._ended(event)
@@ -165,7 +159,7 @@ class CodexReader(Reader):
                     return Ended(usage=usage and evolve(usage, partial=True), stop_reason="max_tokens")
                 if "content_filter" in message:
                     return Ended(usage=usage and evolve(usage, partial=True), stop_reason="refusal")
-                return Ended(usage=usage, error=_error(message, self._cause))
+                return Ended(usage=usage, error=told_error(message, self._cause))
             case {"type": "turn.failed"}:
                 return Ended(usage=usage, error=HarnessError("the turn failed, and it did not say why."))
             case {"usage": dict(used)} if usage is None:
@@ -201,24 +195,3 @@ def _why_absent(skill: Skill) -> str | None:
 def _counts(used: Json) -> list[object]:
     names = ("input_tokens", "cached_input_tokens", "cache_write_input_tokens", "output_tokens")
     return [used.get(name) for name in names]
-
-
-def _error(message: str, cause: str = "") -> HarnessError:
-    """Codex gives the status only in words, and for some not at all."""
-    if found := _STATUS.search(message):
-        status = int(found[1])
-    elif re.search(r"quota exceeded|usage limit", message, re.IGNORECASE):
-        status = 402
-    elif re.search(r"rate limit", message, re.IGNORECASE):
-        status = 429
-    elif _OVERLOAD.search(message):
-        status = 500
-    elif cause == "model_not_found":
-        status = 404
-    elif _NO_SERVICE.search(message):
-        return http_error(None, message)
-    else:
-        return HarnessError(message, kind="api_error")
-    delay = _DELAY.search(message)
-    seconds = float(delay[1]) / (1000 if delay[2] == "ms" else 1) if delay else None
-    return http_error(status, f"{message}. {CURE}" if status == 401 else message, retry_after=seconds)

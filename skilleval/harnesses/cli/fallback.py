@@ -34,7 +34,7 @@ class Fallback(Reader):
     def printed(self, event: Json) -> Iterator[Event]:
         if self._fallen_back:
             yield from self._printed_work(event)
-        elif Called not in self._shown:
+        elif not {Answered, Called} <= self._shown:
             work = list(self._printed_work(event))
             self._held += work
             if self._first_result is None and any(isinstance(part, Returned) for part in work):

@@ -9,10 +9,12 @@ from attrs import frozen
 from skilleval.core.errors import HarnessError
 from skilleval.harnesses.cli import gemini_output, gemini_tools, keys
 from skilleval.harnesses.cli.fallback import Fallback
-from skilleval.harnesses.cli.gemini_events import CURE, GeminiReader
+from skilleval.harnesses.cli.gemini_errors import CURE
+from skilleval.harnesses.cli.gemini_events import GeminiReader
 from skilleval.harnesses.cli.harness import CliHarness, Invocation, Start
 from skilleval.harnesses.cli.network import proxy_variables
-from skilleval.harnesses.cli.settings import as_json, as_toml, merged
+from skilleval.harnesses.cli.settings import as_json, as_toml
+from skilleval.harnesses.merging import merged
 
 _KEY, _BASE_URL = "GEMINI_API_KEY", "GOOGLE_GEMINI_BASE_URL"
 _POLICY_FILE, _SHELL_FILE = ".gemini/allowed-tools.toml", ".gemini/shell-set-up.sh"
@@ -51,7 +53,7 @@ class GeminiCli(CliHarness):
             **start.credentials,
             **({_BASE_URL: base_url} if base_url else {}),
         }
-        settings = merged(_settings(start, self._model_id()), request.settings)
+        settings = merged(_settings(start, self._model_id()), request.settings, join_lists=True)
         rules, notes = gemini_tools.policy(request, start.tools.name if start.tools else None)
         if request.bare:
             notes += [f"Gemini CLI loaded the workspace's {f}." for f in _ALWAYS_LOADED if start.workspace.has(f)]

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from skilleval.core.conversation import StopReason
-from skilleval.core.errors import HarnessError
 from skilleval.core.skill import Skill
 from skilleval.core.usage import Usage, total
 from skilleval.harnesses.cli.events import (
@@ -17,7 +16,6 @@ from skilleval.harnesses.cli.events import (
     Called,
     Ended,
     Event,
-    Failed,
     Json,
     Listed,
     Noted,
@@ -27,12 +25,10 @@ from skilleval.harnesses.cli.events import (
     summed_usage,
     text_of,
 )
+from skilleval.harnesses.cli.gemini_errors import http_status, subagent_failure, told_error
 from skilleval.harnesses.cli.gemini_tools import common_call
 from skilleval.harnesses.cli.journal import Journal
 from skilleval.harnesses.cli.listing import front_matter
-from skilleval.harnesses.retries import http_error
-
-CURE = "Set GEMINI_API_KEY. A Google login can't be used, since it needs its refresh token."
 
 _WRAPPED = re.compile(r"\A<untrusted_context>\n(.*)\n</untrusted_context>\Z", re.DOTALL)
 _SHELL_RESULT = re.compile(
@@ -40,13 +36,7 @@ _SHELL_RESULT = re.compile(
     r"(?:\n(?:Background PIDs|Process Group PGID): [^\n]*)*",
     re.DOTALL,
 )
-_BAD_KEY = re.compile(r"API key not valid|API_KEY_INVALID|API key expired")
-_NO_SERVICE = re.compile(r"fetch failed|ECONN|ETIMEDOUT|terminated|socket|JSON|stream|timed out", re.IGNORECASE)
-_BAD_ANSWER = re.compile(r"empty response|malformed|transient|try again", re.IGNORECASE)
 _BAD_SETTING = re.compile(r"^Error in: (.+)\n +(.+)", re.MULTILINE)
-_QUOTA = re.compile(r"quota|RESOURCE_EXHAUSTED")
-_SUBAGENT_FAILED = re.compile(r"Subagent '[^']*' failed\. Error: ")
-_DELAY = re.compile(r"retry (?:in|after) (\d+(?:\.\d+)?)s", re.IGNORECASE)
 _EARLY_STOPS: dict[str, StopReason] = {
     r"max session turns|Maximum session turns|Loop detected": "max_turns",
     r"MAX_TOKENS|token limit|output limit": "max_tokens",
@@ -92,7 +82,7 @@ class GeminiReader(Reader):
         for setting, problem in _BAD_SETTING.findall(stderr):
             yield Noted(f"Gemini CLI can't use the setting {setting}: {problem}.")
         if self._result:
-            yield self._ended(self._result, _status(exit_code, stderr))
+            yield self._ended(self._result, http_status(exit_code, stderr))
         elif exit_code == 0 and self._concluded:  # It exits without waiting for long output to be read.
             yield Ended(usage=self._turn_usage(None))
         elif self._chunks and "".join(self._chunks).strip() not in self._texts.values():
@@ -128,7 +118,7 @@ class GeminiReader(Reader):
                     return Ended(usage=usage, stop_reason=stop_reason)
         if result.get("status") == "success":
             return Ended(usage=usage)
-        return Ended(usage=usage, error=_error(status, message or "it failed, and did not say why."))
+        return Ended(usage=usage, error=told_error(status, message or "it failed, and did not say why."))
 
     def _turn_usage(self, stats: object) -> Usage | None:
         """The closing totals also hold side calls. Those have no price, since some prices go by a call's size."""
@@ -145,12 +135,6 @@ class GeminiReader(Reader):
                     input_tokens=sent, cached_tokens=cached, output_tokens=everything - sent, cost=cost, partial=partial
                 )
         return seen
-
-
-def subagent_failure(tool: str, output: str) -> Iterator[Event]:
-    """The agent would go on alone, and a rate limit would pass for its own poor work."""
-    if tool == "invoke_agent" and _SUBAGENT_FAILED.match(output):
-        yield Failed(_error(429 if _QUOTA.search(output) else 500, output))
 
 
 def _summed(model: str, used: object) -> Usage | None:
@@ -174,26 +158,6 @@ def _returned(key: str, call: Json) -> Returned:
         output = ("" if shell["output"] == "(empty)" else shell["output"]) + shell["failure"]
         return Returned(key, output.lstrip("\n"), failed or bool(shell["failure"]))
     return Returned(key, output, failed)
-
-
-def _status(exit_code: int, stderr: str) -> int | None:
-    """The closing event has no HTTP status. The exit code is the status modulo 256, but for an unknown model."""
-    if exit_code == 1 and "ModelNotFoundError" in stderr:
-        return 404
-    return next((status for status in (*range(400, 512), 529) if status % 256 == exit_code), None)
-
-
-def _error(status: int | None, message: str) -> HarnessError:
-    if status == 401 or _BAD_KEY.search(message):  # Google refuses a key with 400.
-        return http_error(401, f"{message} {CURE}")
-    if status is None and _QUOTA.search(message):
-        status = 429
-    if status is None and _BAD_ANSWER.search(message):
-        return HarnessError(message, kind="api_error", transient=True)
-    if status is None and not _NO_SERVICE.search(message):
-        return HarnessError(message)
-    delay = _DELAY.search(message)
-    return http_error(status, message, retry_after=float(delay[1]) if delay else None)
 
 
 def _why_absent(skill: Skill, settings: Json) -> str | None:

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 
 from skilleval.harnesses.cli.events import Answered, Called, Event, Json, Returned, text_of
-from skilleval.harnesses.cli.gemini_events import subagent_failure
+from skilleval.harnesses.cli.gemini_errors import subagent_failure
 from skilleval.harnesses.cli.gemini_tools import common_call
 
 LOSSES = (

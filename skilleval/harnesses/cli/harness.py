@@ -1,7 +1,6 @@
 """Starting, streaming, limits and clean-up, once for every agent that is a program."""
 
 import contextlib
-import json
 import os
 import shutil
 import time
@@ -16,7 +15,7 @@ from skilleval.core.conversation import Reply, Request
 from skilleval.core.errors import ArgumentError, HarnessError, WorkspaceError
 from skilleval.core.secrets import redact
 from skilleval.core.skill import Skill
-from skilleval.core.text import clean, shorten
+from skilleval.core.text import shorten
 from skilleval.harnesses.api.vendors import VENDORS, provider_named
 from skilleval.harnesses.base import ModelHarness
 from skilleval.harnesses.cli import program
@@ -24,14 +23,13 @@ from skilleval.harnesses.cli.events import Reader
 from skilleval.harnesses.cli.progress import Progress, Session
 from skilleval.harnesses.cli.watch import Watch
 from skilleval.harnesses.fingerprints import content_of
+from skilleval.harnesses.program_text import KEPT_MESSAGE, KEPT_STDERR, kept, prompt_with_history
 from skilleval.harnesses.tools.mcp_server import Served, require_mcp, serve
 from skilleval.harnesses.tools.offer import offer
 from skilleval.workspace import contents
 from skilleval.workspace.workspace import Workspace
 
 _KEPT_EVENTS = 100_000
-_KEPT_STDERR = 10_000
-_KEPT_MESSAGE = 1_000
 
 
 @frozen
@@ -97,7 +95,9 @@ class CliHarness(ModelHarness, ABC):
     def run(self, request: Request, workspace: Workspace) -> Reply:
         """Do one turn in `workspace`. When this returns, nothing that the agent started is alive."""
         resumed = request.state if isinstance(request.state, Session) else None
-        request = self._completed(request if resumed else _with_history_in_prompt(request))
+        if not resumed:
+            request = evolve(request, prompt=prompt_with_history(request), history=())
+        request = self._completed(request)
         path, credentials = self._find_program(), self._credentials(request.env)
         if not request.bare:
             workspace.init_git()
@@ -134,7 +134,7 @@ class CliHarness(ModelHarness, ABC):
             watch.follow(process)
         seconds, secrets = time.monotonic() - started, workspace.secrets
 
-        stderr = shorten(clean(redact(process.stderr.text(), secrets)), _KEPT_STDERR).strip()
+        stderr = kept(process.stderr.text(), secrets, KEPT_STDERR)
         log = shorten(redact(process.stdout.text(), secrets), _KEPT_EVENTS) + (
             f"\n[stderr]\n{stderr}" if stderr else ""
         )
@@ -143,10 +143,10 @@ class CliHarness(ModelHarness, ABC):
             if reply is None:
                 raise _broken_off(process.returncode, stderr, progress.began)
         except HarnessError as error:
-            error.args = (f"{self._title}: {shorten(clean(redact(str(error), secrets)), _KEPT_MESSAGE)}",)
+            error.args = (f"{self._title}: {kept(str(error), secrets, KEPT_MESSAGE)}",)
             error.usage, error.log = progress.usage(), log
             raise
-        notes = [shorten(clean(redact(note, secrets)), _KEPT_MESSAGE) for note in (*invocation.notes, *reply.notes)]
+        notes = [kept(note, secrets, KEPT_MESSAGE) for note in (*invocation.notes, *reply.notes)]
         return evolve(reply, seconds=seconds, preloaded=(*invocation.preloaded, *reply.preloaded), notes=notes, log=log)
 
     def _version(self) -> str | None:
@@ -171,15 +171,6 @@ class CliHarness(ModelHarness, ABC):
         if not found:
             raise HarnessError(problem)
         return os.path.abspath(found)
-
-
-def _with_history_in_prompt(request: Request) -> Request:
-    """A program takes earlier messages only from a session of its own, so others are told to it."""
-    if not request.history:
-        return request
-    said = "\n".join(json.dumps({"role": m.role, "text": m.text}, ensure_ascii=False) for m in request.history)
-    prompt = f"Our conversation so far, one message a line:\n\n{said}\n\nMy next message:\n\n{request.prompt}"
-    return evolve(request, prompt=prompt, history=())
 
 
 def _write_files(home: Path, files: Mapping[str, str]) -> None:

@@ -1,4 +1,4 @@
-"""A program's own settings: merging the caller's into ours, and writing them down."""
+"""A program's own settings, written as JSON or TOML."""
 
 import json
 import math
@@ -6,20 +6,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from skilleval.core.errors import ArgumentError
-
-
-def merged(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> dict[str, Any]:
-    """Tables are merged and lists are joined, so that a further entry does not undo ours. Else `theirs` wins."""
-    result = dict(ours)
-    for name, value in theirs.items():
-        old = result.get(name)
-        if isinstance(old, Mapping) and isinstance(value, Mapping):
-            result[name] = merged(old, value)
-        elif isinstance(old, list) and isinstance(value, list | tuple):
-            result[name] = [*old, *value]
-        else:
-            result[name] = value
-    return result
 
 
 def as_json(settings: Mapping[str, Any]) -> str:
