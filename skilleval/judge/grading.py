@@ -18,6 +18,7 @@ from skilleval.core.verdict import Verdict
 from skilleval.harnesses.protocol import Harness
 from skilleval.judge.judge import Judge
 from skilleval.judge.snapshot import Snapshot
+from skilleval.workspace.workspace import Workspace
 
 JudgeLike: TypeAlias = Judging | Harness | str | None
 
@@ -34,7 +35,8 @@ def grade(assertions: Iterable[AssertionLike], outcome: Outcome, *, judge: Judge
     wanted = _assertions(assertions)
     if not (judge == "auto" and outcome.judge is not None):
         outcome = evolve(outcome, judge=as_judge(judge))
-    outcome.workspace._before_grading(outcome)
+    if isinstance(outcome.workspace, Workspace):  # A caller's stand-in takes no notes.
+        outcome.workspace._before_grading(outcome)
     return regrouped(wanted, iter(_graded(list(leaves_of(wanted)), outcome)), outcome)
 
 

@@ -84,9 +84,10 @@ def test_an_unfinished_run_offers_its_trials_until_a_later_one_commits_them(suit
     known = look_up(store, suite, MODEL)
     assert [each.interrupted for each in (*known.trials("a", "skill"), *known.runs("Greet Ana"))] == [True] * 4
     trials = [each.trial for each in known.trials("a", "skill")]
-    Recorder.begin(store, [suite]).finish("cancelled", Results.from_trials(suite, trials))
-    assert [each.interrupted for each in look_up(store, suite, MODEL).trials("a", "skill")] == [False] * 3
-    assert [each.state for each in store.history()] == ["interrupted", "cancelled"]
+    for state, still_offered in (("cancelled", True), ("finished", False)):
+        Recorder.begin(store, [suite]).finish(state, Results.from_trials(suite, trials))
+        assert [each.interrupted for each in look_up(store, suite, MODEL).trials("a", "skill")] == [still_offered] * 3
+    assert [each.state for each in store.history()] == ["interrupted", "cancelled", "finished"]
 
 
 def test_after_kill_9_everything_opens_and_no_finished_trial_is_lost(tmp_path):
