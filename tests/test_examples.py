@@ -3,6 +3,7 @@
 import json
 import os
 import runpy
+import shlex
 import shutil
 import subprocess
 import sys
@@ -34,12 +35,20 @@ def repository(tmp_path, monkeypatch):
     monkeypatch.chdir(folder)
     monkeypatch.setenv("GITHUB_STEP_SUMMARY", str(tmp_path / "summary.md"))
     monkeypatch.setenv("RUNNER_TEMP", str(tmp_path))
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     return folder
 
 
-def run(*command):
-    return subprocess.run(command, capture_output=True, text=True)
+@pytest.fixture
+def run(monkeypatch, capsys):
+    """A script's exit code and output. It runs in this process, since a new one would import the SDK anew."""
+
+    def start(script, *arguments):
+        monkeypatch.setattr(sys, "argv", [str(script), *arguments])
+        with pytest.raises(SystemExit) as ended:
+            runpy.run_path(str(script), run_name="__main__")
+        return subprocess.CompletedProcess(sys.argv, ended.value.code, *capsys.readouterr())
+
+    return start
 
 
 def commit():
@@ -48,12 +57,12 @@ def commit():
         subprocess.run(["git", *command], check=True, capture_output=True)
 
 
-def test_the_workflow_fails_a_pull_request_that_breaks_the_skill(model, repository, tmp_path):
+def test_the_workflow_fails_a_pull_request_that_breaks_the_skill(model, repository, run, tmp_path):
     (repository / "skills/release-notes/evals/triggers.json").unlink()
     evals = repository / "skills/release-notes/evals/evals.json"
     written = json.loads(evals.read_text())
     evals.write_text(json.dumps({**written, "evals": written["evals"][:1]}))
-    first = run("python", "ci_gate.py", "skills", "--model", MODEL, "--trials", "1")
+    first = run("ci_gate.py", "skills", "--model", MODEL, "--trials", "1")
     assert first.returncode == 0, first.stdout + first.stderr
     commit()
     shutil.rmtree(repository / "eval-results" / ".history")
@@ -62,7 +71,9 @@ def test_the_workflow_fails_a_pull_request_that_breaks_the_skill(model, reposito
     commit()
 
     steps = yaml.safe_load((EXAMPLES / "github-workflow.yml").read_text())["jobs"]["gate"]["steps"]
-    second = run("bash", "-ec", "\n".join(step["run"] for step in steps if "name" in step))
+    fetch, judge = (step["run"] for step in steps if "name" in step)
+    subprocess.run(["bash", "-ec", fetch], check=True)
+    second = run(*shlex.split(os.path.expandvars(judge.removeprefix("python "))))
     assert second.returncode == 1, second.stdout + second.stderr
     assert "minor-release passed before (1/1) and fails now (0/3)" in second.stdout
     assert "1 regressed" in (tmp_path / "summary.md").read_text()
@@ -70,21 +81,21 @@ def test_the_workflow_fails_a_pull_request_that_breaks_the_skill(model, reposito
     assert JUnitXml.fromfile("eval-reports/junit.xml").failures == 1
 
 
-def test_a_lift_out_of_reach_is_said_before_anything_is_spent(model, repository):
-    ran = run("python", "ci_gate.py", "skills", "--model", MODEL, "--min-lift", "0", "--trials", "1")
+def test_a_lift_out_of_reach_is_said_before_anything_is_spent(model, repository, run):
+    ran = run("ci_gate.py", "skills", "--model", MODEL, "--min-lift", "0", "--trials", "1")
     assert (ran.returncode, len(model.requests)) == (2, 0)
     assert "trials=2" in ran.stderr
 
 
-def test_the_gate_cannot_tell_without_a_key(repository):
-    ran = run("python", "ci_gate.py", "skills", "--model", MODEL)
+def test_the_gate_cannot_tell_without_a_key(repository, run):
+    ran = run("ci_gate.py", "skills", "--model", MODEL)
     assert ran.returncode == 2
     assert "ANTHROPIC_API_KEY" in ran.stderr
     assert "Traceback" not in ran.stderr
 
 
-def test_the_parts_wired_by_hand_grade_the_users_own_agent():
-    ran = run(sys.executable, EXAMPLES / "own_agent.py")
+def test_the_parts_wired_by_hand_grade_the_users_own_agent(run):
+    ran = run(EXAMPLES / "own_agent.py")
     assert ran.returncode == 0, ran.stdout + ran.stderr
     assert "2 of 2 cases passed" in ran.stdout
 

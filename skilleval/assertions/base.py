@@ -16,6 +16,11 @@ from skilleval.core.text import suggestion
 from skilleval.core.verdict import Status, Verdict
 
 
+def _require_flag(_: object, __: object, value: object) -> None:
+    if not isinstance(value, bool):
+        raise ArgumentError(f"required is True or False, not {value!r}. The least score that passes is min_score.")
+
+
 @frozen
 class BaseAssertion(abc.ABC):
     """`weight` is its share of the score, `name` labels its verdict, and `required` outranks a case's threshold.
@@ -29,7 +34,7 @@ class BaseAssertion(abc.ABC):
 
     weight: float = field(default=1, validator=fields.not_negative, kw_only=True)
     name: str | None = field(default=None, validator=optional(fields.not_blank), kw_only=True)
-    required: bool = field(default=False, kw_only=True)
+    required: bool = field(default=False, validator=_require_flag, kw_only=True)
     min_score: float | None = field(default=None, validator=fields.fraction, kw_only=True, repr=False)
     in_lift: bool | None = field(default=None, kw_only=True, repr=False)
 

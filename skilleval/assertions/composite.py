@@ -135,13 +135,14 @@ class Composite(Group):
 
     def _by_rule(self, verdicts: Sequence[Verdict]) -> Verdict:
         graded = [verdict for verdict in verdicts if verdict.status.graded]
-        passes = [verdict.status is Status.PASS for verdict in [v for v in graded if v.weight] or graded]
+        counting = [verdict for verdict in graded if verdict.weight] or graded
+        passes = [verdict.status is Status.PASS for verdict in counting]
         if self.aggregate == "any" and not any(passes) and len(graded) < len(verdicts):
             return self._verdict(Status.SKIP, _account(verdicts), reason="a member that was skipped may have passed")
         scores = {
             "mean": weighted_score(graded) or 0.0,
             "all": float(all(passes)),
-            "any": max(verdict.score or 0.0 for verdict in graded),
+            "any": max(verdict.score or 0.0 for verdict in counting),
             "share": sum(passes) / len(passes),
         }
         passed = any(passes) if self.aggregate == "any" else all(passes)

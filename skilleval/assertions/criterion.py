@@ -35,6 +35,11 @@ class Scale:
     def fraction(self, score: float) -> float:
         return (score - self.lowest) / (self.highest - self.lowest)
 
+    def mark(self, fraction: float) -> str:
+        """A verdict's score as the judge gave it, such as "4 of 5"; nothing where the two are the same."""
+        given = self.lowest + fraction * (self.highest - self.lowest)
+        return "" if self.highest == 1 else f"{round(given, 2):g} of {self.highest}"
+
 
 SCALES = {
     "binary": Scale(0, 1, 1, "1 if it is met, else 0", ends_only=True),
@@ -49,7 +54,8 @@ class Criterion(BaseAssertion):
     """A statement about the outcome that the judge grades.
 
     `scale` is `"binary"`, `"1-5"` (3 passes), `"0-1"` (0.8 passes) or `"0-10"` (8 passes). The verdict's score, and
-    `min_score`, always run from 0 to 1. `levels` says what scores stand for: `{"0-4": "vague", "5-10": "exact"}`.
+    `min_score`, always run from 0 to 1, and its reason starts with the score as it was given: "4 of 5".
+    `levels` says what scores stand for: `{"0-4": "vague", "5-10": "exact"}`.
     The judge is told to go only by the file at `path`, which fails if it is missing, or by `focus`, as for `Regex`.
 
     AgentV's rubrics are a `Composite` of criteria; one with `score_ranges` has `scale="0-10"` and `levels`, and its
@@ -90,6 +96,8 @@ class Criterion(BaseAssertion):
             status = Status.PASS if reaches(verdict.score, self.min_score) else Status.FAIL
         in_lift = verdict.in_lift if self.in_lift is None else self.in_lift
         text = self.name or self.text
+        if verdict.score is not None and (mark := SCALES[self.scale].mark(verdict.score)):
+            verdict = evolve(verdict, reason=f"{mark}: {verdict.reason}" if verdict.reason else mark)
         return evolve(verdict, status=status, text=text, weight=self.weight, required=self.required, in_lift=in_lift)
 
 

@@ -10,7 +10,7 @@ from skilleval.assertions.patterns import compiled
 from skilleval.core import fields
 from skilleval.core.outcome import Outcome
 from skilleval.core.text import listing
-from skilleval.core.verdict import Verdict
+from skilleval.core.verdict import Status, Verdict
 
 _WILDCARDS = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
 
@@ -25,6 +25,9 @@ class FileExists(BaseAssertion):
         """The verdict on the workspace."""
         if outcome.workspace.has(self.path):
             return self._decide(True, f"{self.path} is there")
+        if "*" in self.path and (meant := _created(self.path, outcome)):
+            reason = f'FileExists takes no wildcard. Write FileCreated("{self.path}").'
+            return self._verdict(Status.ERROR, f"the agent created {listing(meant)}", reason=reason)
         return self._decide(False, instead_of(self.path, outcome))
 
     def _claim(self) -> str:
@@ -40,6 +43,9 @@ class FileAbsent(BaseAssertion):
     def check(self, outcome: Outcome) -> Verdict:
         """The verdict on the workspace."""
         found = outcome.workspace.describe(self.path)
+        if found is None and "*" in self.path and (meant := _created(self.path, outcome)):
+            reason = f'FileAbsent takes no wildcard. Write Not(FileCreated("{self.path}")).'
+            return self._verdict(Status.ERROR, f"the agent created {listing(meant)}", reason=reason)
         return self._decide(found is None, f"{self.path} is {found or 'not there'}")
 
     def _claim(self) -> str:
@@ -58,11 +64,16 @@ class FileCreated(BaseAssertion):
 
     def check(self, outcome: Outcome) -> Verdict:
         """The verdict on the workspace."""
-        parts = re.findall(r"\*\*/?|.", self.glob, re.DOTALL)
-        pattern = compiled("(?s)" + "".join(_WILDCARDS.get(part) or re.escape(part) for part in parts))
-        created = outcome.workspace.created_files()
-        matching = [path for path in created if pattern.is_whole(path)]
-        return self._decide(bool(matching), f"the agent created {listing(matching or created)}")
+        matching = _created(self.glob, outcome)
+        return self._decide(
+            bool(matching), f"the agent created {listing(matching or outcome.workspace.created_files())}"
+        )
 
     def _claim(self) -> str:
         return f"the agent creates {self.glob}"
+
+
+def _created(glob: str, outcome: Outcome) -> list[str]:
+    parts = re.findall(r"\*\*/?|.", glob, re.DOTALL)
+    pattern = compiled("(?s)" + "".join(_WILDCARDS.get(part) or re.escape(part) for part in parts))
+    return [path for path in outcome.workspace.created_files() if pattern.is_whole(path)]

@@ -77,6 +77,8 @@ class _CallAssertion(BaseAssertion):
             return self._verdict(Status.ERROR, reason=str(error))
         least, most = self._range()
         passed = least <= len(matching) and (most is None or len(matching) <= most)
+        if passed and not named and (near := [c.name for c in calls if c.name.casefold() == self.tool.casefold()]):
+            return self._verdict(Status.ERROR, reason=f'The agent called "{near[0]}", not "{self.tool}". Spell it so.')
         if named and not passed:
             seen = calls_shown(matching or named, outcome, 3)
         else:

@@ -24,9 +24,13 @@ _CLAIMS = {
 
 
 def _steps(value: Iterable[str | ToolCalled]) -> tuple[ToolCalled, ...]:
-    if isinstance(value, str | Mapping) or not isinstance(value, Iterable):
-        raise ArgumentError(f'Steps go in a list, such as ["Read", ToolCalled("Edit", at_least=2)], not {value!r}.')
-    return tuple(step if isinstance(step, ToolCalled) else ToolCalled(step) for step in value)
+    example = '["Read", ToolCalled("Edit", arguments={"file_path": "a.txt"})]'
+    if isinstance(value, str | Mapping | set | frozenset) or not isinstance(value, Iterable):
+        raise ArgumentError(f"Steps go in a list, such as {example}, not {value!r}.")
+    steps = tuple(value)
+    if wrong := [step for step in steps if not isinstance(step, str | ToolCalled)]:
+        raise ArgumentError(f"A step is a tool's name or a ToolCalled, as in {example}, not {wrong[0]!r}.")
+    return tuple(step if isinstance(step, ToolCalled) else ToolCalled(step) for step in steps)
 
 
 @frozen

@@ -9,6 +9,7 @@ from skilleval.core.case import Policy
 from skilleval.core.scoring import case_status, weighted_score
 from skilleval.core.text import shorten
 from skilleval.core.trial import Trial
+from skilleval.core.usage import Usage
 from skilleval.core.verdict import Status
 
 
@@ -52,8 +53,21 @@ class CaseResult:
         return show_case(self)
 
 
+def score_of(trial: Trial) -> float | None:
+    """A trial that was made by hand may lack its score, or have one though it was not graded."""
+    if not trial.status.graded:
+        return None
+    score = weighted_score(trial.verdicts) if trial.score is None else trial.score
+    return float(trial.status is Status.PASS) if score is None else score
+
+
+def usage_of(trial: Trial) -> Usage | None:
+    """`None` only if the agent never started, whether or not whoever made the trial gave its usage."""
+    return Usage() if trial.usage is None and (trial.status.graded or trial.replies) else trial.usage
+
+
 def mean_score(trials: Iterable[Trial]) -> float | None:
-    scores = [trial.score for trial in trials if trial.score is not None]
+    scores = [score for trial in trials if (score := score_of(trial)) is not None]
     return fmean(scores) if scores else None
 
 
@@ -65,7 +79,9 @@ def lift_scores(case: CaseResult) -> tuple[list[float], list[float]] | None:
 
 def _lift_scores(trials: Sequence[Trial]) -> list[float]:
     scores = (
-        weighted_score(verdict for verdict in trial.verdicts if verdict.in_lift) if trial.verdicts else trial.score
+        score_of(trial)
+        if all(v.in_lift for v in trial.verdicts)
+        else weighted_score(v for v in trial.verdicts if v.in_lift)
         for trial in trials
         if trial.status.graded
     )

@@ -1,5 +1,6 @@
 """A problem in an author's file."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal
 
@@ -7,6 +8,10 @@ from attrs import frozen
 
 from skilleval.core.errors import located
 from skilleval.core.text import printable
+from skilleval.core.verdict import Status
+
+PARTIAL_RESULTS = "partial-results"
+"""The rule of the one error that is no fault in a file: a sweep ended early, so we could not find out."""
 
 
 @frozen(repr=False)
@@ -20,7 +25,7 @@ class Finding:
     message: str
 
     def __str__(self) -> str:
-        return located(f"{self.severity}: {self.message} [{self.rule}]", self.path, self.line)
+        return printable(located(f"{self.severity}: {self.message} [{self.rule}]", self.path, self.line))
 
     def __repr__(self) -> str:
         message = self.message if len(self.message) <= 60 else f"{self.message[:57]}..."
@@ -29,9 +34,15 @@ class Finding:
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         """IPython asks this of each item in a list, which is what `check()` returns."""
-        printer.text(printable(str(self)))
+        printer.text(str(self))
 
     def _repr_html_(self) -> str:
         from skilleval.reports.displays import show_finding
 
         return show_finding(self)
+
+
+def faults(findings: Iterable[Finding]) -> list[tuple[Status, Finding]]:
+    """The errors among `findings`, each with what it counts as."""
+    errors = (finding for finding in findings if finding.severity == "error")
+    return [(Status.ERROR if finding.rule == PARTIAL_RESULTS else Status.FAIL, finding) for finding in errors]

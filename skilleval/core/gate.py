@@ -71,7 +71,7 @@ def gate(
     The pass rate is the share of graded trials with the skill that passed, and the trigger score that of queries. The
     low end of the lift's interval must lie above `min_lift`, so 0 asks for `helps`. Nothing that passed in `previous`
     may fail now, unless it was edited. One failed `"always"` case or one error among the findings fails the gate.
-    Errors that could have changed an answer, nothing graded, and missing or stale results give exit code 2.
+    Errors that could have changed an answer, nothing graded, and partial, missing or stale results give exit code 2.
 
     Given findings, as `check()` returns them, it judges those alone.
     """

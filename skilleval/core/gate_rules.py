@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from skilleval.core.case_result import CaseResult, lift_scores
 from skilleval.core.comparison import compare, name, standing
-from skilleval.core.finding import Finding
+from skilleval.core.finding import Finding, faults
 from skilleval.core.lift import out_of_reach
 from skilleval.core.results import Results
 from skilleval.core.scoring import reaches
@@ -17,7 +17,7 @@ Remark = tuple[Status, str]
 
 
 def on_findings(findings: Iterable[Finding]) -> Iterator[Remark]:
-    yield from ((Status.FAIL, str(finding)) for finding in findings if finding.severity == "error")
+    yield from ((status, str(finding)) for status, finding in faults(findings))
 
 
 def on_missing(results: Results, allowed: bool) -> Iterator[Remark]:

@@ -1,11 +1,11 @@
 """Everything that a run found."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 from attrs import evolve, field, frozen
 
-from skilleval.core.case_result import CaseResult, lift_scores
+from skilleval.core.case_result import CaseResult, lift_scores, usage_of
 from skilleval.core.errors import ArgumentError
 from skilleval.core.finding import Finding
 from skilleval.core.lift import Lift, estimate
@@ -13,9 +13,11 @@ from skilleval.core.rows import case_row, trial_rows, trigger_row
 from skilleval.core.suite import Suite
 from skilleval.core.text import counted, listing, suggestion
 from skilleval.core.trial import Trial
-from skilleval.core.trigger_result import TriggerResult, TriggerRun
+from skilleval.core.trigger_result import TriggerResult, TriggerRun, run_usage
 from skilleval.core.usage import Usage, total
 from skilleval.core.verdict import Status
+
+_Record = TypeVar("_Record")
 
 
 @frozen(kw_only=True)
@@ -50,6 +52,9 @@ class Results:
 
         `triggers` are what `run_trigger` returned, and take the suite's name.
         """
+        if not isinstance(suite, Suite):
+            raise ArgumentError(f"The Suite comes first, not {type(suite).__name__}: from_trials(suite, trials).")
+        trials, triggers = _list_of(Trial, trials, "run_trial"), _list_of(TriggerResult, triggers, "run_trigger")
         ids = dict.fromkeys(case.id for case in suite.cases)
         by_model: dict[str, dict[str, list[Trial]]] = {}
         for trial in _each_once(trials):
@@ -90,7 +95,7 @@ class Results:
     @property
     def usage(self) -> Usage:
         """What the agents spent, in both arms and on triggers. A run that several suites share counts once."""
-        return total([*(trial.usage for trial in every_trial(self)), *(run.usage for run in every_run(self.triggers))])
+        return total([*map(usage_of, every_trial(self)), *map(run_usage, every_run(self.triggers))])
 
     @property
     def judge_usage(self) -> Usage:
@@ -253,8 +258,20 @@ def _still_missing(
 
 
 def _require(what: str, wanted: str, names: Iterable[str]) -> None:
+    if not isinstance(wanted, str):
+        raise ArgumentError(f"A {what} is selected by its name, one at a time, not by {wanted!r}.")
     if wanted not in (known := dict.fromkeys(names)):
-        raise ArgumentError(f'These results have no {what} "{wanted}". {suggestion(str(wanted), known)}')
+        raise ArgumentError(f'These results have no {what} "{wanted}". {suggestion(wanted, known)}')
+
+
+def _list_of(kind: type[_Record], records: Iterable[_Record], maker: str) -> list[_Record]:
+    wanted = f"from_trials takes a list of {kind.__name__} records, such as {maker}() returns"
+    if not isinstance(records, Iterable):
+        raise ArgumentError(f"{wanted}, not one {type(records).__name__}.")
+    listed = list(records)
+    if others := [type(record).__name__ for record in listed if not isinstance(record, kind)]:
+        raise ArgumentError(f"{wanted}, and this one holds {listing(dict.fromkeys(others))}.")
+    return listed
 
 
 def _each_once(trials: Iterable[Trial]) -> tuple[Trial, ...]:

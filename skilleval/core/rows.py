@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from skilleval.core.case_result import CaseResult, mean_score
+from skilleval.core.case_result import CaseResult, mean_score, score_of, usage_of
 from skilleval.core.trial import Trial
 from skilleval.core.trigger_result import TriggerResult, run_errors
 from skilleval.core.usage import Usage
@@ -28,12 +28,12 @@ def _trial_row(case: CaseResult, trial: Trial, number: int) -> Row:
         "arm": trial.arm,
         "trial": number,
         "status": trial.status.value,
-        "score": trial.score,
+        "score": score_of(trial),
         "activated": trial.activated,
         "stop_reason": next((stop for stop in stops if stop != "finished"), "finished" if stops else None),
         "error": trial.error,
         "seconds": trial.seconds,
-        **_usage(trial.usage),
+        **_usage(usage_of(trial)),
         "judge_cost": judge.cost if (judge := trial.judge_usage) else None,
         "reused": trial.reused,
         "stale": case.stale,

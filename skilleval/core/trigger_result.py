@@ -54,6 +54,11 @@ def reading(run: TriggerRun, skill: str) -> Reading:
     return "miss" if run.reported else "skip"
 
 
+def run_usage(run: TriggerRun) -> Usage | None:
+    """`None` only if the agent never started."""
+    return Usage() if run.usage is None and not run.error else run.usage
+
+
 def obstacle(run: TriggerRun, skill: str) -> str | None:
     """Why the run can't show that this skill stayed shut."""
     if skill in run.denied:
@@ -139,7 +144,7 @@ class TriggerResult:
     @property
     def usage(self) -> Usage:
         """What its runs spent, those that it shares with other suites included."""
-        return total(run.usage for run in self.attempts)
+        return total(map(run_usage, self.attempts))
 
     def _counts(self) -> Counter[Reading]:
         return Counter(reading(run, self.skill) for run in self.attempts)

@@ -1,10 +1,25 @@
 """Tokens and cost."""
 
+import math
 from collections.abc import Iterable
+from typing import SupportsFloat
 
-from attrs import frozen
+from attrs import field, frozen
 
 _AMOUNTS = ("input_tokens", "cached_tokens", "output_tokens", "cost")
+
+
+def _amount(value: SupportsFloat | None) -> float | None:
+    """A `Decimal` or a NumPy number as a plain one. NaN and -1, which others write for unknown, would spoil a sum."""
+    if value is None:
+        return None
+    if not hasattr(value, "__float__"):
+        raise TypeError(f"Tokens and costs are numbers, or None where they are unknown, not {value!r}.")
+    return float(value) if 0 <= float(value) < math.inf else None
+
+
+def _count(value: SupportsFloat | None) -> int | None:
+    return None if (amount := _amount(value)) is None else round(amount)
 
 
 @frozen(kw_only=True)
@@ -15,10 +30,10 @@ class Usage:
     `cost` is in US dollars. `partial` says that the figures leave something out, so the truth is higher.
     """
 
-    input_tokens: int | None = None
-    cached_tokens: int | None = None
-    output_tokens: int | None = None
-    cost: float | None = None
+    input_tokens: int | None = field(default=None, converter=_count)
+    cached_tokens: int | None = field(default=None, converter=_count)
+    output_tokens: int | None = field(default=None, converter=_count)
+    cost: float | None = field(default=None, converter=_amount)
     partial: bool = False
 
     @property

@@ -4,13 +4,13 @@ import re
 from collections.abc import Iterator, Sequence
 from statistics import fmean, stdev
 
-from skilleval.core.case_result import CaseResult
+from skilleval.core.case_result import CaseResult, score_of, usage_of
 from skilleval.core.results import Results, every_trial
 from skilleval.core.rows import Row
 from skilleval.core.scoring import reaches
 from skilleval.core.text import counted, listing
 from skilleval.core.trial import Trial
-from skilleval.core.verdict import Verdict
+from skilleval.core.verdict import Status, Verdict
 from skilleval.reports import causes, overview, wording
 from skilleval.reports.figures import tally
 from skilleval.reports.json_text import dump_document
@@ -43,7 +43,7 @@ def to_benchmark(results: Results) -> str:
             "runs_per_configuration": max((len(case.trials) for case in cases), default=0),
         },
         "runs": [run for own in runs for run in own],
-        "run_summary": _summary([run for own in paired or runs for run in own], compare=bool(paired)),
+        "run_summary": _summary(paired or runs, compare=bool(paired)),
         "notes": notes,
     }
     return dump_document(document)
@@ -77,7 +77,7 @@ def _runs(case: CaseResult, id: int, several: bool) -> list[Row]:
 
 
 def _expectations(trial: Trial, compared: bool) -> list[Row]:
-    verdicts = trial.verdicts or [Verdict(trial.status, score=trial.score, text="the trial's score")]
+    verdicts = trial.verdicts or [Verdict(trial.status, score=score_of(trial), text="the trial's score")]
     return [
         {
             "text": (f"turn {verdict.turn}: " if verdict.turn else "") + verdict.text,
@@ -99,18 +99,17 @@ def _result(trial: Trial, expectations: Sequence[Row]) -> Row:
         "failed": len(expectations) - passed,
         "total": len(expectations),
         "time_seconds": trial.seconds,
-        "tokens": trial.usage.tokens if trial.usage else None,
+        "tokens": usage.tokens if (usage := usage_of(trial)) else None,
         "tool_calls": sum(calls) if calls and len(calls) == len(trial.replies) else None,
         "errors": 0,  # The viewer calls these crashes, and a trial that crashed is not graded.
     }
 
 
-def _summary(runs: Sequence[Row], compare: bool) -> Row:
+def _summary(cases: Sequence[Sequence[Row]], compare: bool) -> Row:
     summary: Row = {}
     for configuration in _CONFIGURATIONS.values():
-        own = [run["result"] for run in runs if run["configuration"] == configuration]
-        known = {figure: [result[figure] for result in own if result[figure] is not None] for figure in _DIGITS}
-        summary[configuration] = {figure: _spread(values) for figure, values in known.items() if values}
+        own = [[run["result"] for run in runs if run["configuration"] == configuration] for runs in cases]
+        summary[configuration] = {figure: spread for figure in _DIGITS if (spread := _spread(own, figure))}
     skill, baseline = summary.values()
     summary["delta"] = {
         figure: f"{skill[figure]['mean'] - baseline[figure]['mean']:+z.{digits}f}"
@@ -120,9 +119,13 @@ def _summary(runs: Sequence[Row], compare: bool) -> Row:
     return summary
 
 
-def _spread(values: Sequence[float]) -> Row:
-    deviation = stdev(values) if len(values) > 1 else 0.0
-    return {"mean": round(fmean(values), 4), "stddev": round(deviation, 4), "min": min(values), "max": max(values)}
+def _spread(cases: Sequence[Sequence[Row]], figure: str) -> Row | None:
+    """Each case weighs the same in the mean. Pooled, arms that lost different trials to errors would seem to differ."""
+    known = [[result[figure] for result in results if result[figure] is not None] for results in cases]
+    if not (values := [value for own in known for value in own]):
+        return None
+    mean, deviation = fmean(fmean(own) for own in known if own), stdev(values) if len(values) > 1 else 0.0
+    return {"mean": round(mean, 4), "stddev": round(deviation, 4), "min": min(values), "max": max(values)}
 
 
 def _notes(results: Results, entries: Sequence[Entry]) -> Iterator[str]:
@@ -143,8 +146,11 @@ def _notes(results: Results, entries: Sequence[Entry]) -> Iterator[str]:
     graded = [trial for trial in every_trial(results) if trial.status.graded]
     if any(not verdict.in_lift for trial in graded if trial.arm == "baseline" for verdict in trial.verdicts):
         yield "Checks that only test that the skill was opened are left out."
+    scores = [(v.score, v.status is Status.PASS) for trial in graded for v in trial.verdicts if v.score is not None]
+    if differing := sum(reaches(score, _PASSING) != passed for score, passed in scores):
+        yield f"Here a check passes at a score of {_PASSING}, which reverses {counted(differing, 'verdict')}."
     known = {
-        "tokens": sum(bool(t.usage and t.usage.tokens is not None and not t.usage.partial) for t in graded),
+        "tokens": sum(bool(used and used.tokens is not None and not used.partial) for used in map(usage_of, graded)),
         "times": sum(trial.seconds is not None for trial in graded),
     }
     for what, count in known.items():

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator, Mapping
 
+from skilleval.assertions.criterion import SCALES, Criterion, Scale
 from skilleval.core.case import Case, every_assertion
-from skilleval.core.case_result import CaseResult
+from skilleval.core.case_result import CaseResult, score_of
 from skilleval.core.conversation import Reply, ToolCall
 from skilleval.core.text import shorten
 from skilleval.core.trial import Trial
@@ -17,8 +18,8 @@ from skilleval.reports.markup import escape, fenced, lines
 
 _LONGEST_TEXT = 20_000
 
-Scales = Mapping[str, tuple[int, int]]
-"""The lowest and highest score of each criterion that has a scale of its own, by its verdict's text."""
+Scales = Mapping[str, Scale]
+"""The scale of each criterion, by its verdict's text. A store's committed part drops a pass's reason, which has it."""
 
 
 def case_file(result: CaseResult, case: Case | None) -> str:
@@ -35,13 +36,11 @@ def case_file(result: CaseResult, case: Case | None) -> str:
 
 
 def _scales(case: Case) -> Scales:
-    from skilleval.assertions.criterion import SCALES, Criterion
-
-    criteria = [check for check in every_assertion(case) if isinstance(check, Criterion)]
-    named: dict[str, set[tuple[int, int]]] = {}
-    for check in criteria:
-        named.setdefault(check.name or check.text, set()).add((SCALES[check.scale].lowest, SCALES[check.scale].highest))
-    return {text: scale for text, found in named.items() for scale in found if len(found) == 1 and scale != (0, 1)}
+    named: dict[str, set[Scale]] = {}
+    for check in every_assertion(case):
+        if isinstance(check, Criterion):
+            named.setdefault(check.name or check.text, set()).add(SCALES[check.scale])
+    return {text: found.pop() for text, found in named.items() if len(found) == 1}
 
 
 def _trial(trial: Trial, case: Case | None, scales: Scales) -> Iterator[str]:
@@ -65,9 +64,9 @@ def _trial(trial: Trial, case: Case | None, scales: Scales) -> Iterator[str]:
 
 
 def _facts(trial: Trial, scales: Scales) -> Iterator[str]:
-    if trial.score is not None:
-        five = any(scales.get(verdict.text) == (1, 5) for verdict in trial.verdicts)
-        yield f"Score {wording.score(trial.score)}" + (f" ({1 + 4 * trial.score:.1f} of 5)" if five else "")
+    if (score := score_of(trial)) is not None:
+        five = any(scales.get(verdict.text) == SCALES["1-5"] for verdict in trial.verdicts)
+        yield f"Score {wording.score(score)}" + (f" ({1 + 4 * score:.1f} of 5)" if five else "")
     if trial.skills and trial.activated is not None:
         yield "the skill was opened" if trial.activated else "the skill was not opened"
     if trial.seconds is not None:
@@ -80,10 +79,9 @@ def _facts(trial: Trial, scales: Scales) -> Iterator[str]:
 
 
 def _verdict(verdict: Verdict, scales: Scales) -> Item:
-    said = verdict.status.upper()
-    if verdict.score is not None and verdict.text in scales:
-        lowest, highest = scales[verdict.text]
-        said += f", {round(lowest + verdict.score * (highest - lowest), 2):g} of {highest}"
+    said, reason, scale = verdict.status.upper(), verdict.reason, scales.get(verdict.text)
+    if verdict.score is not None and scale and (mark := scale.mark(verdict.score)):
+        said, reason = f"{said}, {mark}", reason.removeprefix(mark).removeprefix(": ")
     elif verdict.score is not None and 0 < verdict.score < 1:
         said += f", {wording.score(verdict.score)}"
     if verdict.weight != 1:
@@ -91,7 +89,7 @@ def _verdict(verdict: Verdict, scales: Scales) -> Item:
     if verdict.turn:
         said += f", turn {verdict.turn}"
     quote = {None: "", True: "quote: ", False: "quote not found: "}[verdict.verified]
-    under = dict.fromkeys(filter(None, (verdict.reason, verdict.evidence and quote + verdict.evidence)))
+    under = dict.fromkeys(filter(None, (reason, verdict.evidence and quote + verdict.evidence)))
     return Item(f"{said}: {verdict.text or 'unnamed check'}", tuple(map(Item, under)))
 
 

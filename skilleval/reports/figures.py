@@ -5,11 +5,11 @@ from statistics import fmean
 
 from attrs import frozen
 
-from skilleval.core.case_result import CaseResult, mean_score
+from skilleval.core.case_result import CaseResult, mean_score, usage_of
 from skilleval.core.lift import Lift
 from skilleval.core.results import Results, every_run
 from skilleval.core.trial import Trial
-from skilleval.core.trigger_result import TriggerResult
+from skilleval.core.trigger_result import TriggerResult, run_usage
 from skilleval.core.usage import Usage
 from skilleval.core.verdict import Status
 
@@ -117,7 +117,7 @@ def arm_figures(cases: Sequence[Sequence[Trial]]) -> ArmFigures:
         opened=sum(observed),
         observed=len(observed),
         spending=agent_spending(trials),
-        seconds=_amount([trial.seconds for trial in trials if _started(trial)]),
+        seconds=_amount([trial.seconds for trial in trials if usage_of(trial)]),
     )
 
 
@@ -127,23 +127,20 @@ def tally(statuses: Iterable[Status]) -> Tally:
 
 
 def agent_spending(trials: Iterable[Trial]) -> Spending:
-    return _spending([trial.usage or Usage() for trial in trials if _started(trial)])
+    return _spending(map(usage_of, trials))
 
 
 def judge_spending(trials: Iterable[Trial]) -> Spending:
-    return _spending([usage for trial in trials if (usage := trial.judge_usage) is not None])
+    return _spending(trial.judge_usage for trial in trials)
 
 
 def trigger_spending(triggers: Iterable[TriggerResult]) -> Spending:
     """Its `trials` are agent runs, each counted once however many suites share it."""
-    return _spending([run.usage or Usage() for run in every_run(triggers) if run.usage or not run.error])
+    return _spending(map(run_usage, every_run(triggers)))
 
 
-def _started(trial: Trial) -> bool:
-    return trial.usage is not None or trial.status.graded or bool(trial.replies)
-
-
-def _spending(usages: Sequence[Usage]) -> Spending:
+def _spending(spent: Iterable[Usage | None]) -> Spending:
+    usages = [usage for usage in spent if usage is not None]
     partial = any(usage.partial for usage in usages)
     tokens = _amount([usage.tokens for usage in usages], partial)
     return Spending(len(usages), tokens, _amount([usage.cost for usage in usages], partial))

@@ -5,6 +5,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from skilleval.core.case_result import CaseResult
 from skilleval.core.comparison import standing
+from skilleval.core.finding import faults
 from skilleval.core.results import Results
 from skilleval.core.text import printable, shorten
 from skilleval.core.trigger_result import TriggerResult
@@ -24,15 +25,15 @@ _STALE = "stale: changed since it was run"
 def to_junit(results: Results) -> str:
     """A `testsuite` for each suite and model, with a `testcase` for each case and trigger. The baseline is no test.
 
-    Errors among the findings are failures, and results that a store lacks are errors.
+    Errors among the findings are failures. A run that ended early, and results that a store lacks, are errors.
     """
     root = Element("testsuites", name="skilleval")
     for entry in overview.entries(results):
         own = entry.results
         tests = [*map(_case, own.cases), *map(_trigger, own.triggers)]
         _suite(root, f"{entry.suite} on {entry.model}", tests, _properties(entry))
-    faults = (finding for finding in overview.findings(results) if finding.severity == "error")
-    _suite(root, "findings", [_test(f"{f.rule} in {f.path or 'the suite'}", Status.FAIL, str(f)) for f in faults])
+    found = faults(overview.findings(results))
+    _suite(root, "findings", [_test(f"{f.rule} in {f.path or 'the suite'}", status, str(f)) for status, f in found])
     absent = (f"{each.suite} on {each.model or 'any model'}: {each.case or each.query}" for each in results.missing)
     _suite(root, "missing", [_test(name, Status.ERROR, "the store has no result") for name in absent])
     _count(root)

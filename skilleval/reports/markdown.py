@@ -6,9 +6,8 @@ from skilleval.core import comparison
 from skilleval.core.errors import ArgumentError
 from skilleval.core.results import Results
 from skilleval.core.text import counted, listing
-from skilleval.core.verdict import Status
-from skilleval.reports import markup, overview, provenance, summary, wording
-from skilleval.reports.blocks import Block, Grid, Heading, Item, Section, Statement
+from skilleval.reports import headline, markup, overview, provenance, summary, wording
+from skilleval.reports.blocks import Block, Grid, Heading, Item, Section
 from skilleval.reports.explanation import KEPT, capped, explain
 from skilleval.reports.figures import tally
 from skilleval.reports.fitting import Part, fit, size
@@ -29,7 +28,7 @@ def to_markdown(results: Results, *, previous: Results | None = None, limit: int
     if limit is not None and not (isinstance(limit, int) and limit >= _LEAST_LIMIT):
         raise ArgumentError(f"limit is a number of bytes, at least {_LEAST_LIMIT:,}, or None; not {limit!r}.")
     entries = overview.worst_first(overview.entries(results, previous))
-    head = markup.lines([Heading("Evaluation"), _verdict(results, entries)], level=1)
+    head = markup.lines([Heading("Evaluation"), headline.statement(results), *provenance.reused(results)], level=1)
     parts = [
         Part(0, markup.lines(_table(entries))),
         Part(1, markup.lines(_about_files(results))),
@@ -41,12 +40,6 @@ def to_markdown(results: Results, *, previous: Results | None = None, limit: int
     if limit is not None and size([*head, *body]) > limit:
         body = [*fit(parts, limit - size([*head, _NOTICE])), _NOTICE]
     return "\n".join([*head, *body]).rstrip("\n") + "\n"
-
-
-def _verdict(results: Results, entries: Sequence[Entry]) -> Statement:
-    status, said = overview.verdict(results)
-    doubts = [*["STALE"] * any(entry.stale for entry in entries), *["INCOMPLETE"] * bool(results.missing)]
-    return Statement(f"PASS, BUT {' AND '.join(doubts)}" if doubts and status is Status.PASS else status, said)
 
 
 def _table(entries: Sequence[Entry]) -> Iterator[Block]:

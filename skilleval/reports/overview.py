@@ -5,15 +5,12 @@ from statistics import fmean
 
 from attrs import evolve, frozen
 
-from skilleval.core.case_result import CaseResult
 from skilleval.core.comparison import Comparison, by_place, compare
 from skilleval.core.finding import Finding
-from skilleval.core.results import Results, every_run, require_results
-from skilleval.core.text import counted
-from skilleval.core.trigger_result import run_errors
+from skilleval.core.results import Results, require_results
 from skilleval.core.verdict import Status
-from skilleval.reports import wording
-from skilleval.reports.figures import SuiteFigures, by_suite_and_model, tally
+from skilleval.reports import headline
+from skilleval.reports.figures import SuiteFigures, by_suite_and_model
 
 _WORST_FIRST = (Status.FAIL, Status.ERROR, Status.SKIP, Status.PASS)
 
@@ -31,12 +28,15 @@ class Entry:
 
     @property
     def stale(self) -> int:
-        return _stale(self.results)
+        return headline.stale(self.results)
 
 
 @frozen
 class Shift:
-    """How figures moved over what is in both results. Each is `None` where nothing is."""
+    """How figures moved over what is in both results. Each is `None` where nothing is.
+
+    Each case weighs the same, or an error or another number of trials would move a figure though no case moved.
+    """
 
     pass_rate: float | None
     score: float | None
@@ -51,7 +51,7 @@ def entries(results: Results, previous: Results | None = None) -> list[Entry]:
     return [
         Entry(
             *place,
-            status=wording.overall(own)[0],
+            status=headline.status(own),
             results=own,
             evals=next(iter(by_suite_and_model(own)), None),
             change=None if previous is None else compare(own, before.get(place, Results())),
@@ -65,17 +65,7 @@ def worst_first(found: Sequence[Entry]) -> list[Entry]:
 
 
 def verdict(results: Results) -> tuple[Status, str]:
-    """`wording.overall`, with whatever else nobody should have to read further for."""
-    status, said = wording.overall(results)
-    broken = len({run.id for t in results.triggers for run in t.attempts if run_errors(evolve(t, attempts=[run]))})
-    parts = [said]
-    if broken:
-        parts.append(f"{broken:,} of {counted(len(every_run(results.triggers)), 'trigger run')} in error")
-    if stale := _stale(results):
-        parts.append(f"{counted(stale, 'result')} stale")
-    if results.missing:
-        parts.append(f"{counted(len(results.missing), 'result')} missing")
-    return status, "; ".join(parts)
+    return headline.status(results), headline.counts(results)
 
 
 def shift(change: Comparison) -> Shift:
@@ -83,14 +73,14 @@ def shift(change: Comparison) -> Shift:
     queries = fmean(moved) if moved else None
     if not change.cases:
         return Shift(None, None, None, queries)
-    then, now = zip(*change.cases, strict=True)
     lifts = [
         new.value - old.value
         for earlier, case in change.cases
         if (old := Results(cases=(earlier,)).lift()) and (new := Results(cases=(case,)).lift())
     ]
     score = fmean((case.score or 0) - (earlier.score or 0) for earlier, case in change.cases)
-    return Shift(_pass_rate(now) - _pass_rate(then), score, fmean(lifts) if lifts else None, queries)
+    rate = fmean((case.pass_rate or 0) - (earlier.pass_rate or 0) for earlier, case in change.cases)
+    return Shift(rate, score, fmean(lifts) if lifts else None, queries)
 
 
 def findings(results: Results) -> Iterator[Finding]:
@@ -101,12 +91,3 @@ def findings(results: Results) -> Iterator[Finding]:
         path = finding.path
         root = next((root for root in roots if path and path != root and path.is_relative_to(root)), None)
         yield evolve(finding, path=path.relative_to(root)) if path and root else finding
-
-
-def _pass_rate(cases: Sequence[CaseResult]) -> float:
-    found = tally(trial.status for case in cases for trial in case.trials)
-    return found.passed / found.graded
-
-
-def _stale(results: Results) -> int:
-    return sum(case.stale for case in results.cases) + sum(trigger.stale for trigger in results.triggers)

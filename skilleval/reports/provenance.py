@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 
 from skilleval.core.case_result import CaseResult
 from skilleval.core.conversation import Reply
-from skilleval.core.results import Missing, every_run
+from skilleval.core.results import Missing, Results, every_run, every_trial
 from skilleval.core.text import counted, excerpt, listing, shorten
 from skilleval.core.trigger_result import TriggerResult
-from skilleval.reports.blocks import Item, Section
+from skilleval.reports.blocks import Item, Section, Statement
 from skilleval.reports.explanation import capped
 
 
@@ -35,6 +35,16 @@ def caveats(cases: Sequence[CaseResult], triggers: Sequence[TriggerResult]) -> l
         Section("Stale (changed since these were run)", (Item(listing(stale)),) if stale else ()),
     ]
     return [section for section in sections if section.items]
+
+
+def reused(results: Results) -> Iterator[Statement]:
+    """What an earlier run paid for, since the totals count it too."""
+    kinds = {
+        "trigger run": [run.reused for run in every_run(results.triggers)],
+        "trial": [trial.reused for trial in every_trial(results)],
+    }
+    if said := [f"{sum(flags):,} of {counted(len(flags), noun)}" for noun, flags in kinds.items() if any(flags)]:
+        yield Statement("Reused", f"{' and '.join(said)} came from the store, and are in every figure and total")
 
 
 def missing(absent: Sequence[Missing]) -> Iterator[Section]:

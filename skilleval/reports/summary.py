@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from skilleval.core.case_result import CaseResult
 from skilleval.core.results import Results, every_trial
 from skilleval.core.text import counted
-from skilleval.reports import provenance, wording
+from skilleval.reports import headline, provenance, wording
 from skilleval.reports.blocks import Block, Grid, Heading, Item, Section, Statement
 from skilleval.reports.explanation import capped, explain
 from skilleval.reports.figures import (
@@ -44,7 +44,8 @@ def summarize(results: Results) -> Iterator[Block]:
         warnings = [Item(str(finding)) for finding in results.findings if finding.severity != "error"]
         yield Section("Findings", (*faults, *capped(warnings, "Results.findings")))
     yield from totals(results)
-    yield Statement(*wording.overall(results))
+    yield from provenance.reused(results)
+    yield headline.statement(results)
 
 
 def totals(results: Results) -> Iterator[Statement]:

@@ -2,10 +2,8 @@
 
 from collections.abc import Callable
 
-from skilleval.core.results import Results, every_trial
 from skilleval.core.text import counted
-from skilleval.core.verdict import Status
-from skilleval.reports.figures import Amount, Spending, SuiteFigures, Tally, tally
+from skilleval.reports.figures import Amount, Spending, SuiteFigures, Tally
 
 
 def rate(trials: Tally) -> str:
@@ -68,30 +66,3 @@ def opened(figures: SuiteFigures) -> str:
     unknown = arm.tally.total - arm.observed
     known = f"opened in {arm.opened:,} of {counted(arm.observed, 'trial')}"
     return f"{known} ({unknown:,} more unknown)" if unknown else known
-
-
-def overall(results: Results) -> tuple[Status, str]:
-    """The verdict on everything, which is a pass exactly when `results.passed`, and the counts behind it."""
-    cases, trials = tally(case.status for case in results.cases), tally(t.status for t in every_trial(results))
-    faults = sum(finding.severity == "error" for finding in results.findings)
-    queries = tally(trigger.status for trigger in results.triggers)
-    parts = [_passed(found, noun) for found, noun in ((queries, "trigger"), (cases, "case")) if found.total]
-    if trials.errors:
-        parts.append(f"{trials.errors:,} of {counted(trials.total, 'trial')} in error")
-    if faults:
-        parts.append(f"{counted(faults, 'error')} among the findings")
-    if not (queries.graded or any(trial.status.graded for case in results.cases for trial in case.trials)):
-        parts.append("nothing was graded")
-    if results.passed:
-        status = Status.PASS
-    elif cases.failed or queries.failed or faults:
-        status = Status.FAIL
-    else:
-        status = Status.ERROR if cases.errors or queries.errors else Status.SKIP
-    return status, "; ".join(parts)
-
-
-def _passed(found: Tally, noun: str) -> str:
-    others = {"failed": found.failed, "in error": found.errors, "skipped": found.skipped}
-    counts = (f"{number:,} {word}" for word, number in others.items() if number)
-    return ", ".join((f"{found.passed:,} of {counted(found.total, noun)} passed", *counts))

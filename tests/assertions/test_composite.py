@@ -104,3 +104,16 @@ def test_a_criterion_tells_the_judge_its_levels_and_focus_and_has_its_own_minimu
 def test_what_makes_no_sense_is_refused(make):
     with pytest.raises(SkillEvalError):
         make()
+
+
+def test_a_member_that_weighs_nothing_gives_any_no_score(left):
+    verdict = Composite([Contains("yes", weight=0), NO], aggregate="any").check(left("yes"))
+    assert (verdict.status, verdict.score) == ("fail", 0)
+
+
+def test_a_score_is_shown_on_its_own_scale_in_a_composite_too(left):
+    kind = Criterion("It is kind", scale="1-5")
+    alone, inside, plain = grade([kind, Composite([kind]), Criterion("It is")], left(), judge=Marker(0.25))
+    assert (alone.score, alone.reason[:6]) == (0.25, "2 of 5")
+    assert "2 of 5" in inside.evidence
+    assert " of " not in plain.reason

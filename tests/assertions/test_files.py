@@ -40,3 +40,11 @@ def test_checking_an_unused_workspace_makes_no_folder(left, temp):
 def test_a_path_outside_the_workspace_is_refused(path):
     with pytest.raises(SkillEvalError, match="not a place in the workspace"):
         FileAbsent(path)
+
+
+def test_a_wildcard_that_would_have_changed_the_verdict_is_an_error(left):
+    outcome = left(wrote={"a.md": ""})
+    for kind in (FileExists, FileAbsent):
+        verdict = kind("*.md").check(outcome)
+        assert (verdict.status, 'FileCreated("*.md")' in verdict.reason) == ("error", True)
+    assert [kind("*.log").check(outcome).status for kind in (FileExists, FileAbsent)] == ["fail", "pass"]

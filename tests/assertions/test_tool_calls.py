@@ -71,3 +71,8 @@ def test_a_check_that_the_skill_was_opened_stays_out_of_the_lift(left, assertion
 def test_a_permission_rule_that_could_never_match_is_refused(tool, cure):
     with pytest.raises(SkillEvalError, match=cure):
         ToolNotCalled(tool)
+
+
+def test_a_name_in_the_wrong_case_does_not_pass_for_a_tool_that_was_not_called(left):
+    verdict = ToolNotCalled("bash").check(left(calls=CALLS))
+    assert (verdict.status, '"Bash"' in verdict.reason) == ("error", True)

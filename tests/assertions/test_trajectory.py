@@ -99,6 +99,9 @@ def test_opening_a_skill_is_told_by_name_and_stays_out_of_the_lift(left, make_sk
     [
         lambda: ToolTrajectory([]),
         lambda: ToolTrajectory("Read"),
+        lambda: ToolTrajectory({"Read", "Edit"}),
+        lambda: ToolTrajectory([{"tool": "Read"}]),
+        lambda: ToolTrajectory(["Read"], required=0.6),
         lambda: ToolTrajectory(["Read"], mode="ordered"),
         lambda: ToolTrajectory([ToolCalled("Read", at_least=2)]),
         lambda: ToolCalled("Read", at_most=0),

@@ -91,3 +91,21 @@ def test_records_survive_pickling():
 
 def test_repr_is_short():
     assert repr(results(trial(), crash("b"))) == "<Results: 1 of 2 cases passed, 1 trial in error>"
+
+
+@pytest.mark.parametrize(
+    ("mistake", "said"),
+    [
+        (lambda suite: Results.from_trials([trial()], suite), "The Suite comes first"),
+        (lambda suite: Results.from_trials(suite, trial()), "not one Trial"),
+        (lambda suite: Results.from_trials(suite, [], triggers=[Trigger("Hi", True)]), "run_trigger"),
+        (lambda suite: results(trial()).select(model=["acme/small"]), "one at a time"),
+    ],
+)
+def test_a_slip_in_wiring_by_hand_names_the_cure(mistake, said):
+    with pytest.raises(SkillEvalError, match=said):
+        mistake(Suite("s", [Case("a", "Do it.")]))
+
+
+def test_a_finding_cannot_move_the_cursor():
+    assert str(Finding(None, None, "r", "error", "a\n\x1b[2J")) == "error: a\\n\\x1b[2J [r]"

@@ -42,7 +42,7 @@ def test_the_score_counts_graded_queries_and_each_miss_names_who_took_it(show):
     assert 'Void measurements (in no score) greeter: the budget cut it "unseen"' in said
     assert 'timeout: too slow "broken"' in said
     assert "Hits 2 at turn 1" in said
-    assert said.endswith("FAIL 2 of 7 triggers passed, 3 failed, 1 in error, 1 skipped")
+    assert said.endswith("FAIL 2 of 7 triggers passed, 3 failed, 1 in error, 1 skipped; 1 of 7 trigger runs in error")
 
 
 def test_denied_unknown_and_explicit_calls_are_said_to_be_so(show):
@@ -55,7 +55,7 @@ def test_denied_unknown_and_explicit_calls_are_said_to_be_so(show):
     assert 'skill_denied: Not allowed "a"' in said
     assert 'asked for the unknown skill "greet": No such skill' in said
     assert 'description was not tested) "/greeter"' in said
-    assert said.endswith("ERROR 2 of 3 triggers passed, 1 in error")
+    assert said.endswith("ERROR 2 of 3 triggers passed, 1 in error; 1 of 3 trigger runs in error")
 
 
 def test_a_shared_run_is_paid_for_once(show):
