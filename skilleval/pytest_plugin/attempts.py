@@ -1,23 +1,19 @@
-"""Running one test several times, and reporting it to pytest once."""
+"""One attempt at a test, which pytest itself would run only once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, Literal
 
 import pytest
 from attrs import frozen
 
-from skilleval.core.errors import LASTING_KINDS, describe
-from skilleval.core.scoring import case_status
-from skilleval.core.secrets import redact
-from skilleval.core.text import clean, shorten
 from skilleval.core.trial import Trial
-from skilleval.core.verdict import Status, Verdict
+from skilleval.pytest_plugin.endings import ending
 from skilleval.pytest_plugin.evals import Eval
 from skilleval.pytest_plugin.evidence import NO_MODEL, Evidence
-from skilleval.pytest_plugin.transcript import SHOWN, THE_TEST, score, transcript
+from skilleval.pytest_plugin.refusals import is_refusal
+from skilleval.pytest_plugin.transcript import transcript
 
 EVIDENCE = pytest.StashKey[Evidence]()
-SUBTEST_FAILED = pytest.StashKey[bool]()
 
 
 @frozen
@@ -38,7 +34,7 @@ class Attempt:
 
 def attempt(item: pytest.Function, test: Eval, nextitem: pytest.Item | None, *, last: bool) -> tuple[Attempt, bool]:
     """Set up, call and tear down. It also says whether this was the end, so that wider fixtures have gone too."""
-    item.stash[EVIDENCE], item.stash[SUBTEST_FAILED] = (evidence := Evidence(test)), False
+    item.stash[EVIDENCE] = evidence = Evidence(test)
     if not item._request:
         _renew(item)
     setup, error = _phase(item, "setup", lambda: item.ihook.pytest_runtest_setup(item=item))
@@ -48,8 +44,8 @@ def attempt(item: pytest.Function, test: Eval, nextitem: pytest.Item | None, *, 
     if evidence.harness is None and not setup.skipped:
         evidence.model = _model_without_rig(item)
     secrets = evidence.secrets  # A fixture may take its key out of the environment again.
-    ending = _ending(call or setup, error, evidence, secrets, subtest_failed=item.stash[SUBTEST_FAILED])
-    refused = ((evidence.whole and evidence.whole.error) or evidence.error or "").startswith(LASTING_KINDS)
+    verdict = ending(call or setup, error, evidence)
+    refused = is_refusal(evidence.whole.error if evidence.whole else evidence.error)
     stopping = bool(item.session.shouldfail or item.session.shouldstop)
     last = last or setup.skipped or refused or stopping
     # pytest tears down whatever the next node doesn't lie within. With the parent, that is this test's own fixtures.
@@ -60,7 +56,7 @@ def attempt(item: pytest.Function, test: Eval, nextitem: pytest.Item | None, *, 
     evidence.known_secrets |= secrets
     turns = (turn for c in evidence.conversations for turn in c.case.turns[: len(c.replies)])
     prompts = tuple(turn.prompt for turn in (test.loaded.case.turns if test.loaded else turns))
-    return Attempt(setup, call, teardown, evidence.trial(ending), prompts, secrets, test.log or evidence.log), last
+    return Attempt(setup, call, teardown, evidence.trial(verdict), prompts, secrets, test.log or evidence.log), last
 
 
 def _model_without_rig(item: pytest.Function) -> str:
@@ -89,68 +85,3 @@ def _phase(
     if call.excinfo and report.failed:
         item.ihook.pytest_exception_interact(node=item, call=call, report=report)
     return report, call.excinfo.value if call.excinfo else None
-
-
-def _ending(
-    report: pytest.TestReport,
-    error: BaseException | None,
-    evidence: Evidence,
-    secrets: set[str],
-    *,
-    subtest_failed: bool,
-) -> Verdict:
-    def verdict(status: Status, reason: str = "") -> Verdict:
-        return Verdict(status, text=THE_TEST, reason=shorten(redact(clean(reason), secrets), SHOWN))
-
-    if report.skipped and (report.when == "setup" or not hasattr(report, "wasxfail")):
-        return verdict(Status.SKIP, str(error or ""))
-    if error is None:
-        # Subtests, and plugins that gather several failures, raise nothing.
-        gathered = subtest_failed or (report.failed and not report.longreprtext.startswith("[XPASS"))
-        return verdict(Status.FAIL, report.longreprtext or "a subtest failed") if gathered else verdict(Status.PASS)
-    out_of_time = isinstance(error, pytest.fail.Exception) and str(error).startswith("Timeout")  # pytest-timeout
-    had_a_try = report.when == "call" and not out_of_time and (evidence.spent or not evidence.has_rig)
-    if had_a_try and isinstance(error, AssertionError | pytest.fail.Exception):
-        return verdict(Status.FAIL, str(error) or type(error).__name__)
-    return verdict(Status.ERROR, describe(error, "test_error"))
-
-
-def reports(test: Eval, attempts: Sequence[Attempt], statuses: Sequence[Status]) -> list[pytest.TestReport]:
-    """Those of the first attempt that ended as the whole test did, with the score and what went wrong in any."""
-    status = case_status(statuses, test.policy)
-    chosen = next(each for each in attempts if each.trial.status is status)
-    main = chosen.call or chosen.setup
-    teardown = next((each.teardown for each in attempts if each.teardown.failed), attempts[-1].teardown)
-    main.duration = sum((each.call or each.setup).duration for each in attempts)
-    if status is Status.ERROR:
-        # To pytest, whatever goes wrong in the call is a failure, and only the set-up can be in error.
-        main.longrepr = main.longrepr if main.failed and "test_error" in str(chosen.trial.error) else chosen.trial.error
-        main.when, main.outcome = "setup", "failed"
-        vars(main).pop("wasxfail", None)
-    if status is not Status.SKIP:
-        scored = f"{score(statuses)}, {test.policy}: {status}"
-        vars(main)["skilleval_score"] = scored
-        for report in (main, teardown):
-            report.user_properties.append(("skilleval", scored))
-    for number, each in enumerate(attempts, 1):
-        # They go into the failure itself, since JUnit files and --show-capture leave out a report's own sections.
-        news = each.trial.replies or each.trial.error != chosen.trial.error
-        if main.failed and each.trial.status in (Status.FAIL, Status.ERROR) and news:
-            _add_section(main, f"attempt {number} of {len(statuses)}: {each.trial.status}", each.text(SHOWN))
-    found = [main, teardown] if main.when == "setup" else [chosen.setup, main, teardown]
-    for report in found:
-        _redact(report, set[str]().union(*(each.secrets for each in attempts)))
-    return found
-
-
-def _add_section(report: pytest.TestReport, title: str, text: str) -> None:
-    if add := getattr(report.longrepr, "addsection", None):
-        add(title, text)
-    else:
-        report.longrepr = f"{report.longrepr}\n\n{title}\n{text}"
-
-
-def _redact(report: pytest.TestReport, secrets: set[str]) -> None:
-    report.sections = [(title, redact(text, secrets)) for title, text in report.sections]
-    if report.failed and (kept := redact(report.longreprtext, secrets)) != report.longreprtext:
-        report.longrepr = kept

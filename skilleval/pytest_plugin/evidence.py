@@ -1,17 +1,14 @@
 """What happened in one attempt at a test, and the trial that this makes."""
 
 import os
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from attrs import Factory, define, evolve, frozen
+from attrs import Factory, define, evolve
 
 from skilleval.core.conversation import for_keeping
 from skilleval.core.errors import describe
 from skilleval.core.fingerprints import UNKNOWN_JUDGE, Fingerprints
 from skilleval.core.outcome import Outcome
-from skilleval.core.protocols import Judging
 from skilleval.core.secrets import redact, secrets_in
 from skilleval.core.trial import Trial, redact_verdict
 from skilleval.core.usage import Usage, total
@@ -26,7 +23,7 @@ from skilleval.workspace.digests.values import digest
 NO_MODEL = "unknown"
 
 
-@define(eq=False)
+@define(eq=False, repr=False)
 class Evidence:
     """The rig fills it in. Once there is an `error` the attempt is not scored, whatever the test makes of it."""
 
@@ -34,7 +31,9 @@ class Evidence:
     harness: Harness | None = None
     model: str = NO_MODEL
     agent: str = ""
-    has_rig: bool = False
+    by_rig: bool = False
+    """Whether the test has no way to the agent but `rig.run`, so that `spent` shows if that ran."""
+    subtest_failed: bool = False
     log: bool = False
     conversations: list[Conversation] = Factory(list)
     spent: list[Usage] = Factory(list)
@@ -110,22 +109,3 @@ class Evidence:
             checks=self.test.version,
             judge=UNKNOWN_JUDGE if self.judged else "",
         )
-
-
-@frozen
-class WatchedJudge:
-    """A judge whose cost and errors reach the attempt, also where the test asks it directly."""
-
-    judge: Judging
-    evidence: Evidence
-
-    def grade(self, criteria: Sequence[Any], outcome: Outcome) -> list[Verdict]:
-        try:
-            verdicts = self.judge.grade(criteria, outcome)
-            self.evidence.judged += (verdict.usage for verdict in verdicts if verdict.usage)
-        except Exception as error:
-            self.evidence.note_error(error, "judge_error")
-            raise
-        if broken := next((verdict for verdict in verdicts if verdict.status is Status.ERROR), None):
-            self.evidence.error = self.evidence.error or f"judge_error: {broken.reason.removeprefix('judge_error: ')}"
-        return verdicts

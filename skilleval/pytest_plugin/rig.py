@@ -11,7 +11,7 @@ from attrs import evolve
 from skilleval.assertions.criterion import Criterion
 from skilleval.core import fields
 from skilleval.core.case import Case, Files
-from skilleval.core.errors import ArgumentError, HarnessError
+from skilleval.core.errors import ArgumentError, HarnessError, describe
 from skilleval.core.outcome import Outcome
 from skilleval.core.protocols import AssertionLike
 from skilleval.core.text import listing, suggestion
@@ -21,8 +21,10 @@ from skilleval.harnesses.protocol import Harness
 from skilleval.harnesses.retries import with_retries
 from skilleval.judge.grading import JudgeLike, as_judge, grade, needs_judge
 from skilleval.pytest_plugin.conversation import Conversation
-from skilleval.pytest_plugin.evidence import Evidence, WatchedJudge
+from skilleval.pytest_plugin.evidence import Evidence
+from skilleval.pytest_plugin.refusals import Refusals
 from skilleval.pytest_plugin.transcript import unmet
+from skilleval.pytest_plugin.watched_judge import WatchedJudge
 from skilleval.reading.skill_file import SkillsLike
 from skilleval.workspace.workspace import Workspace
 
@@ -31,17 +33,26 @@ _OF_CASE = (*_PER_TURN, "system", "tools", "env", "settings", "context", "entiti
 _OF_JUDGE = ("expected_output",)
 _OF_WORKSPACE = ("sandbox", "keep", "hide", "allow")
 _SETTINGS = (*_OF_CASE, *_OF_JUDGE, *_OF_WORKSPACE)
+_KEYWORDS = ("skills", "files", "after", "assertions", "log", *_SETTINGS)
 
 
 class Rig:
-    """The `rig` fixture. `harness` is the agent under test."""
+    """The type of the `rig` fixture, for annotations. Only the plugin makes one."""
 
-    def __init__(self, harness: Harness, judge: JudgeLike, evidence: Evidence, hide: tuple[Path, ...]) -> None:
-        self.harness, self._judge, self._evidence, self._hide = harness, judge, evidence, hide
-        self._workspaces = contextlib.ExitStack()
+    def __init__(
+        self, harness: Harness, judge: JudgeLike, evidence: Evidence, refusals: Refusals, hide: tuple[Path, ...]
+    ) -> None:
+        self._harness, self._judge, self._evidence, self._hide = harness, judge, evidence, hide
+        self._refusals, self._workspaces = refusals, contextlib.ExitStack()
 
     def __repr__(self) -> str:
-        return f"<Rig {self.harness.model}>"
+        return f"<Rig {self._harness.model}>"
+
+    @property
+    def harness(self) -> Harness:
+        """The agent under test."""
+        self._evidence.by_rig = False
+        return self._harness
 
     def run(
         self,
@@ -64,18 +75,20 @@ class Rig:
         self._evidence.log |= log
         with self._unscored():
             if unknown := [name for name in settings if name not in _SETTINGS]:
-                raise ArgumentError(f'rig.run takes no "{unknown[0]}". {suggestion(unknown[0], _SETTINGS)}')
+                raise ArgumentError(f'rig.run takes no "{unknown[0]}". {suggestion(unknown[0], _KEYWORDS)}')
             wanted, judge = _as_assertions(assertions), as_judge(self._judge)
+            self._refusals.require_none(self._harness)
             if needs_judge(wanted):
+                self._refusals.require_none(judge)
                 preflight(judge)
             if after is None:
                 conversation = self._begin(prompt, skills, files, settings)
             else:
                 conversation = self._continued(after, {"skills": skills, "files": files}, settings)
                 conversation.add_turn(prompt)
-                conversation.answer(self.harness, self._evidence.spent)
+                self._ask(conversation)
         *earlier, reply = conversation.replies
-        watched = None if judge is None else WatchedJudge(judge, self._evidence)
+        watched = None if judge is None else WatchedJudge(judge, self._evidence, self._refusals)
         outcome = Outcome(conversation.case, [reply], conversation.workspace, earlier=earlier, judge=watched)
         if wanted:
             self.check(outcome, *wanted)
@@ -105,20 +118,27 @@ class Rig:
         evidence, place = self._evidence, {name: settings.pop(name) for name in _OF_WORKSPACE if name in settings}
         hide = (*self._hide, *fields.paths(place.pop("hide", ())))
         case = Case(evidence.test.id, turns=[prompt], files=files, source=evidence.test.path, hide=hide, **settings)
-        preflight(self.harness)
+        preflight(self._harness)
 
         def attempt() -> Conversation:
             workspace = Workspace.for_case(case, skills=skills, **place)
             self._workspaces.callback(workspace.close)  # Also where its set-up fails.
             evidence.conversations.append(conversation := Conversation(case, workspace))
             workspace.__enter__()
-            conversation.answer(self.harness, evidence.spent)
+            self._ask(conversation)
             return conversation
 
         # Only a first turn can be tried again, since a later one may have half changed its workspace.
-        conversation = with_retries(attempt, self.harness, None)
+        conversation = with_retries(attempt, self._harness, None)
         evidence.note_files(conversation)
         return conversation
+
+    def _ask(self, conversation: Conversation) -> None:
+        try:
+            conversation.answer(self._harness, self._evidence.spent)
+        except HarnessError as error:
+            self._refusals.note(self._harness, describe(error, "harness_error"))
+            raise
 
     def _continued(self, after: Outcome, start: dict[str, object], settings: dict[str, Any]) -> Conversation:
         if fixed := [*(name for name in start if start[name]), *(name for name in settings if name not in _PER_TURN)]:

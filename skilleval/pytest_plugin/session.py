@@ -13,10 +13,14 @@ from skilleval.core.errors import ArgumentError, SkillEvalError
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status
 from skilleval.harnesses.choice import as_harness
-from skilleval.pytest_plugin.attempts import EVIDENCE, SUBTEST_FAILED, Attempt, attempt, reports
+from skilleval.harnesses.protocol import Harness
+from skilleval.pytest_plugin.attempts import EVIDENCE, Attempt, attempt
 from skilleval.pytest_plugin.evals import Eval, read_eval
 from skilleval.pytest_plugin.evidence import NO_MODEL
+from skilleval.pytest_plugin.hooks import SKIPPED
 from skilleval.pytest_plugin.listing import write_listing
+from skilleval.pytest_plugin.refusals import Refusals
+from skilleval.pytest_plugin.reporting import reports
 from skilleval.pytest_plugin.rig import Rig
 from skilleval.pytest_plugin.saving import Saving
 from skilleval.pytest_plugin.transcript import LOGGED, write_log
@@ -24,7 +28,8 @@ from skilleval.pytest_plugin.versions import Sources
 from skilleval.runner.arguments import harnesses_by_suite
 from skilleval.store.store import ResultStore
 
-_SKIPPED = 'a "usually" eval: set RUN_EVALS=1 to run it'
+# To pytest a test that returns False has passed, with a warning.
+_RETURNING_IS_AN_ERROR = pytest.mark.filterwarnings("error::pytest.PytestReturnNotNoneWarning")
 
 
 class EvalSession:
@@ -34,6 +39,7 @@ class EvalSession:
         self.problems: dict[pytest.Item, str] = {}
         self.idle: set[pytest.Item] = set()
         self.takers: dict[tuple[str, str, str], pytest.Item] = {}
+        self.refusals = Refusals()
         self.origins: set[str] = set()
         self.running: pytest.Item | None = None
         self.saving: Saving | None = None
@@ -51,12 +57,13 @@ class EvalSession:
             except ArgumentError as error:
                 self.problems[item] = str(error)
                 continue
+            item.add_marker(_RETURNING_IS_AN_ERROR)
             if test.policy == "usually" and not everything:
                 self.idle.add(item)
-                item.add_marker(pytest.mark.skip(reason=_SKIPPED))
+                item.add_marker(pytest.mark.skip(reason=SKIPPED))
 
     @contextlib.contextmanager
-    def rig(self, item: pytest.Item, harness: Any, judge: Any) -> Iterator[Rig]:
+    def rig(self, item: pytest.Function, harness: Any, judge: Any) -> Iterator[Rig]:
         if EVIDENCE not in item.stash:
             if self.dry:
                 yield harness
@@ -64,9 +71,7 @@ class EvalSession:
             pytest.fail("Name rig among the test's arguments, or mark it with @pytest.mark.skilleval.", pytrace=False)
         evidence = item.stash[EVIDENCE]
         test = evidence.test
-        if isinstance(harness, Mapping) and test.loaded:
-            harness = harnesses_by_suite(harness, [test.loaded.suite])[test.suite][0]
-        agent = as_harness(harness)
+        agent = _agent(harness, test)
         if (other := self.takers.setdefault((test.suite, test.id, agent.model), item)) is not item:
             pytest.fail(
                 f"{other.nodeid} runs the same test on {agent.model}, and their results would mix. "
@@ -74,9 +79,9 @@ class EvalSession:
                 pytrace=False,
             )
         evidence.note_harness(agent)
-        evidence.has_rig = test.loaded is None
+        evidence.by_rig = test.loaded is None and "skilleval_harness" not in item._fixtureinfo.argnames
         stores = [self.saving.store.directory] if self.saving else []
-        rig = Rig(agent, judge, evidence, (test.path.parent / "__pycache__", self.logs, *stores))
+        rig = Rig(agent, judge, evidence, self.refusals, (test.path.parent / "__pycache__", self.logs, *stores))
         try:
             yield rig
         finally:
@@ -125,7 +130,7 @@ class EvalSession:
         unmade = [] if made.setup.skipped else [_unmade(made.trial) for _ in range(wanted - len(attempts))]
         for trial in unmade:
             self._keep(item, test, trial)
-        for report in reports(test, [*attempts], [each.status for each in (*(a.trial for a in attempts), *unmade)]):
+        for report in reports(test, attempts, [each.status for each in (*(a.trial for a in attempts), *unmade)]):
             if test.loaded and test.loaded.origin and hasattr(self.config, "workerinput"):
                 vars(report)["skilleval_origin"] = str(test.loaded.origin)
             item.ihook.pytest_runtest_logreport(report=report)
@@ -147,8 +152,8 @@ class EvalSession:
             item.session.shouldfail = f"skilleval stops, since what it pays for can't be kept: {error}"
 
     def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
-        if self.running and report.failed:
-            self.running.stash[SUBTEST_FAILED] = True
+        if self.running and EVIDENCE in self.running.stash and report.failed:
+            self.running.stash[EVIDENCE].subtest_failed = True
         if origin := getattr(report, "skilleval_origin", None):
             self.origins.add(origin)
 
@@ -160,6 +165,23 @@ class EvalSession:
             self.saving.close(interrupted=exitstatus in (pytest.ExitCode.INTERRUPTED, pytest.ExitCode.INTERNAL_ERROR))
         except SkillEvalError as error:
             pytest.exit(str(error), returncode=pytest.ExitCode.INTERNAL_ERROR)
+
+
+def _agent(given: Any, test: Eval) -> Harness:
+    """From what the `skilleval_harness` fixture returned."""
+    if given is None:
+        raise ArgumentError("The skilleval_harness fixture returned None. Make it return the harness.")
+    if isinstance(given, Mapping):
+        if not test.loaded:
+            raise ArgumentError("Only a suite names its agent. For this test, make skilleval_harness return a harness.")
+        given = harnesses_by_suite(given, [test.loaded.suite])[test.suite]
+    several = list(given) if isinstance(given, list | tuple | set) else [given]
+    if len(several) != 1:
+        raise ArgumentError(
+            f"The skilleval_harness fixture returned {len(several)} harnesses, and a test runs on one. For a test on "
+            "each, write @pytest.fixture(params=[...]) above it, and return request.param."
+        )
+    return as_harness(several[0])
 
 
 def _unmade(last: Trial) -> Trial:

@@ -7,9 +7,11 @@ from pathlib import Path
 
 import pytest
 
+from skilleval.core.case import every_assertion
 from skilleval.core.errors import ArgumentError, HarnessError, LoadError
 from skilleval.core.suite import Suite
 from skilleval.core.verdict import Status
+from skilleval.judge.grading import needs_judge
 from skilleval.pytest_plugin.evals import SuiteCase
 from skilleval.pytest_plugin.rig import Rig
 from skilleval.pytest_plugin.transcript import unmet
@@ -66,13 +68,17 @@ def _load(given: tuple[Suite | str | os.PathLike[str], ...], caller: Path) -> It
 
 def _run(rig: Rig, loaded: SuiteCase, sandbox: bool | str, allow: Paths) -> None:
     suite, case, evidence = loaded.suite, loaded.case, rig._evidence
-    if not suite.allows(rig.harness.model, case):
-        pytest.skip(f'the "models" of this case leave out {rig.harness.model}')
+    if not suite.allows(rig._harness.model, case):
+        pytest.skip(f'the "models" of this case leave out {rig._harness.model}')
     with rig._unscored():
         judge, hide = judge_for(suite, rig._judge), (*rig._hide, *loaded.hide)
-        trial = run_trial(case, rig.harness, skills=suite.skills, judge=judge, sandbox=sandbox, hide=hide, allow=allow)
+        rig._refusals.require_none(rig._harness)
+        if needs_judge(every_assertion(case)):
+            rig._refusals.require_none(judge)
+        trial = run_trial(case, rig._harness, skills=suite.skills, judge=judge, sandbox=sandbox, hide=hide, allow=allow)
     evidence.whole = trial
     if trial.status is Status.ERROR:
+        rig._refusals.note(judge if str(trial.error).startswith("judge_error") else rig._harness, trial.error)
         raise HarnessError(str(trial.error))
     if trial.status is Status.SKIP:
         pytest.skip(next((v.evidence or v.reason for v in trial.verdicts), "nothing was graded"))

@@ -14,6 +14,7 @@ from skilleval.workspace.digests.files import short
 SHOWN, LOGGED = 2_000, 200_000  # characters of any one text
 THE_TEST = "the test"
 """The verdict on a whole test function, which repeats whichever check ended it."""
+_EXPLANATION = re.compile(r"\n +\+ +(?:where|and) .*")  # pytest's own, which stands above already
 
 
 def unmet(verdicts: Iterable[Verdict]) -> str:
@@ -42,7 +43,8 @@ def transcript(trial: Trial, prompts: Sequence[str], secrets: set[str], limit: i
                 yield "Tool calls", "not reported by this agent" if reply.tool_calls is None else "none"
             yield "Reply" + (f" ({reply.stop_reason})" if reply.stop_reason != "finished" else ""), reply.text
         if trial.status is Status.FAIL:
-            yield "Failed", unmet([v for v in trial.verdicts if v.text == THE_TEST] or trial.verdicts)
+            failed = next((v.reason for v in trial.verdicts if v.text == THE_TEST), None) or unmet(trial.verdicts)
+            yield "Failed", failed if limit == LOGGED else _EXPLANATION.sub("", failed)
         if trial.error:
             yield "Error", trial.error
         if trial.log and limit == LOGGED:

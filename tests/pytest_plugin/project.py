@@ -5,9 +5,13 @@ import importlib
 from skilleval.store import ResultStore
 
 # pytester forgets whatever a run in this process imports, and loading it all again is slow.
-for module in ("pytest_plugin.session", "pytest_plugin.suites", "harnesses", "testing"):
+for module in ("pytest_plugin.session", "pytest_plugin.suites", "pytest_plugin.hooks", "harnesses", "testing"):
     importlib.import_module(f"skilleval.{module}")
 importlib.import_module("filelock")
+
+# `unraisableexception` alone would collect the whole process's garbage several times after each run.
+UNUSED = "cacheprovider unraisableexception threadexception faulthandler doctest pastebin legacypath"
+LEAN = " ".join(f"-p no:{plugin}" for plugin in UNUSED.split())
 
 CONFTEST = """
 import collections, os, pytest
@@ -46,7 +50,7 @@ class Project:
     def __init__(self, pytester, monkeypatch):
         self.pytester, self.monkeypatch, self.path = pytester, monkeypatch, pytester.path
         pytester.makeconftest(CONFTEST)
-        pytester.makeini("[pytest]\naddopts = -p skilleval.pytest_plugin.hooks -p no:cacheprovider")
+        pytester.makeini(f"[pytest]\naddopts = -p skilleval.pytest_plugin.hooks {LEAN}")
         monkeypatch.setenv("PYTEST_DISABLE_PLUGIN_AUTOLOAD", "1")  # Other plugins only slow it down.
         monkeypatch.setenv("RUN_EVALS", "1")
         monkeypatch.setattr("sys.dont_write_bytecode", True)

@@ -4,6 +4,13 @@ from tests.pytest_plugin.project import a_test
 
 pytest_plugins = ["pytester"]
 THREE = "--skilleval-attempts=3"
+SUITE_IN_CODE = """
+from skilleval import Case, Suite
+from skilleval.assertions import Contains
+from skilleval.pytest_plugin import suite_tests
+
+test_suite = suite_tests(Suite("s", [Case("case", "case", [Contains("good")])]))
+"""
 
 
 @pytest.mark.parametrize(
@@ -38,9 +45,9 @@ def test_only_always_runs_without_run_evals(project, monkeypatch, value):
     monkeypatch.setenv("RUN_EVALS", value)
     markers = ["@pytest.mark.skilleval", "@pytest.mark.skilleval()", "", '@pytest.mark.skilleval(policy="always")']
     project.write(*(a_test(f"t{number}", marker) for number, marker in enumerate(markers)))
-    result = project.run("-rs")
+    result = project.run()
     result.assert_outcomes(passed=1, skipped=3)
-    assert "RUN_EVALS=1" in result.stdout.str()
+    assert '3 "usually" skipped. Set RUN_EVALS=1' in result.stdout.str()
 
 
 def test_mistakes_name_the_cure(project):
@@ -99,16 +106,50 @@ def test_after():
         ('with pytest.raises(Exception): rig.run("down")', "error", "rate_limit"),
         ('rig.run("go", timout=1)', "error", 'argument_error: rig.run takes no "timout". Did you mean "timeout"?'),
         ('rig.check(rig.run("go"), lambda outcome: 1 / 0)', "error", "assertion_error"),
+        ('rig.run("go", skill="a")', "error", 'argument_error: rig.run takes no "skill". Did you mean "skills"?'),
+        ("pass", "error", "test_error: the test passed without running the agent"),
+        ('return rig.run("go").text == "other"', "error", "test_error: PytestReturnNotNoneWarning"),
+        ('rig.run("go"); open("expected.txt")', "error", "test_error: FileNotFoundError"),
+        ('(rig.run("go").workspace.path / "notes.txt").read_text()', "fail", ""),
+        ('rig.run("go").workspace.read_text("notes.txt")', "fail", ""),
+        ('assert run_trial(Case("c", "go", [lambda _: False]), rig.harness).status == "pass"', "fail", ""),
         ('rig.run("go"); pytest.fail("no")', "fail", ""),
         ('rig.run("go"); pytest.skip("not here")', "skip", ""),
     ],
 )
-def test_only_a_failed_assertion_is_the_agents_failure(project, body, status, error):
-    project.write(f"def test_it(rig):\n    {body}\n")
+def test_only_what_the_agent_did_wrong_is_its_failure(project, body, status, error):
+    project.write(f"from skilleval import Case, run_trial\ndef test_it(rig):\n    {body}\n")
     project.night(down="e").assert_outcomes(**{{"error": "errors", "fail": "failed", "skip": "skipped"}[status]: 1})
     [trial] = project.history[-1].results.cases[0].trials
     assert (trial.status, trial.score) == (status, 0 if status == "fail" else None)
     assert (trial.error or "").startswith(error)
+
+
+def test_a_refused_key_ends_that_models_remaining_tests_as_errors(project):
+    project.write(SUITE_IN_CODE, a_test("a"), a_test("b"))
+    models = "--skilleval-model=acme/one", "--skilleval-model=acme/two"
+    for first, passed in (("case", 3), ("a", 4)):
+        result = project.night(THREE, *models, **{f"{first}_one": "k"})
+        result.assert_outcomes(passed=passed, errors=6 - passed)
+        [last] = [case for case in project.history[-1].results.cases if (case.id, case.model) == ("test_b", "acme/one")]
+        assert [trial.error.startswith("auth_error: refused (It said so") for trial in last.trials] == [True] * 3
+
+
+def test_x_stops_after_all_the_attempts_of_the_first_failure(project):
+    project.write(a_test("a"), a_test("b"))
+    project.night("-x", THREE, a="ffp").assert_outcomes(failed=1)
+    assert (project.statuses(), project.history[0].state) == (["fail", "fail", "pass"], "finished")
+
+
+@pytest.mark.parametrize(
+    ("returned", "cure"),
+    [("['acme/a', 'acme/b']", "params="), ("None", "returned None"), ("{'bot': 'acme/a'}", "Only a suite names")],
+)
+def test_a_fixture_that_returns_no_single_harness_is_told_the_cure(project, returned, cure):
+    project.write(f"@pytest.fixture(scope='session')\ndef skilleval_harness(): return {returned}\n", a_test())
+    result = project.run()
+    result.assert_outcomes(errors=1)
+    assert cure in result.stdout.str()
 
 
 def test_an_expected_failure_is_scored_and_hides_no_error(project):

@@ -73,10 +73,28 @@ def test_a_judge_that_cannot_run_is_found_before_the_agent_does(project):
     assert project.history[-1].results.cases[0].trials[0].usage is None
 
 
+def test_no_agent_is_paid_for_a_judge_that_has_refused_its_key(project):
+    project.write("""
+from skilleval import HarnessError
+from skilleval.harnesses import FunctionHarness
+
+def refuse(request, workspace): raise HarnessError("bad key", kind="auth_error")
+@pytest.fixture
+def skilleval_judge(): return FunctionHarness(refuse, model="acme/judge")
+
+def test_a(rig): rig.check(rig.run("go"), "It is good")
+def test_b(rig): rig.run("go", assertions=["It is good"])
+def test_c(rig): rig.run("go")
+""")
+    project.night("--skilleval-attempts=3").assert_outcomes(errors=2, passed=1)
+    assert [sum(len(t.replies) for t in case.trials) for case in project.history[0].results.cases] == [1, 0, 3]
+
+
 def test_a_failure_shows_the_reply_and_the_tool_calls(project):
-    project.write(a_test())
+    project.write('def test_it(rig): assert rig.run("tidy").text.startswith("good")')
     result = project.run("--skilleval-attempts=3", tidy="pff")
     result.stdout.fnmatch_lines(["*attempt 2 of 3: fail*", "Prompt: tidy", "Tool call: Bash*ls -la*", "Reply: bad"])
+    assert result.stdout.str().count("where False = ") == 1
     assert not (project.path / "evals").exists()
 
 
