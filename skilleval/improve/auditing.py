@@ -19,13 +19,14 @@ from skilleval.harnesses.choice import preflight
 from skilleval.improve.audit_cases import CaseAudit, SkillContents, finding
 from skilleval.improve.audit_results import findings_in
 from skilleval.improve.budget import Budget
-from skilleval.improve.cost import CostEstimate, Expense, as_before, as_estimate, by_length, mean_cost
+from skilleval.improve.cost import CostEstimate, Expense, as_before, as_estimate, by_length
 from skilleval.improve.earlier import ResultsLike, results_of
 from skilleval.improve.printing import Printed, points, spent
 from skilleval.judge.grading import JudgeLike, needs_judge
 from skilleval.judge.judge import Judge
 from skilleval.reports.blocks import Block, Heading, Item, Statement
 from skilleval.runner.arguments import SuitesLike, as_suites, judge_for
+from skilleval.runner.steps import price
 
 _JUDGES_OWN_WORDS = 2_000  # characters
 _JUDGED_ANSWERS = 2
@@ -59,7 +60,7 @@ def audit(
 ) -> Audit:
     """Find the cases whose scores mislead. No agent runs, and no model is asked unless you pass a `judge`.
 
-    `results` are those of `run_suite`, a `ResultStore` or a run of its history. `trials` is how often you mean to run
+    `results` are those of `run_suite`, a `ResultStore` or its history. `trials` is how often you mean to run
     each case: by default as in the results, or else as the suite says. For a flaky case it gives the chance that
     `tries` trials all pass. Once the judge has spent `max_cost` US dollars, the remaining cases are `not-audited`.
     """
@@ -166,4 +167,4 @@ def _judging(subject: _Subject) -> Expense:
     if isinstance(judge := subject.judge, Judge):
         extra = len(judge.instructions or "") + len(judge.context or "")
         return by_length(what, judge.model, (length + extra for length in lengths))
-    return as_before(what, [mean_cost(trial.judge_usage for trial in every_trial(subject.results))] * len(lengths))
+    return as_before(what, [price(trial.judge_usage for trial in every_trial(subject.results))] * len(lengths))

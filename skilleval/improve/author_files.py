@@ -94,6 +94,12 @@ def replace_all(read: Iterable[AuthorFile], contents: Mapping[Path, bytes]) -> N
             raise ApplyError(f"No file was changed, since one can't be written: {error}. Mend that first.") from None
 
 
+def replace_one(path: Path, data: bytes) -> None:
+    """In one step, and with the file's permissions."""
+    with contextlib.ExitStack() as spares:
+        os.replace(_beside(path, data, spares), path)
+
+
 def _beside(path: Path, data: bytes, spares: contextlib.ExitStack) -> Path:
     handle, name = tempfile.mkstemp(prefix=".skilleval-", dir=path.parent)
     spares.callback(Path(name).unlink, missing_ok=True)

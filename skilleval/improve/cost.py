@@ -1,8 +1,6 @@
 """What a job is likely to cost, worked out without asking any model."""
 
-import math
 from collections.abc import Iterable
-from statistics import fmean
 
 from attrs import frozen
 
@@ -10,6 +8,7 @@ from skilleval.core.usage import Usage
 from skilleval.improve.printing import Printed, points
 from skilleval.reports.blocks import Block, Grid, Heading, Statement
 from skilleval.reports.wording import dollars
+from skilleval.runner.steps import summed
 
 _CHARACTERS_PER_TOKEN = 3
 _ANSWER_TOKENS = 1_000
@@ -39,8 +38,7 @@ class CostEstimate(Printed):
     @property
     def cost(self) -> float | None:
         """In US dollars, or `None` if any part is unknown."""
-        costs = [expense.cost for expense in self.expenses if expense.cost is not None]
-        return math.fsum(costs) if len(costs) == len(self.expenses) else None
+        return summed(expense.cost for expense in self.expenses)
 
     def __repr__(self) -> str:
         return f"<CostEstimate: {self.runs:,} runs, {_about(self.cost)}>"
@@ -64,19 +62,12 @@ def as_estimate(expenses: Iterable[Expense]) -> CostEstimate:
     return CostEstimate(tuple(expense for expense in expenses if expense.runs))
 
 
-def mean_cost(usages: Iterable[Usage | None]) -> float | None:
-    """Of the runs whose whole cost is known."""
-    known = [usage.cost for usage in usages if usage and usage.cost is not None and not usage.partial]
-    return fmean(known) if known else None
-
-
 def as_before(what: str, prices: Iterable[float | None]) -> Expense:
     """Runs that will cost what earlier ones did. There is one price for each."""
     prices = list(prices)
-    known = [price for price in prices if price is not None]
-    if len(known) < len(prices):
+    if (cost := summed(prices)) is None:
         return Expense(what, len(prices), None, "no earlier result gives the cost of each run")
-    return Expense(what, len(prices), math.fsum(known), "what the same runs cost in the results")
+    return Expense(what, len(prices), cost, "what the same runs cost in the results")
 
 
 def by_length(what: str, model: object, lengths: Iterable[int]) -> Expense:
@@ -90,7 +81,7 @@ def by_length(what: str, model: object, lengths: Iterable[int]) -> Expense:
         provider, id = split_model(name.partition("@")[0])
         sizes = (Usage(input_tokens=n // _CHARACTERS_PER_TOKEN, output_tokens=_ANSWER_TOKENS) for n in lengths)
         costs = [priced(size, 0, provider, id).cost for size in sizes]
-    if None in costs:
+    if (cost := summed(costs)) is None:
         return Expense(what, len(lengths), None, "its model has no known price")
     basis = f"list prices, for the length of the message and an answer of {_ANSWER_TOKENS:,} tokens"
-    return Expense(what, len(lengths), math.fsum(filter(None, costs)), basis)
+    return Expense(what, len(lengths), cost, basis)

@@ -1,37 +1,36 @@
 """From missed and stolen queries to a description that has been tried on others."""
 
-import contextlib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from attrs import evolve
 
-from skilleval.core.errors import ArgumentError, LoadError
+from skilleval.core.errors import ArgumentError
 from skilleval.core.fields import require_count
 from skilleval.core.results import Results, every_run
-from skilleval.core.suite import Suite, Trigger
+from skilleval.core.suite import Trigger
 from skilleval.core.text import counted
 from skilleval.core.verdict import Status
 from skilleval.harnesses.protocol import Harness
-from skilleval.improve.author_files import AuthorFile, diff_lines
+from skilleval.improve.author_files import diff_lines
 from skilleval.improve.bench import Bench
 from skilleval.improve.budget import Stopped
-from skilleval.improve.cost import CostEstimate, as_before, as_estimate, by_length, mean_cost
+from skilleval.improve.cost import CostEstimate, as_before, as_estimate, by_length
 from skilleval.improve.description_prompt import description_prompt, read_description
 from skilleval.improve.earlier import ResultsLike, results_of
-from skilleval.improve.front_matter import with_description
+from skilleval.improve.front_matter import main_file, with_description
 from skilleval.improve.proposer import Data, Malformed, Proposer, message
+from skilleval.improve.queries import neighbours_queries, own_queries
 from skilleval.improve.rewrite import Candidate, Rewrite, losses, passed
 from skilleval.improve.split import split
 from skilleval.judge.judge import PINNED_MODEL
-from skilleval.loaders.load import load_suite
-from skilleval.reading.skill_file import load_skill, skill_file, split_front_matter
+from skilleval.reading.skill_file import load_skill, split_front_matter
 from skilleval.runner.arguments import HarnessesLike, SuitesLike
-from skilleval.runner.plan_triggers import NoSkill, on_offer, skill_of
+from skilleval.runner.plan_triggers import on_offer
 from skilleval.runner.progress import Progress
 from skilleval.runner.query_job import RUNS
-from skilleval.workspace.contents import real
+from skilleval.runner.steps import price
 from skilleval.workspace.workspace import Paths
 
 
@@ -82,32 +81,24 @@ class Describing:
                 "a time. Pass one skill's folder, or make the others its neighbours."
             )
         self._skill = skill = load_skill(suite.skills[0].path)
-        self._file = _main_file(suite)
+        self._file = main_file(skill)
         self._model, self._rounds, self._runs = model, rounds, trigger_runs
         self._earlier = results_of(suite, results)
-        self._notes: list[str] = []
-        named = list(_named(suite))
-        self._choice, self._held_out = split((each for each in named if each.skill == skill.name), skill, seed)
+        self._choice, self._held_out = split(own_queries(suite, skill), skill, seed)
         self._neighbours = [other for other in on_offer(suite) if other.path != skill.path]
-        self._theirs = [*dict.fromkeys((*(each for each in named if each.skill != skill.name), *self._own_triggers()))]
+        self._theirs = neighbours_queries(suite, skill, self._neighbours)
+        self._notes = [
+            f'No queries of the neighbour "{other.name}" were found, so it is not checked.'
+            for other in self._neighbours
+            if not any(each.skill == other.name for each in self._theirs)
+        ]
         self._candidates: list[Candidate] = []
         self._scores: dict[str, Results] = {}
-
-    def _own_triggers(self) -> Iterator[Trigger]:
-        """Those in the neighbours' own suites."""
-        for neighbour in self._neighbours:
-            try:
-                triggers = [each for each in _named(load_suite(neighbour.path)) if each.skill == neighbour.name]
-            except LoadError:
-                triggers = []
-            if not (triggers or any(each.skill == neighbour.name for each in self._suite.triggers)):
-                self._notes.append(f'No queries of the neighbour "{neighbour.name}" were found, so it is not checked.')
-            yield from triggers
 
     def estimate(self) -> CostEstimate:
         queries = (1 + self._rounds) * len(self._choice) + 2 * (len(self._held_out) + len(self._theirs))
         prices = [
-            mean_cost(run.usage for run in every_run(t for t in self._earlier.triggers if t.model == harness.model))
+            price(run.usage for run in every_run(t for t in self._earlier.triggers if t.model == harness.model))
             for harness in self._bench.harnesses
             if self._suite.allows(harness.model)
         ]
@@ -235,24 +226,3 @@ def _ungraded(results: Results) -> str | None:
     """Why some query was skipped."""
     skipped = (each for each in results.triggers if each.status is Status.SKIP)
     return next(((each.void or f"{each.model} can't report its tool calls").rstrip(".") for each in skipped), None)
-
-
-def _named(suite: Suite) -> Iterator[Trigger]:
-    """Its triggers, each with its skill's own name."""
-    offered = on_offer(suite)
-    for trigger in suite.triggers:
-        with contextlib.suppress(NoSkill):
-            yield evolve(trigger, skill=skill_of(trigger, suite, offered).name)
-
-
-def _main_file(suite: Suite) -> AuthorFile:
-    folder = real(suite.skills[0].path)
-    path = skill_file(folder) or folder / "SKILL.md"
-    if path.is_symlink():
-        raise LoadError("is a link, and nothing outside the skill is changed. Pass the folder that it leads to.", path)
-    if (file := AuthorFile.read(path)) is None:
-        raise LoadError("has damaged characters, so it can't be rewritten safely. Save it as UTF-8.", path)
-    if with_description(file.text, "A description.") is None:
-        cure = 'Give it front matter with a "description:" that no other field refers to.'
-        raise LoadError(f"has no description that can be replaced alone. {cure}", path, 1)
-    return file

@@ -26,7 +26,7 @@ def estimate_cost(
     if not callable(function) or function not in _JOBS:
         raise ArgumentError(
             "estimate_cost takes audit, propose_fix or optimize_description, then its arguments: "
-            "estimate_cost(propose_fix, suite, harness, results)."
+            "estimate_cost(propose_fix, suite, harness, results). For run_suite, call plan_suite."
         )
     call = inspect.signature(function).bind(*args, **kwargs)
     call.apply_defaults()

@@ -11,6 +11,7 @@ from skilleval.core.case import Case, every_assertion
 from skilleval.core.case_result import CaseResult
 from skilleval.core.errors import ArgumentError
 from skilleval.core.results import Results
+from skilleval.core.suite import Suite
 from skilleval.core.text import clean, listing, suggestion
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status
@@ -19,8 +20,8 @@ from skilleval.harnesses.protocol import Harness
 from skilleval.improve.author_files import diff_lines
 from skilleval.improve.bench import Bench
 from skilleval.improve.budget import Stopped
-from skilleval.improve.cost import CostEstimate, as_before, as_estimate, by_length, mean_cost
-from skilleval.improve.earlier import ResultsLike, results_of
+from skilleval.improve.cost import CostEstimate, as_before, as_estimate, by_length
+from skilleval.improve.earlier import ResultsLike, results_of, still_current
 from skilleval.improve.fix import Fix, weigh
 from skilleval.improve.fix_prompt import MOST_TRANSCRIPTS, ROOM_FOR_ONE, fix_prompt
 from skilleval.improve.pasting import pasted
@@ -30,6 +31,7 @@ from skilleval.judge.grading import JudgeLike, needs_judge
 from skilleval.judge.judge import PINNED_MODEL
 from skilleval.runner.arguments import HarnessesLike, SuitesLike, judge_for
 from skilleval.runner.progress import Progress
+from skilleval.runner.steps import price
 from skilleval.workspace.sandbox import backend
 from skilleval.workspace.workspace import Paths
 
@@ -53,10 +55,11 @@ def propose_fix(
 ) -> Fix:
     """Have `model` propose the smallest change that makes the failing cases pass, or that one `case`, and try it.
 
-    The failures come from `results` (those of `run_suite`, a `ResultStore` or a run of its history), or else from a
-    fresh run. `targets` says what may change: the skill's files, the harness's system prompt, its tools' descriptions.
-    Every case runs `trials` times on every harness, without the change and with it, on a copy. Nothing starts once the
-    model, the agents and the judge together have spent `max_cost` US dollars. No file changes until `Fix.apply`.
+    The failures come from `results` (those of `run_suite`, a `ResultStore` or its history), or else from a fresh run.
+    `targets` says what may change: the skill's files, the harness's system prompt, its tools' descriptions. Every case
+    runs `trials` times on every harness, without the change and with it, on a copy; `results` that still hold spare
+    the other cases their runs without it. Nothing starts once the model, the agents and the judge together have spent
+    `max_cost` US dollars. No file changes until `Fix.apply`.
     """
     return Fixing(**locals()).run()
 
@@ -94,6 +97,10 @@ class Fixing:
         if results is not None and not self._failing(self._earlier):
             what = f'Case "{self._only}" does not fail' if self._only else f'No case of "{self._suite.name}" fails'
             raise ArgumentError(f"{what} in these results, so there is nothing to fix. Leave them out for a fresh run.")
+        # A case that was picked for failing tends to do better next time anyway, so it is measured anew.
+        picked = {each.id for each in self._failing(self._earlier)}
+        others = evolve(self._suite, cases=[each for each in self._suite.cases if each.id not in picked])
+        self._reused = still_current(self._earlier, others, bench.harnesses, self._judge, trials, bench.hide)
         self._before: Results | None = None
         self._after: Results | None = None
         self._diagnosis, self._texts = "", dict[str, str]()
@@ -106,13 +113,15 @@ class Fixing:
         unseen = 0 if failures else min(len(self._pairs), MOST_TRANSCRIPTS) * ROOM_FOR_ONE // 2
         length = len(message(fix_prompt(self._targets, failures))) + unseen
         earlier = {(result.model, result.id): result.trials for result in self._earlier.cases}
-        runs = [(case, earlier.get((harness.model, case.id), ())) for harness, case in self._pairs] * 2 * self._trials
+        reused = {result.id for result in self._reused}
+        pairs = [*self._pairs, *((harness, case) for harness, case in self._pairs if case.id not in reused)]
+        runs = [(case, earlier.get((harness.model, case.id), ())) for harness, case in pairs] * self._trials
         judged = [trials for case, trials in runs if self._judge and needs_judge(every_assertion(case))]
         return as_estimate(
             [
                 by_length("the proposal", self._model, [length]),
-                as_before("agents", (mean_cost(trial.usage for trial in trials) for _, trials in runs)),
-                as_before("the judge", (mean_cost(trial.judge_usage for trial in trials) for trials in judged)),
+                as_before("agents", (price(trial.usage for trial in trials) for _, trials in runs)),
+                as_before("the judge", (price(trial.judge_usage for trial in trials) for trials in judged)),
             ]
         )
 
@@ -154,11 +163,14 @@ class Fixing:
         self._notes += doubts
         if reasons:
             return reasons
-        # Given results don't serve as "before": a case that was chosen for failing tends to do better next time anyway.
         before = self._before or self._measure_before()
-        self._after = self._run(self._texts, self._harnesses())
+        # A flaky case that the model never saw must not pass for the one that it fixed.
+        shown = {case.id: None for case, _ in failures}
+        if not (wanted := [(each.model, each.id) for each in self._failing(before) if each.id in shown]):
+            return [f"There is nothing to fix: {listing(shown)} did not fail again without a change."]
+        self._after = self._run(self._suite, self._texts, self._harnesses())
         self._bench.require_whole(self._after, "with the change")
-        reasons, notes = weigh(before, self._after, ((each.model, each.id) for each in self._failing(before)))
+        reasons, notes = weigh(before, self._after, wanted)
         self._notes += notes
         return reasons
 
@@ -180,15 +192,22 @@ class Fixing:
     def _harnesses(self) -> tuple[Harness, ...]:
         return tuple(changed_harness(harness, self._targets, self._texts) for harness in self._bench.harnesses)
 
-    def _run(self, texts: dict[str, str], harnesses: Iterable[Harness]) -> Results:
+    def _run(self, suite: Suite, texts: dict[str, str], harnesses: Iterable[Harness]) -> Results:
         # Every file is given as it was read, so that an edit made meanwhile is in neither version.
         contents = {target.file.path: target.file.data for target in self._targets.values() if target.file}
         contents |= file_contents(self._targets, texts)
         design = {"tiers": "evals", "trials": self._trials, "judge": self._judge}
-        return self._bench.run(self._suite, contents, list(harnesses), **design)
+        return self._bench.run(suite, contents, list(harnesses), **design)
 
     def _measure_before(self) -> Results:
-        self._before = self._run({}, self._bench.harnesses)
+        reused = {result.id: None for result in self._reused}
+        suite = evolve(self._suite, cases=[case for case in self._suite.cases if case.id not in reused])
+        fresh = self._run(suite, {}, self._bench.harnesses)
+        order = {(harness.model, case.id): number for number, (harness, case) in enumerate(self._pairs)}
+        cases = sorted((*fresh.cases, *self._reused), key=lambda result: order[result.model, result.id])
+        self._before = evolve(fresh, cases=tuple(cases))
+        if reused:
+            self._notes.append(f'"Before" is taken from the given results, which still hold, for {listing(reused)}.')
         self._bench.require_whole(self._before, "without the change")
         if not self._failing(self._before):
             what = f'case "{self._only}" does not fail' if self._only else "no case fails"

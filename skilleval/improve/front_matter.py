@@ -11,7 +11,10 @@ from typing import Any
 import yaml
 
 from skilleval.core.errors import LoadError
-from skilleval.reading.skill_file import read_skill_file, split_front_matter
+from skilleval.core.skill import Skill
+from skilleval.improve.author_files import AuthorFile
+from skilleval.reading.skill_file import read_skill_file, skill_file, split_front_matter
+from skilleval.workspace.contents import real
 
 _FIELD = re.compile(r"^(?:description|\"description\"|'description')[ \t]*:(.*(?:\n++[ \t].*)*+)", re.MULTILINE)
 _NEEDS_NO_QUOTES = re.compile(r"[^\W\d_][^:#\"'\\]* [^:#\"\\]*")
@@ -53,3 +56,17 @@ def _fields(text: str) -> dict[str, Any] | None:
         except LoadError:
             return None
     return dict(front.data or {}) if front else None
+
+
+def main_file(skill: Skill) -> AuthorFile:
+    """Its SKILL.md, if the description in that can be replaced."""
+    folder = real(skill.path)
+    path = skill_file(folder) or folder / "SKILL.md"
+    if path.is_symlink():
+        raise LoadError("is a link, and nothing outside the skill is changed. Pass the folder that it leads to.", path)
+    if (file := AuthorFile.read(path)) is None:
+        raise LoadError("has damaged characters, so it can't be rewritten safely. Save it as UTF-8.", path)
+    if with_description(file.text, "A description.") is None:
+        cure = 'Give it front matter with a "description:" that no other field refers to.'
+        raise LoadError(f"has no description that can be replaced alone. {cure}", path, 1)
+    return file

@@ -1,8 +1,5 @@
 """From "usually" to "always", for a test that has earned it."""
 
-import os
-import shutil
-import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
@@ -12,6 +9,7 @@ from skilleval.core.errors import ArgumentError, LoadError, SkillEvalError
 from skilleval.core.fields import StrPath
 from skilleval.core.run import Run
 from skilleval.core.text import listing, suggestion
+from skilleval.improve.author_files import replace_one
 from skilleval.improve.promotion_data import data_edits
 from skilleval.improve.promotion_python import python_edits
 from skilleval.improve.promotion_run import against_cases, against_tests
@@ -144,12 +142,7 @@ def _put_back(file: Path, ours: bytes, original: bytes) -> None:
 
 
 def _write(file: Path, data: bytes) -> None:
-    """All or nothing, through any link, and with the file's permissions."""
-    target = file.resolve()
     try:
-        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".skilleval-") as folder:
-            (new := Path(folder, "new")).write_bytes(data)
-            shutil.copymode(target, new)
-            os.replace(new, target)
+        replace_one(file.resolve(), data)
     except OSError as error:
         raise LoadError(f"can't be written: {error.strerror}. Check its folder's permissions.", file) from None

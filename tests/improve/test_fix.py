@@ -281,14 +281,44 @@ def test_apply_changes_all_files_or_none(make_skill, monkeypatch):
     assert (folder / "more.md").read_text() == "Less.\n"
 
 
-def test_failures_come_from_the_history_but_before_is_measured_anew(suite, folder, tmp_path):
+def test_failures_come_from_the_history_and_have_to_fail_again(suite, folder, tmp_path):
     (store := ResultStore(tmp_path / "store")).save(run_suite(suite, AGENT))
     fix = propose_fix(suite, AGENT, store, model=says(proposal(HELPS)))
     assert [len(case.trials) for case in fix.before.cases] == [3, 3]
     fix.apply()
     useless = says(proposal({**HELPS, "old": "", "new": "Be kind."}))
-    again = propose_fix(suite, AGENT, store.history()[-1], model=useless)
+    again = propose_fix(suite, AGENT, store.history(), model=useless)
     assert (again.reasons, again.after) == (("There is nothing to fix: no case fails without a change.",), None)
+
+
+@pytest.mark.parametrize(
+    ("change", "reused"), [(None, True), ("skill", False), ("agent", False), ("checks", False), ("trials", False)]
+)
+def test_results_that_still_hold_spare_the_runs_before_but_never_of_a_failing_case(suite, folder, change, reused):
+    results, agent = run_suite(suite, AGENT, trials=1 if change == "trials" else 2, baseline=False), AGENT
+    if change == "skill":
+        (folder / "more.md").write_text("More.")
+    elif change == "agent":
+        agent = FunctionHarness(lambda request, workspace: read_skill(request, workspace), model=AGENT.model)
+    elif change == "checks":
+        suite = evolve(suite, cases=[evolve(CASES[0], assertions=[Contains("Bon")]), CASES[1]])
+    options = {"model": says(proposal(HARMS), cost=0), "trials": 2}
+    fix = propose_fix(suite, agent, results, **options)
+    assert 'It breaks case "hello"' in fix.reasons[0]
+    assert [trial.reused for case in fix.before.cases for trial in case.trials] == [reused, reused, False, False]
+    runs = estimate_cost(propose_fix, suite, agent, results, **options).expenses[1].runs
+    assert (runs, fix.usage.cost) == (6 if reused else 8, pytest.approx(runs * 0.01))
+
+
+def test_a_flaky_case_that_the_model_never_saw_does_not_count_as_fixed(suite):
+    turns = iter([True, False, True])
+    suite = evolve(suite, cases=[Case("flaky", "Greet me.", [lambda _: next(turns)]), CASES[1]])
+    results = run_suite(suite, AGENT, baseline=False)
+    useless = says(proposal({**HELPS, "old": "", "new": "Be kind."}))
+    agent = FunctionHarness(lambda request, workspace: read_skill(request, workspace), model=AGENT.model)
+    fix = propose_fix(suite, agent, results, model=useless, trials=1)
+    assert [case.status for side in (fix.before, fix.after) for case in side.cases] == ["fail", "fail", "pass", "fail"]
+    assert "does not help" in fix.reasons[0]
 
 
 @pytest.mark.parametrize(("cap", "spent"), [(0, 0), (0.03, 0.03), (0.06, 0.06), (0.1, 0.16), (0.21, 0.21)])

@@ -3,7 +3,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from attrs import evolve
 
-from skilleval import Case, CaseResult, Results, SkillEvalError, Suite, Trial, run_trial
+from skilleval import Case, CaseResult, Results, SkillEvalError, Suite, Trial, run_suite, run_trial
 from skilleval.assertions import Contains
 from skilleval.harnesses import FunctionHarness
 from skilleval.improve import stability
@@ -69,6 +69,22 @@ def test_a_run_counts_once_however_often_it_is_listed_or_saved(tmp_path):
     for _ in range(10):
         store.save(results)
     assert "it has 1 nightly run," in str(stability(store.history()))
+
+
+def test_nightly_sweeps_earn_promotion_and_what_they_reuse_or_grade_again_earns_nothing(tmp_path):
+    store = ResultStore(tmp_path / "store", label="nightly")
+
+    def night(case=CASE, **options):
+        run_suite(suite := Suite("s", [case]), GOOD, store=store, **options)
+        return stability(store.history(), suite).tests[0]
+
+    for _ in range(9):
+        night()
+    assert "it has 9 nightly runs," in str(night(only="new"))
+    assert night().ready_to_promote
+    regraded = night(evolve(CASE, assertions=[Contains("goo")]))
+    assert store.history()[-1].results.cases[0].trials[0].reused
+    assert "has had 0 of the 7" in regraded.promotion_obstacles[0]
 
 
 @pytest.mark.parametrize(("latest", "ready"), [("ppf", True), ("ppe", True), ("pff", False), ("pee", False)])
