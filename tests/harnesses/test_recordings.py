@@ -163,3 +163,12 @@ def test_a_list_of_skills_that_is_not_where_we_look_blames_no_skill(replay, make
     reply = ask(replay("claude/skill_activation", keep), skills=make_skill())
     assert reply.unlisted == {}
     assert any("no list of skills" in note for note in reply.notes)
+
+
+def test_a_session_file_that_shows_answers_but_no_calls_is_set_aside(replay, streams):
+    thread = json.loads((streams / "codex/mcp_call.jsonl").read_text().splitlines()[0])["thread_id"]
+    said = json.dumps({"type": "response_item", "payload": {"type": "message", "role": "assistant", "content": "Old."}})
+    folder = '"$HOME"/.codex/sessions/1/2/3'
+    reply = ask(replay("codex/mcp_call", f"mkdir -p {folder}; echo '{said}' > {folder}/{thread}.jsonl"))
+    assert (reply.text, [call.step for call in reply.tool_calls]) == ("Done.", [None, None])
+    assert tokens(reply) == (420, 120, 60)
