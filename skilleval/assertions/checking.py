@@ -82,7 +82,9 @@ def _label(assertion: object) -> str:
 def _source_line(error: BaseException) -> str:
     """The line that an `assert` failed on; for another exception, the line of the check that led to it."""
     frames = traceback.extract_tb(error.__traceback__)
-    frame = frames[-1] if isinstance(error, AssertionError) else frames[:2][-1]
+    if len(frames) < 2:  # The call itself was refused, so no line of the check ran.
+        return ""
+    frame = frames[-1] if isinstance(error, AssertionError) else frames[1]
     return frame.line or f"line {frame.lineno} of {frame.name}"
 
 

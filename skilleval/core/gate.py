@@ -30,6 +30,7 @@ class Decision:
 
     @property
     def passed(self) -> bool:
+        """Whether `exit_code` is 0."""
         return self.exit_code == 0
 
     def __bool__(self) -> bool:

@@ -11,7 +11,7 @@ from skilleval.core.scoring import reaches
 from skilleval.core.text import counted, listing
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status, Verdict
-from skilleval.reports import causes, overview, wording
+from skilleval.reports import causes, headline, overview, wording
 from skilleval.reports.figures import tally
 from skilleval.reports.json_text import dump_document
 from skilleval.reports.overview import Entry
@@ -129,8 +129,8 @@ def _spread(cases: Sequence[Sequence[Row]], figure: str) -> Row | None:
 
 
 def _notes(results: Results, entries: Sequence[Entry]) -> Iterator[str]:
-    status, said = overview.verdict(results)
-    yield f"{status.upper()}: {said}."
+    verdict = headline.statement(results)
+    yield f"{verdict.label.upper()}: {verdict.text}."
     if len(entries) > 1:
         yield "The summary pools several suites or models. Each one's own figures follow."
     for entry in entries:

@@ -7,10 +7,10 @@ from attrs import asdict
 
 from skilleval.core.case_result import CaseResult
 from skilleval.core.comparison import Comparison, Item
-from skilleval.core.results import Results, every_trial
+from skilleval.core.results import Results, every_run, every_trial
 from skilleval.core.rows import Row, case_row, trigger_row
 from skilleval.core.trigger_result import trigger_score
-from skilleval.reports import causes, overview
+from skilleval.reports import causes, headline, overview
 from skilleval.reports.figures import ArmFigures, Tally, agent_spending, judge_spending, tally, trigger_spending
 from skilleval.reports.json_text import dump_document
 from skilleval.reports.markdown import to_markdown
@@ -21,13 +21,13 @@ from skilleval.reports.writing import write, writing_in
 def to_json(results: Results, *, previous: Results | None = None) -> str:
     """What `to_markdown` says, for programs and never cut. `null` is unknown. docs/reports.md has the format."""
     entries = overview.entries(results, previous)
-    status, summary = overview.verdict(results)
     document = {
         "format": "skilleval-evaluation",
         "version": 1,
-        "status": status,
-        "summary": summary,
-        "stale": sum(entry.stale for entry in entries),
+        "status": headline.status(results),
+        "summary": headline.counts(results),
+        "stale": headline.stale(results),
+        "reused": sum(t.reused for t in every_trial(results)) + sum(run.reused for run in every_run(results.triggers)),
         "results": [_entry(entry) for entry in entries],
         "findings": list(overview.findings(results)),
         "missing": results.missing,

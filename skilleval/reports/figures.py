@@ -78,22 +78,10 @@ class SuiteFigures:
     has_skill: bool
 
 
-def by_suite_and_model(results: Results) -> list[SuiteFigures]:
-    """A suite's models stand together, in the order in which they first appear."""
-    suites: dict[str, dict[str, list[CaseResult]]] = {}
-    for case in results.cases:
-        suites.setdefault(case.suite, {}).setdefault(case.model, []).append(case)
-    return [_suite_figures(tuple(cases)) for models in suites.values() for cases in models.values()]
-
-
-def triggers_by_suite_and_model(results: Results) -> dict[tuple[str, str], list[TriggerResult]]:
-    grouped: dict[tuple[str, str], list[TriggerResult]] = {}
-    for trigger in results.triggers:
-        grouped.setdefault((trigger.suite, trigger.model), []).append(trigger)
-    return grouped
-
-
-def _suite_figures(cases: tuple[CaseResult, ...]) -> SuiteFigures:
+def suite_figures(cases: tuple[CaseResult, ...]) -> SuiteFigures | None:
+    """From the cases of one suite on one model, if it has any."""
+    if not cases:
+        return None
     compared = any(case.baseline for case in cases)
     return SuiteFigures(
         suite=cases[0].suite,

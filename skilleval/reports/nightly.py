@@ -1,19 +1,18 @@
 """The last nights of a history, as Markdown."""
 
-import re
+import operator
 from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
 
-from attrs import frozen
+from attrs import astuple, frozen
 
 from skilleval.core.errors import ArgumentError
 from skilleval.core.fields import require_count
 from skilleval.core.run import Run
-from skilleval.core.text import printable
 from skilleval.core.trial import Trial
-from skilleval.core.verdict import Status
+from skilleval.reports.figures import tally
+from skilleval.reports.markup import escape
 
-_MARKUP = re.compile(r"[\\`*\[\]<>|&~$!#]|(?<![^\W_])_|_(?![^\W_])")
 _DROP = "▼"
 
 
@@ -22,27 +21,25 @@ class _Count:
     passed: int = 0
     graded: int = 0
     errors: int = 0
+    skipped: int = 0
     reused: int = 0
 
     @classmethod
     def of(cls, trials: Sequence[Trial]) -> "_Count":
         own = [trial.status for trial in trials if not trial.reused]
-        return cls(own.count(Status.PASS), sum(s.graded for s in own), own.count(Status.ERROR), len(trials) - len(own))
+        found = tally(own)
+        return cls(found.passed, found.graded, found.errors, found.skipped, len(trials) - len(own))
 
     def __add__(self, other: "_Count") -> "_Count":
-        return _Count(
-            self.passed + other.passed,
-            self.graded + other.graded,
-            self.errors + other.errors,
-            self.reused + other.reused,
-        )
+        return _Count(*map(operator.add, astuple(self), astuple(other)))
 
     def __str__(self) -> str:
         if not self.graded:
-            return "error" if self.errors else "reused" if self.reused else "-"
+            return "error" if self.errors else "skipped" if self.skipped else "reused" if self.reused else "-"
         # Rounded down, so that only a clean sheet is 100%.
         rate = f"{100 * self.passed // self.graded}%"
-        return f"{rate} ({self.graded} of {self.graded + self.errors} graded)" if self.errors else rate
+        trials = self.graded + self.errors + self.skipped
+        return f"{rate} ({self.graded} of {trials} graded)" if self.graded < trials else rate
 
 
 _Night = dict[tuple[str, str], _Count]
@@ -60,7 +57,7 @@ def nightly_summary(history: Iterable[Run], *, label: str | None = "nightly", ru
     shown = [run for run in sorted(every, key=lambda run: run.started) if label in (None, run.label)]
     by_model = _nights(shown, runs)
     if not by_model:
-        which = "" if label is None else f' with the label "{_text(label)}"'
+        which = "" if label is None else f' with the label "{escape(label)}"'
         return f"# Nightly evals\n\nNo run{which} has any results. The history has {len(every)} in all.\n"
     latest = _latest(by_model)
     total = sum((count for _, night in latest for count in night.values()), _Count())
@@ -69,8 +66,9 @@ def nightly_summary(history: Iterable[Run], *, label: str | None = "nightly", ru
     if not any(run is shown[-1] for run, _ in latest):
         lines += "", f"**The newest run, {shown[-1].started:%m-%d %H:%M}, has no results.** All figures are older."
     for model, nights in sorted(by_model.items()):
-        lines += "", f"## {_text(model)}", "", *_table(nights)
-    legend = f"Times are in UTC. {_DROP} marks a rate below the one before it. Errors and reused trials enter no rate."
+        lines += "", f"## {escape(model)}", "", *_table(nights)
+    legend = f"Times are in UTC. {_DROP} marks a rate below the one before it."
+    legend += " Errors, skips and reused trials enter no rate."
     return "\n".join((*lines, "", legend, ""))
 
 
@@ -101,7 +99,7 @@ def _table(nights: Sequence[tuple[Run, _Night]]) -> Iterator[str]:
     yield _row(":--", *["--:"] * (len(nights) + 1))
     drops = []
     for key in sorted({key for _, night in nights for key in night}):
-        name, counts = _text("::".join(key)), [night.get(key, _Count()) for _, night in nights]
+        name, counts = escape("::".join(key)), [night.get(key, _Count()) for _, night in nights]
         yield _row(name, *_cells(counts), str(sum(counts, _Count())))
         if before := _dropped_from(counts):
             drops.append(f"- {_DROP} {name} dropped from {before} to {counts[-1]} in the latest run.")
@@ -124,7 +122,3 @@ def _dropped_from(counts: Sequence[_Count]) -> _Count | None:
 
 def _row(*cells: str) -> str:
     return f"| {' | '.join(cells)} |"
-
-
-def _text(text: str) -> str:
-    return _MARKUP.sub(r"\\\g<0>", printable(text))

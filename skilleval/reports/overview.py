@@ -10,7 +10,7 @@ from skilleval.core.finding import Finding
 from skilleval.core.results import Results, require_results
 from skilleval.core.verdict import Status
 from skilleval.reports import headline
-from skilleval.reports.figures import SuiteFigures, by_suite_and_model
+from skilleval.reports.figures import SuiteFigures, suite_figures
 
 _WORST_FIRST = (Status.FAIL, Status.ERROR, Status.SKIP, Status.PASS)
 
@@ -53,7 +53,7 @@ def entries(results: Results, previous: Results | None = None) -> list[Entry]:
             *place,
             status=headline.status(own),
             results=own,
-            evals=next(iter(by_suite_and_model(own)), None),
+            evals=suite_figures(own.cases),
             change=None if previous is None else compare(own, before.get(place, Results())),
         )
         for place, own in sorted(by_place(results).items())

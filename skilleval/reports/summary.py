@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from skilleval.core.case_result import CaseResult
+from skilleval.core.comparison import by_place
 from skilleval.core.results import Results, every_trial
 from skilleval.core.text import counted
 from skilleval.reports import headline, provenance, wording
@@ -13,27 +14,23 @@ from skilleval.reports.figures import (
     SuiteFigures,
     agent_spending,
     arm_figures,
-    by_suite_and_model,
     judge_spending,
+    suite_figures,
     trigger_spending,
-    triggers_by_suite_and_model,
 )
 from skilleval.reports.trigger_summary import summarize_triggers
 
 
 def summarize(results: Results) -> Iterator[Block]:
-    evals = {(figures.suite, figures.model): figures for figures in by_suite_and_model(results)}
-    queries = triggers_by_suite_and_model(results)
-    places = dict.fromkeys((*evals, *queries))
+    places = by_place(results)
     names = dict.fromkeys((*(suite.name for suite in results._suites), *(name for name, _ in places)))
     order = {name: number for number, name in enumerate(names)}
     for place in sorted(places, key=lambda place: order[place[0]]):
-        figures, triggers = evals.get(place), queries.get(place, ())
-        cases = figures.cases if figures else ()
+        cases, triggers = places[place].cases, places[place].triggers
         yield Heading(" on ".join(place) + provenance.agents(cases, triggers))
         if triggers:
             yield from summarize_triggers(triggers)
-        if figures:
+        if figures := suite_figures(cases):
             yield from _evals(figures)
         yield from provenance.caveats(cases, triggers)
     if len(places) > 1 or (places and (results.findings or results.missing)):

@@ -105,6 +105,7 @@ def test_a_run_that_ended_early_could_not_tell_in_any_report():
 def test_what_was_reused_or_is_stale_stands_beside_the_verdict(report):
     found = results(trial("a", 1, reused=True), trial("a", 1), triggers=[query("q", TriggerRun(activated={"k": 1}))])
     assert "1 of 2 trials came from the store" in report(found)
+    assert json.loads(to_json(found))["reused"] == 1
     assert "Reused" not in report(results(trial("a", 1)))
     assert "PASS, BUT STALE" in report(evolve(found, cases=(evolve(found.cases[0], stale=True),)))
 

@@ -39,8 +39,14 @@ def test_models_that_run_in_separate_jobs_each_have_their_own_nights():
 
 def test_names_stay_text():
     summary = nightly_summary([night(1, {"a|b\n<img> [x](y) _z_ test_it": "p"}, "*m*")])
-    assert r"| s::a\|b\\n\<img\> \[x\](y) \_z\_ test_it | 100% | 100% |" in summary
+    assert r"| s::a\|b\\n&lt;img&gt; \[x\](y) \_z\_ test_it | 100% | 100% |" in summary
     assert r"## \*m\*" in summary
+
+
+def test_skips_are_counted_beside_the_rate():
+    summary = nightly_summary([night(1, {"a": "pss", "b": "s"})])
+    assert "| s::a | 100% (1 of 3 graded) |" in summary
+    assert "| s::b | skipped |" in summary
 
 
 def test_a_history_without_nightly_runs_says_so():
