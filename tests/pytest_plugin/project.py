@@ -1,13 +1,8 @@
 """A small project for `pytester`, whose agent does as the environment says."""
 
-import importlib
+import sys
 
 from skilleval.store import ResultStore
-
-# pytester forgets whatever a run in this process imports, and loading it all again is slow.
-for module in ("pytest_plugin.session", "pytest_plugin.suites", "pytest_plugin.hooks", "harnesses", "testing"):
-    importlib.import_module(f"skilleval.{module}")
-importlib.import_module("filelock")
 
 # `unraisableexception` alone would collect the whole process's garbage several times after each run.
 UNUSED = "cacheprovider unraisableexception threadexception faulthandler doctest pastebin legacypath"
@@ -46,8 +41,25 @@ def a_test(name="tidy", marker='@pytest.mark.skilleval("usually")'):
     return f'{marker}\ndef test_{name}(rig):\n    assert rig.run("{name}").text == "good"\n\n'
 
 
+class Libraries:
+    """pytester forgets all that a run in this process imports. That is right for the project's own modules alone."""
+
+    def __init__(self, projects):
+        self._projects, self._modules = str(projects), {}
+
+    def pytest_unconfigure(self):
+        for name in sys.modules.keys() - self._modules.keys():
+            spec = getattr(sys.modules[name], "__dict__", {}).get("__spec__")
+            if self._projects not in repr(spec):
+                self._modules[name] = sys.modules[name]
+
+    def put_back(self):
+        sys.modules.update({name: module for name, module in self._modules.items() if name not in sys.modules})
+
+
 class Project:
-    def __init__(self, pytester, monkeypatch):
+    def __init__(self, pytester, monkeypatch, libraries):
+        self._libraries = libraries
         self.pytester, self.monkeypatch, self.path = pytester, monkeypatch, pytester.path
         pytester.makeconftest(CONFTEST)
         pytester.makeini(f"[pytest]\naddopts = -p skilleval.pytest_plugin.hooks {LEAN}")
@@ -63,7 +75,9 @@ class Project:
         with self.monkeypatch.context() as patch:
             for name, plan in plans.items():
                 patch.setenv(f"PLAN_{name}", plan)
-            return self.pytester.runpytest_inprocess(*arguments, no_reraise_ctrlc=True)
+            result = self.pytester.runpytest_inprocess(*arguments, plugins=[self._libraries], no_reraise_ctrlc=True)
+        self._libraries.put_back()
+        return result
 
     def night(self, *arguments, label="nightly", **plans):
         return self.run("--skilleval-store=history", f"--skilleval-label={label}", *arguments, **plans)

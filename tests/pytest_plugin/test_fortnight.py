@@ -3,7 +3,7 @@ from skilleval.reports import nightly_summary
 from tests.pytest_plugin.project import a_test
 
 pytest_plugins = ["pytester"]
-NIGHTLY = "--skilleval-attempts=3", "--skilleval-model=acme/one", "--skilleval-model=acme/two"
+MODELS = "--skilleval-model=acme/one", "--skilleval-model=acme/two"
 
 
 def test_a_fortnight_earns_promotion_for_the_steady_test_alone(project, monkeypatch):
@@ -14,9 +14,9 @@ def test_a_fortnight_earns_promotion_for_the_steady_test_alone(project, monkeypa
             tests[2] = tests[2].replace("==", "in")
         project.write(*tests)
         plans = {2: {"steady": "fff"}, 12: {"steady_one": "eee"}, 14: {"flaky_two": "pfp", "unearned": "ffp"}}
-        project.night(*NIGHTLY, **plans.get(night, {}))
+        project.night(*MODELS, f"--skilleval-attempts={3 if night in plans else 1}", **plans.get(night, {}))
         if night == 9:
-            project.night(*NIGHTLY, label="local")
+            project.night(*MODELS, "-k", "steady", label="local")
             assert not any(test.ready_to_promote for test in stability(project.history).tests)
 
     summary = nightly_summary(project.history)
@@ -31,11 +31,11 @@ def test_a_fortnight_earns_promotion_for_the_steady_test_alone(project, monkeypa
         ("test_edited", True, False),
         ("test_unearned", False, False),
     ]
+    assert "on acme/two 1 of its last 7" in found.tests[1].promotion_obstacles[0]
     assert "has had 4 of the 7" in found.tests[2].promotion_obstacles[0]
     assert [(finding.path, finding.line) for finding in found.unsupported] == [(project.file, 15)]
 
     before = project.file.read_text()
-    assert "on acme/two 1 of its last 7" in promote(project.file, "test_flaky", project.history).reason
     with monkeypatch.context() as patch:
         patch.setenv("PLAN_steady_two", "f")
         refused = promote(project.file, "test_steady", project.history)
@@ -45,7 +45,7 @@ def test_a_fortnight_earns_promotion_for_the_steady_test_alone(project, monkeypa
     assert project.file.read_text() == before.replace("usually", "always", 1)
     assert len(project.history) == 15
 
-    project.night(*NIGHTLY)
+    project.night(*MODELS, "-k", "steady")
     assert str(stability(project.history).tests[0]) == "test_evals.py::test_steady (always): earned"
     monkeypatch.delenv("RUN_EVALS")
     project.run().assert_outcomes(passed=2, skipped=2)

@@ -1,9 +1,8 @@
 import json
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
+import pytest
 import yaml
 
 from skilleval import load_suite, run_suite
@@ -144,18 +143,20 @@ def test_a_store_is_untouched_by_a_dry_run_and_refused_early_if_it_is_unusable(p
     assert project.night("-p", "xdist", "-n1").ret == result.ret
 
 
-def test_the_example_and_the_scripts_of_its_workflows_run(pytester, monkeypatch):
-    shutil.copytree(EXAMPLES, pytester.path / "examples")
-    monkeypatch.chdir(folder := pytester.path / "examples" / "pytest_evals")
-    monkeypatch.setenv("RUN_EVALS", "1")
+def test_the_example_and_the_scripts_of_its_workflows_run(project, monkeypatch, capsys):
+    shutil.copytree(EXAMPLES, project.path / "examples", ignore=shutil.ignore_patterns("__pycache__"))
+    (project.path / "conftest.py").unlink()
+    monkeypatch.chdir(folder := project.path / "examples" / "pytest_evals")
     monkeypatch.setenv("GITHUB_STEP_SUMMARY", "summary.md")
-    monkeypatch.setenv("PYTEST_DISABLE_PLUGIN_AUTOLOAD", "1")
-    monkeypatch.setenv("PYTEST_PLUGINS", "skilleval.pytest_plugin.hooks")
-    result = pytester.runpytest_subprocess("evals", "--skilleval-store=eval-history", "--skilleval-label=nightly")
-    result.assert_outcomes(passed=5)
-    for name in ("nightly", "pull-request"):
+    project.run("evals", "--skilleval-store=eval-history", "--skilleval-label=nightly").assert_outcomes(passed=5)
+
+    def run_script(name):
         steps = yaml.safe_load((folder / "workflows" / f"evals-{name}.yml").read_text())["jobs"]["evals"]["steps"]
         [script] = [step["run"] for step in steps if step.get("shell") == "python"]
-        said = subprocess.run([sys.executable, "-c", script], check=True, stdout=subprocess.PIPE, text=True).stdout
-        assert said.count("ready to check in, not to promote") == (5 if name == "nightly" else 0)
+        exec(script, {})
+
+    run_script("nightly")
+    assert capsys.readouterr().out.count("ready to check in, not to promote") == 5
     assert "5 of 5 graded trials passed" in (folder / "summary.md").read_text(encoding="utf-8")
+    with pytest.raises(SystemExit, match=r"^0$"):
+        run_script("pull-request")

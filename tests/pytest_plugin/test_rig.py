@@ -154,7 +154,7 @@ def test_models_from_the_command_line_run_through_the_real_sdk(project, serve, m
     project.pytester.makeconftest("")
     project.write(a_test(), a_test("locked"))
     models = "--skilleval-model=anthropic/a", "--skilleval-model=anthropic/b"
-    project.pytester.runpytest_subprocess(*models, "--skilleval-store=history").assert_outcomes(passed=2, errors=2)
+    project.night(*models).assert_outcomes(passed=2, errors=2)
     cases = {(case.id, case.model): case.trials[0] for case in project.history[0].results.cases}
     assert [file.path for file in cases["test_tidy", "anthropic/b"].changes.files] == ["a.txt"]
     assert cases["test_locked", "anthropic/a"].error.startswith("auth_error")
