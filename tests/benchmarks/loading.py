@@ -1,15 +1,12 @@
-"""What loading and checking cost, in CPU time: `python tests/benchmarks/loading.py`."""
+"""What loading and checking cost, in CPU time."""
 
-import gc
 import json
-import platform
-import tempfile
 import time
-from pathlib import Path
 
 import skills_ref
 
 from skilleval import check, load_suites
+from tests.benchmarks.measuring import Figure, in_turns, require, timed
 
 ROUNDS = 7
 SKILLS = 1000
@@ -45,41 +42,27 @@ def write_skills(root, skills, cases):
     return root
 
 
-def least_seconds(*jobs):
-    """The jobs take turns, so that a busy spell falls on all of them."""
-    times = [[] for _ in jobs]
-    for _ in range(ROUNDS):
-        for job, taken in zip(jobs, times, strict=True):
-            gc.collect()
-            start = time.process_time()
-            job()
-            taken.append(time.process_time() - start)
-    return map(min, times)
+def seconds(*jobs):
+    return in_turns(*(timed(job, clock=time.process_time) for job in jobs), repeats=ROUNDS)
 
 
-def main(scratch):
-    print(f"Python {platform.python_version()} on {platform.machine()}, least CPU time of {ROUNDS} rounds")
+def loading(scratch):
+    """loading and checking 1,000 skills, beside skills-ref"""
     many, bare = write_skills(scratch / "many", SKILLS, 4), write_skills(scratch / "bare", SKILLS, 0)
     folders = list((many / "skills").iterdir())
-    assert sum(len(suite.cases) for suite in load_suites(many)) == 4 * SKILLS
-    assert [found.rule for found in check(many)] == ["listing-budget"]
-    assert not any(map(skills_ref.validate, folders))
-    reference, *ours = least_seconds(
+    require(sum(len(suite.cases) for suite in load_suites(many)) == 4 * SKILLS, "all cases are loaded")
+    require([found.rule for found in check(many)] == ["listing-budget"], "the skills are sound")
+    require(not any(map(skills_ref.validate, folders)), "skills-ref accepts the skills")
+    reference, alone, loaded, checked = seconds(
         lambda: list(map(skills_ref.validate, folders)),
         lambda: check(bare),
         lambda: load_suites(many),
         lambda: check(many),
     )
-    print(f"skills-ref, {SKILLS:,} skills: {reference:.2f} s")
-    for label, seconds in zip(("check, no suites", "load_suites", "check, with suites (target 2)"), ours, strict=True):
-        print(f"{label}: {seconds:.2f} s, {seconds / reference:.2f} times")
+    yield Figure(f"check, {SKILLS:,} skills alone", alone, "skills-ref", reference)
+    yield Figure("load_suites, with their suites", loaded, "skills-ref", reference)
+    yield Figure("check, with their suites", checked, "skills-ref", reference, target=2)
     few, more = write_skills(scratch / "few", 1, 1000), write_skills(scratch / "more", 1, 10_000)
     # Jobs of one length: a short one finds a quiet moment more easily, which would flatter it.
-    tenfold, large = least_seconds(lambda: [check(few) for _ in range(10)], lambda: check(more))
-    small = tenfold / 10
-    print(f"check, 1,000 and 10,000 cases (target 12): {small:.3f} s and {large:.3f} s, {large / small:.1f} times")
-
-
-if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        main(Path(scratch))
+    tenfold, large = seconds(lambda: [check(few) for _ in range(10)], lambda: check(more))
+    yield Figure("check, 10,000 cases in one file", large, "our 1,000", tenfold / 10, target=12)

@@ -1,19 +1,18 @@
-"""What the HTML page costs to make and to use, with Chromium: `python -m tests.benchmarks.page_speed`."""
+"""What the HTML page costs to make and to use, with Chromium."""
 
-import platform
 import shutil
-import tempfile
 import time
 from itertools import pairwise
-from pathlib import Path
 
 from playwright.sync_api import sync_playwright
 
 from skilleval.reports import to_html
+from tests.benchmarks.measuring import Figure, require
 from tests.reports.page_samples import many
 
 ROUNDS = 3
 SHAPES = ((50, 5, 300), (500, 5, 300), (2500, 1, 300), (500, 5, 10_000))  # cases, trials an arm, characters an output
+STEPS = {"size": "MB", "make": "ms", "load": "ms", "filter": "ms", "open": "ms"}
 PAINTED = "new Promise((done) => requestAnimationFrame(() => setTimeout(done)))"
 
 
@@ -22,40 +21,38 @@ def measure(browser, results, file):
     start = time.process_time()
     file.write_text(to_html(results))
     made = time.process_time() - start
-    page = browser.new_page()
-    page.goto(file.with_name("blank.html").as_uri())  # so that the page loads in the process that is measured
-    session = page.context.new_cdp_session(page)
+    tab = browser.new_page()
+    tab.goto(file.with_name("blank.html").as_uri())  # so that the page loads in the process that is measured
+    session = tab.context.new_cdp_session(tab)
     session.send("Performance.enable", {"timeDomain": "threadTicks"})
 
     def clock():
-        page.evaluate(PAINTED)
+        tab.evaluate(PAINTED)
         return next(m["value"] for m in session.send("Performance.getMetrics")["metrics"] if m["name"] == "ThreadTime")
 
     marks = [clock()]
-    page.goto(file.as_uri())
+    tab.goto(file.as_uri())
     marks.append(clock())
     for selector in ("#failures", "#cases a"):
-        page.evaluate("(selector) => document.querySelector(selector).click()", selector)
+        tab.evaluate("(selector) => document.querySelector(selector).click()", selector)
         marks.append(clock())
-    assert page.is_visible("dialog .arm >> nth=1")
-    page.close()
+    require(tab.is_visible("dialog .arm >> nth=1"), "the case opens with both arms")
+    tab.close()
     return [1000 * seconds for seconds in (made, *(after - before for before, after in pairwise(marks)))]
 
 
-def main(browser, file):
-    print(f"Python {platform.python_version()}, Chromium {browser.version}, least CPU time of {ROUNDS} rounds")
+def page(scratch):
+    """the HTML page for 5,000 trials, beside that for 500"""
+    file, first = scratch / "page.html", None
     file.with_name("blank.html").touch()
-    first = None
-    for cases, trials, output in SHAPES:
-        results = many(cases, trials, output=output)
-        times = list(map(min, zip(*(measure(browser, results, file) for _ in range(ROUNDS)), strict=True)))
-        first = first or times
-        steps = zip(("make", "load", "filter", "open"), times, first, strict=True)
-        said = ", ".join(f"{step} {taken:,.0f} ms ({taken / base:.1f} times)" for step, taken, base in steps)
-        shape = f"{2 * cases * trials:,} trials of {cases:,} cases, outputs of {output:,}"
-        print(f"{shape}: {file.stat().st_size / 1e6:.1f} MB, {said}")
-
-
-if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch, sync_playwright() as playwright:
-        main(playwright.chromium.launch(executable_path=shutil.which("chromium")), Path(scratch) / "page.html")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        for cases, trials, output in SHAPES:
+            results = many(cases, trials, output=output)
+            times = map(min, zip(*(measure(browser, results, file) for _ in range(ROUNDS)), strict=True))
+            figures = [file.stat().st_size / 1e6, *times]
+            if first is None:
+                first = figures
+                continue
+            for (step, unit), figure, base in zip(STEPS.items(), figures, first, strict=True):
+                yield Figure(f"{step}: {cases:,} cases, outputs of {output:,}", figure, "our 500 trials", base, unit)

@@ -1,96 +1,82 @@
-"""What a workspace costs: when it is never used, and beside a bare loop that does the same work.
-
-    python tests/benchmarks/workspace_cost.py [rounds]
+"""A sweep of sandboxed programs, beside a bare loop that does the same work.
 
 The bare loop makes a temp folder, copies three fixtures, runs `sh -c` in the same sandbox, and removes the folder. Its
-sandbox's rules are worked out once, before the clock starts. The two take turns, and the medians are compared.
+sandbox's rules are worked out once, before the clock starts. Only that takes names that are not public.
 """
 
 import os
 import shutil
 import subprocess
-import sys
-import tempfile
-import time
-import timeit
-from pathlib import Path
-from statistics import median
 
-from skilleval import Case, Workspace
-from skilleval.reading.skill_file import as_skills
-from skilleval.workspace import launching, visibility
+from skilleval import Case, Suite, run_suite
+from skilleval.assertions import Contains
+from skilleval.harnesses import CommandHarness
+from skilleval.workspace import launching
 from skilleval.workspace.folder import Folder
-from skilleval.workspace.sandbox import BACKENDS, bubblewrap, landlock
+from skilleval.workspace.sandbox import backend_name, bubblewrap, landlock
 from skilleval.workspace.sandbox.supervised import Supervised
+from tests.benchmarks.measuring import Figure, all_passed, in_turns, require, timed
 
-SKILL = Path(__file__).parents[2] / "examples/skills/release-notes"
-COMMAND = ["sh", "-c", "cat a b c >all"]
+CASES = 200
+COMMAND = ["sh", "-c", "cat a b c >all; wc -c <all"]
+SIZE = 4096
 
 
 def bare_sandbox(name, launch):
+    """A function that runs the command, and returns what it printed."""
     if name == "bubblewrap":
-        argv = ["bwrap", *bubblewrap.options(launch), "--", *COMMAND]
-        return lambda: subprocess.run(argv, env=launch.env, capture_output=True, check=True)
+        argv = [shutil.which("bwrap"), *bubblewrap.options(launch), "--", *COMMAND]
+        return lambda: subprocess.run(argv, env=launch.env, capture_output=True, check=True).stdout
     allowed = landlock.allowed_paths(launch.rules)
 
     def run():
         started = Supervised(launch, allowed)
-        started.popen.communicate()
+        printed, _ = started.popen.communicate()
         started.end()
-        assert started.popen.returncode == 0
+        return printed
 
     return run
 
 
-def compare(name, case, skills, rounds):
-    folder = Folder(keep=False)
-    answers = visibility.answers_around([case.source, SKILL])
-    sandboxed = bare_sandbox(name, launching.prepare(COMMAND, {}, None, folder, answers, [], []))
-    shutil.rmtree(folder.work)
-
-    def bare():
-        os.mkdir(folder.work)
-        for place, source in case.files.items():
-            shutil.copy2(source, folder.work / place)
-        sandboxed()
-        shutil.rmtree(folder.work)
+def compare(name, scratch, target=None):
+    files = {place: scratch / place for place in "abc"}
+    for file in files.values():
+        file.write_bytes(bytes(SIZE))
+    total = str(len(files) * SIZE)
+    suite = Suite("files", [Case(number, "Join them.", [Contains(total)], files=files) for number in range(CASES)])
+    harness = CommandHarness(COMMAND, model="local/sh")
 
     def ours():
-        with Workspace.for_case(case, skills=skills, sandbox=name) as workspace:
-            assert workspace.run(COMMAND).returncode == 0
+        return run_suite(suite, harness, sandbox=name, concurrency=1, progress=False)
 
-    times = {bare: [], ours: []}
-    for _ in range(rounds):
-        for loop, taken in times.items():
-            start = time.perf_counter()
-            loop()
-            taken.append(1000 * (time.perf_counter() - start))
-    folder.release()
-    least, whole = median(times[bare]), median(times[ours])
-    print(f"{name}: {whole:.1f} ms, bare {least:.1f} ms, ratio {whole / least:.2f}")
+    def verify(printed):
+        require([text.decode().strip() for text in printed] == [total] * CASES, "the bare loop joins the files")
 
+    def bare_case():
+        os.mkdir(folder.work)
+        for place, source in files.items():
+            shutil.copy2(source, folder.work / place)
+        printed = sandboxed()
+        shutil.rmtree(folder.work)
+        return printed
 
-def unused(case, skills):
-    def loop():
-        with Workspace.for_case(case, skills=skills):
-            pass
-
-    print(f"never used, {len(case.files)} fixtures: {min(timeit.repeat(loop, number=1000)) * 1000:.0f} µs")
-
-
-def main(rounds=200):
-    skills, source = as_skills(SKILL), SKILL / "evals/evals.json"
-    with tempfile.TemporaryDirectory() as fixtures:
-        files = {name: Path(fixtures, name) for name in "abc"}
-        for file in files.values():
-            file.write_bytes(bytes(4096))
-        case = Case("a", "Do.", source=source, files=files)
-        unused(Case("a", "Do.", source=source), skills)
-        unused(case, skills)
-        for name in ("bubblewrap", "landlock"):
-            if not BACKENDS[name][1]():
-                compare(name, case, skills, rounds)
+    folder = Folder(keep=False)
+    try:
+        sandboxed = bare_sandbox(name, launching.prepare(COMMAND, {}, None, folder, (), [], []))
+        shutil.rmtree(folder.work)
+        bare = timed(lambda: [bare_case() for _ in range(CASES)], verify)
+        own, theirs = in_turns(timed(ours, all_passed(CASES, 1)), bare, repeats=5)
+    finally:
+        folder.release()
+    return Figure(f"{CASES} cases of sh -c in {name}", own, "a bare loop", theirs, target=target)
 
 
-if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+def sandbox(scratch):
+    """200 cases with three fixtures and `sh -c` as the agent, in the default sandbox, beside a bare loop"""
+    require(backend_name(True) != "sandbox-exec", "this is Linux, for which the bare loop is written")
+    yield compare(backend_name(True), scratch, target=1.5)
+
+
+def with_landlock(scratch):
+    """the `sandbox` row with Landlock"""
+    yield compare(backend_name("landlock"), scratch)
