@@ -202,7 +202,8 @@ class Fixing:
     def _measure_before(self) -> Results:
         reused = {result.id: None for result in self._reused}
         suite = evolve(self._suite, cases=[case for case in self._suite.cases if case.id not in reused])
-        fresh = self._run(suite, {}, self._bench.harnesses)
+        due = any(case.id not in reused for _, case in self._pairs)
+        fresh = self._run(suite, {}, self._bench.harnesses) if due else Results()
         order = {(harness.model, case.id): number for number, (harness, case) in enumerate(self._pairs)}
         cases = sorted((*fresh.cases, *self._reused), key=lambda result: order[result.model, result.id])
         self._before = evolve(fresh, cases=tuple(cases))

@@ -6,7 +6,6 @@ from typing import Any
 
 import pytest
 
-SKIPPED = 'a "usually" eval: set RUN_EVALS=1 to run it'
 _SESSION = "skilleval-session"
 _NO_HARNESS = (
     "There is no agent to test. Pass --skilleval-model=anthropic/claude-sonnet-4-6, "
@@ -70,7 +69,7 @@ def pytest_terminal_summary(terminalreporter: Any) -> None:
         terminalreporter.section("skilleval")
         for report in sorted(scored, key=lambda report: report.nodeid):
             terminalreporter.line(f"{report.nodeid}  {report.skilleval_score}")
-    if idle := sum(SKIPPED in str(report.longrepr) for report in terminalreporter.stats.get("skipped", ())):
+    if idle := sum("set RUN_EVALS=1" in str(report.longrepr) for report in terminalreporter.stats.get("skipped", ())):
         terminalreporter.line(f'skilleval: {idle} "usually" skipped. Set RUN_EVALS=1 to run all evals.')
 
 

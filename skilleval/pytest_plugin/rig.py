@@ -137,7 +137,8 @@ class Rig:
         try:
             conversation.answer(self._harness, self._evidence.spent)
         except HarnessError as error:
-            self._refusals.note(self._harness, describe(error, "harness_error"))
+            if not error.transient:
+                self._refusals.note(self._harness, describe(error, "harness_error"))
             raise
 
     def _continued(self, after: Outcome, start: dict[str, object], settings: dict[str, Any]) -> Conversation:

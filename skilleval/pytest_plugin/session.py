@@ -17,7 +17,6 @@ from skilleval.harnesses.protocol import Harness
 from skilleval.pytest_plugin.attempts import EVIDENCE, Attempt, attempt
 from skilleval.pytest_plugin.evals import Eval, read_eval
 from skilleval.pytest_plugin.evidence import NO_MODEL
-from skilleval.pytest_plugin.hooks import SKIPPED
 from skilleval.pytest_plugin.listing import write_listing
 from skilleval.pytest_plugin.refusals import Refusals
 from skilleval.pytest_plugin.reporting import reports
@@ -28,6 +27,7 @@ from skilleval.pytest_plugin.versions import Sources
 from skilleval.runner.arguments import harnesses_by_suite
 from skilleval.store.store import ResultStore
 
+_SKIPPED = 'a "usually" eval: set RUN_EVALS=1 to run it'
 # To pytest a test that returns False has passed, with a warning.
 _RETURNING_IS_AN_ERROR = pytest.mark.filterwarnings("error::pytest.PytestReturnNotNoneWarning")
 
@@ -57,10 +57,11 @@ class EvalSession:
             except ArgumentError as error:
                 self.problems[item] = str(error)
                 continue
-            item.add_marker(_RETURNING_IS_AN_ERROR)
+            if hasattr(pytest, "PytestReturnNotNoneWarning"):  # pytest 8.4.0 lacks it, and fails such a test itself.
+                item.add_marker(_RETURNING_IS_AN_ERROR)
             if test.policy == "usually" and not everything:
                 self.idle.add(item)
-                item.add_marker(pytest.mark.skip(reason=SKIPPED))
+                item.add_marker(pytest.mark.skip(reason=_SKIPPED))
 
     @contextlib.contextmanager
     def rig(self, item: pytest.Function, harness: Any, judge: Any) -> Iterator[Rig]:

@@ -50,6 +50,7 @@ def suite_tests(
     def test(_skilleval_rig: Rig, skilleval_case: SuiteCase) -> None:
         _run(_skilleval_rig, skilleval_case, sandbox, allow)
 
+    vars(test)["__test__"] = True  # Under a name without "test", pytest would pass it over in silence.
     return test
 
 

@@ -6,7 +6,7 @@ from skilleval import SkillEvalError, run_suite
 from skilleval.harnesses import FunctionHarness
 from skilleval.improve import promote
 from skilleval.store import Run
-from tests.pytest_plugin.project import Project, a_test
+from tests.pytest_plugin.project import Libraries, Project, a_test
 
 pytest_plugins = ["pytester"]
 
@@ -157,7 +157,7 @@ def test_a_case_that_others_inherit_from_is_not_promoted_with_them(file):
 
 
 def test_a_test_file_keeps_its_encoding_and_its_other_tests(pytester, monkeypatch):
-    project = Project(pytester, monkeypatch)
+    project = Project(pytester, monkeypatch, Libraries(pytester.path))
     before, after = sides(
         "# coding: latin-1\nimport pytest\n\npytestmark = pytest.mark.skilleval('usually')  # café\n\n"
         + a_test("bare", '@pytest.mark.skilleval«|("always")»')
@@ -178,7 +178,7 @@ def test_a_test_file_keeps_its_encoding_and_its_other_tests(pytester, monkeypatc
 
 
 def test_a_last_run_that_is_skipped_promotes_nothing(pytester, monkeypatch):
-    project = Project(pytester, monkeypatch)
+    project = Project(pytester, monkeypatch, Libraries(pytester.path))
     project.write(a_test())
     project.night()
     project.write(a_test(marker="@pytest.mark.skip\n@pytest.mark.skilleval"))

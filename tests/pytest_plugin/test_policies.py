@@ -9,7 +9,7 @@ from skilleval import Case, Suite
 from skilleval.assertions import Contains
 from skilleval.pytest_plugin import suite_tests
 
-test_suite = suite_tests(Suite("s", [Case("case", "case", [Contains("good")])]))
+any_name = suite_tests(Suite("s", [Case("case", "case", [Contains("good")])]))
 """
 
 
