@@ -43,7 +43,7 @@ def _findings(target: Path, strict: bool) -> list[Finding]:
     if (root := manifest_root(target)) and os.path.exists(target):
         return list(check_manifest(target, root))
     survey = survey_around(target := target_of(target))
-    suites = suites_in(survey, target)
+    suites, passed_over = suites_in(survey, target)
     folders, manifests = _within(survey, target)
     folders.update(skill.path for suite in suites for skill in suite.skills)
     if not (suites or folders or manifests):
@@ -59,7 +59,7 @@ def _findings(target: Path, strict: bool) -> list[Finding]:
         findings += check_plugin(plugin)
     for file, root in manifests.items():
         findings += check_manifest(file, root) if file.name != "plugin.json" else ()
-    findings += check_collections(files, plugins)
+    findings += (*check_collections(files, plugins), *passed_over)
     for suite in suites:
         # Two suites of one name are the same problem as their two skills.
         findings += (found for found in suite.findings if not (suite.skills and found.rule == "repeated-name"))

@@ -9,11 +9,9 @@ from skilleval.core.case import Case
 from skilleval.core.finding import Finding
 from skilleval.core.suite import Suite
 from skilleval.loaders.dialect import Site
-from skilleval.loaders.entity_files import read_entities
+from skilleval.loaders.entity_files import ENTITY_FILE, read_entities
 from skilleval.loaders.eval_file import findings_of
 from skilleval.reading import layout
-
-_ENTITY_FILES = (".fixture.yaml", ".fixture.yml")
 
 
 def check_cases(suite: Suite) -> Iterator[Finding]:
@@ -41,7 +39,7 @@ def _same(case: Case, other: Case) -> bool:
 def entity_file(path: Path) -> Path | None:
     """A Struere fixture: `path` itself, or the first in that folder or in its `fixtures/`."""
     found = (path, *sorted(path.glob("*")), *sorted(path.glob("fixtures/*"))) if os.path.isdir(path) else (path,)
-    return next((file for file in found if file.name.endswith(_ENTITY_FILES) and os.path.isfile(file)), None)
+    return next((file for file in found if ENTITY_FILE.fullmatch(file.name) and os.path.isfile(file)), None)
 
 
 def check_entities(file: Path) -> list[Finding]:

@@ -8,14 +8,16 @@ from skilleval.assertions import Criterion
 from skilleval.core.case import Turn
 from skilleval.core.suite import Trigger
 from skilleval.loaders import fixtures, names
+from skilleval.loaders.case_lists import all_entries, further_lists
 from skilleval.loaders.cases import Draft, prose, read_cases, read_limits, words
 from skilleval.loaders.check_lists import read_checks
 from skilleval.loaders.dialect import Contents, Dialect, Site, are_results, entries, has, is_result, maps
+from skilleval.loaders.own_runner import read_grader, read_workspace
 from skilleval.loaders.prompts import naming_files, read_turns
 from skilleval.loaders.trigger_sets import read_triggers
 from skilleval.reading.document import Value, is_flag
 
-_GRADED_BY = (*names.CHECKS, *names.EXPECTED_OUTPUT, *names.EXPECTED, *names.SECTIONS)
+_ASKS = (*names.PROMPT, *names.DIALOGUE)
 _TELLING = tuple(key for key in names.CHECKS if key not in names.COMMONPLACE)
 
 
@@ -25,16 +27,18 @@ def holds_evals(root: Value, site: Site) -> bool:
         return site.among_evals and not (is_result(root.data) or has(root.data, names.RUN_RECORD))
     if are_results(listed):
         return False
+    if not listed and site.among_evals and further_lists(root):
+        return True
     if listed.keys == ("evals",):
         found = maps(listed) or ([listed.data] if isinstance(listed.data, dict) else [])
-        return listed.data == [] or any(has(entry, (*names.PROMPT, *_GRADED_BY)) for entry in found)
+        return listed.data == [] or any(has(entry, (*_ASKS, *names.GRADED_BY)) for entry in found)
     return any(_is_case(entry, site) for entry in maps(listed))
 
 
 def _is_case(entry: dict[str, Any], site: Site) -> bool:
     """Any program's test data may pair an `input` with an `expected_output`, so away from evals it takes more."""
     if site.among_evals:
-        return "prompt" in entry or (has(entry, names.PROMPT) and has(entry, _GRADED_BY))
+        return "prompt" in entry or (has(entry, _ASKS) and has(entry, names.GRADED_BY))
     return has(entry, names.PROMPT) and (has(entry, _TELLING) or ("prompt" in entry and "expected_output" in entry))
 
 
@@ -42,7 +46,7 @@ def _is_one_case(root: Value) -> bool:
     data = root.data
     if not isinstance(data, dict) or has(data, names.CASES):
         return False
-    return has(data, names.PROMPT) and has(data, (*_GRADED_BY, *names.SETUP))
+    return has(data, names.PROMPT) and has(data, (*names.GRADED_BY, *names.SETUP))
 
 
 def read_evals(root: Value, site: Site, locate: fixtures.Locate, finish: Callable[[Draft], None]) -> Contents:
@@ -64,10 +68,11 @@ def read_evals(root: Value, site: Site, locate: fixtures.Locate, finish: Callabl
         for holder in (entry, entry.first(*names.PROMPT)):
             for files in holder.each(*names.FILES):
                 fixtures.read_files(draft, files, site, locate)
-        fixtures.read_workspace(draft, (entry, root), site, locate)
-        if (label := entry.first(*names.SHOULD_TRIGGER)) and turns:
-            with draft.reading(label):
-                triggers.append(Trigger(turns[0], label.flag(), skill=skills.get(draft.id)))
+        read_workspace(draft, (entry, root), site, locate)
+        read_grader(draft, (entry, root))
+        with draft.reading(entry.first(*names.SHOULD_TRIGGER)):
+            if (opens := _should_open(entry, site)) is not None and turns:
+                triggers.append(Trigger(turns[0], opens, skill=skills.get(draft.id)))
         finish(draft)
         if len(turns) > 1:
             draft.fields["turns"] = [Turn(prompt) for prompt in (draft.fields.pop("prompt"), *turns[1:])]
@@ -75,10 +80,18 @@ def read_evals(root: Value, site: Site, locate: fixtures.Locate, finish: Callabl
     listed = entries(root, names.CASES)
     if listed and not isinstance(listed.data, list):
         raise listed.error(f'"{listed.keys[-1]}" must be a list of cases. Put them between [ and ].')
-    cases = read_cases([root] if _is_one_case(root) else listed.items(), fill)
+    cases = read_cases([root] if _is_one_case(root) else all_entries(root, listed), fill)
     about = {"description": root["description"].text()} if isinstance(root["description"].data, str) else {}
     models, tags = words(root["models"]), words(root["tags"])
     return Contents(cases, triggers, models=models, tags=tags, skills=skills, queries=queries, about=about)
+
+
+def _should_open(entry: Value, site: Site) -> bool | None:
+    if label := entry.first(*names.SHOULD_TRIGGER):
+        return label.flag()
+    if site.skill and entry.data.get("expected_skill", "") in (None, site.skill.name):
+        return bool(entry["expected_skill"])
+    return None
 
 
 def _read_settings(draft: Draft, holders: list[Value]) -> None:

@@ -104,11 +104,15 @@ def _findings(files: Sequence[EvalFile], catalogue: Catalogue) -> Iterator[Findi
         if folder in catalogue.errors:
             yield _unreadable(catalogue.errors[folder])
     for file in files:
-        yield from file.findings
-        if file.error and file.foreign:
-            yield Finding(file.path, None, "not-a-suite", "warning", file.error.message)
-        elif file.error:
-            yield _unreadable(file.error)
+        yield from file_findings(file)
+
+
+def file_findings(file: EvalFile) -> Iterator[Finding]:
+    yield from file.findings
+    if file.error and file.foreign:
+        yield Finding(file.path, None, "not-a-suite", "warning", file.error.message)
+    elif file.error:
+        yield _unreadable(file.error)
 
 
 def _unreadable(error: LoadError) -> Finding:

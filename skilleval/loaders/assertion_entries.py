@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 
-from skilleval.assertions import Criterion
+from skilleval.assertions import Criterion, Regex
 from skilleval.core.protocols import Assertion
 from skilleval.core.text import suggestion
 from skilleval.loaders import names
 from skilleval.loaders.assertion_types import TYPES, Options, known_as, spelled
-from skilleval.loaders.cases import as_json, prose
+from skilleval.loaders.cases import as_json, note, prose
 from skilleval.loaders.dialect import has
 from skilleval.loaders.sentences import is_sentence, sentence, statement
 from skilleval.reading.document import Value, is_flag
@@ -17,7 +17,7 @@ _OPPOSITES = {
     "file_exists": "file_absent",
     "tool_called": "tool_not_called",
 }
-_OPERANDS = dict.fromkeys(key for name, kind in TYPES.items() if name != "llm" for key in kind.operand)
+_OPERANDS = {*names.SCRIPT, *(key for name, kind in TYPES.items() if name != "llm" for key in kind.operand)}
 
 
 def read_assertion(entry: Value, where: str, further_types: Iterable[str] = ()) -> Assertion:
@@ -26,8 +26,10 @@ def read_assertion(entry: Value, where: str, further_types: Iterable[str] = ()) 
         return Criterion(statement(entry))
     written = entry.first(*names.TYPE).optional_text()
     name = spelled(entry)
+    if name == "exit_success":  # An agent that fails is an error anyway, so what is left to check is that it replied.
+        return Regex(r"\S", **_named_options(entry))
     kind = TYPES.get(known := known_as(name, entry))
-    if kind and (operand := entry.first(*kind.operand)):
+    if kind and (operand := kind.operand_of(entry)):
         return kind.build(operand, entry, read_options(entry) if known == "llm" else _named_options(entry))
     if kind:
         problem = f'type "{written}" has no "{kind.operand[0]}". Add it.'
@@ -50,7 +52,7 @@ def is_inverted(entry: Value) -> bool:
 
 def read_inverted(entry: Value, where: str) -> Assertion:
     known = known_as(spelled(entry), entry)
-    if (kind := TYPES.get(_OPPOSITES.get(known, ""))) and (operand := entry.first(*kind.operand)):
+    if (kind := TYPES.get(_OPPOSITES.get(known, ""))) and (operand := kind.operand_of(entry)):
         return kind.build(operand, entry, _named_options(entry))
     return _judged(entry, f"not_{known}", where, "this check has no opposite. Write what should hold.")
 
@@ -80,5 +82,5 @@ def _judged(entry: Value, kind: str, where: str, problem: str) -> Criterion:
 def read_options(entry: Value) -> Options:
     """What every assertion takes."""
     readers = {"name": Value.text, "weight": Value.number, "required": Value.flag}
-    entry["id"]  # A label for the author's own use.
+    note(entry, "id")  # A label for the author's own use.
     return {key: read(entry[key]) for key, read in readers.items() if entry[key]}

@@ -19,10 +19,11 @@ from skilleval.assertions import (
     ToolNotCalled,
 )
 from skilleval.core.protocols import Assertion
+from skilleval.core.text import excerpt
 from skilleval.loaders import names
-from skilleval.loaders.cases import words
+from skilleval.loaders.cases import Unsupported, words
 from skilleval.loaders.dialect import has
-from skilleval.reading.document import Value
+from skilleval.reading.document import Value, is_flag
 
 Options = dict[str, Any]
 
@@ -33,6 +34,11 @@ class AssertionType:
 
     operand: tuple[str, ...]
     build: Callable[[Value, Value, Options], Assertion]
+
+    def operand_of(self, entry: Value) -> Value:
+        """`expected` is another name for `value`, unless it is a flag."""
+        stands_in = "value" in self.operand and not is_flag(entry.data.get("expected"))
+        return entry.first(*self.operand, *(["expected"] if stands_in else []))
 
 
 def on_text(entry: Value) -> Options:
@@ -49,7 +55,14 @@ def _ignores_case(entry: Value) -> bool:
 
 
 def _path(entry: Value) -> str | None:
-    return entry.first(*names.PATH).optional_text()
+    return _one_file(path) if (path := entry.first(*names.PATH)) else None
+
+
+def _one_file(path: Value) -> str:
+    """Taken as a name, a glob is never there: a check for it always fails, and one against it always passes."""
+    if "*" in path.text():
+        raise Unsupported(f"a check on the glob {excerpt(path.text(), 80)}", 'Name one file, or use a "command".')
+    return path.text()
 
 
 def literal(text: str) -> str:
@@ -88,8 +101,8 @@ def _arguments(entry: Value) -> str | None:
 
 # In each lambda: the operand, the whole entry, the options.
 TYPES = {
-    "file_exists": AssertionType(names.PATH, lambda x, _, o: FileExists(x.text(), **o)),
-    "file_absent": AssertionType(names.PATH, lambda x, _, o: FileAbsent(x.text(), **o)),
+    "file_exists": AssertionType(names.PATH, lambda x, _, o: FileExists(_one_file(x), **o)),
+    "file_absent": AssertionType(names.PATH, lambda x, _, o: FileAbsent(_one_file(x), **o)),
     "regex": AssertionType(names.PATTERN, lambda x, e, o: Regex(x.text(), **on_text(e), **o)),
     "not_regex": AssertionType(names.PATTERN, lambda x, e, o: NotRegex(x.text(), **on_text(e), **o)),
     "contains": AssertionType(names.PHRASE, lambda x, e, o: Contains(x.text(), **on_text(e), **o)),

@@ -16,7 +16,7 @@ from skilleval.reading import layout
 from skilleval.reading.document import Document, Value
 from skilleval.reading.tree import Tree
 
-_NAME = re.compile(r"[^.].*\.fixture\.ya?ml", re.IGNORECASE)
+ENTITY_FILE = re.compile(r"[^.].*\.fixture\.ya?ml", re.IGNORECASE)
 
 
 def read_entities(site: Site) -> tuple[Entities | None, str | None, list[Path]]:
@@ -61,7 +61,7 @@ def _paths(site: Site) -> list[Path]:
     if own.name in layout.EVAL_FOLDERS:
         folders.insert(0, own.parent / "fixtures")
     listed = (folder for folder in dict.fromkeys(folders) if os.path.isdir(folder) and os.access(folder, os.R_OK))
-    return [folder / name for folder in listed for name in sorted(os.listdir(folder)) if _NAME.fullmatch(name)]
+    return [folder / name for folder in listed for name in sorted(os.listdir(folder)) if ENTITY_FILE.fullmatch(name)]
 
 
 def _open(path: Path, site: Site, problems: list[LoadError]) -> Value | None:

@@ -12,6 +12,7 @@ from skilleval.core.text import listing, shorten, suggestion
 from skilleval.loaders import names
 from skilleval.loaders.agent_skills import AGENT_SKILLS
 from skilleval.loaders.agentv import AGENTV
+from skilleval.loaders.cases import note
 from skilleval.loaders.catalogue import Catalogue
 from skilleval.loaders.dialect import Contents, Site
 from skilleval.loaders.evolve import EVOLVE
@@ -81,7 +82,7 @@ def read_eval_file(path: Path, spot: Spot, catalogue: Catalogue, *, asked_for: b
             return EvalFile(path, skill, declared, error=error, foreign=True) if expected else None
         recognised = True
         document.asked.clear()
-        root["$schema"], root.first(*names.SKILL)
+        note(root, "$schema", *names.SKILL)
         contents = dialect.read(root, site)
     except LoadError as error:
         owner = catalogue.owner(path, spot, declared)

@@ -3,26 +3,27 @@
 import os
 import re
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from pathlib import Path
+
+from attrs import evolve
 
 from skilleval.core import fields
 from skilleval.core.case import Fixture
 from skilleval.core.errors import FixtureError
 from skilleval.core.text import excerpt, listing
 from skilleval.loaders import names
-from skilleval.loaders.cases import Draft, key_of
+from skilleval.loaders.cases import Draft
 from skilleval.loaders.dialect import Site, has
 from skilleval.reading import layout
-from skilleval.reading.document import Value, is_flag
-
-_SET_UP = (*names.WORKSPACE, *names.SETUP)
+from skilleval.reading.document import Value
 
 Locate = Callable[[str, Site], tuple[str, Path]]
 """A dialect's rule: from a path as written to its place in the workspace and its source."""
 
 
 def read_files(draft: Draft, listed: Value, site: Site, locate: Locate) -> None:
+    if isinstance(listed.data, dict) and not has(listed.data, (*names.PLACE, *names.SOURCE)):
+        listed = evolve(listed, data=[{"path": path, "content": text} for path, text in listed.data.items()])
     for number, entry in enumerate(listed.items(), 1):
         with draft.reading(entry, f"file {number}"):
             add(draft, entry, *_fixture(entry, site, locate), site)
@@ -34,38 +35,6 @@ def add(draft: Draft, entry: Value, place: str, content: Fixture, site: Site) ->
     if site.skill and isinstance(content, Path) and _brings_the_skill(content, site.skill):
         message = f"{draft.where()}: this gives the baseline the skill too, which hides the lift. Remove it."
         entry.report("skill-as-fixture", "warning", message)
-
-
-def read_workspace(draft: Draft, holders: Iterable[Value], site: Site, locate: Locate) -> None:
-    """Keys for an author's own runner. A folder is the workspace and a file is a fixture; we can't tell the rest."""
-    for holder in (holder for holder in holders if isinstance(holder.data, dict) and has(holder.data, _SET_UP)):
-        found = [value for value in holder.each(*_SET_UP) if not is_flag(value.data)]
-        for value in found:
-            if key_of(value) not in names.WORKSPACE or not _stage(draft, value, site, locate):
-                cure = 'Put what the agent should find in a folder, and name that as "workspace".'
-                draft.lacks(value, f'the set-up under "{key_of(value)}"', cure)
-        if found:
-            return
-
-
-def _stage(draft: Draft, value: Value, site: Site, locate: Locate) -> bool:
-    if not (isinstance(value.data, str) and (found := _by_path_or_name(value, site, locate))):
-        return False
-    place, source = found
-    is_folder = source.is_dir()
-    if not is_folder and ("fixture" not in key_of(value).lower() or place.endswith((".sh", ".py", ".js", ".mjs"))):
-        return False  # It may be a script that makes the workspace.
-    with draft.reading(value):
-        add(draft, value, "." if is_folder else place, source, site)
-    return True
-
-
-def _by_path_or_name(value: Value, site: Site, locate: Locate) -> tuple[str, Path] | None:
-    for folder in ("", "fixtures/"):
-        with suppress(FixtureError):
-            place, source = locate(folder + relative(value), site)
-            return fields.place(place), source
-    return None
 
 
 def _brings_the_skill(source: Path, skill: Path) -> bool:

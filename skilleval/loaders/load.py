@@ -12,7 +12,7 @@ from skilleval.core.fields import StrPath
 from skilleval.core.finding import Finding
 from skilleval.core.suite import Suite
 from skilleval.core.text import listing
-from skilleval.loaders.assembly import assemble, name_without_skill
+from skilleval.loaders.assembly import assemble, file_findings, name_without_skill
 from skilleval.loaders.catalogue import Catalogue
 from skilleval.loaders.eval_file import EvalFile, read_eval_file
 from skilleval.loaders.plugin_evals.suite import read_plugin_evals
@@ -50,13 +50,16 @@ def load_suites(root: StrPath) -> list[Suite]:
     A file that can't be read is an error finding of its suite. Files that are no suites are passed over.
     """
     target = target_of(root)
-    return suites_in(survey_around(target), target)
+    return suites_in(survey_around(target), target)[0]
 
 
-def suites_in(survey: Survey, target: Path) -> list[Suite]:
+def suites_in(survey: Survey, target: Path) -> tuple[list[Suite], list[Finding]]:
+    """The suites, and a warning for each file that is named like one in a skill that has none."""
     catalogue, groups, known = _gather(survey, target)
+    lost = [file for files in groups if all(file.foreign for file in files) for file in files if file.skill]
     suites = [_suite(files, catalogue, known, target) for files in groups if not all(file.foreign for file in files)]
-    return _named_apart(sorted(suites, key=lambda suite: (suite.name, len(suite.sources[0].parts), suite.sources)))
+    suites.sort(key=lambda suite: (suite.name, len(suite.sources[0].parts), suite.sources))
+    return _named_apart(suites), [finding for file in lost for finding in file_findings(file)]
 
 
 def target_of(path: StrPath) -> Path:

@@ -5,8 +5,10 @@ from collections.abc import Iterable
 
 from skilleval.core.text import encodable
 from skilleval.loaders import names
-from skilleval.loaders.cases import filled, prose
+from skilleval.loaders.cases import Unsupported, filled, key_of, prose
 from skilleval.reading.document import Value
+
+_AS_TURNS = 'List what the user says under "user_turns", or write the case in an EVAL.yaml.'
 
 
 def read_turns(entry: Value) -> list[str]:
@@ -14,11 +16,26 @@ def read_turns(entry: Value) -> list[str]:
     prompt = entry.first(*names.PROMPT)
     if isinstance(prompt.data, dict):
         prompt = prompt.first(*names.REQUEST)
-    first, *later = map(filled, prompt.items() if prompt.keys[-1] in names.CONVERSATION else [prompt])
+    dialogue = entry.first(*(key for key in names.DIALOGUE if isinstance(entry.data.get(key), list)), "turns")
+    if isinstance(dialogue.data, list) and dialogue:
+        if prompt:
+            raise Unsupported(f'the "{key_of(dialogue)}" beside its prompt', _AS_TURNS)
+        first, *later = map(_said, dialogue.items())
+    else:
+        first, *later = map(_said, prompt.items() if prompt.keys[-1] in names.CONVERSATION else [prompt])
     later += map(filled, entry.first(*names.LATER_TURNS).items())
     if context := entry["context"]:
         first = f"{first.rstrip()}\n\nContext:\n{_context(context)}"
     return [first, *later]
+
+
+def _said(turn: Value) -> str:
+    if not isinstance(turn.data, dict):
+        return filled(turn)
+    if turn["role"].data not in (None, "user") or len(turn.data.keys() - {"role"}) > 1:
+        turn.pass_over()
+        raise Unsupported("a turn that holds more than the user's words", _AS_TURNS)
+    return filled(turn.first(*names.SAID))
 
 
 def _context(context: Value) -> str:

@@ -94,7 +94,7 @@ def _assertions(draft: Draft, lists: Iterable[Value], noun: str) -> list[Asserti
     assertions = []
     for number, entry in enumerate((entry for listed in lists for entry in listed.items()), 1):
         with draft.reading(entry, part := f"{noun} {number}"):
-            if (kind := _TYPES.get(spelled(entry))) and (operand := entry.first(*kind.operand)):
+            if (kind := _TYPES.get(spelled(entry))) and (operand := kind.operand_of(entry)):
                 assertions.append(kind.build(operand, entry, read_options(entry)))
             else:
                 assertions.append(read_assertion(entry, draft.where(part), _TYPES))

@@ -16,6 +16,7 @@ _DATA = (".json", ".jsonc", ".jsonl", ".yaml", ".yml")
 _PARALLEL_TREES = ("skills", *sorted(layout.EVAL_FOLDERS), "tests", "test", "testing")
 _NEVER = re.compile(r"\.(?:git|hg|svn|tox|nox|cache|\w+_cache)|node_modules|__pycache__|site-packages")
 _PLUGIN_KEYS = re.compile(r"""\A(?=.*?\bschema_version["']? ?:).*?\b(?:graders|execution|context)["']? ?:""", re.DOTALL)
+_TELLING_KEY = re.compile(r"""^[ \t{-]*+["']?(?!schema_version|name\b)\w++["']? ?:""", re.MULTILINE)
 _NEVER_WITHIN = {(".github", "workflows"), (".claude", "worktrees")}
 # Inputs of tests, blank forms, and the copies that earlier runs left.
 _COPIES = {
@@ -117,10 +118,16 @@ def _is_plugin_case(folder: str, entries: Container[str]) -> bool:
     """AgentV has a `case.yaml` too, and anything may have a `prompt.md`, so it takes graders or a schema's version."""
     if "graders" in entries and any(name.endswith(".md") for name in _entries(os.path.join(folder, "graders"))):
         return not any(name in entries for name in FILE_NAMES)
+    if "case.yaml" not in entries:
+        return False
     try:
-        return "case.yaml" in entries and bool(_PLUGIN_KEYS.search(read_text(Path(folder, "case.yaml"))[0]))
+        text = read_text(Path(folder, "case.yaml"))[0]
     except LoadError:
-        return "graders" in entries
+        text = ""
+    if _TELLING_KEY.search(text):
+        return bool(_PLUGIN_KEYS.search(text))
+    # An emptied file can't tell its dialect, and must not be lost without a word.
+    return "graders" in entries or not layout.EVAL_FOLDERS.isdisjoint(Path(folder).parts[-3:-1])
 
 
 def _is_closed(parent: str, entry: os.DirEntry[str], spot: Spot) -> bool:

@@ -8,6 +8,7 @@ from skilleval.core.errors import LoadError
 from skilleval.core.suite import Trigger
 from skilleval.core.text import excerpt
 from skilleval.loaders import names
+from skilleval.loaders.case_lists import further_lists
 from skilleval.loaders.cases import filled, words
 from skilleval.loaders.dialect import Contents, Dialect, Site, are_results, entries, has, maps
 from skilleval.loaders.trigger_labels import are_labelled, read_labels, route
@@ -101,6 +102,8 @@ def _recognises(root: Value, site: Site) -> bool:
     listed = entries(root, _LISTS)
     found = maps(listed)
     if are_results(listed) or any(_is_graded(entry, site) for entry in found):
+        return False
+    if site.among_evals and further_lists(root):
         return False
     if _has_sides(root.data) or _has_sides(listed.data) or _groups(root):
         # "positive" and "negative" alone could be any data.

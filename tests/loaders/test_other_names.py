@@ -21,7 +21,7 @@ def test_a_key_named_like_a_check_is_graded_beside_the_expected_output(case, key
     assert (first, second.text.endswith(f"{key}: Totals")) == (Criterion("A table"), True)
 
 
-@pytest.mark.parametrize("key", ["expected_skill", "should_route_to", "required_env"])
+@pytest.mark.parametrize("key", ["expected_route", "should_route_to", "required_env"])
 def test_a_key_on_routing_or_on_the_runners_needs_is_no_check(load, key):
     suite = load({"evals": [{**CASE, key: "sums"}]})
     assert (suite.cases[0].assertions, [found.rule for found in suite.findings]) == (
@@ -43,6 +43,8 @@ def test_a_key_on_routing_or_on_the_runners_needs_is_no_check(load, key):
         ({"type": "file_exists", "path": "a", "expected": False}, FileAbsent("a")),
         ({"kind": "path-exists", "path": "out"}, FileExists("out")),
         ({"type": "contains_all", "keywords": ["4", "2"]}, Contains(("4", "2"))),
+        ({"check_type": "contains", "expected": "42"}, Contains("42")),
+        ({"type": "exit_success"}, Regex(r"\S")),
     ],
 )
 def test_a_check_may_be_spelled_in_other_ways(case, written, meant):
@@ -55,6 +57,7 @@ def test_a_check_may_be_spelled_in_other_ways(case, written, meant):
         {"type": "not_contains", "text": "TODO"},
         {"type": "behavior_lacks", "text": "Tidy", "pattern": "TODO"},
         {"name": "has few lines", "kind": "length", "most": "80"},
+        {"type": "script", "script": "wc -l a.md", "description": "Is short"},
     ],
 )
 def test_the_judge_is_told_what_the_prose_leaves_out(case, written):
@@ -141,3 +144,57 @@ def test_a_repositorys_evals_test_its_main_skill_or_say_that_they_test_none(writ
 def test_a_benchmark_that_repeats_the_prompts_is_no_suite(write):
     record = {"skill_name": "sums", "evals": [{"prompt": "Sum it.", "runs": {"with_skill": {"pass_rate": 1}}}]}
     assert load_suites(write("sums", files={"docs/benchmark.json": record}, git=True)) == []
+
+
+@pytest.mark.parametrize("key", ["scenarios", "behaviour_checks"])
+def test_cases_may_stand_under_a_key_of_the_authors_own(load, key):
+    assert load({key: [CASE]}).cases == load({"evals": [CASE]}).cases
+
+
+def test_further_lists_of_cases_are_read_unless_they_are_set_aside(load):
+    suite = load({"evals": [CASE], "pressure_tests": [CASE], "retired_evals": [CASE]})
+    assert [case.id for case in suite.cases] == ["1", "pressure_tests/1"]
+    assert ['"retired_evals"' in found.message for found in suite.findings] == [True]
+
+
+def test_triggers_do_not_hide_the_cases_beside_them(load):
+    suite = load({"trigger_queries": {"should_trigger": ["Sum"], "should_not_trigger": ["Sing"]}, "quality": [CASE]})
+    assert (len(suite.cases), len(suite.triggers), suite.findings) == (1, 2, ())
+
+
+@pytest.mark.parametrize(("skill", "opens"), [("sums", True), (None, False)])
+def test_the_skill_that_a_case_expects_makes_a_trigger(load, skill, opens):
+    suite = load({"evals": [{**CASE, "expected_skill": skill}]})
+    assert (suite.triggers, suite.findings) == ((Trigger("Sum it.", opens),), ())
+
+
+def test_the_users_turns_may_be_maps(load):
+    [case] = load([{"turns": [{"user": "A"}, {"role": "user", "content": "B"}, "C"], "assertions": ["Adds"]}]).cases
+    assert [turn.prompt for turn in case.turns] == ["A", "B", "C"]
+
+
+@pytest.mark.parametrize("keys", [{"files": {"a.md": "Hi"}}, {"setup": {"files": [{"path": "a.md", "content": "Hi"}]}}])
+def test_files_may_be_given_with_their_content(case, keys):
+    found = case(assertions=["Adds"], **keys)
+    assert (dict(found.files), found.skip) == ({"a.md": "Hi"}, None)
+
+
+@pytest.mark.parametrize(
+    ("top", "keys", "named"),
+    [
+        ({}, {"grader": "graders/sums.py --strict"}, '"grader"'),
+        ({"grader": {"type": "script", "command": "make grade"}}, {}, '"grader"'),
+        ({}, {"verify_command": "make test"}, '"verify_command"'),
+        ({}, {"assertions": [{"type": "file_absent", "path": "**/*.bak"}]}, "*.bak"),
+        ({}, {"assertions": [{"type": "file_contains", "path": "*.md", "value": "42"}]}, "*.md"),
+        ({}, {"history": [{"role": "assistant", "content": "Which?"}]}, '"history"'),
+        ({}, {"prompt": None, "turns": [{"user": "A", "expect": "Asks first"}]}, "a turn"),
+    ],
+)
+def test_a_case_that_would_run_without_a_part_of_itself_is_skipped(load, top, keys, named):
+    suite = load({**top, "evals": [{**CASE, **keys}]})
+    assert (named in suite.cases[0].skip, [found.rule for found in suite.findings]) == (True, ["unsupported"])
+
+
+def test_a_grader_that_is_no_program_skips_nothing(case):
+    assert case(grader="llm", assertions=["Adds"]).skip is None

@@ -206,3 +206,10 @@ def test_a_bad_grader_stops_its_case_alone_and_is_named(plugin, grader):
 def test_a_missing_scaffold_is_an_error(one):
     [case] = one({"type": "regex", "pattern": "4"}, context={"scaffold_script": "gone.sh"}).cases
     assert case.error.startswith("file_copy_error")
+
+
+@pytest.mark.parametrize("left", ["", "# To do\n", 'schema_version: "1.1"\n', b"\0\1\2"])
+def test_an_emptied_case_file_is_a_case_in_error(write, left):
+    [suite] = load_suites(write("skills/sums", files={"evals/lost/case.yaml": left}, git=True))
+    assert [(case.id, bool(case.error)) for case in suite.cases] == [("lost", True)]
+    assert [(found.path.name, found.severity) for found in suite.findings] == [("case.yaml", "error")]

@@ -2,6 +2,7 @@ import json
 import re
 
 import pytest
+import yaml
 
 from skilleval import LoadError, load_suite, load_suites
 
@@ -77,10 +78,18 @@ def test_the_examples_of_the_vendors_pages_load(shared, write):
     assert all(len(case.entities.records) == 2 for suite in loaded for case in suite.cases)
 
 
-def test_published_look_alikes_give_no_cases(shared):
-    for path, _ in corpus(shared, "other"):
-        with pytest.raises(LoadError, match="is not a suite"):
-            load_suite(path)
+def test_published_look_alikes_are_read_whole_or_give_no_cases(shared):
+    for path, entry in corpus(shared, "other"):
+        if not re.search(r"scenarios|expects\[", entry["notes"]):
+            with pytest.raises(LoadError, match="is not a suite"):
+                load_suite(path)
+            continue
+        written, suite = yaml.safe_load(path.read_text(encoding="utf-8")), load_suite(path)
+        for case, source in zip(suite.cases, written.get("scenarios") or written["expects"], strict=True):
+            checks = [check for key in ("assertions", "rubric", "checks") for check in source.get(key, ())]
+            assert case.prompt.startswith((source.get("prompt") or source["query"]).strip()), path
+            assert case.skip or len(case.assertions) >= len(checks), path
+        assert {finding.rule for finding in suite.findings if finding.severity == "error"} <= {"bad-fixture"}, path
 
 
 def test_published_suites_are_found_from_their_repository(shared):

@@ -1,5 +1,7 @@
 import pytest
 
+from skilleval import check
+
 
 def asks(query, label):
     return {"query": query, "should_trigger": label}
@@ -50,3 +52,8 @@ def test_a_folder_under_an_authors_own_key_is_the_workspace(load, key):
 @pytest.mark.parametrize("keys", [{"fixture": "A large diff."}, {"scaffold": {"git": True}}, {"setup": "make seed"}])
 def test_a_case_does_not_run_without_the_set_up_that_it_names(case, keys):
     assert next(iter(keys)) in case(assertions=["b"], **keys).skip
+
+
+def test_check_says_when_a_skills_only_eval_file_is_no_suite(write):
+    root = write("sums", files={"sums/evals/evals.json": {"evals": [{"id": 1, "ask": "Sum it."}]}})
+    assert [(found.path.name, found.rule) for found in check(root)] == [("evals.json", "not-a-suite")]

@@ -20,7 +20,7 @@ from skilleval.reading.document import Value
 _ASKS = ("input", "input_messages", "input_files", "vars", "turns")
 _GRADES = (*ASSERT, "criteria", "expected_outcome", "rubrics")
 _OF_A_SUITE = (*ASSERT, "prompts", "execution", "workspace", "environment", "default_test", "target", "dataset")
-_OTHER_LISTS = tuple(key for key in names.CASES if key not in TESTS)
+_OTHER_LISTS = tuple(key for key in names.CASES if key not in (*TESTS, "scenarios"))
 _SIDECARS = (".eval.yaml", ".eval.yml", ".yaml", ".yml")
 _FOR_PEOPLE = ("version", "author", "license", "requires", "category", "metadata", "governance", "evaluator")
 

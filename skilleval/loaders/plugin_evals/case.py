@@ -45,7 +45,7 @@ class CaseFolder:
     @property
     def entry(self) -> Value:
         """What stands for the whole case in findings."""
-        document = (self.front if self.body or not self.yaml else self.yaml).document
+        document = (self.front if self.body or not os.path.lexists(self.yaml.document.path) else self.yaml).document
         name = self.setting("name")
         return Value(document, ("case",), {"id": name.data if name else self.path.name})
 

@@ -40,7 +40,7 @@ def suite_folder(case: Path) -> Path:
     return next((folder for folder in case.parents[:4] if folder.name in layout.EVAL_FOLDERS), case.parent)
 
 
-def plugin_around(suite: Path, repository: Path | None) -> Path:
+def plugin_of(suite: Path, repository: Path | None) -> Path:
     """The nearest; failing that, the folder around the suite's."""
     for folder in suite.parents:
         if not folder.is_relative_to(repository or suite.parent):

@@ -16,7 +16,7 @@ from skilleval.loaders.catalogue import Catalogue
 from skilleval.loaders.dialect import Contents, Site
 from skilleval.loaders.eval_file import EvalFile, findings_of
 from skilleval.loaders.plugin_evals.case import CaseFolder, open_case, read_case
-from skilleval.loaders.plugin_evals.plugin import plugin_around, read_plugin, suite_folder
+from skilleval.loaders.plugin_evals.plugin import plugin_of, read_plugin, suite_folder
 from skilleval.loaders.survey import Survey, real
 
 
@@ -27,7 +27,7 @@ def read_plugin_evals(survey: Survey, catalogue: Catalogue, target: Path) -> Ite
         suites[suite_folder(folder)].append(folder)
     for suite, folders in suites.items():
         repository = survey.case_folders[folders[0]].repository
-        plugin = plugin_around(suite, repository)
+        plugin = plugin_of(suite, repository)
         if target.is_relative_to(suite):
             folders = [case for case in folders if case.is_relative_to(target) or target.is_relative_to(case)]
         elif not (suite.is_relative_to(target) or target.is_relative_to(plugin)):
