@@ -6,11 +6,11 @@ from skilleval.assertions import Criterion, Regex
 from skilleval.core.protocols import Assertion
 from skilleval.core.text import suggestion
 from skilleval.loaders import names
-from skilleval.loaders.assertion_types import TYPES, Options, known_as, spelled
+from skilleval.loaders.assertion_types import TYPES, Options, known_as, presence, spelled
 from skilleval.loaders.cases import as_json, note, prose
 from skilleval.loaders.dialect import has
 from skilleval.loaders.sentences import is_sentence, sentence, statement
-from skilleval.reading.document import Value, is_flag
+from skilleval.reading.document import Value
 
 _OPPOSITES = {
     **{name: f"not_{name}" for name in ("regex", "contains", "contains_any")},
@@ -44,10 +44,13 @@ def read_assertion(entry: Value, where: str, further_types: Iterable[str] = ()) 
 
 def is_inverted(entry: Value) -> bool:
     """Whether a flag turns a typed or negated entry round. Beside prose alone, `expected` is the judge's matter."""
-    if is_sentence(entry) or ("expected" in entry.data and not has(entry.data, names.TYPE)):
+    if is_sentence(entry) or (has(entry.data, names.EXPECTED) and not has(entry.data, names.TYPE)):
         return False
-    flags = entry.each(*(key for key in names.INVERTING if is_flag(entry.data.get(key))))
-    return any(flag.flag() == names.INVERTING[str(flag.keys[-1])] for flag in flags)
+    flags = {
+        key: flag for key in entry.data if key in names.INVERTING and (flag := presence(entry.data[key])) is not None
+    }
+    note(entry, *flags)
+    return any(flag == names.INVERTING[key] for key, flag in flags.items())
 
 
 def read_inverted(entry: Value, where: str) -> Assertion:

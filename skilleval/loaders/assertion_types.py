@@ -27,6 +27,8 @@ from skilleval.reading.document import Value, is_flag
 
 Options = dict[str, Any]
 
+_FILE_NAME = re.compile(r"(?!(?:output|response|reply|result)\.(?:text|content)$)\S+\.[a-z]{1,5}")
+
 
 @frozen
 class AssertionType:
@@ -37,8 +39,14 @@ class AssertionType:
 
     def operand_of(self, entry: Value) -> Value:
         """`expected` is another name for `value`, unless it is a flag."""
-        stands_in = "value" in self.operand and not is_flag(entry.data.get("expected"))
+        stands_in = "value" in self.operand and presence(entry.data.get("expected")) is None
         return entry.first(*self.operand, *(["expected"] if stands_in else []))
+
+
+def presence(written: object) -> bool | None:
+    """Whether this says that a thing is there or that it is not, if it says either."""
+    word = str(written).lower()
+    return word == "true" if is_flag(written) else names.PRESENCE.get(word)
 
 
 def on_text(entry: Value) -> Options:
@@ -55,7 +63,9 @@ def _ignores_case(entry: Value) -> bool:
 
 
 def _path(entry: Value) -> str | None:
-    return _one_file(path) if (path := entry.first(*names.PATH)) else None
+    # `target` may as well name the reply, or a part of it.
+    is_file = isinstance(entry.data, dict) and _FILE_NAME.fullmatch(str(entry.data.get("target")))
+    return _one_file(path) if (path := entry.first(*names.PATH, *(["target"] if is_file else []))) else None
 
 
 def _one_file(path: Value) -> str:

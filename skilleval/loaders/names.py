@@ -80,13 +80,18 @@ LIKE_NO_CHECK = re.compile(
 TYPE = _keys("type kind check_type assertion_type")
 SENTENCE = _keys("text assertion check criterion criteria statement expectation")
 PROSE = (*SENTENCE, "description")  # beside a sentence, a description is only a label
-PATH = _keys("path file")
+PATH = _keys("path file file_path filename target_file output_file")
 PATTERN = _keys("pattern regex value")
 PHRASE = _keys("value phrase substring needle")
 PHRASES = _keys("values value phrases keywords")
 IGNORE_CASE = _keys("ignore_case case_insensitive")
 # By key, the flag that turns an assertion round
-INVERTING = {**dict.fromkeys(_keys("negate invert"), True), **dict.fromkeys(_keys("should_match expected"), False)}
+INVERTING = {
+    **dict.fromkeys(_keys("negate invert absent"), True),
+    **dict.fromkeys((*_keys("should_match should_exist exists present"), *EXPECTED), False),
+}
+# Words that stand for a flag there
+PRESENCE = {**dict.fromkeys(("present", "match"), True), **dict.fromkeys(("absent", "no_match", "not_present"), False)}
 RUN = _keys("run command")
 SCRIPT = _keys("script cmd code")
 TOOL = _keys("tool value")

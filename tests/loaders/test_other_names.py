@@ -44,6 +44,11 @@ def test_a_key_on_routing_or_on_the_runners_needs_is_no_check(load, key):
         ({"kind": "path-exists", "path": "out"}, FileExists("out")),
         ({"type": "contains_all", "keywords": ["4", "2"]}, Contains(("4", "2"))),
         ({"check_type": "contains", "expected": "42"}, Contains("42")),
+        ({"type": "regex", "pattern": "a", "expect": "absent"}, NotRegex("a")),
+        ({"type": "regex", "pattern": "a", "expect": "present"}, Regex("a")),
+        ({"type": "file_exists", "file_path": "a", "should_exist": False}, FileAbsent("a")),
+        ({"type": "contains", "value": "42", "target": "out/a.md"}, Contains("42", path="out/a.md")),
+        ({"type": "contains", "value": "42", "target": "response"}, Contains("42")),
         ({"type": "exit_success"}, Regex(r"\S")),
     ],
 )
