@@ -7,16 +7,16 @@ from skilleval.harnesses.cli.codex import Codex
 from skilleval.harnesses.cli.gemini_cli import GeminiCli
 from skilleval.harnesses.command import CommandHarness
 from skilleval.harnesses.function import FunctionHarness
-from skilleval.harnesses.tools.offer import Offered, offer
+from skilleval.harnesses.tools.binding import BoundTool, tools_for
 
 __all__ = [
     "ApiAgent",
+    "BoundTool",
     "ClaudeCode",
     "Codex",
     "CommandHarness",
     "FunctionHarness",
     "GeminiCli",
-    "Offered",
     "Tool",
-    "offer",
+    "tools_for",
 ]

@@ -20,8 +20,8 @@ from skilleval.core.text import shorten
 from skilleval.harnesses.base import optional_text, variables
 from skilleval.harnesses.fingerprints import content_of, digest, portable
 from skilleval.harnesses.program_text import KEPT_MESSAGE, KEPT_STDERR, kept, prompt_with_history
+from skilleval.harnesses.tools.binding import tools_for
 from skilleval.harnesses.tools.mcp_server import serve
-from skilleval.harnesses.tools.offer import offer
 from skilleval.workspace.environment import search_path
 from skilleval.workspace.launching import require_command
 from skilleval.workspace.workspace import Workspace
@@ -134,8 +134,8 @@ def _is_script(path: str) -> bool:
 
 @contextlib.contextmanager
 def _tool_variables(request: Request, workspace: Workspace) -> Iterator[dict[str, str]]:
-    if offered := offer(request, workspace):
-        with serve(offered) as server:
+    if bound := tools_for(request, workspace):
+        with serve(bound) as server:
             workspace.add_secret(server.token)
             yield {"SKILLEVAL_MCP_URL": server.url, "SKILLEVAL_MCP_TOKEN": server.token}
     else:

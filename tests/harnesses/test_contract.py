@@ -8,7 +8,7 @@ import pytest
 
 from skilleval import Case, Message, Turn, run_suite, run_trial
 from skilleval.assertions import Contains, Equals, FileExists
-from skilleval.harnesses import ApiAgent, ClaudeCode, Codex, CommandHarness, FunctionHarness, GeminiCli, Tool, offer
+from skilleval.harnesses import ApiAgent, ClaudeCode, Codex, CommandHarness, FunctionHarness, GeminiCli, Tool, tools_for
 from skilleval.testing import Call, Fail, Garble
 from tests.harnesses import small_agent
 
@@ -34,7 +34,7 @@ HELLO = Case("hello", "Say hello.", [Equals("Hello")])
 def as_function(url):
     def agent(request, workspace):
         told = {"prompt": request.prompt, "system": request.system, "history": map(attrs.asdict, request.history)}
-        tools = {tool.wire_name: lambda given, tool=tool: tool.call(given)[0] for tool in offer(request, workspace)}
+        tools = {tool.wire_name: lambda given, tool=tool: tool.call(given)[0] for tool in tools_for(request, workspace)}
         return small_agent.converse(url, told, workspace.path, workspace.link_skills("skills"), tools)
 
     return FunctionHarness(agent)

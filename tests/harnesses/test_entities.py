@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from skilleval import Case, SkillEvalError, Suite, Workspace, run_suite, run_trial
-from skilleval.harnesses import FunctionHarness, offer
+from skilleval.harnesses import FunctionHarness, tools_for
 
 ALICE = {"ref": "alice", "type": "teacher", "data": {"name": "Alice", "since": datetime.date(2024, 1, 1)}}
 BOB = {"ref": "bob", "type": "student", "data": {"name": "Bob", "grade": 5, "home": {"city": "Łódź"}}}
@@ -15,7 +15,7 @@ CASE = Case("school", "Go.", entities=SCHOOL)
 
 
 def caller(workspace):
-    tools = {tool.name: tool for tool in offer(CASE.request(), workspace)}
+    tools = {tool.name: tool for tool in tools_for(CASE.request(), workspace)}
 
     def call(verb, **arguments):
         text, failed = tools[f"entity.{verb}"].call(arguments)
@@ -112,7 +112,7 @@ def test_reading_an_entity_that_the_agent_never_made_is_a_failure_and_no_error()
 def test_an_empty_fixture_has_the_tools_and_no_fixture_has_none():
     for entities, count in (({"entities": []}, 5), (None, 0)):
         case = Case("a", "Go.", entities=entities)
-        assert len(offer(case.request(), Workspace.for_case(case))) == count
+        assert len(tools_for(case.request(), Workspace.for_case(case))) == count
 
 
 @pytest.mark.parametrize(

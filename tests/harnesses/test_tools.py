@@ -17,7 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from skilleval import Case, HarnessError, Request, SkillEvalError, Workspace, run_trial
-from skilleval.harnesses import FunctionHarness, Tool, offer
+from skilleval.harnesses import FunctionHarness, Tool, tools_for
 from skilleval.harnesses.tools.mcp_server import serve
 
 
@@ -27,7 +27,7 @@ def book(day: datetime.date, room: Literal["a", "b"] = "a", json: int = 1):
 
 
 def offered(tool, cancel=None, **request):
-    [one] = offer(Request("Go.", tools=[tool], **request), Workspace(cancel=cancel))
+    [one] = tools_for(Request("Go.", tools=[tool], **request), Workspace(cancel=cancel))
     return one
 
 
@@ -88,7 +88,7 @@ def test_an_async_agent_can_call_an_async_tool():
         return "pong"
 
     async def agent(request, workspace):
-        return offer(request, workspace)[0].call({})[0]
+        return tools_for(request, workspace)[0].call({})[0]
 
     assert offered(ping).call({}) == ("pong", False)
     assert run_trial(Case("a", "Go.", tools=[ping], timeout=20), FunctionHarness(agent)).replies[0].text == "pong"
@@ -123,7 +123,7 @@ def test_no_tool_starts_once_the_time_is_up():
 @given(st.lists(st.text("aA._-é 1", min_size=1, max_size=80).filter(str.strip), unique=True, max_size=6))
 def test_wire_names_are_safe_and_distinct(names):
     names = [*names, "Bash", "x.y", "x_y"]
-    tools = offer(Request("Go.", tools=[Tool(lambda: 1, name=name) for name in names]), Workspace())
+    tools = tools_for(Request("Go.", tools=[Tool(lambda: 1, name=name) for name in names]), Workspace())
     wire = [tool.wire_name for tool in tools]
     assert [tool.name for tool in tools] == names
     assert len({"bash", *map(str.lower, wire)}) == len(names) + 1

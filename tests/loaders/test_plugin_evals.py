@@ -4,8 +4,8 @@ import pickle
 import pytest
 
 from skilleval import Reply, ToolCall, load_suite, load_suites
+from skilleval.harnesses import tools_for
 from skilleval.harnesses.fingerprints import portable
-from skilleval.harnesses.tools.offer import offer
 
 KIND = "---\ntype: llm\n---\nThe reply is kind.\n"
 
@@ -148,7 +148,7 @@ def test_fixed_mocks_are_picklable_tools(one):
 
 def test_an_agent_is_offered_the_mocks(one, run):
     def agent(request, workspace):
-        [price] = [tool for tool in offer(request, workspace) if tool.name == PRICE]
+        [price] = [tool for tool in tools_for(request, workspace) if tool.name == PRICE]
         return str(price.call({"item": "tea", "further": 1}))
 
     [case] = one({"type": "regex", "pattern": "'tea: 3', False"}, files=MOCKS).cases

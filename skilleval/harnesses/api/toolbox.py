@@ -14,7 +14,7 @@ from skilleval.harnesses.api.shell import Shell
 from skilleval.harnesses.api.skills import SkillShelf
 from skilleval.harnesses.api.tool import ToolFailure
 from skilleval.harnesses.event_loop import OutOfTime
-from skilleval.harnesses.tools.offer import offer
+from skilleval.harnesses.tools.binding import tools_for
 from skilleval.workspace.workspace import Workspace
 
 
@@ -29,7 +29,7 @@ class Toolbox:
         ]
         allowed = [tool for tool in usual if self._permissions.offers(tool.name)]
         self._tools = {tool.name: tool for tool in (*shelf.tools(), *allowed)}
-        self._callers = {tool.wire_name: tool for tool in offer(request, workspace)}
+        self._callers = {tool.wire_name: tool for tool in tools_for(request, workspace)}
         self.specs = [
             *(tool.spec for tool in self._tools.values()),
             *(ToolSpec(tool.wire_name, tool.description, tool.schema) for tool in self._callers.values()),

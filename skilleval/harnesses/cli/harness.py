@@ -24,8 +24,8 @@ from skilleval.harnesses.cli.progress import Progress, Session
 from skilleval.harnesses.cli.watch import Watch
 from skilleval.harnesses.fingerprints import content_of
 from skilleval.harnesses.program_text import KEPT_MESSAGE, KEPT_STDERR, kept, prompt_with_history
+from skilleval.harnesses.tools.binding import tools_for
 from skilleval.harnesses.tools.mcp_server import Served, require_mcp, serve
-from skilleval.harnesses.tools.offer import offer
 from skilleval.workspace import contents
 from skilleval.workspace.workspace import Workspace
 
@@ -102,12 +102,12 @@ class CliHarness(ModelHarness, ABC):
         if not request.bare:
             workspace.init_git()
             workspace.link_skills(self._skills_folder)
-        offered = offer(request, workspace)
-        with serve(offered) if offered else contextlib.nullcontext() as tools:
+        bound = tools_for(request, workspace)
+        with serve(bound) if bound else contextlib.nullcontext() as tools:
             for secret in (*credentials.values(), *([tools.token] if tools else ())):
                 workspace.add_secret(secret)
             start = Start(request, workspace, credentials, resumed.id if resumed else None, tools)
-            names = {f"mcp__{tools.name}__{tool.wire_name}": tool.name for tool in offered} if tools else {}
+            names = {f"mcp__{tools.name}__{tool.wire_name}": tool.name for tool in bound} if tools else {}
             reply = self._turn(path, start, Progress(resumed, names))
         return self._stamped(reply, request)
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from attrs import field, frozen
 
 from skilleval.core.errors import Cancelled, HarnessError
-from skilleval.harnesses.tools.offer import Offered
+from skilleval.harnesses.tools.binding import BoundTool
 
 if TYPE_CHECKING:
     from starlette.types import ASGIApp, Message, Receive, Scope, Send
@@ -40,7 +40,7 @@ def require_mcp() -> None:
 
 
 @contextlib.contextmanager
-def serve(offered: Sequence[Offered]) -> Iterator[Served]:
+def serve(bound: Sequence[BoundTool]) -> Iterator[Served]:
     """Streamable HTTP on loopback for as long as the block lasts. Calls that still run at its end are given up."""
     require_mcp()
     token, closing = secrets.token_urlsafe(32), threading.Event()
@@ -49,7 +49,7 @@ def serve(offered: Sequence[Offered]) -> Iterator[Served]:
 
         import uvicorn
 
-        app = _guarded(_application(offered, closing), token)
+        app = _guarded(_application(bound, closing), token)
     config = uvicorn.Config(app, log_config=None, ws="none", interface="asgi3", timeout_graceful_shutdown=1)
     server = uvicorn.Server(config)
     # The socket listens already, so a caller that comes before the server is up only waits.
@@ -71,18 +71,18 @@ def serve(offered: Sequence[Offered]) -> Iterator[Served]:
             thread.join()
 
 
-def _application(offered: Sequence[Offered], closing: threading.Event) -> "ASGIApp":
+def _application(bound: Sequence[BoundTool], closing: threading.Event) -> "ASGIApp":
     import asyncio
 
     from mcp import types
     from mcp.server import Server
 
-    tools = {tool.wire_name: tool for tool in offered}
+    tools = {tool.wire_name: tool for tool in bound}
     is_gemini = False
 
     async def list_tools(_context: Any, _params: object) -> types.ListToolsResult:
         return types.ListToolsResult(
-            tools=[types.Tool(name=t.wire_name, description=t.description, input_schema=t.schema) for t in offered]
+            tools=[types.Tool(name=t.wire_name, description=t.description, input_schema=t.schema) for t in bound]
         )
 
     async def call_tool(_context: Any, params: types.CallToolRequestParams) -> types.CallToolResult:

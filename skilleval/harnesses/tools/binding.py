@@ -30,8 +30,8 @@ _OUT_OF_TIME = "The time ran out."
 
 
 @frozen
-class Offered:
-    """A tool on offer in one turn. Report its calls under `name`; `wire_name` is one that every model API takes."""
+class BoundTool:
+    """A tool of one turn, ready to call. Report its calls under `name`; `wire_name` is one that every model API takes."""
 
     name: str
     wire_name: str
@@ -76,13 +76,13 @@ class Offered:
         return encodable(shorten(text, _LONGEST_RESULT)), failed
 
 
-def offer(request: Request, workspace: Workspace) -> list[Offered]:
+def tools_for(request: Request, workspace: Workspace) -> list[BoundTool]:
     """The request's tools, and the `entity.*` tools if the workspace has entities. Call it as the turn begins."""
     tools = combined(entity_tools(workspace), request.tools)
     signatures = [signature_of(tool) for tool in tools]
     deadline = None if request.timeout is None else time.monotonic() + request.timeout
     return [
-        Offered(tool.name, wire_name, tool.description or tool.name, signature, deadline, workspace.cancel)
+        BoundTool(tool.name, wire_name, tool.description or tool.name, signature, deadline, workspace.cancel)
         for tool, signature, wire_name in zip(tools, signatures, _wire_names([t.name for t in tools]), strict=True)
     ]
 
