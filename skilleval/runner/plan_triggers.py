@@ -11,7 +11,7 @@ from skilleval.harnesses.protocol import Harness
 from skilleval.reading.skill_file import load_skill
 from skilleval.runner.agents import Agents
 from skilleval.runner.conditions import Conditions
-from skilleval.runner.query_job import QueryJob, Sampling
+from skilleval.runner.query_job import Lessons, QueryJob, Sampling
 from skilleval.runner.trigger_task import TriggerTask
 from skilleval.workspace.digests import stamps
 
@@ -28,6 +28,7 @@ class TriggerPlan:
         self._offers: dict[tuple[Skill, ...], tuple[Skill, ...]] = {}
         self._jobs: dict[tuple[int, int, str, str], QueryJob] = {}
         self._unlisted: dict[tuple[int, int], dict[str, str]] = {}
+        self._reported: dict[int, set[bool]] = {}
         self._asked: dict[str, list[tuple[QueryJob, Trigger, Skill] | TriggerResult]] = {}
 
     @property
@@ -66,8 +67,8 @@ class TriggerPlan:
         setting = id(harness), id(offered)
         if (key := (*setting, offer, query)) not in self._jobs:
             task = TriggerTask(query, harness, offered, (), self._sampling.turns, self._conditions)
-            unlisted = self._unlisted.setdefault(setting, {})
-            self._jobs[key] = QueryJob(task, self._sampling, unlisted, offer, self._agents.of(harness))
+            lessons = Lessons(self._unlisted.setdefault(setting, {}), self._reported.setdefault(id(harness), set()))
+            self._jobs[key] = QueryJob(task, self._sampling, lessons, offer, self._agents.of(harness))
         return self._jobs[key]
 
 

@@ -14,6 +14,8 @@ from skilleval.workspace.digests.stamps import of_query
 
 RUNS, TURNS = 3, 5
 
+_UNREPORTED = "this agent can't report its tool calls"
+
 
 @frozen(kw_only=True)
 class Sampling:
@@ -24,16 +26,34 @@ class Sampling:
     decide_early: bool
 
 
-class QueryJob:
-    """`unlisted` gathers the skills whose descriptions this harness does not show. All of its queries share it.
+@frozen
+class Lessons:
+    """What the runs so far have shown of a harness, which all of its queries share.
 
-    `offer` is the digest of the skills' descriptions, and `agent` gives the harness's. `askers` share the runs.
+    `unlisted` gathers the skills whose descriptions it does not show, and `reported` whether runs had tool calls.
     """
 
+    unlisted: dict[str, str]
+    reported: set[bool]
+
+    def learn(self, run: TriggerRun) -> None:
+        if run.reply:
+            self.unlisted.update(run.reply.unlisted)
+        if not run.error:
+            self.reported.add(run.reported)
+
+    def futile(self, skill: str) -> str | None:
+        """Why no run could show whether the agent chooses this skill."""
+        return self.unlisted.get(skill) or (_UNREPORTED if self.reported == {False} else None)
+
+
+class QueryJob:
+    """`offer` is the digest of the skills' descriptions, and `agent` gives the harness's. `askers` share the runs."""
+
     def __init__(
-        self, task: TriggerTask, sampling: Sampling, unlisted: dict[str, str], offer: str, agent: Callable[[], str]
+        self, task: TriggerTask, sampling: Sampling, lessons: Lessons, offer: str, agent: Callable[[], str]
     ) -> None:
-        self.task, self.sampling, self._unlisted = task, sampling, unlisted
+        self.task, self.sampling, self._lessons = task, sampling, lessons
         self._offer, self._agent = offer, agent
         self.askers: list[tuple[str, Trigger, Skill]] = []
         self.called_off = False
@@ -52,7 +72,8 @@ class QueryJob:
         """Begin with kept runs. `void` stands in for their replies, which a committed file lacks."""
         self.runs, self._recalled = list(runs), void
         self._reused = len(runs)
-        self._unlisted.update(void)
+        self._lessons.unlisted.update(void)
+        self._lessons.reported.update(run.reported for run in runs if not run.error)
 
     def watch(self, suite: str, trigger: Trigger, skill: Skill) -> None:
         self.askers.append((suite, trigger, skill))
@@ -70,14 +91,13 @@ class QueryJob:
         if self.sampling.decide_early:
             # A query that names the skill may load it without the listing, and only a run can tell.
             implicit = (skill.name for skill in self.task.watched if not _names(self.task.query, skill))
-            self._foreseen = {name: self._unlisted[name] for name in implicit if name in self._unlisted}
+            self._foreseen = {name: cause for name in implicit if (cause := self._lessons.futile(name))}
         return self._further()
 
     def finish(self, task: TriggerTask, result: TriggerRun) -> Sequence[TriggerTask]:
         self._pending -= 1
         self.runs.append(evolve(result, fingerprint=self.fingerprint))
-        if result.reply:
-            self._unlisted.update(result.reply.unlisted)
+        self._lessons.learn(result)
         return self._further()
 
     def result(self, suite: str, trigger: Trigger, skill: Skill) -> TriggerResult:

@@ -288,3 +288,28 @@ def test_results_wired_by_hand_pool_their_runs(skills):
     [pooled] = (first + second + first).triggers
     assert (first.passed, second.passed) == (True, False)
     assert (pooled.suite, pooled.hits, pooled.runs, pooled.status) == ("s", 2, 4, "pass")
+
+
+def test_once_an_agent_has_reported_no_calls_its_other_queries_are_skipped_unpaid(make_skill):
+    prompts = []
+
+    def agent(request, workspace):
+        prompts.append(request.prompt)
+        return Reply("Hello.", preloaded=["greeter"] if request.prompt.startswith("/") else [])
+
+    triggers = [Trigger(query, True) for query in ("first", "second", "third", "/greeter Ana")]
+    suite = Suite("greeter", triggers=triggers, skills=[load_skill(make_skill())])
+    results = run_suite(suite, FunctionHarness(agent), tiers="triggers", concurrency=1)
+    assert [trigger.status for trigger in results.triggers] == ["skip", "skip", "skip", "pass"]
+    assert set(prompts) == {"first", "/greeter Ana"}
+    assert results.triggers[1].void == "this agent can't report its tool calls"
+
+
+def test_an_agent_that_reports_calls_only_at_times_is_still_asked(make_skill):
+    def agent(request, workspace):
+        return "Hello." if request.prompt == "second" else Reply("", tool_calls=[opening("greeter")])
+
+    triggers = [Trigger(query, True) for query in ("first", "second", "third")]
+    suite = Suite("greeter", triggers=triggers, skills=[load_skill(make_skill())])
+    results = run_suite(suite, FunctionHarness(agent), tiers="triggers", concurrency=1)
+    assert [trigger.status for trigger in results.triggers] == ["pass", "skip", "pass"]
