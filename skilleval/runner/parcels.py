@@ -26,7 +26,7 @@ from skilleval.workspace.contents import real
 from skilleval.workspace.digests import parts
 from skilleval.workspace.skill_copy import digest_of_copy
 from skilleval.workspace.stores import stores_near
-from skilleval.workspace.visibility import answers_around
+from skilleval.workspace.visibility import answers_around, hidden_by
 from skilleval.workspace.workspace import Workspace
 
 _ROOT = Path(os.path.abspath("/skilleval-parcel"))  # It stands for the folder that a worker unpacks into.
@@ -65,7 +65,7 @@ class Packer:
         skills = tuple(dict.fromkeys(skill for offer in offers.values() for skill in offer))
         case_field, case = next(((k, v) for k, v in fields.items() if isinstance(v, Case)), ("", None))
         hidden = (*task.conditions.hide, *(skill.path for skill in skills))
-        hidden += tuple(filter(None, (*case.hide, case.source))) if case else ()
+        hidden += hidden_by(case) if case else ()
         answers = self._answers(hidden)
 
         files: dict[str, bytes] = {}
