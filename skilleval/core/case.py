@@ -21,7 +21,7 @@ Files = Mapping[str, Fixture]
 
 
 def _assertions(value: Iterable[AssertionLike]) -> tuple[AssertionLike, ...]:
-    if isinstance(value, str) or not isinstance(value, Iterable):
+    if isinstance(value, str) or not hasattr(value, "__iter__"):
         raise ArgumentError(f"Assertions go in a list: write [{value!r}].")
     assertions = tuple(value)
     for assertion in assertions:
@@ -35,10 +35,12 @@ def _assertions(value: Iterable[AssertionLike]) -> tuple[AssertionLike, ...]:
 
 def fixtures(value: Files | None) -> Files:
     """Places made normal and sources absolute, so that a later change of directory can't change a case."""
-    if value and not isinstance(value, Mapping):
+    if not value:
+        return {}
+    if not isinstance(value, Mapping):
         raise ArgumentError('files maps a place in the workspace to its content: {"a.csv": Path("data/a.csv")}.')
     files: dict[str, Fixture] = {}
-    for written, content in (value or {}).items():
+    for written, content in value.items():
         place = fields.place(written)
         if place in files:
             raise ArgumentError(f'Two files land on "{place}". Give each its own place.')
@@ -155,4 +157,8 @@ class Case:
 
 def every_assertion(case: Case) -> list[AssertionLike]:
     """Those of each turn, then the final ones."""
-    return [*(assertion for turn in case.turns for assertion in turn.assertions), *case.assertions]
+    assertions: list[AssertionLike] = []
+    for turn in case.turns:
+        assertions += turn.assertions
+    assertions += case.assertions
+    return assertions

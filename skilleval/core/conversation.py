@@ -7,7 +7,7 @@ from attrs import Factory, evolve, field, frozen
 
 from skilleval.core import fields
 from skilleval.core.errors import ArgumentError
-from skilleval.core.secrets import redact, redact_data
+from skilleval.core.secrets import holds_any, redact, redact_data
 from skilleval.core.template import resolve
 from skilleval.core.text import clean, encodable
 from skilleval.core.tool import Tool, as_tools
@@ -59,7 +59,7 @@ class Message:
 
 def messages(value: Iterable[Message]) -> tuple[Message, ...]:
     said = tuple(value)
-    if not all(isinstance(message, Message) for message in said):
+    if said and not all(isinstance(message, Message) for message in said):
         raise ArgumentError('history is a list of Message records: write [Message("user", text)].')
     return said
 
@@ -105,6 +105,9 @@ class Request:
         return self.stop_when is not None and self.stop_when(tool_calls)
 
 
+_UNKNOWN_USAGE = Usage()
+
+
 @frozen
 class Reply:
     """An agent's answer to one request. `tool_calls` is `None` if the agent can't report them.
@@ -117,7 +120,7 @@ class Reply:
 
     text: str = field(converter=clean)
     tool_calls: tuple[ToolCall, ...] | None = field(default=None, converter=_calls, kw_only=True)
-    usage: Usage = field(default=Factory(Usage), kw_only=True)
+    usage: Usage = field(default=Factory(lambda: _UNKNOWN_USAGE), kw_only=True)
     stop_reason: StopReason = field(default="finished", kw_only=True)
     seconds: float | None = field(default=None, kw_only=True)
     preloaded: tuple[str, ...] = field(default=(), converter=fields.words, kw_only=True)
@@ -131,7 +134,7 @@ class Reply:
 
 def for_keeping(reply: Reply, secrets: Collection[str]) -> Reply:
     """The reply as a trial keeps it: without secrets and without the harness's state."""
-    if not secrets:
+    if not secrets or not (reply.tool_calls or holds_any(reply.text, secrets) or holds_any(reply.log, secrets)):
         return reply if reply.state is None else evolve(reply, state=None)
     calls = reply.tool_calls and [
         evolve(call, arguments=redact_data(call.arguments, secrets), output=redact_data(call.output, secrets))

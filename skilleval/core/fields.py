@@ -15,7 +15,15 @@ if TYPE_CHECKING:
 
 StrPath = str | os.PathLike[str]
 
+_NUMBER = int | float
 _TOOL_RULE = re.compile(r"[^\s,(]+(?:\((?:[^()]|\([^()]*\))*\))?")
+
+
+def are_all(values: Iterable[object], kind: type) -> bool:
+    for value in values:  # noqa: SIM110, since a generator takes three times as long for the usual one value
+        if not isinstance(value, kind):
+            return False
+    return True
 
 
 def words(value: str | Iterable[str]) -> tuple[str, ...]:
@@ -24,8 +32,11 @@ def words(value: str | Iterable[str]) -> tuple[str, ...]:
 
 
 def paths(value: StrPath | Iterable[StrPath]) -> tuple[Path, ...]:
+    if isinstance(value, tuple) and not value:
+        return ()
     several = [value] if isinstance(value, str | os.PathLike) else value
-    return tuple(Path(path).expanduser().absolute() for path in several)
+    # A sweep hands each workspace every suite's files, which are absolute by then.
+    return tuple([p if isinstance(p, Path) and p.is_absolute() else Path(p).expanduser().absolute() for p in several])
 
 
 def optional_path(value: StrPath | None) -> Path | None:
@@ -63,17 +74,17 @@ def count(_: object, field: "Attribute[Any]", value: object) -> None:
 
 
 def duration(_: object, field: "Attribute[Any]", value: object) -> None:
-    if value is not None and not (isinstance(value, int | float) and 0 < value < math.inf):
+    if value is not None and not (isinstance(value, _NUMBER) and 0 < value < math.inf):
         raise ArgumentError(f"{field.alias} must be a number of seconds above 0, not {value!r}.")
 
 
 def fraction(_: object, field: "Attribute[Any]", value: object) -> None:
-    if value is not None and not (isinstance(value, int | float) and 0 <= value <= 1):
+    if value is not None and not (isinstance(value, _NUMBER) and 0 <= value <= 1):
         raise ArgumentError(f"{field.alias} must be a number from 0 to 1, not {value!r}.")
 
 
 def not_negative(_: object, field: "Attribute[Any]", value: object) -> None:
-    if not (isinstance(value, int | float) and 0 <= value < math.inf):
+    if not (isinstance(value, _NUMBER) and 0 <= value < math.inf):
         raise ArgumentError(f"{field.alias} must be a number, 0 or more, not {value!r}.")
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 from attrs import field, frozen
 
+from skilleval.core import fields
 from skilleval.core.case import Case
 from skilleval.core.conversation import Reply, ToolCall
 from skilleval.core.entities import Entities
@@ -12,8 +13,8 @@ from skilleval.core.protocols import Judging, WorkspaceView
 
 
 def _replies(value: Iterable[Reply]) -> tuple[Reply, ...]:
-    replies = tuple(value) if isinstance(value, Iterable) else None
-    if replies is None or not all(isinstance(reply, Reply) for reply in replies):
+    replies = tuple(value) if hasattr(value, "__iter__") else None
+    if replies is None or not fields.are_all(replies, Reply):
         raise ArgumentError("An Outcome takes a list of Reply records: write [Reply(text)].")
     return replies
 
@@ -35,7 +36,8 @@ class Outcome:
     @property
     def text(self) -> str:
         """What the agent answered, with a blank line between turns."""
-        return "\n\n".join(reply.text for reply in self.replies)
+        replies = self.replies
+        return replies[0].text if len(replies) == 1 else "\n\n".join([reply.text for reply in replies])
 
     @property
     def entities(self) -> Entities | None:

@@ -20,6 +20,10 @@ def secrets_in(environment: Mapping[str, str]) -> set[str]:
     return {secret for secret in found if len(secret) >= _SHORTEST}
 
 
+def holds_any(text: str, secrets: Collection[str]) -> bool:
+    return any(map(text.__contains__, secrets))
+
+
 def redact(text: str, secrets: Collection[str]) -> str:
     for secret in sorted(filter(None, secrets), key=len, reverse=True):
         text = text.replace(secret, "[secret]")

@@ -1,6 +1,7 @@
 """One run of one case, graded."""
 
 import os
+import random
 from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Literal
@@ -15,11 +16,16 @@ from skilleval.core.errors import ArgumentError
 from skilleval.core.fingerprints import Fingerprints
 from skilleval.core.outcome import Outcome
 from skilleval.core.scoring import trial_status, weighted_score
-from skilleval.core.secrets import redact
+from skilleval.core.secrets import holds_any, redact
 from skilleval.core.usage import Usage, total
 from skilleval.core.verdict import Status, Verdict, as_status
 
 Arm = Literal["skill", "baseline"]
+
+# `os.urandom` would hand the GIL over in every trial. Nobody's `random.seed` reaches this, and a fork seeds it anew.
+_IDS = random.Random()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_IDS.seed)
 
 
 def require_arm(arm: str) -> None:
@@ -57,7 +63,7 @@ class Trial:
     changes: Changes | None = field(default=None, eq=False)
     fingerprints: Fingerprints | None = field(default=None, eq=False)
     reused: bool = field(default=False, eq=False)
-    id: str = field(factory=lambda: os.urandom(6).hex(), eq=False)
+    id: str = field(factory=lambda: _IDS.randbytes(6).hex(), eq=False)
 
     def __attrs_post_init__(self) -> None:
         require_arm(self.arm)
@@ -65,10 +71,10 @@ class Trial:
     @classmethod
     def from_outcome(cls, outcome: Outcome, verdicts: Iterable[Verdict], *, model: str, arm: Arm = "skill") -> "Trial":
         """Score the verdicts, and keep the replies without any secret that the agent repeated."""
-        secrets = outcome.workspace.secrets
-        kept = tuple(redact_verdict(verdict, secrets) for verdict in verdicts)
+        secrets, skills = outcome.workspace.secrets, outcome.workspace.skills
+        kept = tuple([redact_verdict(verdict, secrets) for verdict in verdicts] if secrets else verdicts)
         status = trial_status(kept, outcome.case.threshold)
-        replies = tuple(for_keeping(reply, secrets) for reply in outcome.replies)
+        replies = tuple([for_keeping(reply, secrets) for reply in outcome.replies])
         fingerprints, changes = outcome.workspace._testimony(outcome, kept)
         if secrets and any(map(_lost_a_secret, outcome.replies, replies)):
             changes = evolve(changes, obstacle="the agent repeated a secret, which is not kept")
@@ -80,10 +86,10 @@ class Trial:
             score=weighted_score(kept) if status.graded else None,
             verdicts=kept,
             replies=replies,
-            skills=tuple(skill.name for skill in outcome.workspace.skills),
-            activated=activated(outcome.replies, outcome.workspace.skills),
-            error=next((_error(verdict) for verdict in kept if verdict.status is Status.ERROR), None),
-            usage=total(reply.usage for reply in outcome.replies),
+            skills=tuple([skill.name for skill in skills]),
+            activated=activated(outcome.replies, skills),
+            error=_first_error(kept) if status is Status.ERROR else None,
+            usage=total([reply.usage for reply in replies]),
             changes=changes,
             fingerprints=fingerprints,
         )
@@ -106,19 +112,23 @@ class Trial:
 
 
 def redact_verdict(verdict: Verdict, secrets: Collection[str]) -> Verdict:
-    if not any(secret in verdict.evidence or secret in verdict.reason or secret in verdict.text for secret in secrets):
+    parts = verdict.text, verdict.evidence, verdict.reason
+    if not holds_any("\n".join(parts), secrets):
         return verdict
-    text, evidence, reason = (redact(part, secrets) for part in (verdict.text, verdict.evidence, verdict.reason))
+    text, evidence, reason = (redact(part, secrets) for part in parts)
     return evolve(verdict, text=text, evidence=evidence, reason=reason)
 
 
 def _lost_a_secret(reply: Reply, kept: Reply) -> bool:
     """A check that no key was printed would pass on what is kept."""
+    if kept is reply:
+        return False
     calls = repr(kept.tool_calls).count("[secret]") > repr(reply.tool_calls).count("[secret]")
     return calls or kept.text != reply.text
 
 
-def _error(verdict: Verdict) -> str:
+def _first_error(verdicts: Iterable[Verdict]) -> str:
+    verdict = next(verdict for verdict in verdicts if verdict.status is Status.ERROR)
     if verdict.reason.startswith("judge_error"):
         return verdict.reason
     return f"assertion_error: {verdict.text}: {verdict.reason or verdict.evidence}"

@@ -1,14 +1,14 @@
 """All of a case's assertions, applied to one outcome."""
 
 import contextlib
-import inspect
+import functools
 from collections.abc import Iterable
 from typing import TypeAlias, cast
 
 from attrs import evolve
 
 from skilleval.assertions.checking import asks_judge, may_change_workspace, verdict_of
-from skilleval.assertions.composite import leaves_of, regrouped
+from skilleval.assertions.composite import Group, leaves_of, regrouped
 from skilleval.assertions.criterion import Criterion, judged, unjudged
 from skilleval.core.case import _assertions
 from skilleval.core.errors import WorkspaceError, describe
@@ -33,11 +33,20 @@ def grade(assertions: Iterable[AssertionLike], outcome: Outcome, *, judge: Judge
     harness, or any object with a `grade` method, such as a `Judge`.
     """
     wanted = _assertions(assertions)
-    if not (judge == "auto" and outcome.judge is not None):
-        outcome = evolve(outcome, judge=as_judge(judge))
+    chosen = outcome.judge if judge == "auto" and outcome.judge is not None else as_judge(judge)
+    if chosen is not outcome.judge:
+        outcome = evolve(outcome, judge=chosen)
     if isinstance(outcome.workspace, Workspace):  # A caller's stand-in takes no notes.
         outcome.workspace._before_grading(outcome)
+    if not any(map(_has_criteria_or_members, map(type, wanted))):
+        return [verdict_of(check, outcome) for check in wanted]
     return regrouped(wanted, iter(_graded(list(leaves_of(wanted)), outcome)), outcome)
+
+
+@functools.lru_cache(256)
+def _has_criteria_or_members(kind: type) -> bool:
+    """Asked once for each class, as the test for an abstract base takes about as long as a text check."""
+    return issubclass(kind, Criterion | Group)
 
 
 def _graded(wanted: list[AssertionLike], outcome: Outcome) -> list[Verdict]:
@@ -68,6 +77,6 @@ def as_judge(judge: JudgeLike) -> Judging | None:
     """The judge that a `judge=` argument stands for. Nothing is started."""
     if isinstance(judge, str):
         return _PINNED if judge == "auto" else Judge(judge)
-    if judge is None or (hasattr(judge, "grade") and not inspect.isclass(judge)):
+    if judge is None or (hasattr(judge, "grade") and not isinstance(judge, type)):
         return cast("Judging | None", judge)
     return Judge(judge)  # It refuses anything else, and names the cure.

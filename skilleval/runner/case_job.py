@@ -79,7 +79,9 @@ class CaseJob:
         stand_ins = {task: instead for instead, task in self._regrades.items()}
         return [self._trials.get(task) or _interrupted(stand_ins.get(task, task)) for task in self.tasks]
 
-    def _to_run(self) -> list[TrialTask]:
+    def _to_run(self) -> Sequence[TrialTask]:
+        if not (self._trials or self._regrades):
+            return self.tasks
         graded_only = set(self._regrades.values())
         return [task for task in self.tasks if task not in self._trials and task not in graded_only]
 

@@ -6,7 +6,6 @@ from pathlib import Path
 
 from attrs import evolve, frozen
 
-from skilleval.assertions.base import BaseAssertion
 from skilleval.core.case import Case, every_assertion
 from skilleval.core.conversation import Reply, for_keeping
 from skilleval.core.errors import describe
@@ -52,7 +51,7 @@ class TrialTask:
 
     @property
     def needs_sandbox(self) -> bool:
-        commands = (a for a in every_assertion(self.case) if isinstance(a, BaseAssertion) and a._changes_workspace)
+        commands = (a for a in every_assertion(self.case) if getattr(a, "_changes_workspace", False) is True)
         return starts_programs(self.harness) or any(commands)
 
     def run(self, cancel: threading.Event | None = None, copies: Copies | None = None) -> Trial:
@@ -121,7 +120,7 @@ class _Attempt:
                 if turn.assertions:
                     own = Outcome(case, self.replies[-1:], workspace, earlier=self.replies[:-1])
                     self.verdicts += (evolve(v, turn=number) for v in grade(turn.assertions, own, judge=task.judge))
-            outcome = Outcome(case, self.replies, workspace)
+            outcome = Outcome(case, self.replies, workspace, judge=task.judge)
             self.verdicts += grade(case.assertions, outcome, judge=task.judge)
             trial = Trial.from_outcome(outcome, self.verdicts, model=task.model, arm=task.arm)
             return evolve(trial, workspace=self._kept()) if workspace.keep else trial

@@ -1,8 +1,9 @@
 """Reading what an agent left, which may be links to anywhere, pipes, or gigabytes."""
 
+import functools
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from skilleval.core.errors import WorkspaceError
@@ -11,6 +12,9 @@ from skilleval.core.fields import StrPath
 MAX_READ = 20 * 1024 * 1024
 
 Stamp = tuple[int, int, int, int]
+
+as_path: Callable[[str], Path] = functools.lru_cache(4096)(Path)
+"""For the names that every workspace meets: a `Path` is slow to make, and to hash and print for the first time."""
 
 
 def native(name: StrPath) -> str:
@@ -27,7 +31,21 @@ def on_disk(path: StrPath) -> str:
 
 
 def real(path: StrPath) -> Path:
-    return Path(os.path.realpath(on_disk(path)))
+    """`path` with all links followed."""
+    name = on_disk(path)
+    return as_path(name if _is_real(name) else os.path.realpath(name))
+
+
+def _is_real(name: str) -> bool:
+    """Most paths are, and to see that takes a third of the time of `realpath`."""
+    if not name.startswith("/") or name.startswith("//") or name != os.path.normpath(name):
+        return False
+    try:
+        while name and not stat.S_ISLNK(os.lstat(name).st_mode):
+            name = name.rpartition("/")[0]
+    except OSError:
+        return False
+    return not name
 
 
 def from_native(name: str) -> str:
@@ -37,16 +55,17 @@ def from_native(name: str) -> str:
 def resolve(root: Path, path: StrPath) -> Path:
     """Where `path` leads from `root`, with all links followed."""
     try:
-        return Path(os.path.realpath(root / native(path)))
+        return real(os.path.join(root, native(path)))
     except RecursionError:  # a chain of a thousand links
         return Path(root.anchor)
 
 
 def describe(root: Path, path: StrPath) -> str | None:
     """What is at `path`, or `None` for nothing."""
-    if not os.path.lexists(root / native(path)):
-        return None
-    target = resolve(root, path)
+    return _describe(root, resolve(root, path)) if os.path.lexists(root / native(path)) else None
+
+
+def _describe(root: Path, target: Path) -> str:
     if not target.is_relative_to(root):
         return "a link that leads out of the workspace"
     if os.path.isfile(target):
@@ -58,12 +77,13 @@ def describe(root: Path, path: StrPath) -> str | None:
 
 def read_bytes(root: Path, path: StrPath) -> bytes:
     """A regular file's content. Anything else at `path` is as good as missing."""
-    found = describe(root, path)
-    if found != "a file":
-        raise FileNotFoundError(f"{path} is {found}, not a file" if found else f"there is no {path}")
+    if not os.path.lexists(root / native(path)):
+        raise FileNotFoundError(f"there is no {path}")
+    if (found := _describe(root, target := resolve(root, path))) != "a file":
+        raise FileNotFoundError(f"{path} is {found}, not a file")
     flags = os.O_RDONLY | sum(getattr(os, flag, 0) for flag in ("O_NOFOLLOW", "O_NONBLOCK", "O_BINARY"))
     try:
-        descriptor = os.open(resolve(root, path), flags)
+        descriptor = os.open(target, flags)
     except PermissionError:
         raise WorkspaceError(f"{path} was left without permission to read it. Check it with a command.") from None
     with open(descriptor, "rb") as file:

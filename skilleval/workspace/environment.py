@@ -1,8 +1,9 @@
 """The environment of a program in a workspace: a short list of settings, and no secrets."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 from skilleval.core.secrets import secrets_in
 from skilleval.workspace.folder import Folder
@@ -25,18 +26,44 @@ _TOOLCHAINS = {
     "PYTHONUSERBASE": ".local",
 }
 _GIT_IDENTITY = "[user]\n\tname = Agent\n\temail = agent@example.invalid\n[init]\n\tdefaultBranch = main\n"
-_last_scan: list[tuple[object, frozenset[str]]] = [(None, frozenset())]
+
+_Found = TypeVar("_Found")
 
 
-def callers_secrets() -> frozenset[str]:
-    """Those in `os.environ` now. It is searched again only if it has changed."""
-    # Decoding the variables costs as much as searching them, so the undecoded ones are compared.
-    now = dict(getattr(os.environ, "_data", os.environ))
-    scanned, found = _last_scan[0]
-    if now != scanned:
-        found = frozenset(secrets_in({os.fsdecode(name): os.fsdecode(value) for name, value in now.items()}))
-        _last_scan[0] = now, found
-    return found
+def _until_variables_change(find: Callable[[Mapping[str, str]], _Found]) -> Callable[[], _Found]:
+    """What `find` makes of `os.environ` as it is now. It is called again only if that has changed."""
+    last: tuple[object, _Found] | None = None
+
+    def current() -> _Found:
+        nonlocal last
+        # Decoding the variables costs as much as searching them, so the undecoded ones are compared.
+        variables, known = getattr(os.environ, "_data", os.environ), last
+        if known is None or known[0] != variables:
+            now = dict(variables)
+            last = known = now, find({os.fsdecode(name): os.fsdecode(value) for name, value in now.items()})
+        return known[1]
+
+    return current
+
+
+@_until_variables_change
+def callers_secrets(variables: Mapping[str, str]) -> frozenset[str]:
+    return frozenset(secrets_in(variables))
+
+
+@_until_variables_change
+def _passed_on(variables: Mapping[str, str]) -> Mapping[str, str]:
+    return _without_secrets({name: variables[name] for name in _PASSED_ON if name in variables})
+
+
+@_until_variables_change
+def _toolchains(variables: Mapping[str, str]) -> Mapping[str, str]:
+    roots = {name: variables.get(name) or os.path.expanduser(f"~/{default}") for name, default in _TOOLCHAINS.items()}
+    return _without_secrets(roots)
+
+
+def _without_secrets(variables: Mapping[str, str]) -> dict[str, str]:
+    return {name: value for name, value in variables.items() if not secrets_in({name: value})}
 
 
 def furnish_home(folder: Folder) -> None:
@@ -44,27 +71,27 @@ def furnish_home(folder: Folder) -> None:
     (folder.home / ".gitconfig").write_bytes(_GIT_IDENTITY.encode())
 
 
-def search_path() -> str:
+@_until_variables_change
+def search_path(variables: Mapping[str, str]) -> str:
     """`PATH` without relative entries, which in a workspace would name the agent's own files."""
-    return os.pathsep.join(entry for entry in os.get_exec_path() if os.path.isabs(entry))
+    return os.pathsep.join(entry for entry in os.get_exec_path(variables) if os.path.isabs(entry))
 
 
 def environment(folder: Folder, allowed: Sequence[Path]) -> dict[str, str]:
-    passed = {name: os.environ[name] for name in _PASSED_ON if name in os.environ}
-    for name, default in _TOOLCHAINS.items():
-        root = os.environ.get(name) or os.path.expanduser(f"~/{default}")
-        if os.path.isdir(root):
-            passed[name] = root
+    toolchains = {name: root for name, root in _toolchains().items() if os.access(f"{root}/", os.F_OK)}
+    caches = {}
     if allowed:
         # A cache is of no use without the variable that points to it, such as GOCACHE.
-        passed.update(
-            (name, value)
+        caches = {
+            name: value
             for name, value in os.environ.items()
             if name not in ("PWD", "OLDPWD") and any(Path(value).is_relative_to(path) for path in allowed)
-        )
+        }
     language = os.environ.get("LANG", "")
     return {
-        **{name: value for name, value in passed.items() if not secrets_in({name: value})},
+        **_passed_on(),
+        **toolchains,
+        **_without_secrets(caches),
         "PATH": search_path(),
         "HOME": str(folder.home),
         "TMPDIR": str(folder.temp),

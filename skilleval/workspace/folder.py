@@ -16,6 +16,7 @@ import time
 from pathlib import Path
 
 from skilleval.core.errors import WorkspaceError
+from skilleval.workspace.contents import real
 
 log = logging.getLogger("skilleval")
 
@@ -57,7 +58,7 @@ class Folder:
 
 def _make_root() -> Path:
     user = os.getuid() if sys.platform != "win32" else "workspaces"
-    parent = Path(tempfile.gettempdir()).resolve() / f"skilleval-{user}"
+    parent = real(tempfile.gettempdir()) / f"skilleval-{user}"
     for _ in range(100):
         # Another workspace may remove the empty parent at any point in here.
         with contextlib.suppress(FileNotFoundError):

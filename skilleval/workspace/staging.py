@@ -10,7 +10,7 @@ from pathlib import Path
 from skilleval.core.case import Files, Fixture
 from skilleval.core.errors import FixtureError
 from skilleval.reading import layout
-from skilleval.workspace.contents import native, on_disk, real
+from skilleval.workspace.contents import as_path, native, on_disk, real
 from skilleval.workspace.stores import is_store, leads_into_store
 
 Plan = dict[Path, Fixture]
@@ -62,7 +62,7 @@ def plan(files: Files, answers: Collection[Path]) -> Plan:
     """What `stage` is to make. Whatever can be known to fail raises here, with nothing copied."""
     found: Plan = {}
     for written, content in files.items():
-        place = Path(native(written))
+        place = as_path(native(written))
         entries: Iterator[tuple[Path, Fixture]] = iter([(place, content)])
         if isinstance(content, Path):
             source = real(content)

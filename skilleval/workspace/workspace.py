@@ -60,9 +60,9 @@ class Workspace:
         cancel: threading.Event | None = None,
     ) -> None:
         require_choice(sandbox)
-        self.skills = as_skills(skills)
+        self.skills = as_skills(skills) if skills != () else ()
         self.sandbox, self.keep, self.cancel = sandbox, keep, cancel
-        self.hide = (*fields.paths(hide), *(skill.path for skill in self.skills))
+        self.hide = (*fields.paths(hide), *[skill.path for skill in self.skills])
         self._files, self._allow = fixtures(files), [Path(contents.on_disk(path)) for path in fields.paths(allow)]
         if len({skill.folder_name for skill in self.skills}) < len(self.skills):
             raise ArgumentError("Two skills of one name can't be installed together. Rename one.")
@@ -102,7 +102,7 @@ class Workspace:
         if case.error:
             kind, _, message = case.error.partition(": ")
             raise FixtureError(message) if kind == FixtureError.kind else WorkspaceError(case.error)
-        if not staging.is_plain(case.files):
+        if case.files and not staging.is_plain(case.files):
             workspace._plan = staging.plan(case.files, workspace._answers)
         return workspace
 

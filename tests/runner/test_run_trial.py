@@ -1,6 +1,9 @@
+import os
+import random
+
 import pytest
 
-from skilleval import Case, HarnessError, Reply, SkillEvalError, Turn, Usage, run_trial
+from skilleval import Case, HarnessError, Reply, SkillEvalError, Trial, Turn, Usage, run_trial
 from skilleval.assertions import Contains, Criterion, FileAbsent, FileExists
 from skilleval.harnesses import FunctionHarness
 
@@ -75,3 +78,19 @@ def test_without_a_judge_that_can_run_no_agent_is_started():
 def test_a_bare_function_is_refused_with_the_cure():
     with pytest.raises(SkillEvalError, match="FunctionHarness"):
         run_trial(Case("c", "p"), lambda request, workspace: "hi")
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_ids_differ_whatever_the_caller_seeds_and_in_a_fork():
+    def new_id():
+        random.seed(0)
+        return Trial(case_id="a", model="acme/small", status="pass").id
+
+    reading, writing = os.pipe()
+    if not (child := os.fork()):
+        os.write(writing, new_id().encode())
+        os._exit(0)
+    os.waitpid(child, 0)
+    os.close(writing)
+    with open(reading) as forked:
+        assert len({forked.read(), new_id(), new_id()}) == 3

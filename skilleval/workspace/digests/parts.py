@@ -1,5 +1,6 @@
 """Each part of `Fingerprints`, from what it stands for."""
 
+import functools
 import os
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
@@ -63,15 +64,17 @@ def of_case(case: Case, fixtures: str) -> str:
 
 def has_trait(checks: Iterable[Any], trait: str, *, default: bool = False) -> bool:
     """Whether one of these assertions or their parts has it. `default` holds for the caller's own."""
-    return any(
-        getattr(check, trait, default) or (hasattr(check, trait) and has_trait(check._parts(), trait, default=default))
-        for check in checks
-    )
+    for check in checks:
+        if getattr(check, trait, default):
+            return True
+        if hasattr(check, trait) and (parts := check._parts()) and has_trait(parts, trait, default=default):
+            return True
+    return False
 
 
 @or_unique
 def of_checks(case: Case) -> str:
-    turns = tuple(turn.assertions for turn in case.turns)
+    turns = tuple([turn.assertions for turn in case.turns])
     return digest((turns, case.assertions, case.expected_output, case.threshold, case.skip))
 
 
@@ -82,6 +85,7 @@ def of_skills(copies: Iterable[tuple[Skill, str]]) -> str:
 
 
 @or_unique
+@functools.lru_cache(64)
 def of_agent(fingerprint: str | None) -> str:
     """From what a harness's `fingerprint()` returned."""
     return files.short(fingerprint) if fingerprint else ""

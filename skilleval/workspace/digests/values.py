@@ -38,7 +38,7 @@ def plain(value: Any, trail: Trail = ()) -> object:
     if kind in _PLAIN:
         return value
     if kind is tuple and len(trail) < _DEEPEST:
-        return [plain(item, trail) for item in value] if value else []
+        return [item if type(item) in _PLAIN else plain(item, trail) for item in value] if value else []
     if id(value) in trail or len(trail) > _DEEPEST:
         return "..."
     trail = (*trail, id(value))
