@@ -72,10 +72,12 @@ class MissingEntity(KeyError, AssertionError):
         return str(self.args[0])
 
 
-def as_entities(value: Entities | Mapping[str, Any] | None) -> Entities | None:
-    """From a fixture's own shape: `{"entities": [{ref, type, data, status}], "relations": [{from, to, type}]}`."""
+def as_entities(value: Entities | Mapping[str, Any] | Sequence[Mapping[str, Any]] | None) -> Entities | None:
+    """From a fixture's `{"entities": [{ref, type, data, status}], "relations": [{from, to, type}]}`, or its list."""
     if value is None or isinstance(value, Entities):
         return value
+    if isinstance(value, list | tuple):
+        value = {"entities": value}
     if not isinstance(value, Mapping) or "entities" not in value:
         raise ArgumentError('entities has the shape {"entities": [{"ref": "bob", "type": "student", "data": {}}]}.')
     records: dict[str, Entity] = {}
@@ -131,6 +133,8 @@ def _items(fixture: Mapping[str, Any], key: str, noun: str, known: Sequence[str]
     for number, item in enumerate(items, 1):
         if not isinstance(item, Mapping):
             raise ArgumentError(f"{noun} {number} must be a mapping with {listing(known)}, not {item!r}.")
+        if "ref" in known and "ref" not in item:  # An `Entity` calls it `id`.
+            item = {"ref" if name == "id" else name: part for name, part in item.items()}
         for name in item:
             if name not in known:
                 raise ArgumentError(f'{noun} {number} has the unknown key "{name}". {suggestion(str(name), known)}')

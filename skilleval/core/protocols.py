@@ -64,7 +64,8 @@ class WorkspaceView(Protocol):
 class Assertion(Protocol):
     """Anything that turns an outcome into a verdict."""
 
-    def check(self, outcome: "Outcome") -> Verdict: ...
+    def check(self, outcome: "Outcome") -> Verdict:
+        """The verdict on what the agent did. An exception is a verdict in error."""
 
 
 class Judging(Protocol):

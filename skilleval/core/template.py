@@ -16,7 +16,11 @@ def resolve(template: str, context: Mapping[str, Any]) -> str:
     """`template` with each variable's value, or with nothing where it is unset. Other braces stay as they are."""
     if isinstance(template, _Resolved) or "{{" not in template:
         return template
-    return _final(_VARIABLE.sub(lambda found: _written(_look_up(context, found[1].strip())), template))
+    thread = context.get("threadContext", context)
+    if isinstance(thread, Mapping) and "params" not in thread:
+        # Spelt as in a Struere file, or with the parameters beside the channel: neither may resolve to nothing.
+        thread = {**thread, "params": thread.get("contextParams", thread)}
+    return _final(_VARIABLE.sub(lambda found: _written(_look_up(thread, found[1].strip())), template))
 
 
 def joined(*templates: str | None, context: Mapping[str, Any]) -> str | None:

@@ -118,7 +118,7 @@ def test_an_empty_fixture_has_the_tools_and_no_fixture_has_none():
 @pytest.mark.parametrize(
     ("entities", "message"),
     [
-        ([BOB], "has the shape"),
+        (BOB, "has the shape"),
         ({"entities": BOB}, "must be a list"),
         ({"entities": ["bob"]}, "Entity 1 must be a mapping"),
         ({"entities": [BOB, {"ref": "x"}]}, 'Entity 2 needs text as its "type"'),
