@@ -1,6 +1,7 @@
 """The `evals.json` of Agent Skills, and what other dialects of that shape share with it."""
 
 from collections.abc import Callable
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,10 @@ from skilleval.core.suite import Trigger
 from skilleval.loaders import fixtures, names
 from skilleval.loaders.case_lists import all_entries, further_lists
 from skilleval.loaders.cases import Draft, prose, read_cases, read_limits, words
-from skilleval.loaders.check_lists import read_checks
+from skilleval.loaders.check_lists import read_checks, read_turn_checks
 from skilleval.loaders.dialect import Contents, Dialect, Site, are_results, entries, has, is_result, maps
 from skilleval.loaders.own_runner import read_grader, read_workspace
-from skilleval.loaders.prompts import naming_files, read_turns
+from skilleval.loaders.prompts import dialogue_of, naming_files, read_turns
 from skilleval.loaders.trigger_sets import read_triggers
 from skilleval.reading.document import Value, is_flag
 
@@ -65,6 +66,7 @@ def read_evals(root: Value, site: Site, locate: fixtures.Locate, finish: Callabl
         holders = [entry, *(entry[key] for key in names.SECTIONS if isinstance(entry.data.get(key), dict))]
         _read_settings(draft, holders)
         read_checks(draft, holders, root.first(*names.COMMON_CHECKS))
+        by_turn = [read_turn_checks(draft, turn) for turn in dialogue_of(entry)] if turns else []
         for holder in (entry, entry.first(*names.PROMPT)):
             for files in holder.each(*names.FILES):
                 fixtures.read_files(draft, files, site, locate)
@@ -74,8 +76,9 @@ def read_evals(root: Value, site: Site, locate: fixtures.Locate, finish: Callabl
             if (opens := _should_open(entry, site)) is not None and turns:
                 triggers.append(Trigger(turns[0], opens, skill=skills.get(draft.id)))
         finish(draft)
-        if len(turns) > 1:
-            draft.fields["turns"] = [Turn(prompt) for prompt in (draft.fields.pop("prompt"), *turns[1:])]
+        if len(turns) > 1 or any(by_turn):
+            said = (draft.fields.pop("prompt"), *turns[1:])
+            draft.fields["turns"] = list(map(Turn, said, chain(by_turn, repeat([]))))
 
     listed = entries(root, names.CASES)
     if listed and not isinstance(listed.data, list):

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
+from attrs import evolve
+
 from skilleval.assertions import Criterion
-from skilleval.core.protocols import Assertion
+from skilleval.core.protocols import Assertion, AssertionLike
 from skilleval.core.text import encodable
 from skilleval.loaders import names
 from skilleval.loaders.assertion_entries import is_inverted, read_assertion, read_inverted, read_options
@@ -56,13 +58,13 @@ _READERS: dict[str, _Reader] = {
 _KNOWN = {*_READERS, *names.EXPECTED_OUTPUT}
 
 
-def read_checks(draft: Draft, holders: Sequence[Value], common: Value) -> None:
+def read_checks(draft: Draft, holders: Sequence[Value], common: Value | None = None) -> None:
     """Add the checks in the maps that hold a case's keys, then the file's `common` ones, the same criterion once."""
     criteria: set[str] = set()
     found = [check for holder in holders for check in _of_a_case(holder)]
     draft.has_own_checks = bool(found)
     found += (check for holder in holders for check in _named_like_checks(holder))
-    for entry, part, read in (*found, *_listed(common, _must_hold)):
+    for entry, part, read in (*found, *(_listed(common, _must_hold) if common else ())):
         with draft.reading(entry, part):
             for assertion in read(entry, draft.where(part)):
                 if isinstance(assertion, Criterion):
@@ -70,6 +72,17 @@ def read_checks(draft: Draft, holders: Sequence[Value], common: Value) -> None:
                         continue
                     criteria.add(assertion.text)
                 draft.assertions.append(assertion)
+
+
+def read_turn_checks(draft: Draft, turn: Value) -> list[AssertionLike]:
+    """Those that see one turn alone."""
+    if not isinstance(turn.data, dict):
+        return []
+    own = evolve(draft, assertions=[])
+    read_checks(own, [turn])
+    draft.error = own.error
+    draft.has_own_checks |= own.has_own_checks
+    return own.assertions
 
 
 def _of_a_case(holder: Value) -> Iterator[tuple[Value, str, _Reader]]:

@@ -1,5 +1,6 @@
 """Keys that an author wrote for their own runner: what we can't do in its place skips the case."""
 
+import os
 import re
 from collections.abc import Iterable
 from contextlib import suppress
@@ -35,7 +36,9 @@ def read_workspace(draft: Draft, holders: Iterable[Value], site: Site, locate: f
         for value in found:
             if isinstance(value.data, dict) and value.data.keys() == {"files"}:
                 fixtures.read_files(draft, value["files"], site, locate)
-            elif key_of(value) not in names.WORKSPACE or not _stage(draft, value, site, locate):
+            elif key_of(value) not in names.WORKSPACE or not all(
+                _stage(draft, one, site, locate) for one in value.items()
+            ):
                 cure = 'Put what the agent should find in a folder, and name that as "workspace".'
                 draft.lacks(value, f'the set-up under "{key_of(value)}"', cure)
         if found:
@@ -47,6 +50,8 @@ def _stage(draft: Draft, value: Value, site: Site, locate: fixtures.Locate) -> b
         return False
     place, source = found
     is_folder = source.is_dir()
+    if is_folder and os.path.isfile(source / "setup.sh"):
+        return False  # The folder is only what that script starts from.
     if not is_folder and ("fixture" not in key_of(value).lower() or _PROGRAM.search(place)):
         return False  # It may be a script that makes the workspace.
     with draft.reading(value):

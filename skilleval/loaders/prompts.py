@@ -16,25 +16,28 @@ def read_turns(entry: Value) -> list[str]:
     prompt = entry.first(*names.PROMPT)
     if isinstance(prompt.data, dict):
         prompt = prompt.first(*names.REQUEST)
-    dialogue = entry.first(*(key for key in names.DIALOGUE if isinstance(entry.data.get(key), list)), "turns")
-    if isinstance(dialogue.data, list) and dialogue:
-        if prompt:
-            raise Unsupported(f'the "{key_of(dialogue)}" beside its prompt', _AS_TURNS)
-        first, *later = map(_said, dialogue.items())
-    else:
-        first, *later = map(_said, prompt.items() if prompt.keys[-1] in names.CONVERSATION else [prompt])
+    dialogue = dialogue_of(entry)
+    if dialogue and prompt:
+        raise Unsupported(f'the "{key_of(dialogue[0])}" beside its prompt', _AS_TURNS)
+    first, *later = map(_said, dialogue or (prompt.items() if prompt.keys[-1] in names.CONVERSATION else [prompt]))
     later += map(filled, entry.first(*names.LATER_TURNS).items())
     if context := entry["context"]:
         first = f"{first.rstrip()}\n\nContext:\n{_context(context)}"
     return [first, *later]
 
 
+def dialogue_of(entry: Value) -> list[Value]:
+    """The turns that stand in place of a prompt."""
+    keys = (key for key in names.DIALOGUE if key in entry.data and isinstance(entry.data[key], list))
+    return [turn for listed in entry.each(*keys) for turn in listed.items()]
+
+
 def _said(turn: Value) -> str:
     if not isinstance(turn.data, dict):
         return filled(turn)
-    if turn["role"].data not in (None, "user") or len(turn.data.keys() - {"role"}) > 1:
+    if turn["role"].data not in (None, "user") or len(turn.data.keys() - {"role", *names.CHECKS}) > 1:
         turn.pass_over()
-        raise Unsupported("a turn that holds more than the user's words", _AS_TURNS)
+        raise Unsupported("a turn that holds more than the user's words and checks", _AS_TURNS)
     return filled(turn.first(*names.SAID))
 
 

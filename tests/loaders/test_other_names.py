@@ -81,6 +81,7 @@ def test_replies_are_later_turns(case):
         ({"input_files": [{"source": "fixtures/shop/a.csv"}]}, "fixtures/shop/a.csv", "a.csv"),
         ({"state_fixture": "fixtures/shop/a.csv"}, "fixtures/shop/a.csv", "a.csv"),
         ({"fixture": "shop"}, ".", "shop"),
+        ({"fixtures": ["shop"]}, ".", "shop"),
     ],
 )
 def test_fixtures_are_staged_however_they_are_named(load, keys, place, source):
@@ -203,3 +204,21 @@ def test_a_case_that_would_run_without_a_part_of_itself_is_skipped(load, top, ke
 
 def test_a_grader_that_is_no_program_skips_nothing(case):
     assert case(grader="llm", assertions=["Adds"]).skip is None
+
+
+@pytest.mark.parametrize("later", [[], ["Thanks."]])
+def test_a_turns_checks_are_that_turns_own(load, later):
+    suite = load([{"turns": [{"prompt": "A", "expectations": ["Asks"]}, *later], "expected_output": "42"}])
+    [case] = suite.cases
+    assert [turn.assertions for turn in case.turns] == [(Criterion("Asks"),), *[()] * len(later)]
+    assert (case.assertions, suite.findings) == ((), ())
+
+
+def test_a_fixture_that_a_script_must_build_skips_the_case(load):
+    suite = load({"evals": [{**CASE, "fixture": "shop"}]}, files={"evals/fixtures/shop/setup.sh": "git init"})
+    assert '"fixture"' in suite.cases[0].skip
+
+
+def test_tests_of_a_skills_scripts_are_no_suite(write):
+    tests = {"tests": [{"id": "t1", "cmd": "python sum.py", "assert": ["exit code 0"]}]}
+    assert load_suites(write("sums", files={"sums/evals/evals.json": tests})) == []

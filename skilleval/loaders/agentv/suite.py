@@ -41,7 +41,7 @@ def _recognises(root: Value, site: Site) -> bool:
         return False
     if isinstance(tests.data, str) or any(isinstance(entry.data, str) for entry in tests.items()):
         return has(data, _OF_A_SUITE) or (site.among_evals and has(data, ("name", "description")))
-    if any(has(row, ("prompt", "query")) for row in maps(tests)):
+    if any(has(row, ("prompt", "query", "cmd", "command")) for row in maps(tests)):
         return False
     shared = has(data, (*ASSERT, "default_test"))
     loose = site.among_evals and not os.path.basename(site.file).endswith(".json")
