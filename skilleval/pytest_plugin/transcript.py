@@ -9,6 +9,7 @@ from skilleval.core.secrets import redact
 from skilleval.core.text import counted, printable, shorten
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status, Verdict
+from skilleval.reports.wording import UNMET
 from skilleval.workspace.digests.files import short
 
 SHOWN, LOGGED = 2_000, 200_000  # characters of any one text
@@ -19,7 +20,7 @@ _EXPLANATION = re.compile(r"\n +\+ +(?:where|and) .*")  # pytest's own, which st
 
 def unmet(verdicts: Iterable[Verdict]) -> str:
     failed = (verdict for verdict in verdicts if verdict.status is Status.FAIL)
-    return _lines("\n".join(": ".join(filter(None, (v.text, v.reason, v.evidence))) for v in failed))
+    return _lines("\n".join(": ".join(filter(None, (UNMET, v.text, v.reason, v.evidence))) for v in failed))
 
 
 def score(statuses: Sequence[Status]) -> str:

@@ -125,7 +125,8 @@ def _spread(cases: Sequence[Sequence[Row]], figure: str) -> Row | None:
     if not (values := [value for own in known for value in own]):
         return None
     mean, deviation = fmean(fmean(own) for own in known if own), stdev(values) if len(values) > 1 else 0.0
-    return {"mean": round(mean, 4), "stddev": round(deviation, 4), "min": min(values), "max": max(values)}
+    figures = {"mean": mean, "stddev": deviation, "min": min(values), "max": max(values)}
+    return {name: round(value, 4) for name, value in figures.items()}
 
 
 def _notes(results: Results, entries: Sequence[Entry]) -> Iterator[str]:

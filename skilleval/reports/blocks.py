@@ -1,5 +1,7 @@
 """The pieces of a short report, before any layout. Their text is raw: whatever lays them out escapes it."""
 
+from collections.abc import Iterable, Iterator
+
 from attrs import frozen
 
 from skilleval.core.verdict import Status
@@ -46,6 +48,10 @@ class Statement:
 
 
 Block = Heading | Grid | Section | Statement
+
+
+def filled(blocks: Iterable[Block]) -> Iterator[Block]:
+    return (block for block in blocks if not isinstance(block, Section) or block.items)
 
 
 def shown(cell: str) -> str:

@@ -58,7 +58,7 @@ def _reasons(case: CaseResult, brief: bool) -> Iterator[Item]:
     for reason, trials in causes.early_stops(case).items():
         yield Item(f"{trials:,} of {among}: the agent {_STOPS.get(reason, reason)}")
     for check in causes.failed_checks(case):
-        yield Item(f"{check.trials:,} of {among}: {_name(check)}", _evidence(check, brief))
+        yield Item(f"{wording.UNMET} in {check.trials:,} of {among}: {_name(check)}", _evidence(check, brief))
     if low := causes.low_scores(case):
         scores = listing(wording.score(trial.score) for trial in low)
         yield Item(f"{len(low):,} of {among}: no check failed, but the score was too low ({scores})")

@@ -80,7 +80,7 @@ def _properties(entry: Entry) -> Iterator[tuple[str, str]]:
 def _case(case: CaseResult) -> Element:
     said = [f"passes: {wording.rate(tally(trial.status for trial in case.trials))}", *[_STALE] * case.stale]
     if case.status is Status.FAIL:
-        said += [f"failed: {check.text or 'unnamed check'}" for check in causes.failed_checks(case)[:1]]
+        said += [f"{wording.UNMET}: {check.text or 'unnamed check'}" for check in causes.failed_checks(case)[:1]]
     elif case.status is Status.ERROR:
         said += [trial.error for trial in case.trials if trial.error][:1]
     details = _lines(section for section in explain([case]) if section.title != KEPT)

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from skilleval.core import comparison
 from skilleval.core.errors import ArgumentError
 from skilleval.core.results import Results
-from skilleval.core.text import counted, listing
-from skilleval.reports import headline, markup, overview, provenance, summary, wording
+from skilleval.core.text import listing
+from skilleval.reports import headline, markup, overview, provenance, since, summary, wording
 from skilleval.reports.blocks import Block, Grid, Heading, Item, Section
 from skilleval.reports.explanation import KEPT, capped, explain
 from skilleval.reports.figures import tally
@@ -63,21 +63,8 @@ def _row(entry: Entry) -> dict[str, str]:
         "pass rate": wording.share(evals.skill.tally) if evals else "",
         "baseline": wording.share(evals.baseline.tally) if evals and evals.baseline else "",
         "lift": lift,
-        "change": _change(entry.change) if entry.change else "",
+        "change": since.figures(entry.change) if entry.change else "",
     }
-
-
-def _change(change: comparison.Comparison) -> str:
-    moved = overview.shift(change)
-    said = []
-    if moved.pass_rate is not None:
-        lift = "" if moved.lift is None else f", lift {moved.lift:+z.2f}"
-        said.append(f"pass rate {moved.pass_rate:+z.2f}{lift} over {counted(len(change.cases), 'case')}")
-    if moved.trigger_score is not None:
-        said.append(f"trigger score {moved.trigger_score:+z.2f} over {counted(len(change.triggers), 'trigger')}")
-    counts = {"regressed": change.regressed, "fixed": change.fixed, "edited": change.edited, "new": change.new}
-    said.append(", ".join(f"{len(found):,} {word}" for word, found in counts.items() if found))
-    return "; ".join(filter(None, said)) or "nothing to compare"
 
 
 def _about_files(results: Results) -> Iterator[Block]:
@@ -98,13 +85,9 @@ def _problems(entry: Entry) -> list[Block]:
 
 
 def _changes(change: comparison.Comparison) -> Iterator[Section]:
-    for title, pairs in (("Passed before, and fails now", change.regressed), ("Fixed", change.fixed)):
-        items = [
-            Item(f"{comparison.name(now)}: {comparison.standing(then)} before, {comparison.standing(now)} now")
-            for then, now in pairs
-        ]
-        if items:
-            yield Section(title, capped(items, "EVALUATION.json"))
+    for section in (since.regressions(change), since.fixes(change)):
+        if section.items:
+            yield Section(section.title, capped(section.items, "EVALUATION.json"))
     if change.edited:
         yield Section("Edited since, so not compared", (Item(listing(case.id for case in change.edited)),))
 

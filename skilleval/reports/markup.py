@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from skilleval.core.text import printable, shorten, unix_lines
 from skilleval.core.verdict import Status
-from skilleval.reports.blocks import Block, Grid, Heading, Item, Section, Statement, shown
+from skilleval.reports.blocks import Block, Grid, Heading, Item, Section, Statement, filled, shown
 
 _MARKUP = re.compile(r"[\\`*\[\]|~$]|(?<![^\W_])_|_(?![^\W_])|:(?=//)|(?<=www)\.|#(?=#*\s*$)", re.IGNORECASE)
 _OPENS_A_BLOCK = re.compile(r"^(\d+(?=[.)](?: |$))|(?=#|[-+](?:[- ]|$)))")
@@ -33,7 +33,7 @@ def fenced(text: str) -> list[str]:
 
 def lines(blocks: Iterable[Block], level: int = 2) -> list[str]:
     """Each block ends in a blank line, and may be cut after any line."""
-    return [line for block in blocks for line in (*_block(block, level), "")]
+    return [line for block in filled(blocks) for line in (*_block(block, level), "")]
 
 
 def _block(block: Block, level: int) -> Iterator[str]:

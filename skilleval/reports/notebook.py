@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from skilleval.core.text import printable
 from skilleval.core.verdict import Status
-from skilleval.reports.blocks import Block, Grid, Heading, Item, Section, Statement, shown
+from skilleval.reports.blocks import Block, Grid, Heading, Item, Section, Statement, filled, shown
 
 # Translucent, so that they suit light and dark themes. The word carries the meaning.
 _TINTS = {Status.PASS: "#2da44e44", Status.FAIL: "#e5484d55", Status.ERROR: "#d9922655", Status.SKIP: "#88888844"}
@@ -15,7 +15,8 @@ _OPEN_UP_TO = 20
 def render(blocks: Iterable[Block]) -> str:
     # MathJax would read what lies between two prices as a formula.
     classes = "skilleval tex2jax_ignore mathjax_ignore"
-    return f'<div class="{classes}" style="overflow-wrap:anywhere">\n' + "\n".join(map(_block, blocks)) + "\n</div>"
+    body = "\n".join(map(_block, filled(blocks)))
+    return f'<div class="{classes}" style="overflow-wrap:anywhere">\n{body}\n</div>'
 
 
 def _block(block: Block) -> str:

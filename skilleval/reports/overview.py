@@ -64,10 +64,6 @@ def worst_first(found: Sequence[Entry]) -> list[Entry]:
     return sorted(found, key=lambda entry: _WORST_FIRST.index(entry.status))
 
 
-def verdict(results: Results) -> tuple[Status, str]:
-    return headline.status(results), headline.counts(results)
-
-
 def shift(change: Comparison) -> Shift:
     moved = [(now.status is Status.PASS) - (then.status is Status.PASS) for then, now in change.triggers]
     queries = fmean(moved) if moved else None

@@ -46,14 +46,11 @@ def summarize(results: Results) -> Iterator[Block]:
 
 
 def totals(results: Results) -> Iterator[Statement]:
-    spendings = (
-        ("Agent", trigger_spending(results.triggers), "trigger run"),
-        ("Agent", agent_spending(every_trial(results)), "trial"),
-        ("Judge", judge_spending(every_trial(results)), "trial"),
-    )
-    for label, spent, noun in spendings:
-        if spent.trials:
-            yield Statement(label, f"{wording.spent(spent)} over {counted(spent.trials, noun)}")
+    agent = {"trial": agent_spending(every_trial(results)), "trigger run": trigger_spending(results.triggers)}
+    for label, parts in (("Agent", agent), ("Judge", {"trial": judge_spending(every_trial(results))})):
+        said = [f"{wording.spent(own)} over {counted(own.trials, noun)}" for noun, own in parts.items() if own.trials]
+        if said:
+            yield Statement(label, "; ".join(said))
 
 
 def _evals(figures: SuiteFigures) -> Iterator[Block]:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from attrs import frozen
 
 from skilleval.core.text import printable
-from skilleval.reports.blocks import Block, Grid, Heading, Item, Section, Statement, shown
+from skilleval.reports.blocks import Block, Grid, Heading, Item, Section, Statement, filled, shown
 
 _COLUMNS = 100
 _GAP = "   "
@@ -24,7 +24,7 @@ class Terminal:
     def render(self, blocks: Iterable[Block]) -> str:
         lines: list[str] = []
         previous = None
-        for block in blocks:
+        for block in filled(blocks):
             if previous and not (isinstance(previous, Statement) and isinstance(block, Statement)):
                 lines.append("")
             lines += self._lines(block)

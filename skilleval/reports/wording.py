@@ -5,6 +5,9 @@ from collections.abc import Callable
 from skilleval.core.text import counted
 from skilleval.reports.figures import Amount, Spending, SuiteFigures, Tally
 
+UNMET = "expected, but not so"
+"""Stands before a failed check's text, which says what should hold and would otherwise read as what happened."""
+
 
 def rate(trials: Tally) -> str:
     """Passes of graded trials, and how many were graded unless all were."""

@@ -50,7 +50,7 @@ def test_the_verdict_comes_first_and_then_why():
     page = to_html(results(trial("a"), trial("b", [Verdict("fail", text="b.md exists", evidence="no b.md")])))
     assert "FAIL suite 1 of 2 cases passed, 1 failed" in part(page, "header")
     assert re.findall(r'<section id="(\w+)"', page) == ["why", "suites", "cases"]
-    assert "b 1 of 1 trial: b.md exists no b.md" in part(page, "why")
+    assert "b expected, but not so in 1 of 1 trial: b.md exists no b.md" in part(page, "why")
 
 
 def test_one_pass_and_three_crashes_are_counted_wherever_the_rate_is_shown():

@@ -57,7 +57,7 @@ def test_a_whole_table():
         "",
         "Why trials failed",
         "  notes",
-        "    1 of 2 trials: notes.md exists",
+        "    expected, but not so in 1 of 2 trials: notes.md exists",
         "      the agent wrote nothing",
         "",
         "Lift   +0.88 (95% interval +0.17 to +1.00): helps; opened in 3 of 4 trials",
@@ -103,9 +103,9 @@ def test_failures_give_their_cause(show):
     late = trial("late", [Verdict("fail", text="answers", turn=2)], reply=Reply("", stop_reason="timeout"))
     low = trial("low", [Verdict("pass", score=0.8)], threshold=0.9)
     text = show(results(late, low, trial("flaky"), trial("flaky"), trial("flaky", [MISSING, MISSING])))
-    assert "late 1 of 1 trial: the agent ran out of time 1 of 1 trial: turn 2: answers" in text
+    assert "late 1 of 1 trial: the agent ran out of time expected, but not so in 1 of 1 trial: turn 2: answers" in text
     assert "the score was too low (0.80)" in text
-    assert "flaky (passed overall) 1 of 3 trials: notes.md exists" in text
+    assert "flaky (passed overall) expected, but not so in 1 of 3 trials: notes.md exists" in text
 
 
 def test_usage_is_unknown_or_partial_and_never_zero(show):

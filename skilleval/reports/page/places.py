@@ -11,12 +11,11 @@ from skilleval.core.results import Results, every_run, every_trial
 from skilleval.core.text import counted
 from skilleval.core.trigger_result import TriggerResult, run_errors, trigger_score
 from skilleval.core.verdict import Status
-from skilleval.reports import overview, provenance, summary
+from skilleval.reports import headline, overview, provenance, since, summary
 from skilleval.reports.blocks import Grid, Section, Statement
 from skilleval.reports.explanation import explain
 from skilleval.reports.figures import SuiteFigures, Tally, tally
 from skilleval.reports.overview import Entry
-from skilleval.reports.page import since
 from skilleval.reports.page.details import was_kept
 from skilleval.reports.trigger_summary import summarize_triggers
 
@@ -82,7 +81,7 @@ def _place(entry: Entry, missing: int) -> Place:
         model=entry.model,
         agents=provenance.agents(cases, triggers),
         status=entry.status,
-        counts=overview.verdict(entry.results)[1],
+        counts=headline.counts(entry.results),
         troubled=any(map(case_is_troubled, cases)) or any(map(query_is_troubled, triggers)),
         marks=(*lacking, *void_and_reused(entry.results)),
         figures=entry.evals,
@@ -110,12 +109,6 @@ def void_and_reused(results: Results) -> Iterator[str]:
     reused = sum(trial.reused for trial in every_trial(results))
     if reused := reused + sum(run.reused for run in every_run(results.triggers)):
         yield f"{counted(reused, 'run')} reused"
-
-
-def doubts(results: Results) -> list[str]:
-    """What keeps a pass from speaking for the suites as they are now."""
-    stale = any(case.stale for case in results.cases) or any(trigger.stale for trigger in results.triggers)
-    return [word for word, holds in (("STALE", stale), ("INCOMPLETE", results.missing)) if holds]
 
 
 def absence(results: Results) -> str:

@@ -12,12 +12,12 @@ from skilleval.core.errors import ArgumentError
 from skilleval.core.results import Results
 from skilleval.core.run import Run
 from skilleval.core.text import counted, listing, shorten
-from skilleval.reports import overview, provenance, summary, wording
+from skilleval.reports import headline, overview, provenance, since, summary, wording
 from skilleval.reports.figures import Tally
 from skilleval.reports.markdown import to_markdown
-from skilleval.reports.page import grids, since
+from skilleval.reports.page import grids
 from skilleval.reports.page.details import details, embedded
-from skilleval.reports.page.places import absence, doubts, every_place, void_and_reused
+from skilleval.reports.page.places import absence, every_place, void_and_reused
 from skilleval.reports.page.texts import visible
 
 if TYPE_CHECKING:
@@ -42,12 +42,11 @@ def to_html(results: Results, *, previous: Results | None = None, history: Itera
             policy=_policy(style, script),
             details=details(results),
             markdown=embedded(to_markdown(results, previous=previous)),
-            verdict=overview.verdict(results),
+            verdict=headline.statement(results),
             suites=list(dict.fromkeys(place.suite for place in places)) or [suite.name for suite in results._suites],
             models=list(dict.fromkeys(place.model for place in places if place.model)),
             marks=list(void_and_reused(results)),
             spendings=list(summary.totals(results)),
-            doubts=doubts(results),
             absence=absence(results),
             missing=list(provenance.missing(results.missing)),
             findings=list(overview.findings(results)),

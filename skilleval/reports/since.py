@@ -1,16 +1,17 @@
-"""The change since earlier results, over what can be compared, in the words of the Markdown report."""
+"""The change since earlier results, over what can be compared."""
 
 from collections.abc import Iterable, Iterator
 
 from skilleval.core import comparison
-from skilleval.core.case_result import CaseResult
 from skilleval.core.comparison import Comparison
-from skilleval.core.text import counted, excerpt
+from skilleval.core.text import counted
 from skilleval.reports import overview
 from skilleval.reports.blocks import Item, Section
 
+Pairs = Iterable[tuple[comparison.Item, comparison.Item]]
 
-def phrases(change: Comparison) -> list[str]:
+
+def figures(change: Comparison) -> str:
     moved, said = overview.shift(change), []
     if moved.pass_rate is not None:
         lift = "" if moved.lift is None else f", lift {moved.lift:+z.2f}"
@@ -19,25 +20,29 @@ def phrases(change: Comparison) -> list[str]:
         said.append(f"trigger score {moved.trigger_score:+z.2f} over {counted(len(change.triggers), 'trigger')}")
     counts = {"regressed": change.regressed, "fixed": change.fixed, "edited": change.edited, "new": change.new}
     said.append(", ".join(f"{len(found):,} {word}" for word, found in counts.items() if found))
-    return list(filter(None, said)) or ["nothing to compare"]
+    return "; ".join(filter(None, said)) or "nothing to compare"
 
 
 def regressions(change: Comparison) -> Section:
+    return _then_and_now("Passed before, and fails now", change.regressed)
+
+
+def fixes(change: Comparison) -> Section:
+    return _then_and_now("Fixed", change.fixed)
+
+
+def _then_and_now(title: str, pairs: Pairs) -> Section:
     items = (
-        Item(f"{_name(now)}: {comparison.standing(then)} before, {comparison.standing(now)} now")
-        for then, now in change.regressed
+        Item(f"{comparison.name(now)}: {comparison.standing(then)} before, {comparison.standing(now)} now")
+        for then, now in pairs
     )
-    return Section("Passed before, and fails now", tuple(items))
-
-
-def _name(item: comparison.Item) -> str:
-    return item.id if isinstance(item, CaseResult) else excerpt(item.query, 120)
+    return Section(title, tuple(items))
 
 
 def marks(changes: Iterable[Comparison]) -> Iterator[tuple[comparison.Item, str]]:
     """Each case and query that is not as it was, with a word on how."""
     for change in changes:
-        pairs: tuple[tuple[comparison.Item, comparison.Item], ...] = (*change.cases, *change.triggers)
+        pairs: Pairs = (*change.cases, *change.triggers)
         for then, now in pairs:
             if then.status is not now.status:
                 yield now, f"was {then.status.upper()}"
