@@ -12,7 +12,8 @@ from pathlib import Path
 # By name, so that a row needs only its own peer to be installed.
 USUAL = {
     "instant": "functions:instant",
-    "large": "functions:large",
+    "memory": "functions:memory",
+    "scaling": "functions:scaling",
     "sandbox": "workspace_cost:sandbox",
     "waiting": "functions:waiting",
     "claude": "claude_code:claude",

@@ -56,5 +56,5 @@ def claude(scratch):
             require([text.strip() for text in printed] == ["42"] * TRIALS, f"bare claude answers 42: {printed}")
 
         bare_trial(program, model.url)  # Neither side pays for reading the program from disk.
-        own, theirs = in_turns(timed(ours, all_passed(TRIALS, 1)), timed(bare, verify), repeats=3)
+        own, theirs = in_turns(timed(ours, all_passed(TRIALS, 1)), timed(bare, verify), repeats=5)
     yield Figure(f"{TRIALS} trials of Claude Code, scripted model", own, "bare claude -p", theirs, target=1.10)

@@ -93,16 +93,20 @@ def inspect(scratch):
     yield Figure("2,000 instant cases", own, "inspect-ai", theirs)
 
 
-def large(scratch):
-    """20,000 such cases: peak memory beside pydantic-evals, and time beside our own for 2,000"""
-    code = (
-        "from tests.benchmarks import functions, measuring; functions.{}(20_000)(); print(measuring.peak_megabytes())"
-    )
-    own, theirs = in_turns(fresh(code.format("ours")), fresh(code.format("pydantic")), repeats=3)
-    yield Figure("20,000 cases, peak memory", own, "pydantic-evals", theirs, "MB", target=0.25)
+def memory(scratch):
+    """the peak memory of 20,000 such cases, beside pydantic-evals with its default concurrency and with ours"""
+    code = "from tests.benchmarks import functions, measuring; functions.{}(); print(measuring.peak_megabytes())"
+    calls = "ours(20_000)", "pydantic(20_000, concurrency=None)", "pydantic(20_000)"
+    own, unlimited, limited = in_turns(*(fresh(code.format(call)) for call in calls), repeats=3)
+    yield Figure("20,000 cases, peak memory", own, "pydantic-evals", unlimited, "MB", target=0.25)
+    yield Figure("20,000 cases, peak memory", own, f"the same, {CONCURRENCY} at once", limited, "MB")
+
+
+def scaling(scratch):
+    """the time of 20,000 such cases, beside our own for 2,000"""
     few = ours(2000)
     # Spans of one length: a short one finds a quiet moment more easily.
-    long, short = in_turns(ours(20_000), lambda: sum(few() for _ in range(10)) / 10, repeats=3)
+    long, short = in_turns(ours(20_000), lambda: sum(few() for _ in range(10)) / 10, repeats=5)
     yield Figure("20,000 cases, time", long, "our 2,000", short, target=11)
 
 
