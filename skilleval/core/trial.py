@@ -63,7 +63,7 @@ class Trial:
     changes: Changes | None = field(default=None, eq=False)
     fingerprints: Fingerprints | None = field(default=None, eq=False)
     reused: bool = field(default=False, eq=False)
-    id: str = field(factory=lambda: _IDS.randbytes(6).hex(), eq=False)
+    id: str = field(factory=lambda: f"{_IDS.getrandbits(48):012x}", eq=False)
 
     def __attrs_post_init__(self) -> None:
         require_arm(self.arm)

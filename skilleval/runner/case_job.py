@@ -76,15 +76,14 @@ class CaseJob:
         return list(self._trials.values())
 
     def trials(self) -> list[Trial]:
-        stand_ins = {task: instead for instead, task in self._regrades.items()}
-        return [self._trials.get(task) or _interrupted(stand_ins.get(task, task)) for task in self.tasks]
+        return [self._trials.get(task) or self._interrupted(task) for task in self.tasks]
+
+    def _interrupted(self, task: Task) -> Trial:
+        stand_in = next((instead for instead, original in self._regrades.items() if original is task), task)
+        return cast(Trial, stand_in.unrun("cancelled: the run was interrupted"))
 
     def _to_run(self) -> Sequence[TrialTask]:
         if not (self._trials or self._regrades):
             return self.tasks
         graded_only = set(self._regrades.values())
         return [task for task in self.tasks if task not in self._trials and task not in graded_only]
-
-
-def _interrupted(task: Task) -> Trial:
-    return cast(Trial, task.unrun("cancelled: the run was interrupted"))

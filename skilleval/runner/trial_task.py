@@ -51,7 +51,7 @@ class TrialTask:
 
     @property
     def needs_sandbox(self) -> bool:
-        commands = (a for a in every_assertion(self.case) if getattr(a, "_changes_workspace", False) is True)
+        commands = [a for a in every_assertion(self.case) if getattr(a, "_changes_workspace", False) is True]
         return starts_programs(self.harness) or any(commands)
 
     def run(self, cancel: threading.Event | None = None, copies: Copies | None = None) -> Trial:
@@ -65,7 +65,7 @@ class TrialTask:
             trial = with_retries(attempt, self.harness, cancel)
         except (Exception, SystemExit) as error:
             trial = attempts[-1].failed(error)
-        return _with_earlier(trial, attempts[:-1])
+        return _with_earlier(trial, attempts[:-1]) if len(attempts) > 1 else trial
 
     def unrun(self, error: str) -> Trial:
         return Trial(case_id=self.case.id, model=self.model, arm=self.arm, status=Status.ERROR, error=error)
@@ -152,8 +152,6 @@ class _Attempt:
 
 def _with_earlier(trial: Trial, earlier: list[_Attempt]) -> Trial:
     """Tries that failed were paid for too."""
-    if not earlier:
-        return trial
     # A try that reports nothing was refused at the door, and must not make known figures look partial.
     spent = [usage for attempt in earlier for usage in attempt.spent if usage != Usage()]
     judged = [verdict.usage for attempt in earlier for verdict in attempt.verdicts if verdict.usage]

@@ -42,8 +42,10 @@ _SETTINGS_MOVED_BY = ("CLAUDE_CONFIG_DIR", "ANTHROPIC_CONFIG_DIR", "CODEX_HOME",
 def hidden_by(case: Case) -> tuple[Path, ...]:
     """Its file, what it names, and its local repositories, whose later commits may hold the solution."""
     hidden = (*case.hide, case.source) if case.source else case.hide
-    sources = (step.source for step in case.setup if isinstance(step, Repository))
-    return (*hidden, *(source for source in sources if isinstance(source, Path))) if case.setup else hidden
+    for step in case.setup:
+        if isinstance(step, Repository) and isinstance(step.source, Path):
+            hidden += (step.source,)
+    return hidden
 
 
 def answers_around(paths: Iterable[Path]) -> frozenset[Path]:
@@ -97,11 +99,15 @@ def _private(folder: Folder, projects: Iterable[Path]) -> Iterator[str | Path]:
     yield from (f"{home}/{name}" for name in _PRIVATE_AT_HOME)
     yield from _PRIVATE_ON_THE_MACHINE
     yield from (os.environ[name] for name in _SETTINGS_MOVED_BY if os.environ.get(name))
-    for parent in folder.root.parent.parents:
-        yield from (f"{parent}/{name}" for name in (*AGENT_FOLDERS, *MEMORY_FILES))
+    yield from _instructions_above(folder.root.parent)
     for project in projects:
         yield from (f"{project}/{name}" for name in (*AGENT_FOLDERS, ".env"))
     yield ".env"
+
+
+@functools.lru_cache(16)
+def _instructions_above(workspaces: Path) -> list[str]:
+    return [f"{parent}/{name}" for parent in workspaces.parents for name in (*AGENT_FOLDERS, *MEMORY_FILES)]
 
 
 def _is_named_env(path: Path) -> bool:

@@ -65,9 +65,8 @@ class Witness:
     def fingerprints(self, workspace: "Workspace", outcome: Outcome, verdicts: Sequence[Verdict]) -> Fingerprints:
         self.note_inputs(workspace)
         judge = outcome.judge if outcome.judge is not None else self._judge
-        asked = any(verdict.usage is not None for verdict in verdicts) or parts.has_trait(
-            every_assertion(outcome.case), "_needs_judge"
-        )
+        paid = [verdict for verdict in verdicts if verdict.usage is not None]
+        asked = paid or parts.has_trait(every_assertion(outcome.case), "_needs_judge")
         return Fingerprints(
             case=parts.of_case(outcome.case, self.fixtures or ""),
             skills=parts.of_skills(self.copies.items()) if self.copies else "",

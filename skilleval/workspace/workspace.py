@@ -60,12 +60,14 @@ class Workspace:
         cancel: threading.Event | None = None,
     ) -> None:
         require_choice(sandbox)
-        self.skills = as_skills(skills) if skills != () else ()
+        self.skills = () if skills == () else as_skills(skills)
         self.sandbox, self.keep, self.cancel = sandbox, keep, cancel
-        self.hide = (*fields.paths(hide), *[skill.path for skill in self.skills])
+        self.hide = fields.paths(hide)
         self._files, self._allow = fixtures(files), [Path(contents.on_disk(path)) for path in fields.paths(allow)]
-        if len({skill.folder_name for skill in self.skills}) < len(self.skills):
-            raise ArgumentError("Two skills of one name can't be installed together. Rename one.")
+        if self.skills:
+            self.hide += tuple(skill.path for skill in self.skills)
+            if len({skill.folder_name for skill in self.skills}) < len(self.skills):
+                raise ArgumentError("Two skills of one name can't be installed together. Rename one.")
         self.entities: Entities | None = None
         self._setup: tuple[Step, ...] = ()
         self._shared: SharedCopies | None = None

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import stat
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -41,9 +42,10 @@ def of_fixtures(
 def _fixture(content: Fixture) -> str:
     if not isinstance(content, Path):
         return files.of_bytes(content.encode("utf-8", "surrogatepass") if isinstance(content, str) else content)
-    if content.is_symlink():
+    mode = os.lstat(content).st_mode
+    if stat.S_ISLNK(mode):
         return "link " + os.path.relpath(contents.real(content), content.parent)
-    return "folder" if content.is_dir() else files.of_file(content)
+    return "folder" if stat.S_ISDIR(mode) else files.of_file(content)
 
 
 @or_unique
@@ -53,12 +55,8 @@ def of_case(case: Case, fixtures: str) -> str:
     if case.settings:
         parts.append(settings(case.settings.items()))
     # A check that may write between two turns is part of what the agent finds in the next.
-    parts += [
-        (number, plain(check))
-        for number, turn in enumerate(case.turns[:-1])
-        for check in turn.assertions
-        if has_trait([check], "_changes_workspace")
-    ]
+    for number, turn in enumerate(case.turns[:-1]):
+        parts += [(number, plain(check)) for check in turn.assertions if has_trait([check], "_changes_workspace")]
     return files.short(ascii(parts))
 
 
