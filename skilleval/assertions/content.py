@@ -146,9 +146,9 @@ class Contains(ContentAssertion):
             require_choice("at", self.at, ("start", "end"))
 
     def _claim(self) -> str:
-        wanted = (" and " if self.need == "all" else " or ").join(f'"{text}"' for text in fields.words(self.text))
+        wanted = ('" and "' if self.need == "all" else '" or "').join(fields.words(self.text))
         verb = f"{self.at}s with" if self.at else "contains"
-        return f"{self._subject} {verb} {wanted}{' in any case' if self.ignore_case else ''}"
+        return f'{self._subject} {verb} "{wanted}"{" in any case" if self.ignore_case else ""}'
 
     def _check_text(self, text: str, outcome: Outcome) -> Verdict:
         wanted = fields.words(self.text)

@@ -27,9 +27,9 @@ _WORDS_AND_PROSE = re.compile(
 
 def activated(replies: Sequence[Reply], skills: Sequence[Skill]) -> bool | None:
     """Whether any of `skills` was opened, or `None` if the agent can't report its calls."""
-    if any(activations(reply, skills) for reply in replies):
+    if skills and any(activations(reply, skills) for reply in replies):
         return True
-    return None if not replies or any(reply.tool_calls is None for reply in replies) else False
+    return None if not replies or None in [reply.tool_calls for reply in replies] else False
 
 
 def activations(reply: Reply, skills: Sequence[Skill]) -> dict[str, int | None]:

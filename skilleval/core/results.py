@@ -68,8 +68,8 @@ class Results:
                 suite=suite.name,
                 id=case.id,
                 model=model,
-                trials=tuple(trial for trial in by_case[case.id] if trial.arm == "skill"),
-                baseline=tuple(trial for trial in by_case[case.id] if trial.arm == "baseline"),
+                trials=tuple([trial for trial in by_case[case.id] if trial.arm == "skill"]),
+                baseline=tuple([trial for trial in by_case[case.id] if trial.arm == "baseline"]),
                 policy=case.policy,
             )
             for model, by_case in by_model.items()

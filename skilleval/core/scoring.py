@@ -1,6 +1,7 @@
 """From verdicts to a trial's status, and from trials to a case's."""
 
 import math
+import operator
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
@@ -12,12 +13,14 @@ _ROUNDING = 1e-9  # Weights of 0.7 and 0.1 must reach a threshold of 0.8.
 
 def weighted_score(verdicts: Iterable[Verdict]) -> float | None:
     """The weighted mean of the graded verdicts; their plain mean if none has any weight."""
-    scored = [(verdict.score, verdict.weight) for verdict in verdicts if verdict.score is not None]
-    if not scored:
-        return None
-    if weight := math.fsum(weight for _, weight in scored):
-        return math.fsum(score * weight for score, weight in scored) / weight
-    return math.fsum(score for score, _ in scored) / len(scored)
+    scores, weights = [], []
+    for verdict in verdicts:
+        if verdict.score is not None:
+            scores.append(verdict.score)
+            weights.append(verdict.weight)
+    if weight := math.fsum(weights):
+        return math.fsum(map(operator.mul, scores, weights)) / weight
+    return math.fsum(scores) / len(scores) if scores else None
 
 
 def reaches(score: float, threshold: float) -> bool:
@@ -25,16 +28,16 @@ def reaches(score: float, threshold: float) -> bool:
 
 
 def trial_status(verdicts: Sequence[Verdict], threshold: float | None) -> Status:
-    if any(verdict.status is Status.ERROR for verdict in verdicts):
+    found = {verdict.status for verdict in verdicts}
+    if Status.ERROR in found:
         return Status.ERROR
+    if threshold is None:
+        return Status.FAIL if Status.FAIL in found else Status.PASS if Status.PASS in found else Status.SKIP
     score = weighted_score(verdicts)
     if score is None:
         return Status.SKIP
-    failures = [verdict for verdict in verdicts if verdict.status is Status.FAIL]
-    if threshold is None:
-        return Status.FAIL if failures else Status.PASS
-    passed = reaches(score, threshold) and not any(verdict.required for verdict in failures)
-    return Status.PASS if passed else Status.FAIL
+    vetoed = any(verdict.required and verdict.status is Status.FAIL for verdict in verdicts)
+    return Status.PASS if reaches(score, threshold) and not vetoed else Status.FAIL
 
 
 def case_status(trials: Iterable[Status], policy: Policy) -> Status:

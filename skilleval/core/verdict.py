@@ -21,10 +21,15 @@ class Status(enum.StrEnum):
     @property
     def graded(self) -> bool:
         """Whether this enters rates, scores and the lift."""
-        return self is Status.PASS or self is Status.FAIL
+        return self in _USUAL_SCORES
+
+
+_USUAL_SCORES = {Status.PASS: 1.0, Status.FAIL: 0.0}
 
 
 def as_status(value: Status | str) -> Status:
+    if type(value) is Status:
+        return value
     try:
         return Status(value)
     except ValueError:
@@ -32,6 +37,8 @@ def as_status(value: Status | str) -> Status:
 
 
 def _text(value: object) -> str:
+    if type(value) is str and value.isascii():
+        return value
     # Callers' own assertions hand over whatever they found, and a run must not be lost when that is printed.
     return "" if value is None else encodable(str(value))
 
@@ -59,7 +66,6 @@ class Verdict:
     usage: Usage | None = field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
-        if not self.status.graded:
-            object.__setattr__(self, "score", None)
-        elif self.score is None:
-            object.__setattr__(self, "score", float(self.status is Status.PASS))
+        usual = _USUAL_SCORES.get(self.status)
+        if usual is None or self.score is None:
+            object.__setattr__(self, "score", usual)
