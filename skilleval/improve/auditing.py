@@ -18,6 +18,7 @@ from skilleval.core.usage import Usage
 from skilleval.harnesses.choice import preflight
 from skilleval.improve.audit_cases import CaseAudit, SkillContents, finding
 from skilleval.improve.audit_results import findings_in
+from skilleval.improve.bench import suites_to_improve
 from skilleval.improve.budget import Budget
 from skilleval.improve.cost import CostEstimate, Expense, as_before, as_estimate, by_length
 from skilleval.improve.earlier import ResultsLike, results_of
@@ -25,7 +26,7 @@ from skilleval.improve.printing import Printed, points, spent
 from skilleval.judge.grading import JudgeLike, needs_judge
 from skilleval.judge.judge import Judge
 from skilleval.reports.blocks import Block, Heading, Item, Statement
-from skilleval.runner.arguments import SuitesLike, as_suites, judge_for
+from skilleval.runner.arguments import SuitesLike, judge_for
 from skilleval.runner.steps import price
 
 _JUDGES_OWN_WORDS = 2_000  # characters
@@ -98,7 +99,7 @@ class Auditing:
             require_count("trials", trials)
         self._trials, self._tries, self._budget = trials, tries, Budget(max_cost)
         self._subjects = [
-            _Subject(each, results_of(each, results), judge_for(each, judge)) for each in as_suites(suite)
+            _Subject(each, results_of(each, results), judge_for(each, judge)) for each in suites_to_improve(suite)
         ]
         self._given = results is not None
         if self._given and not any(subject.results.cases for subject in self._subjects):

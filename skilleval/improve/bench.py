@@ -1,5 +1,6 @@
 """Running one suite's copies under one budget."""
 
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,16 @@ from skilleval.workspace.sandbox import require_choice
 from skilleval.workspace.workspace import Paths
 
 
+def suites_to_improve(given: SuitesLike) -> list[Suite]:
+    """`stability` and `promote` take pytest's files, so people try them here too."""
+    if isinstance(given, str | os.PathLike) and os.fspath(given).partition("::")[0].endswith(".py"):
+        raise ArgumentError(
+            f"{given} is Python, and this needs to see each case's prompt and checks. "
+            "Write the test as a Case and pass its Suite. pytest can still run it, through suite_tests(suite)."
+        )
+    return as_suites(given)
+
+
 class Bench:
     """The original and the changed version both run from a copy, so that they differ in nothing but the change."""
 
@@ -39,7 +50,7 @@ class Bench:
         allow: Paths,
         progress: Progress,
     ) -> None:
-        if len(suites := as_suites(suite)) > 1:
+        if len(suites := suites_to_improve(suite)) > 1:
             raise ArgumentError(f"One suite is improved at a time. Pass one of: {listing(s.name for s in suites)}.")
         fields.require_count("concurrency", concurrency)
         require_choice(sandbox)

@@ -8,7 +8,7 @@ from attrs import evolve
 from skilleval import Case, HarnessError, Reply, Suite, Usage, load_skill, load_suite, run_suite
 from skilleval.assertions import Command, Contains, Criterion, Equals, JsonField, Regex
 from skilleval.harnesses import ApiAgent, ClaudeCode, FunctionHarness, Tool
-from skilleval.improve import ApplyError, estimate_cost, propose_fix
+from skilleval.improve import ApplyError, audit, estimate_cost, propose_fix
 from skilleval.store import ResultStore
 from skilleval.testing import Call, Fail
 
@@ -384,6 +384,14 @@ def test_the_estimate_asks_no_model_and_unknown_stays_unknown(suite, scripted):
 def test_bad_arguments_name_the_cure(suite, options, cure):
     with pytest.raises(ValueError, match=cure):
         propose_fix(suite, AGENT, **options)
+
+
+@pytest.mark.parametrize("given", ["evals/test_tidy.py", "evals/test_tidy.py::test_asks"])
+def test_a_pytest_file_in_place_of_a_suite_names_the_cure(given):
+    with pytest.raises(ValueError, match="suite_tests"):
+        propose_fix(given, AGENT)
+    with pytest.raises(ValueError, match="suite_tests"):
+        audit(given)
 
 
 def test_a_proposing_model_that_cannot_run_raises_before_any_agent_does(suite, scripted):
