@@ -43,6 +43,8 @@ def transcript(trial: Trial, prompts: Sequence[str], secrets: set[str], limit: i
             if not reply.tool_calls:
                 yield "Tool calls", "not reported by this agent" if reply.tool_calls is None else "none"
             yield "Reply" + (f" ({reply.stop_reason})" if reply.stop_reason != "finished" else ""), reply.text
+            if reply.log and limit == LOGGED:
+                yield "Log", reply.log
         if trial.status is Status.FAIL:
             failed = next((v.reason for v in trial.verdicts if v.text == THE_TEST), None) or unmet(trial.verdicts)
             yield "Failed", failed if limit == LOGGED else _EXPLANATION.sub("", failed)

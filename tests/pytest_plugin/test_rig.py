@@ -108,7 +108,7 @@ from skilleval.harnesses import FunctionHarness
 @pytest.fixture
 def skilleval_harness():
     key = os.environ["ACME_API_KEY"]
-    reply = Reply(f"it is {key}", tool_calls=[ToolCall("Bash", {"command": f"echo {key}"}, output=key)])
+    reply = Reply(f"it is {key}", tool_calls=[ToolCall("Bash", {"command": f"echo {key}"}, output=key)], log=f"raw {key}")
     return FunctionHarness(lambda request, workspace: reply, model="../../model")
 
 @pytest.mark.skilleval(log=True)
@@ -124,6 +124,7 @@ def test_asked(rig): rig.run("go", log=True)
     logs = list(project.path.parent.rglob("*out*.log")) + list(project.path.rglob("test_asked*.log"))
     assert [log.parent for log in logs] == [project.path / "evals" / "logs"] * 6
     assert all('Bash {"command": "echo [secret]"}' in log.read_text() for log in logs)
+    assert all("Log: raw [secret]" in log.read_text() for log in logs)
     assert KEY not in result.stdout.str()
     assert [file for file in project.path.rglob("*") if file.is_file() and KEY.encode() in file.read_bytes()] == []
 
