@@ -45,7 +45,7 @@ def with_faults():
         if "Larkspur 3.0.0" in request.prompt and "release-notes" in request.skills and not request.calls:
             with lock:
                 if next(refusals) < 2:
-                    return Fail(400, "The scripted model refused this request on purpose.")
+                    return Fail(400, "The scripted model refused this request on purpose")
         if "Tell our customers" in request.prompt:
             return "Done." if request.calls else Call("Skill", {"skill": "announcements"})
         return SCRIPT(request)

@@ -3,7 +3,9 @@ from pathlib import Path
 import pytest
 from IPython.core.formatters import DisplayFormatter
 
-from skilleval import Finding, gate
+from skilleval import Case, Finding, Suite, gate, plan_suite
+from skilleval.assertions import FileExists
+from skilleval.harnesses import FunctionHarness
 from tests.reports.samples import mixed, query, results, trial
 
 FOUND = mixed()
@@ -38,3 +40,9 @@ def test_a_list_of_findings_shows_each_whole():
     findings = [Finding(Path("a/SKILL.md"), line, "rule", "error", LONG) for line in (1, 2)]
     shown = DisplayFormatter().format(findings)[0]["text/plain"]
     assert all(str(finding) in shown for finding in findings)
+
+
+def test_a_list_with_nothing_in_it_has_no_heading():
+    plan = plan_suite(Suite("notes", [Case("a", "Write.", [FileExists("a.md")])]), FunctionHarness(lambda *_: "Done."))
+    assert not plan.warnings
+    assert "Warnings" not in str(plan) + plan._repr_html_()

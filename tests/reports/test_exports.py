@@ -143,3 +143,15 @@ def test_the_benchmark_gives_the_viewer_no_text_where_it_escapes_none():
     benchmark = json.loads(to_benchmark(results(trial("<b>", 0, evidence='" onclick="x'))))
     assert benchmark["metadata"]["evals_run"] == [1]
     assert '"' not in benchmark["runs"][0]["expectations"][0]["evidence"]
+
+
+def test_a_failed_check_reads_as_what_was_expected():
+    failed = results(trial("a", 0, text="a.md matches /x/"))
+    assert 'message="passes: 0/1; expected, but not so: a.md matches /x/"' in to_junit(failed)
+    assert "expected, but not so in 1 of 1 trial: a.md matches /x/" in to_markdown(failed)
+
+
+def test_the_agents_trials_and_trigger_runs_stand_under_one_label():
+    [line] = [line for line in to_markdown(mixed()).splitlines() if line.startswith("**Agent**")]
+    assert " trials; " in line
+    assert line.endswith("trigger runs")
