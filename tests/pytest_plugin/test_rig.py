@@ -108,7 +108,8 @@ from skilleval.harnesses import FunctionHarness
 @pytest.fixture
 def skilleval_harness():
     key = os.environ["ACME_API_KEY"]
-    reply = Reply(f"it is {key}", tool_calls=[ToolCall("Bash", {"command": f"echo {key}"}, output=key)], log=f"raw {key}")
+    calls = [ToolCall("Bash", {"command": f"echo {key}"}, output=key)]
+    reply = Reply(f"it is {key}", tool_calls=calls, log=f"raw {key}")
     return FunctionHarness(lambda request, workspace: reply, model="../../model")
 
 @pytest.mark.skilleval(log=True)
