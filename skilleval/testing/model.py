@@ -79,8 +79,9 @@ class ScriptedModel:
         match step:
             case Fail():
                 return _failure(wire, step)
-            case Garble():
-                return Response(200, *garbled(wire.answer(heard, [])))
+            case Garble(rubbish):
+                kind, broken = garbled(wire.answer(heard, []))
+                return Response(200, kind, broken if rubbish is None else rubbish)
             case Stall(seconds) if self._server:
                 self._server.stopping.wait(None if seconds == math.inf else seconds)
             case Drop():

@@ -52,7 +52,9 @@ class Drop:
 
 @frozen
 class Garble:
-    """Answer with status 200 and a body that breaks off."""
+    """Answer with status 200 and a body that breaks off, or with `body`, such as a proxy's web page."""
+
+    body: str | None = None
 
 
 Blocks = tuple[Say | Call, ...]
