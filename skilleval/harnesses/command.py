@@ -31,6 +31,8 @@ _SCRIPTS = (".py", ".js", ".mjs", ".cjs", ".ts", ".sh", ".bash", ".rb", ".pl", "
 
 def _command(argv: Sequence[StrPath]) -> tuple[str, ...]:
     """The program runs in the workspace, so the caller's own files get their absolute paths."""
+    if isinstance(argv, list | tuple) and not argv:
+        raise ArgumentError('argv is empty. Name the program and its arguments, as in ["python", "agent.py"].')
     require_command(argv, {}, None, None)
     words = [os.path.abspath(word) if isinstance(word, os.PathLike) else word for word in argv]
     if os.sep in words[0] and os.path.isfile(os.path.expanduser(words[0])):

@@ -66,7 +66,7 @@ def test_a_missing_program_raises_before_anything_runs():
 
 @pytest.mark.parametrize("argv", ["cat -n", [], ["cat", 3]])
 def test_argv_is_a_list_of_words(argv):
-    with pytest.raises(SkillEvalError, match="argv"):
+    with pytest.raises(SkillEvalError, match="argv" if argv else "argv is empty. Name the program"):
         CommandHarness(argv, model="local/x")
 
 

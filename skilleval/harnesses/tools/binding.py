@@ -31,7 +31,7 @@ _OUT_OF_TIME = "The time ran out."
 
 @frozen
 class BoundTool:
-    """A tool of one turn, ready to call. Report its calls under `name`; `wire_name` is one that every model API takes."""
+    """A tool bound to one turn. Report its calls under `name`; `wire_name` is one that every model API takes."""
 
     name: str
     wire_name: str
