@@ -47,11 +47,10 @@ def _put_case(ledger: Ledger, case: CaseResult, briefer: Briefer, given: Complet
     entry.policy = case.policy
     if written := given.cases.get((case.suite, case.id)):
         entry.coded = written.source is None
-    for trials in (case.trials, case.baseline):
-        if trials and (
-            _adds_nothing(trials, entry)
-            or put_arm(entry, trials[0].arm, briefer.arm(trials), f'"{case.id}" on {case.model}')
-        ):
+    for trials in filter(None, (case.trials, case.baseline)):
+        arm, outdated = trials[0].arm, entry.outdated
+        if _adds_nothing(trials, entry) or put_arm(entry, arm, briefer.arm(trials), f'"{case.id}" on {case.model}'):
+            entry.outdated = outdated if case.stale else outdated - {arm}
             yield Slot.of_trial(case.suite, trials[0])
             if trials is case.trials and (suite := given.suite(case.suite)):
                 entry.rubric = of_rubric(suite)

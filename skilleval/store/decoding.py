@@ -29,7 +29,8 @@ def decode(data: object) -> Ledger:
                 for arm in ARMS
                 if (row := case.arm(arm)) and row.trials
             }
-            ledger.cases[model, id] = CaseEntry(arms, case.policy, case.rubric, case.coded)
+            outdated = frozenset(arm for arm in arms if (row := case.arm(arm)) and row.outdated)
+            ledger.cases[model, id] = CaseEntry(arms, case.policy, case.rubric, case.coded, outdated)
         for key, written in rows.triggers.items():
             trigger = _trigger(written)
             listed = _listed(document.queries, key, "queries")

@@ -71,7 +71,10 @@ def _model(cases: dict[str, CaseEntry], triggers: dict[str, TriggerResult], tabl
     agent = agents.most_common(1)[0][0] if agents else schema.AgentRow()
     rows = {}
     for id, entry in cases.items():
-        arms = {arm: _arm(trials, agent, tables) for arm, trials in entry.arms.items()}
+        arms = {
+            arm: evolve(_arm(trials, agent, tables), outdated=arm in entry.outdated)
+            for arm, trials in entry.arms.items()
+        }
         rows[id] = schema.CaseRow(arms.get("skill"), arms.get("baseline"), entry.policy, entry.rubric, entry.coded)
     found = Counter(_shared(result) for result in triggers.values() if result.attempts)
     usual = None if None in found or not found else found.most_common(1)[0][0]

@@ -1,6 +1,7 @@
 """What a suite's committed file holds, in memory, and the rules for changing it."""
 
 import logging
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
@@ -32,12 +33,16 @@ class Query(NamedTuple):
 
 @define
 class CaseEntry:
-    """`rubric` is a digest of the suite's settings for the judge. A case that is `coded` came from no file."""
+    """`rubric` is a digest of the suite's settings for the judge. A case that is `coded` came from no file.
+
+    An arm is `outdated` if a later run had other inputs and was stopped before it had a result.
+    """
 
     arms: dict[Arm, tuple[Trial, ...]] = Factory(dict)
     policy: Policy = "usually"
     rubric: str = ""
     coded: bool = False
+    outdated: frozenset[Arm] = frozenset()
 
 
 @define
@@ -79,33 +84,46 @@ def parsed(text: str | None) -> Fingerprints | None:
 
 
 def put_arm(entry: CaseEntry, arm: Arm, trials: Sequence[Trial], name: str) -> bool:
-    """Replace an arm's trials if they differ. False where errors would have displaced results that still hold."""
+    """Replace an arm's trials if they differ. False where errors would have displaced results that are worth more."""
     old = entry.arms.get(arm, ())
-    if _is_setback(old, trials):
+    good = [trial for trial in old if trial.status is not Status.ERROR]
+    holding = _holding(good, trials)
+    # Even a stale result is worth more than none: it may only need grading again.
+    if _is_setback(holding, trials) or (good and all(map(_was_cancelled, trials))):
         log.warning("%s ended in error, so its earlier result stays in the store. The history has both.", name)
+        if len(holding) < len(good):
+            entry.outdated |= {arm}
         return False
     if sorted(map(signature, old)) != sorted(map(signature, trials)):
         entry.arms[arm] = tuple(trials)
+    entry.outdated -= {arm}
     return True
 
 
-def _is_setback(old: Sequence[Trial], new: Sequence[Trial]) -> bool:
-    errors = [trial for trial in new if trial.status is Status.ERROR]
-    good = [trial for trial in old if trial.status is not Status.ERROR]
-    if not (errors and good):
-        return False
-    if len(errors) == len(new) and all((trial.error or "").startswith("cancelled") for trial in new):
-        return True  # Even a stale result is worth more than none: it may only need grading again.
-    # Of an agent that never answered, only the authored parts are known.
-    answered = {trial.fingerprints for trial in new if trial.replies}
-    authored = {trial.fingerprints.authored for trial in new if trial.fingerprints}
-    holding = [
+def _was_cancelled(trial: Trial) -> bool:
+    return trial.status is Status.ERROR and (trial.error or "").startswith("cancelled")
+
+
+def _holding(old: Sequence[Trial], new: Sequence[Trial]) -> list[Trial]:
+    """Those that had the inputs of the new trials. One that is in error by now was being graded again."""
+    regraded = {trial.id for trial in new if trial.status is Status.ERROR}
+    old = [trial for trial in old if trial.id not in regraded]
+    if answered := {trial.fingerprints for trial in new if trial.replies} - {None}:
+        return [trial for trial in old if trial.fingerprints in answered]
+    # Of an agent that never answered, only a runner knows the harness.
+    wanted = {(parts.authored, parts.agent) for trial in new if (parts := trial.fingerprints)}
+    return [
         trial
-        for trial in good
-        if trial.fingerprints
-        and (trial.fingerprints in answered if answered - {None} else trial.fingerprints.authored in authored)
+        for trial in old
+        if (has := trial.fingerprints) and not wanted.isdisjoint({(has.authored, has.agent), (has.authored, "")})
     ]
-    return len(holding) > len(new) - len(errors)
+
+
+def _is_setback(holding: Sequence[Trial], new: Sequence[Trial]) -> bool:
+    """Errors leave the new trials knowing less. A failure that they did see must not be lost with them."""
+    before, now = (Counter(trial.status for trial in trials) for trials in (holding, new))
+    errors = now[Status.ERROR]
+    return errors > 0 and len(holding) > len(new) - errors and now[Status.FAIL] <= before[Status.FAIL]
 
 
 def drop_unpaired_baseline(entry: CaseEntry) -> None:
@@ -118,6 +136,7 @@ def drop_unpaired_baseline(entry: CaseEntry) -> None:
     skill, baseline = conditions("skill"), conditions("baseline")
     if skill and baseline and skill.isdisjoint(baseline):
         del entry.arms["baseline"]
+        entry.outdated -= {"baseline"}
 
 
 def put_trigger(ledger: Ledger, new: TriggerResult) -> bool:

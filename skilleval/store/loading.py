@@ -43,7 +43,7 @@ def _against(reader: Reader, ledger: Ledger, suite: Suite, models: Sequence[str]
         evolve(
             _case(reader, ledger, model, case.id),
             policy=case.policy,
-            stale=_is_stale(entry, case, suite, fingerprinter),
+            stale=bool(entry.outdated) or _is_stale(entry, case, suite, fingerprinter),
         )
         for model in models
         for case in suite.cases
@@ -93,7 +93,15 @@ def _case(reader: Reader, ledger: Ledger, model: str, id: str) -> CaseResult:
         for arm, trials in entry.arms.items()
     }
     trials, baseline = arms.get("skill", ()), arms.get("baseline", ())
-    return CaseResult(suite=ledger.suite, id=id, model=model, trials=trials, baseline=baseline, policy=entry.policy)
+    return CaseResult(
+        suite=ledger.suite,
+        id=id,
+        model=model,
+        trials=trials,
+        baseline=baseline,
+        policy=entry.policy,
+        stale=bool(entry.outdated),
+    )
 
 
 def _trigger(reader: Reader, result: TriggerResult) -> TriggerResult:

@@ -48,8 +48,10 @@ def _take(ours: Ledger, theirs: Ledger, history: sqlite3.Connection) -> None:
         for arm, trials in entry.arms.items():
             slot = Slot.of_trial(ours.suite, trials[0])
             newer = _made(history, slot, trials) >= _made(history, slot, mine.arms.get(arm, ()))
+            outdated = (entry.outdated | mine.outdated if mine.arms.get(arm) == trials else entry.outdated) & {arm}
             if newer and put_arm(mine, arm, trials, f'"{id}" on {model}'):
                 taken.add(arm)
+                mine.outdated |= outdated
         if "skill" in taken:
             mine.policy, mine.rubric, mine.coded = entry.policy, entry.rubric, entry.coded
             if "baseline" not in taken:

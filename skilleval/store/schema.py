@@ -86,6 +86,7 @@ RUN_COLUMNS = ("id", "activated", "usage", "seconds")
 class ArmRow:
     setup: str
     trials: tuple[Any, ...]
+    outdated: bool = False
 
 
 @frozen

@@ -10,6 +10,7 @@ from skilleval.core.errors import HarnessError, WorkspaceError
 from skilleval.core.secrets import redact, redact_data
 from skilleval.core.text import encodable, shorten
 from skilleval.core.usage import Usage, total
+from skilleval.harnesses import silence
 from skilleval.harnesses.api import connections
 from skilleval.harnesses.api.clock import Clock
 from skilleval.harnesses.api.provider import Answer, Item, Provider, Question
@@ -46,6 +47,7 @@ class Turn:
         self._calls: list[ToolCall] = []
         self._usages: list[Usage] = []
         self._events: list[Mapping[str, object]] = []
+        self._notes: list[str] = []
 
     def run(self) -> Reply:
         try:
@@ -62,6 +64,7 @@ class Turn:
             stop_reason=stop_reason,
             seconds=self._clock.used,
             preloaded=preloaded,
+            notes=self._notes,
             unlisted=self._shelf.unlisted(),
             log=self._log(),
             state=Transcript(tuple(self._items)),
@@ -136,6 +139,7 @@ class Turn:
         except OutOfTime:
             self._usages.append(Usage(partial=True))  # The request that was given up may still be billed.
             if self._answers and not failures:
+                self._notes += silence.notes_on(self._clock.limit - used, self._clock.limit)
                 raise
             earlier = f" An earlier try failed: {failures[-1]}" if failures else ""
             message = f"The model did not answer within {self._clock.limit:g} s. Try again, or raise timeout.{earlier}"

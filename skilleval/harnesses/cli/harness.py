@@ -16,6 +16,7 @@ from skilleval.core.errors import ArgumentError, HarnessError, WorkspaceError
 from skilleval.core.secrets import redact
 from skilleval.core.skill import Skill
 from skilleval.core.text import shorten
+from skilleval.harnesses import silence
 from skilleval.harnesses.api.vendors import VENDORS, provider_named
 from skilleval.harnesses.base import ModelHarness
 from skilleval.harnesses.cli import program
@@ -147,6 +148,8 @@ class CliHarness(ModelHarness, ABC):
             error.usage, error.log = progress.usage(), log
             raise
         notes = [kept(note, secrets, KEPT_MESSAGE) for note in (*invocation.notes, *reply.notes)]
+        if reply.stop_reason == "timeout":
+            notes += silence.notes_on(progress.silence(), seconds)
         return evolve(reply, seconds=seconds, preloaded=(*invocation.preloaded, *reply.preloaded), notes=notes, log=log)
 
     def _version(self) -> str | None:

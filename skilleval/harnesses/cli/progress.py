@@ -55,12 +55,15 @@ class Progress:
         self._retrying: HarnessError | None = None
         self._ended: Ended | None = None
         self._ended_at = 0.0
+        self._heard_at = time.monotonic()
         self.began = False
         self.cut_short: StopReason | None = None
         self.failure: HarnessError | None = None
 
     def add(self, event: Event) -> None:
         self.began = True
+        if isinstance(event, Answered | Returned):
+            self._heard_at = time.monotonic()
         match event:
             case Began(session):
                 self._session = session
@@ -106,6 +109,10 @@ class Progress:
     def lingers(self) -> bool:
         """Whether the program has said its last and still does not exit."""
         return self._ended is not None and time.monotonic() - self._ended_at > _TIME_TO_EXIT
+
+    def silence(self) -> float:
+        """For how many seconds the program has been waiting for the model."""
+        return time.monotonic() - self._heard_at if len(self.finished_calls()) == len(self._calls) else 0
 
     def usage(self) -> Usage | None:
         """This turn's usage, or `None` if no model call is known of."""
