@@ -22,8 +22,8 @@ class OwnAgent:
         started, sales = time.monotonic(), workspace.path / "sales.csv"
         if not sales.exists():
             return Reply("There is no sales.csv here.", tool_calls=[], seconds=time.monotonic() - started)
-        total = sum(int(row["amount"]) for row in csv.DictReader(sales.read_text().splitlines()))
-        (workspace.path / "total.txt").write_text(f"{total}\n")
+        total = sum(int(row["amount"]) for row in csv.DictReader(sales.read_text(encoding="utf-8").splitlines()))
+        (workspace.path / "total.txt").write_text(f"{total}\n", encoding="utf-8")
         calls = [ToolCall("Read", {"file_path": "sales.csv"}), ToolCall("Write", {"file_path": "total.txt"})]
         return Reply(f"The total is {total}.", tool_calls=calls, seconds=time.monotonic() - started)
 

@@ -2,6 +2,7 @@
 
 import ast
 import importlib.metadata
+import re
 import subprocess
 import sys
 import tomllib
@@ -99,6 +100,32 @@ def test_what_starts_no_program_works_without_what_windows_lacks(make_skill, tmp
     ran = like_windows(FUNCTION_AGENT, tmp_path)
     assert ran.returncode == 0, ran.stderr
     assert "Use WSL 2" in ran.stdout
+
+
+def uses_the_locales_encoding(call):
+    keywords = {keyword.arg for keyword in call.keywords}
+    if "encoding" in keywords:
+        return False
+    name = ast.unparse(call.func)
+    if name in ("open", "os.fdopen") or re.search(r"(?i)(path|file|\))\.open$", name):
+        texts = [each.value for each in call.args if isinstance(each, ast.Constant)]
+        return not any(re.fullmatch(r"[rwxa+]*b\+?", str(text)) for text in texts)
+    # `Workspace.read_text` takes a path, and decodes by itself.
+    return (
+        name.endswith(".write_text")
+        or (name.endswith(".read_text") and not call.args)
+        or (name.startswith("subprocess.") and "text" in keywords)
+    )
+
+
+def test_no_text_is_read_or_written_in_the_locales_encoding():
+    places = [
+        f"{file.relative_to(ROOT)}:{node.lineno}"
+        for file, tree in MODULES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and uses_the_locales_encoding(node)
+    ]
+    assert places == []
 
 
 def test_every_library_that_is_imported_is_declared():

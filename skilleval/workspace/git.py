@@ -6,7 +6,7 @@ from pathlib import Path
 
 from skilleval.workspace import contents
 
-_CONFIG = "[core]\n\trepositoryformatversion = 0\n\tfilemode = true\n\tbare = false\n\tlogallrefupdates = true\n"
+_CONFIG = b"[core]\n\trepositoryformatversion = 0\n\tfilemode = true\n\tbare = false\n\tlogallrefupdates = true\n"
 
 
 def init(work: Path) -> bool:
@@ -16,8 +16,8 @@ def init(work: Path) -> bool:
         return False
     for folder in ("objects/info", "objects/pack", "refs/heads", "refs/tags", "info", "hooks"):
         (git / folder).mkdir(parents=True)
-    (git / "HEAD").write_text("ref: refs/heads/main\n")
-    (git / "config").write_text(_CONFIG)
+    (git / "HEAD").write_bytes(b"ref: refs/heads/main\n")
+    (git / "config").write_bytes(_CONFIG)
     (git / "info" / "exclude").touch()  # in both arms, though only one has a link to list in it
     return True
 
