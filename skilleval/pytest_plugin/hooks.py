@@ -1,5 +1,7 @@
 """What pytest loads in every project. It imports the rest of skilleval only once an eval or a store turns up."""
 
+from __future__ import annotations  # That project's pytest may be too old to have these types.
+
 import argparse
 from collections.abc import Iterator
 from typing import Any

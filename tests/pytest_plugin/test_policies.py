@@ -203,6 +203,11 @@ def test_c(rig): rig.run("go")
     assert not project.run("--setup-only", "-k", "test_c").ret
 
 
+def test_the_plugin_loads_in_a_pytest_without_the_types_of_version_7(pytester):
+    code = "import pytest; del pytest.Parser, pytest.Config, pytest.Metafunc; import skilleval.pytest_plugin.hooks"
+    assert pytester.runpython_c(code).ret == 0
+
+
 def test_a_project_that_has_no_evals_loads_next_to_nothing(pytester):
     pytester.makepyfile("""
 import sys, pytest
