@@ -1,6 +1,6 @@
 """Behavioural evals as pytest tests. pytest finds the plugin by itself; docs/pytest.md describes it."""
 
-import importlib
+import importlib.util
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -17,4 +17,6 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         if name not in _MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        if importlib.util.find_spec("pytest") is None:
+            raise ImportError(f'{name} needs pytest. Run `pip install "pytest>=8.3"` (the `pytest` extra).')
         return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
