@@ -72,6 +72,7 @@ def read_evals(root: Value, site: Site, locate: fixtures.Locate, finish: Callabl
                 fixtures.read_files(draft, files, site, locate)
         read_workspace(draft, (entry, root), site, locate)
         read_grader(draft, (entry, root))
+        fixtures.report_unlisted(draft, "\n".join(turns), site)
         with draft.reading(entry.first(*names.SHOULD_TRIGGER)):
             if (opens := _should_open(entry, site)) is not None and turns:
                 triggers.append(Trigger(turns[0], opens, skill=skills.get(draft.id)))

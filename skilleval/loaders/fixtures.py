@@ -37,6 +37,17 @@ def add(draft: Draft, entry: Value, place: str, content: Fixture, site: Site) ->
         entry.report("skill-as-fixture", "warning", message)
 
 
+def report_unlisted(draft: Draft, prompt: str, site: Site) -> None:
+    """A case that forgets its `files` runs in an empty workspace, and its failure looks like the skill's."""
+    if draft.files or draft.error or "skip" in draft.fields:
+        return
+    folder = os.path.join(os.path.dirname(site.file), "files")
+    named = (word.rstrip(".") for word in re.findall(r"[\w.-]+", prompt))
+    if name := next((name for name in named if "." in name and os.path.isfile(os.path.join(folder, name))), None):
+        message = f'{draft.where()}: the prompt names {name}, which the agent won\'t get. List it under "files".'
+        draft.entry.first(*names.PROMPT).report("fixture-not-listed", "warning", message)
+
+
 def _brings_the_skill(source: Path, skill: Path) -> bool:
     return skill.is_relative_to(source) or (source.parent == skill and source.name.lower() == "skill.md")
 

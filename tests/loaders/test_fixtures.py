@@ -30,6 +30,20 @@ def test_a_closing_line_lists_what_the_prompt_does_not_name(load, prompt, closin
     assert load(evals("a.csv", prompt=prompt), files={"a.csv": "1"}).cases[0].prompt == prompt + closing
 
 
+@pytest.mark.parametrize(
+    ("listed", "prompt", "rules"),
+    [
+        ((), "Sum evals/files/a.csv.", ["fixture-not-listed"]),
+        ((), "Sum `a.csv`", ["fixture-not-listed"]),
+        ((), "Write data.csv.", []),
+        (("evals/files/a.csv",), "Sum a.csv.", []),
+    ],
+)
+def test_a_fixture_that_the_prompt_names_and_the_case_forgets_is_a_warning(load, listed, prompt, rules):
+    suite = load(evals(*listed, prompt=prompt), files={"evals/files/a.csv": "1"})
+    assert [finding.rule for finding in suite.findings] == rules
+
+
 def test_a_file_may_be_written_inline(load):
     assert load(evals({"path": "a.txt", "content": ""})).cases[0].files == {"a.txt": ""}
 
