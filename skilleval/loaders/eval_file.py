@@ -1,5 +1,6 @@
 """One file, read in whichever dialect it turns out to be."""
 
+import os
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -117,6 +118,10 @@ def _report_skill(named: Value, declared: str | None, site: Site, contents: Cont
             message = f'The file names the skill "{declared}", but lies with "{name}" and tests that. Correct the name.'
             named.report("skill-name-differs", "warning", message)
         return
+    if misnamed := _misnamed_skill_file(site.file):
+        message = f"No skill for this file was found, so it runs without one. Rename {misnamed} to SKILL.md."
+        named.report("no-skill", "warning", message)
+        return
     for_a_skill = (
         declared or site.file.parent.parent.name == "evals" or (catalogue.skills and site.file.stem == "evals")
     )
@@ -128,6 +133,14 @@ def _report_skill(named: Value, declared: str | None, site: Site, contents: Cont
             cure = suggestion(shorten(declared, 100), catalogue.names)
         which = f'skill "{declared}"' if declared else "skill for this file"
         named.report("no-skill", "warning", f"No {which} was found, so it runs without one. {cure}")
+
+
+def _misnamed_skill_file(eval_file: Path) -> Path | None:
+    """Such as the SKILL.md.txt that an editor saves, beside the folder of evals."""
+    if eval_file.parent.name not in layout.EVAL_FOLDERS:
+        return None
+    beside = (eval_file.parent.parent / name for name in ("SKILL.md.txt", "SKILL.md.md", "SKILL.txt", "SKILLS.md"))
+    return next(filter(os.path.isfile, beside), None)
 
 
 def _report_unread(document: Document) -> None:

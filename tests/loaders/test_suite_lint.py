@@ -57,3 +57,11 @@ def test_a_case_does_not_run_without_the_set_up_that_it_names(case, keys):
 def test_check_says_when_a_skills_only_eval_file_is_no_suite(write):
     root = write("sums", files={"sums/evals/evals.json": {"evals": [{"id": 1, "ask": "Sum it."}]}})
     assert [(found.path.name, found.rule) for found in check(root)] == [("evals.json", "not-a-suite")]
+
+
+@pytest.mark.parametrize("name", ["SKILL.md.txt", "SKILLS.md"])
+def test_a_misnamed_skill_file_is_pointed_out(write, name):
+    evals = {"evals": [{"prompt": "Sum it.", "assertions": ["Sums"]}]}
+    [finding] = check(write(files={f"sums/{name}": "Sum.", "sums/evals/evals.json": evals}) / "sums")
+    assert finding.rule == "no-skill"
+    assert finding.message.endswith(f"{name} to SKILL.md.")
