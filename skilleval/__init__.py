@@ -1,6 +1,6 @@
 """Find out whether an Agent Skill, or any agent, works. `run_suite` is the place to start.
 
-PYTEST_DONT_REWRITE: pytest would otherwise compile the whole package anew, because it holds a plugin.
+PYTEST_DONT_REWRITE: the package holds a plugin, so pytest would otherwise warn whenever it was imported first.
 """
 
 import importlib
