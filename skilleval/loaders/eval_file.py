@@ -148,5 +148,8 @@ def _report_unread(document: Document) -> None:
     for value in document.unread():
         unread.setdefault(f'"{shorten(str(value.keys[-1]), 60)}"', value)
     if unread:
-        message = f"These keys are not read, and change nothing: {listing(unread, 30)}. Check their spelling."
+        meant = filter(None, (names.meant_by(str(value.keys[-1])) for value in list(unread.values())[:30]))
+        guesses = " and ".join(f'"{key}"' for key in dict.fromkeys(meant))
+        cure = f"Did you mean {guesses}?" if guesses else "Check their spelling."
+        message = f"These keys are not read, and change nothing: {listing(unread, 30)}. {cure}"
         min(unread.values(), key=lambda value: value.line or 0).report("unread-keys", "warning", message)

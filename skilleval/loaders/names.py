@@ -1,5 +1,6 @@
 """Other names for the same thing, shared by the dialects. The first of each is the one that messages use."""
 
+import difflib
 import re
 
 
@@ -115,3 +116,14 @@ RESULT = _keys("passed pass pass_rate trigger_rate triggered with_skill grading"
 SCORED = {"timestamp", "score"}
 RUNS = _keys("runs results")  # a record if they hold more than a number
 RUN_RECORD = _keys("eval_id eval_name")
+
+_USUAL = _keys(
+    "prompt assertions expected_output files workspace allowed_tools max_turns timeout_seconds policy tags "
+    "should_trigger query type path pattern value values ignore_case weight required negate"
+)
+
+
+def meant_by(key: str) -> str | None:
+    """The usual key that this one looks like a slip for."""
+    close = difflib.get_close_matches(key[:60], _USUAL, n=1, cutoff=0.8)
+    return close[0] if close and key not in _USUAL else None

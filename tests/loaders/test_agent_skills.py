@@ -131,6 +131,12 @@ def test_unread_keys_get_one_warning_for_the_file(load):
     assert all(f'"{key}"' in finding.message for key in ("version", "asertions", "trap"))
 
 
+@pytest.mark.parametrize(("key", "cure"), [("pth", 'Did you mean "path"?'), ("colour", "Check their spelling.")])
+def test_a_misspelt_key_is_told_the_right_one(load, key, cure):
+    [finding] = load([{**CASE, "assertions": [{"type": "contains", "value": "3", key: "sum.txt"}]}]).findings
+    assert finding.message.endswith(cure)
+
+
 def test_should_trigger_on_a_case_also_makes_a_trigger(load):
     suite = load([{**CASE, "should_trigger": False, "files": ["a.csv"]}], files={"a.csv": "1"})
     assert (len(suite.cases), suite.triggers) == (1, (Trigger("Sum it.", False),))
