@@ -17,6 +17,7 @@ from pathlib import Path
 
 from skilleval.core.errors import WorkspaceError
 from skilleval.workspace.contents import real
+from skilleval.workspace.space import SpaceWatch
 
 log = logging.getLogger("skilleval")
 
@@ -28,7 +29,7 @@ class Folder:
     """`work` is the agent's directory. `home` and `temp` are its own too; `skills` holds the read-only copies."""
 
     def __init__(self, *, keep: bool) -> None:
-        self.keep = keep
+        self.keep, self.space = keep, SpaceWatch()
         self.root = _make_root()
         self._lock = _lock(self.root)
         self.work, self.home, self.temp, self.skills = (self.root / n for n in ("work", "home", "tmp", "skills"))
@@ -40,11 +41,13 @@ class Folder:
     def release(self) -> None:
         """Remove the folder unless it is kept. Ctrl-C waits until that is done."""
         try:
+            self.space.ran_out()  # The others could no longer see it for themselves.
             self._remove()
         except KeyboardInterrupt:
             self._remove()
             raise
         finally:
+            self.space.close()
             if self._lock is not None:
                 os.close(self._lock)
                 self._lock = None

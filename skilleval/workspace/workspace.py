@@ -228,6 +228,8 @@ class Workspace:
 
     def _before_grading(self, outcome: Outcome) -> None:
         """Note the files as the agent left them, and `outcome.judge`. Only the first call for a reply reads files."""
+        if self._made and not self._closed:
+            self._made.space.require_room()
         self._witness.before_grading(self, outcome)
 
     def _testimony(self, outcome: Outcome, verdicts: Sequence[Verdict]) -> tuple[Fingerprints, Changes]:
@@ -272,15 +274,18 @@ class Workspace:
                 self.raise_if_cancelled()
                 if self._closed or threading.current_thread() in self._barred:
                     raise WorkspaceError("This workspace is closed. Run programs inside its `with` block.")
-                start = backend(self.sandbox)
+                start, space = backend(self.sandbox), self._folder().space
+                space.require_room()
                 self._passed_secrets |= secrets_in({name: os.fspath(value) for name, value in env.items()})
                 answers = self._answers if self.sandbox else None
                 started = start(launching.prepare(argv, env, cwd, self._folder(), answers, self._allow, self._borrowed))
-                process = stack.enter_context(Process(started, data, timeout, lambda: self.cancelled or should_stop()))
+                process = Process(started, data, timeout, lambda: self.cancelled or space.ran_out() or should_stop())
+                stack.enter_context(process)
                 self._running.add(process)
                 stack.callback(self._running.discard, process)
             yield process
         self.raise_if_cancelled()
+        space.require_room()
 
     @property
     def cancelled(self) -> bool:
