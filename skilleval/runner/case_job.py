@@ -1,10 +1,13 @@
 """All trials of one case on one harness."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
+from attrs import evolve
+
 from skilleval.core.errors import SetupError
-from skilleval.core.trial import Trial
+from skilleval.core.fingerprints import Fingerprints
+from skilleval.core.trial import Arm, Trial
 from skilleval.runner.trial_task import TrialTask
 from skilleval.runner.work import Task
 from skilleval.workspace.digests.stamps import with_agent
@@ -15,15 +18,28 @@ class CaseJob:
     """`tasks` are distinct objects, in the order of their results. A case that can't start has one trial.
 
     `agent` gives the harness's fingerprint. `not_rebuilt` says why trials ran that were only to be graded again.
+    Trials that got no answer take the `wanted` fingerprints, by which a store tells whether older results still hold.
     """
 
-    __slots__ = ("_held", "_regrades", "_scout", "_trials", "agent", "expected", "foregone", "not_rebuilt", "tasks")
+    __slots__ = (
+        "_held",
+        "_regrades",
+        "_scout",
+        "_trials",
+        "agent",
+        "expected",
+        "foregone",
+        "not_rebuilt",
+        "tasks",
+        "wanted",
+    )
 
     def __init__(self, tasks: Sequence[TrialTask], agent: Callable[[], str]) -> None:
         known = tasks[0].foregone()
         self.tasks, self.agent, self.foregone = tasks[:1] if known else tasks, agent, known is not None
         self.expected = 0 if known else len(tasks)
         self.not_rebuilt: tuple[str, ...] = ()
+        self.wanted: Mapping[Arm, Fingerprints] | None = None
         self._trials: dict[Task, Trial] = {tasks[0]: known} if known else {}
         self._regrades: dict[Task, TrialTask] = {}
         self._scout: TrialTask | None = None
@@ -59,7 +75,7 @@ class CaseJob:
                 self.expected += 1
                 return [original]
             task = original
-        self._trials[task] = with_agent(result, self.agent()) if result.fingerprints else result
+        self._trials[task] = with_agent(result, self.agent()) if result.fingerprints else self._stamped(result)
         if task is not self._scout:
             return ()
         if error.startswith(SetupError.kind):
@@ -76,7 +92,10 @@ class CaseJob:
         return list(self._trials.values())
 
     def trials(self) -> list[Trial]:
-        return [self._trials.get(task) or self._interrupted(task) for task in self.tasks]
+        return [self._trials.get(task) or self._stamped(self._interrupted(task)) for task in self.tasks]
+
+    def _stamped(self, trial: Trial) -> Trial:
+        return evolve(trial, fingerprints=self.wanted[trial.arm]) if self.wanted and not trial.fingerprints else trial
 
     def _interrupted(self, task: Task) -> Trial:
         stand_in = next((instead for instead, original in self._regrades.items() if original is task), task)

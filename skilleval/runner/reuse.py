@@ -50,6 +50,7 @@ class Reuse:
 
     def _apply(self, job: CaseJob, known: Known, wanted: dict[Arm, Fingerprints], only: Collection[str]) -> None:
         first, reuse = job.tasks[0], CaseReuse(job, known, wanted, only)
+        job.wanted = wanted
         self.steps += reuse.apply()
         if reuse.stale:
             self._stale.add((first.suite, first.model, first.case.id))

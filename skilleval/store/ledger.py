@@ -110,13 +110,14 @@ def _holding(old: Sequence[Trial], new: Sequence[Trial]) -> list[Trial]:
     old = [trial for trial in old if trial.id not in regraded]
     if answered := {trial.fingerprints for trial in new if trial.replies} - {None}:
         return [trial for trial in old if trial.fingerprints in answered]
-    # Of an agent that never answered, only a runner knows the harness.
-    wanted = {(parts.authored, parts.agent) for trial in new if (parts := trial.fingerprints)}
-    return [
-        trial
-        for trial in old
-        if (has := trial.fingerprints) and not wanted.isdisjoint({(has.authored, has.agent), (has.authored, "")})
-    ]
+    wanted = {trial.fingerprints for trial in new if trial.fingerprints}
+    return [trial for trial in old if (has := trial.fingerprints) and any(_agrees(has, each) for each in wanted)]
+
+
+def _agrees(has: Fingerprints, wanted: Fingerprints) -> bool:
+    """Of a trial that got no answer, only a runner knows the harness and the judge."""
+    same_judge = not wanted.judge or has.graded_as(wanted)
+    return has.authored == wanted.authored and wanted.agent in ("", has.agent) and same_judge
 
 
 def _is_setback(holding: Sequence[Trial], new: Sequence[Trial]) -> bool:
