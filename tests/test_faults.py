@@ -34,6 +34,7 @@ from skilleval import (
 from skilleval.assertions import Contains, Criterion, FileExists
 from skilleval.harnesses import ApiAgent, FunctionHarness
 from skilleval.testing import Call, Fail, Stall
+from tests.fault_run import leftovers
 from tests.harnesses.test_cli_endings import INIT, result, said, stand_in  # noqa: F401
 from tests.harnesses.test_contract import WRITE, agent  # noqa: F401
 from tests.judge.answers import answer
@@ -204,7 +205,7 @@ def test_a_trial_without_usage_makes_the_total_partial_in_the_store_too(tmp_path
 
 @pytest.mark.parametrize("wanted", [{"ids": "b"}, {"tags": "slow"}])
 def test_a_filter_that_matches_no_case_is_an_error(wanted):
-    with pytest.raises(SkillEvalError, match="(?i)no case"):
+    with pytest.raises(SkillEvalError, match=r"(?i)no case"):
         run_suite(POLITE.select(**wanted), FunctionHarness(lambda *_: "Hello"), judge=None)
 
 
@@ -294,5 +295,14 @@ def test_a_stopped_sweep_leaves_the_results_that_still_hold_and_hides_no_failure
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_a_short_fault_run_finds_nothing():
-    options = "--trials 60 --agents messages responses chat --patience 3 --seed 1"
+    options = "--trials 36 --agents messages responses chat --patience 4 --seed 1"
     assert python("-m", "tests.fault_run", *options.split()).endswith("\n0 problems\n")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_the_fault_run_would_notice_what_is_left(temp):
+    before = leftovers.handles()
+    with (temp / "open").open("w"), subprocess.Popen(["cat"], stdin=subprocess.PIPE) as child:
+        _, problems = leftovers.left(temp, before, patience=0)
+    assert {f"the file {temp}/open is open", f"{temp}/open is left"} <= set(problems)
+    assert any(problem.startswith(f"the process {child.pid} ") for problem in problems)

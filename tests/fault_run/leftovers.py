@@ -37,10 +37,10 @@ def memory(field):
     return int(Path("/proc/self/status").read_text().partition(f"{field}:")[2].split()[0]) // 1024
 
 
-def left(temp, before):
+def left(temp, before, patience=5):
     """What stays within the bounds, in words, and what should not be there. `before` is from `handles()`."""
     gc.collect()
-    deadline = time.monotonic() + 5  # The scripted model's own threads end a moment after it.
+    deadline = time.monotonic() + patience  # The scripted model's own threads end a moment after it.
     while (threads := _other_threads()) and time.monotonic() < deadline:
         time.sleep(0.05)
     new = list((handles() - before).elements())
