@@ -295,7 +295,7 @@ def test_a_stopped_sweep_leaves_the_results_that_still_hold_and_hides_no_failure
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_a_short_fault_run_finds_nothing():
-    options = "--trials 36 --agents messages responses chat --patience 4 --seed 1"
+    options = "--trials 36 --agents messages responses chat --patience 3 --seed 1"
     assert python("-m", "tests.fault_run", *options.split()).endswith("\n0 problems\n")
 
 

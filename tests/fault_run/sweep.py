@@ -50,8 +50,9 @@ class Sweep:
             results = run_suite(suite, agent, judge=judge, store=store, concurrency=concurrency, progress=False)
         counts = Counter(trial.status.value for trial in trials_in(results).values())
         problems = [*self._wrong(results, "the results")]
-        if counts["error"] and gate(results, min_pass_rate=1).passed:
-            problems.append("the gate passes")
+        undecided = any(fate.status == "error" for (_, arm), fate in self.trials.items() if arm == "skill")
+        if undecided and gate(results, min_pass_rate=0).exit_code != 2:
+            problems.append("the gate gives an answer despite cases in error")
         ids = {key: trial.id for key, trial in trials_in(results).items()}
         del results
         for name, read in (("the store", store.load), ("the history", lambda: store.history()[-1].results)):
