@@ -158,12 +158,13 @@ def test_japanese_gets_from_the_files_to_the_store_and_the_reports_under_any_loc
         "import sys; from skilleval import ResultStore, reports, run_suite; from skilleval.harnesses import ApiAgent\n"
         "skill, url, folder = sys.argv[1:]; store = ResultStore(folder + '/store')\n"
         "print(run_suite(skill, ApiAgent('claude-x', base_url=url, api_key=''), baseline=False, store=store))\n"
-        "reports.write_evaluation(store.load(), folder)"
+        "reports.write_evaluation(store.load(), folder); reports.write_run_folder(store.load(), folder)"
     )
     python("-c", program, skill, serve(script).url, tmp_path, LC_ALL="C", PYTHONUTF8="0", PYTHONCOERCECLOCALE="0")
     [case] = ResultStore(tmp_path / "store").load(skill).cases
     assert (case.id, case.status, case.stale, case.trials[0].replies[0].text) == ("挨拶", "pass", False, "今日は")
     assert "挨拶" in (tmp_path / "EVALUATION.md").read_text(encoding="utf-8")
+    assert [file.name for file in tmp_path.glob("*/PASS*")] == ["PASS_挨拶.md"]
 
 
 @pytest.mark.parametrize("then", ["kill -9 $$", "sleep 600"])

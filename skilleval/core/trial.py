@@ -17,6 +17,7 @@ from skilleval.core.fingerprints import Fingerprints
 from skilleval.core.outcome import Outcome
 from skilleval.core.scoring import trial_status, weighted_score
 from skilleval.core.secrets import holds_any, redact
+from skilleval.core.silence import excuse
 from skilleval.core.usage import Usage, total
 from skilleval.core.verdict import Status, Verdict, as_status
 
@@ -75,6 +76,9 @@ class Trial:
         kept = tuple([redact_verdict(verdict, secrets) for verdict in verdicts] if secrets else verdicts)
         status = trial_status(kept, outcome.case.threshold)
         replies = tuple([for_keeping(reply, secrets) for reply in outcome.replies])
+        error = _first_error(kept) if status is Status.ERROR else None
+        if status is Status.FAIL and (error := excuse(replies)):
+            status = Status.ERROR
         fingerprints, changes = outcome.workspace._testimony(outcome, kept)
         if secrets and any(map(_lost_a_secret, outcome.replies, replies)):
             changes = evolve(changes, obstacle="the agent repeated a secret, which is not kept")
@@ -88,7 +92,7 @@ class Trial:
             replies=replies,
             skills=tuple([skill.name for skill in skills]),
             activated=activated(outcome.replies, skills),
-            error=_first_error(kept) if status is Status.ERROR else None,
+            error=error,
             usage=total([reply.usage for reply in replies]),
             changes=changes,
             fingerprints=fingerprints,

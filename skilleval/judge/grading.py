@@ -79,4 +79,4 @@ def as_judge(judge: JudgeLike) -> Judging | None:
         return _PINNED if judge == "auto" else Judge(judge)
     if judge is None or (hasattr(judge, "grade") and not isinstance(judge, type)):
         return cast("Judging | None", judge)
-    return Judge(judge)  # It refuses anything else, and names the cure.
+    return Judge(cast("Harness", judge))  # It refuses anything else, and names the cure.

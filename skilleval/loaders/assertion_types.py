@@ -65,7 +65,12 @@ def _ignores_case(entry: Value) -> bool:
 def _path(entry: Value) -> str | None:
     # `target` may as well name the reply, or a part of it.
     is_file = isinstance(entry.data, dict) and _FILE_NAME.fullmatch(str(entry.data.get("target")))
-    return _one_file(path) if (path := entry.first(*names.PATH, *(["target"] if is_file else []))) else None
+    if path := entry.first(*names.PATH, *(["target"] if is_file else [])):
+        return _one_file(path)
+    for key in entry.data if isinstance(entry.data, dict) else ():
+        if len(str(key)) <= len("paths") and names.meant_by(str(key)) == "path":
+            raise entry.error(f'"{key}" is not read, so the check would search the reply. Did you mean "path"?')
+    return None
 
 
 def _one_file(path: Value) -> str:
@@ -102,7 +107,10 @@ def _tool_call(tool: Value, entry: Value, options: Options) -> Assertion:
     pattern = tool.text()
     Regex(pattern)  # The brackets below could make a broken pattern look sound.
     whole = exact[1] if (exact := re.fullmatch(r"\^([\w-]+)\$", pattern)) else f".*(?:{pattern}).*"
-    return ToolCalled(whole, arguments=entry["pattern"].optional_text(), **options)
+    arguments = entry["pattern"].optional_text()
+    detail = "" if arguments is None else f" with arguments that match /{arguments}/"
+    name = options.get("name") or (None if exact else f"a tool matching /{pattern}/ is called{detail}")
+    return ToolCalled(whole, arguments=arguments, **{**options, "name": name})
 
 
 def _arguments(entry: Value) -> str | None:

@@ -18,7 +18,6 @@ from skilleval.core.usage import Usage, total
 from skilleval.core.verdict import Status, Verdict
 from skilleval.harnesses.protocol import Harness
 from skilleval.harnesses.retries import with_retries
-from skilleval.harnesses.silence import excused
 from skilleval.judge.grading import grade, needs_judge
 from skilleval.runner.asking import ask, log_of, starts_programs
 from skilleval.runner.conditions import Conditions
@@ -123,7 +122,7 @@ class _Attempt:
                     self.verdicts += (evolve(v, turn=number) for v in grade(turn.assertions, own, judge=task.judge))
             outcome = Outcome(case, self.replies, workspace, judge=task.judge)
             self.verdicts += grade(case.assertions, outcome, judge=task.judge)
-            trial = excused(Trial.from_outcome(outcome, self.verdicts, model=task.model, arm=task.arm))
+            trial = Trial.from_outcome(outcome, self.verdicts, model=task.model, arm=task.arm)
             return evolve(trial, workspace=self._kept()) if workspace.keep else trial
 
     def _ask(self, workspace: Workspace) -> None:

@@ -11,7 +11,6 @@ from skilleval.core.outcome import Outcome
 from skilleval.core.protocols import Judging
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Verdict
-from skilleval.harnesses.silence import excused
 from skilleval.judge.grading import grade
 from skilleval.workspace.rebuild import RebuildError, rebuild
 from skilleval.workspace.workspace import Workspace
@@ -68,7 +67,7 @@ def regrade(trial: Trial, case: Case, fresh: Fresh, judge: Judging | None) -> Tr
                 verdicts += _of_last_turn(outcome, judge)
     with rebuilt(trial, case, fresh) as outcome:
         verdicts += (*_of_last_turn(outcome, judge), *grade(case.assertions, outcome, judge=judge))
-        graded = excused(Trial.from_outcome(outcome, verdicts, model=trial.model, arm=trial.arm))
+        graded = Trial.from_outcome(outcome, verdicts, model=trial.model, arm=trial.arm)
     agent = trial.fingerprints.agent if trial.fingerprints else ""
     return evolve(
         trial,

@@ -35,4 +35,4 @@ def _run(hook: Hook, workspace: WorkspaceView) -> None:
     if ran.timed_out or ran.returncode:
         how = f"took more than {hook.timeout:g} s" if ran.timed_out else f"exited with {ran.returncode}"
         said = redact(clean(ran.stderr.strip() or ran.stdout), workspace.secrets)
-        raise SetupError(f"{title} {how}, and said {excerpt(said, 1000)}.")
+        raise SetupError(f"{title} {how}, and said {excerpt(said, 1000)}")

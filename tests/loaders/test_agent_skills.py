@@ -131,10 +131,15 @@ def test_unread_keys_get_one_warning_for_the_file(load):
     assert all(f'"{key}"' in finding.message for key in ("version", "asertions", "trap"))
 
 
-@pytest.mark.parametrize(("key", "cure"), [("pth", 'Did you mean "path"?'), ("colour", "Check their spelling.")])
+@pytest.mark.parametrize(("key", "cure"), [("wieght", 'Did you mean "weight"?'), ("colour", "Check their spelling.")])
 def test_a_misspelt_key_is_told_the_right_one(load, key, cure):
     [finding] = load([{**CASE, "assertions": [{"type": "contains", "value": "3", key: "sum.txt"}]}]).findings
     assert finding.message.endswith(cure)
+
+
+def test_a_check_with_a_misspelt_path_does_not_search_the_reply_instead(load):
+    [case] = load([{**CASE, "assertions": [{"type": "not_contains", "value": "3", "pth": "sum.txt"}]}]).cases
+    assert 'Did you mean "path"?' in case.error
 
 
 def test_should_trigger_on_a_case_also_makes_a_trigger(load):

@@ -63,7 +63,7 @@ class Exchange:
             meant = 402
         elif status == 400 and _WRONG_KEY.search(body):
             meant = 401
-        message = f"The API answered {status}: {excerpt(_message_in(body), 1000)}. {self.cures.get(meant, '')}"
+        message = f"The API answered {status}: {excerpt(_message_in(body), 1000)} {self.cures.get(meant, '')}"
         return http_error(meant, message.rstrip(), retry_after=_retry_after(headers, body))
 
 

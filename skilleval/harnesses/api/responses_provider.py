@@ -44,7 +44,7 @@ class ResponsesProvider(OpenAiProvider):
         usage = self._usage(response.get("usage"), "input_tokens", "output_tokens")
         if response.get("status") not in ("completed", "incomplete", None):
             error = response["error"]
-            message = f"The response failed: {excerpt(str(error['message']), 1000)}."
+            message = f"The response failed: {excerpt(str(error['message']), 1000)}"
             spent = usage if usage.tokens else None
             raise http_error(_FAILURES.get(error.get("code"), 400), message, usage=spent)
         items = list(response["output"])

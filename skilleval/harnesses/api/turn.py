@@ -5,12 +5,12 @@ from collections.abc import Mapping
 
 from attrs import evolve, frozen
 
+from skilleval.core import silence
 from skilleval.core.conversation import Reply, Request, StopReason, ToolCall
 from skilleval.core.errors import HarnessError, WorkspaceError
 from skilleval.core.secrets import redact, redact_data
 from skilleval.core.text import encodable, shorten
 from skilleval.core.usage import Usage, total
-from skilleval.harnesses import silence
 from skilleval.harnesses.api import connections
 from skilleval.harnesses.api.clock import Clock
 from skilleval.harnesses.api.provider import Answer, Item, Provider, Question

@@ -4,7 +4,7 @@ import re
 
 from skilleval.core.errors import ArgumentError
 
-_BARE_IDS = {"anthropic": r"claude", "openai": r"gpt-|chatgpt-|codex-|o\d", "google": r"gemini-"}
+_BARE_IDS = {"anthropic": r"claude-", "openai": r"gpt-|chatgpt-|codex-|o\d", "google": r"gemini-"}
 _ALIASES = {"gemini": "google"}
 
 VENDORS = tuple(_BARE_IDS)

@@ -11,12 +11,12 @@ from typing import ClassVar
 
 from attrs import evolve, field, frozen
 
+from skilleval.core import silence
 from skilleval.core.conversation import Reply, Request
 from skilleval.core.errors import ArgumentError, HarnessError, WorkspaceError
 from skilleval.core.secrets import redact
 from skilleval.core.skill import Skill
 from skilleval.core.text import shorten
-from skilleval.harnesses import silence
 from skilleval.harnesses.api.vendors import VENDORS, provider_named
 from skilleval.harnesses.base import ModelHarness
 from skilleval.harnesses.cli import program
