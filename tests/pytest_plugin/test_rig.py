@@ -92,7 +92,7 @@ def test_c(rig): rig.run("go")
 
 def test_a_failure_shows_the_reply_and_the_tool_calls(project):
     project.write('def test_it(rig): assert rig.run("tidy").text.startswith("good")')
-    result = project.run("--skilleval-attempts=3", tidy="pff")
+    result = project.run("--skilleval-attempts=3", "-rN", tidy="pff")  # In CI the summary repeats the whole message.
     result.stdout.fnmatch_lines(["*attempt 2 of 3: fail*", "Prompt: tidy", "Tool call: Bash*ls -la*", "Reply: bad"])
     assert result.stdout.str().count("where False = ") == 1
     assert not (project.path / "evals").exists()
