@@ -7,9 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from skilleval.checks.quoting import quoted
-from skilleval.checks.skills import unreadable
 from skilleval.core.errors import LoadError
-from skilleval.core.finding import Finding
+from skilleval.core.finding import Finding, unreadable
 from skilleval.reading.decoding import read_text
 from skilleval.reading.document import Document, Value, parse_document
 from skilleval.reading.tree import Bare

@@ -9,7 +9,7 @@ from attrs import evolve
 from skilleval.checks.body import check_body
 from skilleval.checks.front_matter import check_front_matter
 from skilleval.core.errors import LoadError
-from skilleval.core.finding import Finding
+from skilleval.core.finding import Finding, unreadable
 from skilleval.reading.decoding import read_text
 from skilleval.reading.skill_file import SkillFile, read_skill_file, skill_file
 
@@ -21,10 +21,6 @@ SPECIFICATION_RULES = frozenset(
     )
 )
 """The warnings about a SKILL.md that `strict` makes errors."""
-
-
-def unreadable(error: LoadError) -> Finding:
-    return Finding(error.path, error.line, "unreadable-file", "error", error.message)
 
 
 def check_skills(folders: Iterable[Path], *, strict: bool) -> tuple[list[SkillFile], list[Finding]]:

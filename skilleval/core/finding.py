@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from attrs import frozen
 
-from skilleval.core.errors import located
+from skilleval.core.errors import LoadError, located
 from skilleval.core.text import printable
 from skilleval.core.verdict import Status
 
@@ -46,3 +46,7 @@ def faults(findings: Iterable[Finding]) -> list[tuple[Status, Finding]]:
     """The errors among `findings`, each with what it counts as."""
     errors = (finding for finding in findings if finding.severity == "error")
     return [(Status.ERROR if finding.rule == PARTIAL_RESULTS else Status.FAIL, finding) for finding in errors]
+
+
+def unreadable(error: LoadError) -> Finding:
+    return Finding(error.path, error.line, "unreadable-file", "error", error.message)

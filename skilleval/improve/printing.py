@@ -1,13 +1,12 @@
 """How the records of this package look in a terminal and in a notebook."""
 
 import html
-import sys
 
 from skilleval.core.text import printable
 from skilleval.core.usage import Usage
 from skilleval.reports import notebook
 from skilleval.reports.blocks import Block, Item, Section, Statement
-from skilleval.reports.terminal import Terminal
+from skilleval.reports.terminal import for_stdout
 from skilleval.reports.wording import dollars
 
 _TINTS = {"+": "#2da44e33", "-": "#e5484d33"}
@@ -26,7 +25,7 @@ class Printed:
 
     def __str__(self) -> str:
         diff = points("Diff", *(Item(line.expandtabs(4), whole=True) for line in self._diff()))
-        return Terminal(getattr(sys.stdout, "encoding", None) or "utf-8").render([*self._blocks(), *diff])
+        return for_stdout([*self._blocks(), *diff])
 
     def _repr_html_(self) -> str:
         lines = "".join(

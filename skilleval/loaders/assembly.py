@@ -8,8 +8,7 @@ from typing import Any
 from attrs import evolve
 
 from skilleval.core.case import Case
-from skilleval.core.errors import LoadError
-from skilleval.core.finding import Finding
+from skilleval.core.finding import Finding, unreadable
 from skilleval.core.suite import Suite, Trigger
 from skilleval.loaders.catalogue import Catalogue
 from skilleval.loaders.eval_file import EvalFile
@@ -102,7 +101,7 @@ def _findings(files: Sequence[EvalFile], catalogue: Catalogue) -> Iterator[Findi
     if folder := files[0].skill:
         yield from catalogue.findings[folder]
         if folder in catalogue.errors:
-            yield _unreadable(catalogue.errors[folder])
+            yield unreadable(catalogue.errors[folder])
     for file in files:
         yield from file_findings(file)
 
@@ -112,11 +111,7 @@ def file_findings(file: EvalFile) -> Iterator[Finding]:
     if file.error and file.foreign:
         yield Finding(file.path, None, "not-a-suite", "warning", file.error.message)
     elif file.error:
-        yield _unreadable(file.error)
-
-
-def _unreadable(error: LoadError) -> Finding:
-    return Finding(error.path, error.line, "unreadable-file", "error", error.message)
+        yield unreadable(file.error)
 
 
 def _cases(files: Sequence[EvalFile]) -> Iterator[Case]:

@@ -1,6 +1,7 @@
 """Blocks as plain text of 100 columns, with an ASCII frame and no colour."""
 
 import re
+import sys
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -13,6 +14,11 @@ _COLUMNS = 100
 _GAP = "   "
 _LABEL = 7
 _NARROWEST_NAME = 16
+
+
+def for_stdout(blocks: Iterable[Block]) -> str:
+    """The blocks as text that standard output can encode."""
+    return Terminal(getattr(sys.stdout, "encoding", None) or "utf-8").render(blocks)
 
 
 @frozen

@@ -1,7 +1,6 @@
 """What can run on this machine, and why the rest can't."""
 
 import os
-import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Literal
@@ -15,7 +14,7 @@ from skilleval.harnesses.choice import PROGRAMS, as_harness, for_judging
 from skilleval.judge.judge import PINNED_MODEL
 from skilleval.reports import notebook
 from skilleval.reports.blocks import Block, Heading, Statement
-from skilleval.reports.terminal import Terminal
+from skilleval.reports.terminal import for_stdout
 from skilleval.workspace.sandbox import backend, backend_name
 
 Topic = Literal["program", "key", "model", "judge", "sandbox"]
@@ -45,7 +44,7 @@ class Diagnosis:
     capabilities: tuple[Capability, ...]
 
     def __repr__(self) -> str:
-        return Terminal(getattr(sys.stdout, "encoding", None) or "utf-8").render(self._blocks())
+        return for_stdout(self._blocks())
 
     def _repr_html_(self) -> str:
         return notebook.render(self._blocks())

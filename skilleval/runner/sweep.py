@@ -12,7 +12,7 @@ from attrs import evolve, frozen
 
 from skilleval.core.errors import ArgumentError, Cancelled
 from skilleval.core.fields import require_count
-from skilleval.core.finding import Finding
+from skilleval.core.finding import PARTIAL_RESULTS, Finding
 from skilleval.core.results import Results
 from skilleval.core.text import counted
 from skilleval.harnesses.choice import _candidates, as_harness
@@ -126,4 +126,4 @@ def _partial(ending: Ending, unfinished: int) -> Finding:
     message = (
         f"These results are partial: the sweep left {counted(unfinished, 'run')} undone because {_CAUSES[ending]}."
     )
-    return Finding(None, None, "partial-results", "error", message)
+    return Finding(None, None, PARTIAL_RESULTS, "error", message)

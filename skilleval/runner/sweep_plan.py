@@ -1,6 +1,5 @@
 """What `plan_suite` returns."""
 
-import sys
 from collections.abc import Sequence
 
 from attrs import frozen
@@ -8,7 +7,7 @@ from attrs import frozen
 from skilleval.core.text import counted, listing
 from skilleval.reports import notebook
 from skilleval.reports.blocks import Block, Grid, Heading, Item, Section, Statement
-from skilleval.reports.terminal import Terminal
+from skilleval.reports.terminal import for_stdout
 from skilleval.reports.wording import dollars
 from skilleval.runner.steps import Action, PlanStep, summed
 
@@ -46,7 +45,7 @@ class SweepPlan:
         return f"<SweepPlan: {self._totals()}; cost {_about(self.cost)}>"
 
     def __str__(self) -> str:
-        return Terminal(getattr(sys.stdout, "encoding", None) or "utf-8").render(self._blocks())
+        return for_stdout(self._blocks())
 
     def _repr_html_(self) -> str:
         return notebook.render(self._blocks())
