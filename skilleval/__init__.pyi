@@ -1,0 +1,82 @@
+from .checks.check import check
+from .core.case import Case, Turn
+from .core.case_result import CaseResult
+from .core.conversation import Message, Reply, Request, ToolCall
+from .core.entities import Entities, Entity, Relation
+from .core.errors import HarnessError, LoadError, SkillEvalError
+from .core.finding import Finding
+from .core.gate import Decision, gate
+from .core.lift import Lift
+from .core.outcome import Outcome
+from .core.protocols import Assertion
+from .core.results import Results
+from .core.setup import Hook, Repository
+from .core.skill import Skill
+from .core.suite import Suite, Trigger
+from .core.trial import Trial
+from .core.trigger_result import TriggerResult
+from .core.usage import Usage
+from .core.verdict import Status, Verdict
+from .harnesses.protocol import Harness
+from .judge.grading import grade
+from .judge.judge import Judge
+from .loaders.load import load_suite, load_suites
+from .reading.skill_file import load_skill
+from .runner.doctor import doctor
+from .runner.events import Event
+from .runner.plan_suite import plan_suite
+from .runner.run_async import run_suite_async
+from .runner.run_suite import run_suite
+from .runner.run_trial import run_trial
+from .runner.run_trigger import run_trigger
+from .store.store import ResultStore
+from .workspace.workspace import Workspace
+
+__all__ = [
+    "Assertion",
+    "Case",
+    "CaseResult",
+    "Decision",
+    "Entities",
+    "Entity",
+    "Event",
+    "Finding",
+    "Harness",
+    "HarnessError",
+    "Hook",
+    "Judge",
+    "Lift",
+    "LoadError",
+    "Message",
+    "Outcome",
+    "Relation",
+    "Reply",
+    "Repository",
+    "Request",
+    "ResultStore",
+    "Results",
+    "Skill",
+    "SkillEvalError",
+    "Status",
+    "Suite",
+    "ToolCall",
+    "Trial",
+    "Trigger",
+    "TriggerResult",
+    "Turn",
+    "Usage",
+    "Verdict",
+    "Workspace",
+    "check",
+    "doctor",
+    "gate",
+    "grade",
+    "load_skill",
+    "load_suite",
+    "load_suites",
+    "plan_suite",
+    "run_suite",
+    "run_suite_async",
+    "run_trial",
+    "run_trigger",
+]
