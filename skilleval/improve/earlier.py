@@ -15,8 +15,10 @@ from skilleval.core.suite import Suite
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status
 from skilleval.harnesses.protocol import Harness
-from skilleval.store.fingerprinting import Fingerprinter, of_harness, of_judge
+from skilleval.store.fingerprinting import Fingerprinter
 from skilleval.store.store import ResultStore
+from skilleval.workspace.digests.parts import of_judge
+from skilleval.workspace.digests.stamps import of_harness
 
 ResultsLike: TypeAlias = Results | Run | Sequence[Run] | ResultStore | None
 

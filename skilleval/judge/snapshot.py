@@ -6,8 +6,9 @@ from pathlib import Path
 
 from skilleval.core.errors import WorkspaceError
 from skilleval.core.protocols import WorkspaceView
-from skilleval.workspace import Workspace, contents
+from skilleval.workspace import contents
 from skilleval.workspace.visibility import AGENT_FOLDERS, MEMORY_FILES
+from skilleval.workspace.workspace import Workspace
 
 MOST_FILES = 2_000
 LARGEST_FILE = 5 * 1024 * 1024

@@ -17,7 +17,7 @@ from skilleval.harnesses.protocol import Harness
 from skilleval.pytest_plugin.conversation import Conversation
 from skilleval.pytest_plugin.evals import Eval
 from skilleval.runner.asking import log_of
-from skilleval.store.fingerprinting import of_harness, with_agent
+from skilleval.workspace.digests.stamps import of_harness, with_agent
 from skilleval.workspace.digests.values import digest
 
 NO_MODEL = "unknown"

@@ -19,10 +19,12 @@ from skilleval.runner.plan import Plan
 from skilleval.runner.reuse_cases import CaseReuse
 from skilleval.runner.reuse_queries import QueryReuse
 from skilleval.runner.steps import PlanStep
-from skilleval.store.fingerprinting import Fingerprinter, of_harness, of_judge
+from skilleval.store.fingerprinting import Fingerprinter
 from skilleval.store.known import NOT_REBUILT, Known, look_up_all
 from skilleval.store.ledger import Query
 from skilleval.store.store import ResultStore
+from skilleval.workspace.digests.parts import of_judge
+from skilleval.workspace.digests.stamps import of_harness
 
 
 class Reuse:

@@ -12,8 +12,9 @@ from skilleval.core.secrets import redact, secrets_in
 from skilleval.core.suite import Suite
 from skilleval.core.trial import Trial, redact_verdict
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
-from skilleval.store.fingerprinting import Fingerprinter, of_query, on_offer
+from skilleval.store.fingerprinting import Fingerprinter
 from skilleval.workspace.digests.parts import of_replies
+from skilleval.workspace.digests.stamps import of_query, on_offer
 
 
 class Completer:

@@ -11,10 +11,7 @@ from skilleval.workspace import visibility
 from skilleval.workspace.digests import parts
 from skilleval.workspace.digests.failures import or_unique
 from skilleval.workspace.digests.files import short
-from skilleval.workspace.digests.stamps import of_harness, of_query, on_offer, with_agent
 from skilleval.workspace.skill_copy import digest_of_copy
-
-__all__ = ["Fingerprinter", "of_harness", "of_judge", "of_query", "of_rubric", "on_offer", "with_agent"]
 
 
 class Fingerprinter:
@@ -44,11 +41,6 @@ class Fingerprinter:
         if hidden not in self._answers:
             self._answers[hidden] = visibility.answers_around(hidden)
         return self._answers[hidden]
-
-
-def of_judge(judge: object) -> str:
-    """For what `as_judge` returned, which may be `None`."""
-    return parts.of_judge(judge)
 
 
 def of_rubric(suite: Suite) -> str:

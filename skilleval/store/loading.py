@@ -13,10 +13,11 @@ from skilleval.core.trial import Trial
 from skilleval.core.trigger_result import TriggerResult
 from skilleval.store import committed, database
 from skilleval.store.deletions import queries_of
-from skilleval.store.fingerprinting import Fingerprinter, of_query, of_rubric, on_offer
+from skilleval.store.fingerprinting import Fingerprinter, of_rubric
 from skilleval.store.ledger import CaseEntry, Ledger
 from skilleval.store.places import Places
 from skilleval.store.records import Reader, Slot
+from skilleval.workspace.digests.stamps import of_query, on_offer
 
 
 def load(places: Places, suites: Sequence[Suite] | None) -> Results:

@@ -165,8 +165,14 @@ def every_harness(root):
     program = write(root, {"program": "#!/bin/sh\necho 9.8.7\n"}) / "program"
     program.chmod(0o755)
     options = {
-        **{"system": "Be kind.", "tools": [lookup], "base_url": "http://127.0.0.1:1", "api_key": "dummy"},
-        **{"env": {"A": "1"}, "allowed_tools": ["Read"], "max_turns": 3, "timeout": 5},
+        "system": "Be kind.",
+        "tools": [lookup],
+        "base_url": "http://127.0.0.1:1",
+        "api_key": "dummy",
+        "env": {"A": "1"},
+        "allowed_tools": ["Read"],
+        "max_turns": 3,
+        "timeout": 5,
     }
     return {
         "ApiAgent": ApiAgent("anthropic/claude-sonnet-4-6", settings={"temperature": 0}, **options),

@@ -8,12 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from skilleval import Workspace
 from skilleval.core.activation import activated
 from skilleval.core.conversation import Message, Request
 from skilleval.core.errors import ArgumentError
 from skilleval.harnesses import ApiAgent, FunctionHarness
 from skilleval.testing import Call, Say
-from skilleval.workspace import Workspace
 
 WRITE = Call("Write", {"file_path": "a.txt", "content": "A"})
 OPEN = Call("Skill", {"skill": "greeter"})

@@ -5,11 +5,11 @@ import threading
 
 import pytest
 
+from skilleval import Workspace
 from skilleval.core.conversation import Request
 from skilleval.core.errors import Cancelled, HarnessError
 from skilleval.harnesses import ApiAgent
 from skilleval.testing import Call, Drop, Fail, Garble, Say, Stall
-from skilleval.workspace import Workspace
 
 LOOK = Call("Glob", {"pattern": "*"})
 KEY = "made-up-key-for-tests"

@@ -4,10 +4,10 @@ import os
 
 import pytest
 
+from skilleval import Workspace
 from skilleval.core.conversation import Request
 from skilleval.harnesses import ApiAgent
 from skilleval.testing import Call
-from skilleval.workspace import Workspace
 
 SKILL = ".claude/skills/greeter"
 

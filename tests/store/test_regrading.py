@@ -8,9 +8,10 @@ from attrs import evolve
 from skilleval import Case, Results, Suite, Turn, Verdict, Workspace
 from skilleval.assertions import Command, Composite, Contains, Criterion, FileAbsent, FileExists, Regex
 from skilleval.core.setup import Hook
-from skilleval.store.fingerprinting import Fingerprinter, of_judge
+from skilleval.store.fingerprinting import Fingerprinter
 from skilleval.store.known import look_up
 from skilleval.store.regrading import rebuilt, regrade
+from skilleval.workspace.digests.parts import of_judge
 from skilleval.workspace.rebuild import RebuildError
 from tests.store.wiring import MODEL, edit, run, sweep
 
