@@ -1,17 +1,15 @@
 from .checks.check import check
-from .core.case import Case, Turn
+from .core.case import Assertion, Case, Outcome, Turn
 from .core.case_result import CaseResult
 from .core.conversation import Message, Reply, Request, ToolCall
 from .core.entities import Entities, Entity, Relation
 from .core.errors import HarnessError, LoadError, SkillEvalError
 from .core.finding import Finding
 from .core.gate import Decision, gate
-from .core.lift import Lift
-from .core.outcome import Outcome
-from .core.protocols import Assertion
 from .core.results import Results
 from .core.setup import Hook, Repository
 from .core.skill import Skill
+from .core.statistics import Lift
 from .core.suite import Suite, Trigger
 from .core.trial import Trial
 from .core.trigger_result import TriggerResult

@@ -7,9 +7,9 @@ from attrs.validators import optional
 
 from skilleval.assertions.base import BaseAssertion
 from skilleval.assertions.tool_calls import calls_shown
-from skilleval.core import fields
+from skilleval.core import validators
 from skilleval.core.activation import activated
-from skilleval.core.outcome import Outcome
+from skilleval.core.case import Outcome
 from skilleval.core.skill import Skill
 from skilleval.core.verdict import Status, Verdict
 
@@ -21,7 +21,7 @@ class SkillOpened(BaseAssertion):
     This is AgentV's `skill-trigger` and `skill-used`. `should_trigger: false` and `not-skill-used` go inside `Not`.
     """
 
-    skill: str | None = field(default=None, validator=optional(fields.not_blank))
+    skill: str | None = field(default=None, validator=optional(validators.not_blank))
 
     def check(self, outcome: Outcome) -> Verdict:
         """The verdict on the calls, or a skip where the agent can't report them."""

@@ -7,12 +7,11 @@ from typing import ClassVar
 from attrs import evolve, field, frozen
 from attrs.validators import optional
 
-from skilleval.core import fields
+from skilleval.core import validators
+from skilleval.core.case import AssertionLike, Outcome
 from skilleval.core.errors import ArgumentError
-from skilleval.core.outcome import Outcome
-from skilleval.core.protocols import AssertionLike
-from skilleval.core.scoring import reaches
 from skilleval.core.text import suggestion
+from skilleval.core.trial import reaches
 from skilleval.core.verdict import Status, Verdict
 
 
@@ -32,10 +31,10 @@ class BaseAssertion(abc.ABC):
     and `arm: both` is `in_lift=True`.
     """
 
-    weight: float = field(default=1, validator=fields.not_negative, kw_only=True)
-    name: str | None = field(default=None, validator=optional(fields.not_blank), kw_only=True)
+    weight: float = field(default=1, validator=validators.not_negative, kw_only=True)
+    name: str | None = field(default=None, validator=optional(validators.not_blank), kw_only=True)
     required: bool = field(default=False, validator=_require_flag, kw_only=True)
-    min_score: float | None = field(default=None, validator=fields.fraction, kw_only=True, repr=False)
+    min_score: float | None = field(default=None, validator=validators.fraction, kw_only=True, repr=False)
     in_lift: bool | None = field(default=None, kw_only=True, repr=False)
 
     _changes_workspace: ClassVar[bool] = False

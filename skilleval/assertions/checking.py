@@ -8,11 +8,10 @@ import traceback
 from attrs import evolve
 
 from skilleval.assertions.base import BaseAssertion
-from skilleval.core import preload
+from skilleval.core.activation import PRELOAD_NOTE
+from skilleval.core.case import AssertionLike, Outcome
 from skilleval.core.conversation import NO_TOOLS_NOTE
 from skilleval.core.errors import Cancelled
-from skilleval.core.outcome import Outcome
-from skilleval.core.protocols import AssertionLike
 from skilleval.core.secrets import redact
 from skilleval.core.text import clean, shorten
 from skilleval.core.verdict import Status, Verdict
@@ -47,7 +46,7 @@ def verdict_of(assertion: AssertionLike, outcome: Outcome) -> Verdict:
 def not_up_to_the_agent(assertion: BaseAssertion, outcome: Outcome) -> Verdict | None:
     """The verdict on something that the agent had no choice in."""
     for reply in outcome.replies:
-        if preload.NOTE in reply.notes and not assertion._in_lift():
+        if PRELOAD_NOTE in reply.notes and not assertion._in_lift():
             return assertion._verdict(Status.SKIP, reason="the skill was loaded for the agent")
         if NO_TOOLS_NOTE in reply.notes and assertion._in_lift() and assertion._needs_tools():
             return assertion._verdict(Status.ERROR, reason="It needs an agent with tools, and the server takes none.")

@@ -11,13 +11,13 @@ from attrs import field, frozen
 from skilleval.assertions.base import BaseAssertion, require_choice
 from skilleval.assertions.evidence import quoted
 from skilleval.assertions.json_values import as_json_data, parsed
-from skilleval.core import fields, setup
+from skilleval.core import setup, validators
+from skilleval.core.case import Outcome
 from skilleval.core.conversation import Reply
 from skilleval.core.errors import WorkspaceError, describe
-from skilleval.core.outcome import Outcome
 from skilleval.core.protocols import Completed
-from skilleval.core.scoring import reaches
 from skilleval.core.text import clean
+from skilleval.core.trial import reaches
 from skilleval.core.usage import total
 from skilleval.core.verdict import Status, Verdict
 from skilleval.workspace.scripts import run_script
@@ -45,7 +45,7 @@ class CodeJudge(BaseAssertion):
     env: Mapping[str, str] = field(factory=dict, converter=setup.variables, kw_only=True, hash=False, repr=False)
     extra: Mapping[str, Any] = field(factory=dict, converter=as_json_data, kw_only=True, hash=False, repr=False)
     protocol: Literal["code-judge", "script"] = field(default="code-judge", kw_only=True)
-    timeout: float | None = field(default=None, validator=fields.duration, kw_only=True)
+    timeout: float | None = field(default=None, validator=validators.duration, kw_only=True)
 
     _changes_workspace: ClassVar[bool] = True
 
@@ -92,7 +92,7 @@ class CodeJudge(BaseAssertion):
         )
 
     def _claim(self) -> str:
-        return f"`{setup.shown(self.run)}` accepts the outcome"
+        return f"`{setup.format_command(self.run)}` accepts the outcome"
 
 
 def _answer(stdout: str) -> dict[str, Any] | None:

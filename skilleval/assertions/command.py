@@ -7,9 +7,9 @@ from attrs import field, frozen
 
 from skilleval.assertions.base import BaseAssertion
 from skilleval.assertions.evidence import instead_of, quoted
-from skilleval.core import fields
+from skilleval.core import validators
+from skilleval.core.case import Outcome
 from skilleval.core.errors import ArgumentError, WorkspaceError, describe
-from skilleval.core.outcome import Outcome
 from skilleval.core.text import clean, listing
 from skilleval.core.verdict import Status, Verdict
 from skilleval.workspace.environment import search_path
@@ -25,16 +25,16 @@ class Command(BaseAssertion):
     the case's, or else 600.
     """
 
-    run: str = field(validator=fields.not_blank)
-    requires: tuple[str, ...] = field(default=(), converter=fields.words, kw_only=True)
-    cwd: str | None = field(default=None, converter=fields.optional_place, kw_only=True)
+    run: str = field(validator=validators.not_blank)
+    requires: tuple[str, ...] = field(default=(), converter=validators.words, kw_only=True)
+    cwd: str | None = field(default=None, converter=validators.optional_workspace_path, kw_only=True)
     expect_exit: int = field(default=0, kw_only=True)
-    timeout: float | None = field(default=None, validator=fields.duration, kw_only=True)
+    timeout: float | None = field(default=None, validator=validators.duration, kw_only=True)
 
     _changes_workspace: ClassVar[bool] = True
 
     def __attrs_post_init__(self) -> None:
-        fields.require_count("expect_exit", self.expect_exit, least=0)
+        validators.require_count("expect_exit", self.expect_exit, least=0)
         if self.expect_exit > 255:
             raise ArgumentError(f"No program exits with {self.expect_exit}. Set expect_exit to 255 or less.")
         if "\0" in self.run:

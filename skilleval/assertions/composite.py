@@ -12,12 +12,10 @@ from skilleval.assertions.checking import label, verdict_of
 from skilleval.assertions.code_judge import CodeJudge
 from skilleval.assertions.content import ContentAssertion
 from skilleval.assertions.criterion import Criterion, judged
-from skilleval.core.case import _assertions
+from skilleval.core.case import AssertionLike, Outcome, as_assertions
 from skilleval.core.errors import ArgumentError
-from skilleval.core.outcome import Outcome
-from skilleval.core.protocols import AssertionLike
-from skilleval.core.scoring import weighted_score
 from skilleval.core.text import listing, shorten
+from skilleval.core.trial import weighted_score
 from skilleval.core.usage import total
 from skilleval.core.verdict import Status, Verdict
 
@@ -102,7 +100,7 @@ class Composite(Group):
     aggregator is `aggregate="share", min_score=threshold`. An `assert-set` has its `threshold` as `min_score`.
     """
 
-    assertions: tuple[AssertionLike, ...] = field(converter=_assertions)
+    assertions: tuple[AssertionLike, ...] = field(converter=as_assertions)
     aggregate: Literal["mean", "all", "any", "share"] | CodeJudge | Criterion = field(default="mean", kw_only=True)
 
     def __attrs_post_init__(self) -> None:
@@ -166,7 +164,7 @@ def _ruling(aggregate: CodeJudge | Criterion, verdicts: Sequence[Verdict], outco
 
 
 def _one(value: AssertionLike) -> AssertionLike:
-    return _assertions([value])[0]
+    return as_assertions([value])[0]
 
 
 @frozen

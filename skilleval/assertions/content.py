@@ -10,9 +10,9 @@ from skilleval.assertions.base import BaseAssertion, require_choice
 from skilleval.assertions.evidence import instead_of, line_at, quoted
 from skilleval.assertions.patterns import Pattern, PatternTimeout, compiled
 from skilleval.assertions.views import VIEWS, View, require_one_subject, text_of
-from skilleval.core import fields
+from skilleval.core import validators
+from skilleval.core.case import Outcome
 from skilleval.core.errors import ArgumentError, WorkspaceError
-from skilleval.core.outcome import Outcome
 from skilleval.core.text import clean, counted, excerpt
 from skilleval.core.verdict import Status, Verdict
 
@@ -35,7 +35,7 @@ class ContentAssertion(BaseAssertion):
     `"mock_calls"` (JSON, one message or call a line). It is a plugin grader's `target`, whose `files` is the second.
     """
 
-    path: str | None = field(default=None, converter=fields.optional_place, kw_only=True)
+    path: str | None = field(default=None, converter=validators.optional_workspace_path, kw_only=True)
     focus: View | None = field(default=None, validator=require_one_subject, kw_only=True, repr=False)
 
     def check(self, outcome: Outcome) -> Verdict:
@@ -65,7 +65,7 @@ class ContentAssertion(BaseAssertion):
 @frozen
 class _Search(ContentAssertion):
     pattern: str
-    path: str | None = field(default=None, converter=fields.optional_place)
+    path: str | None = field(default=None, converter=validators.optional_workspace_path)
     ignore_case: bool = field(default=False, kw_only=True)
     js_flags: str | None = field(default=None, kw_only=True, repr=False)
 
@@ -96,7 +96,7 @@ class Regex(_Search):
     def __attrs_post_init__(self) -> None:
         self._compiled()
         if self.count is not None:
-            fields.require_count("count", self.count, least=0)
+            validators.require_count("count", self.count, least=0)
 
     def _claim(self) -> str:
         how_often = "" if self.count is None else f" exactly {counted(self.count, 'time')}"
@@ -139,19 +139,19 @@ class Contains(ContentAssertion):
     at: Literal["start", "end"] | None = field(default=None, kw_only=True, repr=False)
 
     def __attrs_post_init__(self) -> None:
-        if not (self.text and all(text.strip() if self.at else text for text in fields.words(self.text))):
+        if not (self.text and all(text.strip() if self.at else text for text in validators.words(self.text))):
             raise ArgumentError("Contains needs text to look for: everything contains the empty string.")
         require_choice("need", self.need, ("all", "any"))
         if self.at is not None:
             require_choice("at", self.at, ("start", "end"))
 
     def _claim(self) -> str:
-        wanted = ('" and "' if self.need == "all" else '" or "').join(fields.words(self.text))
+        wanted = ('" and "' if self.need == "all" else '" or "').join(validators.words(self.text))
         verb = f"{self.at}s with" if self.at else "contains"
         return f'{self._subject} {verb} "{wanted}"{" in any case" if self.ignore_case else ""}'
 
     def _check_text(self, text: str, outcome: Outcome) -> Verdict:
-        wanted = fields.words(self.text)
+        wanted = validators.words(self.text)
         missing = [part for part in wanted if not self._holds(text, part)]
         if not missing or (self.need == "any" and len(missing) < len(wanted)):
             return self._decide(True, f'found "{next(p for p in wanted if p not in missing)}"' if missing else "found")

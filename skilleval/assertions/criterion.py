@@ -9,11 +9,11 @@ from skilleval.assertions.base import BaseAssertion
 from skilleval.assertions.checking import not_up_to_the_agent
 from skilleval.assertions.evidence import instead_of
 from skilleval.assertions.views import VIEWS, View, require_one_subject
-from skilleval.core import fields
+from skilleval.core import validators
+from skilleval.core.case import Outcome
 from skilleval.core.errors import ArgumentError, Cancelled, describe
-from skilleval.core.outcome import Outcome
-from skilleval.core.scoring import reaches
 from skilleval.core.text import counted, shorten, suggestion
+from skilleval.core.trial import reaches
 from skilleval.core.verdict import Status, Verdict
 
 
@@ -63,10 +63,10 @@ class Criterion(BaseAssertion):
     `required_min_score: 7` is `required=True, min_score=0.7`. A plugin's `llm` grader has `focus` or `path`.
     """
 
-    text: str = field(validator=fields.not_blank)
+    text: str = field(validator=validators.not_blank)
     scale: Literal["binary", "1-5", "0-1", "0-10"] = field(default="binary", kw_only=True)
     levels: Mapping[str, str] = field(factory=dict, kw_only=True, hash=False, repr=False)
-    path: str | None = field(default=None, converter=fields.optional_place, kw_only=True, repr=False)
+    path: str | None = field(default=None, converter=validators.optional_workspace_path, kw_only=True, repr=False)
     focus: View | None = field(default=None, validator=require_one_subject, kw_only=True, repr=False)
 
     _needs_judge: ClassVar[bool] = True

@@ -2,7 +2,7 @@
 
 import difflib
 
-from skilleval.core.outcome import Outcome
+from skilleval.core.case import Outcome
 from skilleval.core.secrets import redact
 from skilleval.core.text import encodable, excerpt, listing
 

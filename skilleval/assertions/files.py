@@ -7,8 +7,8 @@ from attrs import field, frozen
 from skilleval.assertions.base import BaseAssertion
 from skilleval.assertions.evidence import instead_of
 from skilleval.assertions.patterns import compiled
-from skilleval.core import fields
-from skilleval.core.outcome import Outcome
+from skilleval.core import validators
+from skilleval.core.case import Outcome
 from skilleval.core.text import listing
 from skilleval.core.verdict import Status, Verdict
 
@@ -19,7 +19,7 @@ _WILDCARDS = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
 class FileExists(BaseAssertion):
     """Passes when there is a file or folder at `path`. A link that leads out of the workspace is neither."""
 
-    path: str = field(converter=fields.place)
+    path: str = field(converter=validators.workspace_path)
 
     def check(self, outcome: Outcome) -> Verdict:
         """The verdict on the workspace."""
@@ -38,7 +38,7 @@ class FileExists(BaseAssertion):
 class FileAbsent(BaseAssertion):
     """Passes when there is nothing at `path`, not even a broken link."""
 
-    path: str = field(converter=fields.place)
+    path: str = field(converter=validators.workspace_path)
 
     def check(self, outcome: Outcome) -> Verdict:
         """The verdict on the workspace."""
@@ -60,7 +60,7 @@ class FileCreated(BaseAssertion):
     `exists: false` it goes inside `Not`.
     """
 
-    glob: str = field(converter=fields.place)
+    glob: str = field(converter=validators.workspace_path)
 
     def check(self, outcome: Outcome) -> Verdict:
         """The verdict on the workspace."""

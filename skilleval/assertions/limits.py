@@ -6,12 +6,12 @@ from attrs import field, frozen
 from attrs.validators import optional
 
 from skilleval.assertions.base import BaseAssertion
-from skilleval.core import fields
+from skilleval.core import validators
+from skilleval.core.case import Outcome
 from skilleval.core.conversation import Reply
 from skilleval.core.errors import ArgumentError
-from skilleval.core.outcome import Outcome
-from skilleval.core.scoring import reaches
 from skilleval.core.text import listing
+from skilleval.core.trial import reaches
 from skilleval.core.usage import total
 from skilleval.core.verdict import Status, Verdict
 
@@ -25,7 +25,7 @@ _UNITS = {
     "model_calls": "model calls",
 }
 _EXPLORING = {"read", "grep", "glob", "search", "list"}
-_AMOUNT = optional(fields.not_negative)
+_AMOUNT = optional(validators.not_negative)
 
 
 def _shares(value: Iterable[float] | None) -> tuple[float, ...] | None:

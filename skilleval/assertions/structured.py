@@ -16,9 +16,9 @@ from attrs.validators import optional as if_given
 from skilleval.assertions.content import ContentAssertion
 from skilleval.assertions.evidence import quoted
 from skilleval.assertions.json_values import as_json_data, parsed, same
-from skilleval.core import fields
+from skilleval.core import validators
+from skilleval.core.case import Outcome
 from skilleval.core.errors import ArgumentError
-from skilleval.core.outcome import Outcome
 from skilleval.core.verdict import Status, Verdict
 
 _DATE_PARTS = {"YYYY": "%Y", "YY": "%y", "MMMM": "%B", "MMM": "%b", "MM": "%m", "M": "%m", "DD": "%d", "D": "%d"}
@@ -43,7 +43,7 @@ class IsJson(ContentAssertion):
 
 
 def _formats(value: Sequence[str] | None) -> tuple[str, ...] | None:
-    return None if value is None else fields.words(value)
+    return None if value is None else validators.words(value)
 
 
 @frozen
@@ -58,9 +58,9 @@ class JsonField(ContentAssertion):
     `aggregate="all"`. Its `required: false` is `optional=True`.
     """
 
-    field: str = attrs.field(validator=fields.not_blank)
+    field: str = attrs.field(validator=validators.not_blank)
     expected: Any = attrs.field(converter=as_json_data, hash=False)
-    tolerance: float | None = attrs.field(default=None, validator=if_given(fields.not_negative), kw_only=True)
+    tolerance: float | None = attrs.field(default=None, validator=if_given(validators.not_negative), kw_only=True)
     relative: bool = attrs.field(default=False, kw_only=True)
     date_formats: tuple[str, ...] | None = attrs.field(default=None, converter=_formats, kw_only=True)
     optional: bool = attrs.field(default=False, kw_only=True)

@@ -13,10 +13,10 @@ from skilleval.assertions.base import BaseAssertion, require_choice
 from skilleval.assertions.evidence import quoted
 from skilleval.assertions.json_values import as_json_data, same
 from skilleval.assertions.patterns import PatternTimeout, compiled
-from skilleval.core import fields
+from skilleval.core import validators
+from skilleval.core.case import Outcome
 from skilleval.core.conversation import ToolCall
 from skilleval.core.errors import ArgumentError
-from skilleval.core.outcome import Outcome
 from skilleval.core.text import counted, encodable, listing
 from skilleval.core.verdict import Status, Verdict
 
@@ -50,7 +50,7 @@ class _CallAssertion(BaseAssertion):
     tool: str
     arguments: str | Mapping[str, Any] | None = field(default=None, converter=_arguments, kw_only=True, hash=False)
     match: Literal["partial", "superset", "subset", "exact"] = field(default="partial", kw_only=True, repr=False)
-    ignore: tuple[str, ...] = field(default=(), converter=fields.words, kw_only=True, repr=False)
+    ignore: tuple[str, ...] = field(default=(), converter=validators.words, kw_only=True, repr=False)
     defaults: Mapping[str, Any] = field(factory=dict, kw_only=True, hash=False, repr=False)
     js_flags: str | None = field(default=None, kw_only=True, repr=False)
 
@@ -169,9 +169,9 @@ class ToolCalled(_CallAssertion):
 
     def __attrs_post_init__(self) -> None:
         super().__attrs_post_init__()
-        fields.require_count("at_least", self.at_least, least=0)
+        validators.require_count("at_least", self.at_least, least=0)
         if self.at_most is not None:
-            fields.require_count("at_most", self.at_most, least=0)
+            validators.require_count("at_most", self.at_most, least=0)
             if self.at_most < self.at_least:
                 raise ArgumentError(
                     f"No count is from {self.at_least} to {self.at_most}. Lower at_least, which is min."

@@ -8,9 +8,9 @@ from attrs import field, frozen
 from skilleval.assertions.base import BaseAssertion, require_choice
 from skilleval.assertions.patterns import PatternTimeout
 from skilleval.assertions.tool_calls import ToolCalled, calls_shown
+from skilleval.core.case import Outcome
 from skilleval.core.conversation import ToolCall
 from skilleval.core.errors import ArgumentError
-from skilleval.core.outcome import Outcome
 from skilleval.core.text import listing
 from skilleval.core.verdict import Status, Verdict
 

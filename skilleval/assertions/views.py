@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from typing import Any, Literal
 
 from skilleval.assertions.base import require_choice
+from skilleval.core.case import Outcome
 from skilleval.core.errors import ArgumentError
-from skilleval.core.outcome import Outcome
 from skilleval.core.text import encodable
 
 View = Literal["last_message", "created_files", "trace", "mock_calls"]

@@ -10,9 +10,9 @@ from skilleval.checks.manifests import check_manifest, check_plugin, manifest_ro
 from skilleval.checks.skills import check_skills
 from skilleval.checks.suites import check_cases, check_entities, entity_file
 from skilleval.core.errors import LoadError
-from skilleval.core.fields import StrPath
 from skilleval.core.finding import Finding, unreadable
 from skilleval.core.suite import Suite
+from skilleval.core.validators import StrPath
 from skilleval.loaders.load import suites_in, target_of
 from skilleval.loaders.survey import Survey, real, survey_around
 

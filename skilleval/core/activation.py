@@ -133,3 +133,25 @@ def simple_commands(script: str) -> Iterator[list[str]]:
         pass
     if words:
         yield words
+
+
+# MERGED FROM core.preload: Results of `preload=True` go under a model name of their own, so that nothing mixes them with normal ones.
+
+
+# Stored replies hold these words, and are known by them when they are graded again.
+PRELOAD_NOTE = "The skill was loaded for the agent (preload=True)."
+
+_SUFFIX = "+preload"
+
+
+def with_preload_suffix(model: str) -> str:
+    return model + _SUFFIX
+
+
+def is_preloaded(model: str) -> bool:
+    return model.endswith(_SUFFIX)
+
+
+def without_preload_suffix(model: str) -> str:
+    """The harness's own name for the model."""
+    return model.removesuffix(_SUFFIX)

@@ -1,26 +1,52 @@
 """One task for an agent, and how to tell whether it was done."""
 
-import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
-from attrs import field, frozen
+from attrs import frozen
 
-from skilleval.core import fields
-from skilleval.core.conversation import Message, Reply, Request, StopWhen, messages
-from skilleval.core.entities import Entities, as_entities
+from skilleval.core.entities import Entities
+from skilleval.core.verdict import Verdict
+
+if TYPE_CHECKING:
+    pass
+import os
+from collections.abc import Iterable
+from typing import Literal
+
+from attrs import field
+
+from skilleval.core import validators
+from skilleval.core.conversation import Message, Reply, Request, StopWhen, Tool, ToolCall, as_tools, messages
+from skilleval.core.entities import as_entities
 from skilleval.core.errors import ArgumentError
-from skilleval.core.protocols import AssertionLike
+from skilleval.core.protocols import WorkspaceView
 from skilleval.core.setup import Step
-from skilleval.core.tool import Tool, as_tools
+
+
+class Assertion(Protocol):
+    """Anything that turns an outcome into a verdict."""
+
+    def check(self, outcome: "Outcome") -> Verdict:
+        """The verdict on what the agent did. An exception is a verdict in error."""
+
+
+class Judging(Protocol):
+    """Any judge: one verdict for each `Criterion`, in order."""
+
+    def grade(self, criteria: Sequence[Any], outcome: "Outcome") -> list[Verdict]: ...
+
+
+AssertionLike: TypeAlias = Assertion | Callable[["Outcome"], bool | Verdict | None]
+
 
 Policy = Literal["always", "usually"]
 Fixture = Path | bytes | str
 Files = Mapping[str, Fixture]
 
 
-def _assertions(value: Iterable[AssertionLike]) -> tuple[AssertionLike, ...]:
+def as_assertions(value: Iterable[AssertionLike]) -> tuple[AssertionLike, ...]:
     if isinstance(value, str) or not hasattr(value, "__iter__"):
         raise ArgumentError(f"Assertions go in a list: write [{value!r}].")
     assertions = tuple(value)
@@ -41,7 +67,7 @@ def fixtures(value: Files | None) -> Files:
         raise ArgumentError('files maps a place in the workspace to its content: {"a.csv": Path("data/a.csv")}.')
     files: dict[str, Fixture] = {}
     for written, content in value.items():
-        place = fields.place(written)
+        place = validators.workspace_path(written)
         if place in files:
             raise ArgumentError(f'Two files land on "{place}". Give each its own place.')
         if not isinstance(content, os.PathLike | bytes | str):
@@ -58,8 +84,8 @@ def _id(value: str | int) -> str:
 class Turn:
     """One message of a conversation, with the assertions on that turn's own reply and tool calls."""
 
-    prompt: str = field(validator=fields.not_blank)
-    assertions: tuple[AssertionLike, ...] = field(default=(), converter=_assertions)
+    prompt: str = field(validator=validators.not_blank)
+    assertions: tuple[AssertionLike, ...] = field(default=(), converter=as_assertions)
     _from_prompt: bool = field(default=False, init=False, eq=False, repr=False)
 
 
@@ -86,20 +112,20 @@ class Case:
     `setup` prepares the workspace. `trials` and `models` are like the suite's, for this case alone.
     """
 
-    id: str = field(converter=_id, validator=fields.not_blank)
+    id: str = field(converter=_id, validator=validators.not_blank)
     prompt: str | None = None
-    assertions: tuple[AssertionLike, ...] = field(default=(), converter=_assertions)
+    assertions: tuple[AssertionLike, ...] = field(default=(), converter=as_assertions)
     turns: tuple[Turn, ...] = field(default=(), converter=_turns, kw_only=True)
     name: str | None = field(default=None, kw_only=True)
     description: str | None = field(default=None, kw_only=True)
     files: Files = field(default=None, converter=fixtures, kw_only=True, hash=False)
     expected_output: str | None = field(default=None, kw_only=True)
-    allowed_tools: tuple[str, ...] | None = field(default=None, converter=fields.tool_rules, kw_only=True)
-    max_turns: int | None = field(default=None, validator=fields.count, kw_only=True)
-    timeout: float | None = field(default=None, validator=fields.duration, kw_only=True)
-    tags: tuple[str, ...] = field(default=(), converter=fields.words, kw_only=True)
+    allowed_tools: tuple[str, ...] | None = field(default=None, converter=validators.tool_rules, kw_only=True)
+    max_turns: int | None = field(default=None, validator=validators.count, kw_only=True)
+    timeout: float | None = field(default=None, validator=validators.duration, kw_only=True)
+    tags: tuple[str, ...] = field(default=(), converter=validators.words, kw_only=True)
     policy: Policy = field(default="usually", kw_only=True)
-    threshold: float | None = field(default=None, validator=fields.fraction, kw_only=True)
+    threshold: float | None = field(default=None, validator=validators.fraction, kw_only=True)
     context: Mapping[str, Any] = field(factory=dict, kw_only=True, hash=False)
     entities: Entities | None = field(default=None, converter=as_entities, kw_only=True)
     history: tuple[Message, ...] = field(default=(), converter=messages, kw_only=True)
@@ -108,10 +134,10 @@ class Case:
     env: Mapping[str, str] = field(factory=dict, kw_only=True, hash=False, repr=False)
     settings: Mapping[str, Any] = field(factory=dict, kw_only=True, hash=False)
     setup: tuple[Step, ...] = field(default=(), converter=_steps, kw_only=True)
-    trials: int | None = field(default=None, validator=fields.count, kw_only=True)
-    models: tuple[str, ...] = field(default=(), converter=fields.words, kw_only=True)
-    source: Path | None = field(default=None, converter=fields.optional_path, kw_only=True, eq=False)
-    hide: tuple[Path, ...] = field(default=(), converter=fields.paths, kw_only=True, eq=False, repr=False)
+    trials: int | None = field(default=None, validator=validators.count, kw_only=True)
+    models: tuple[str, ...] = field(default=(), converter=validators.words, kw_only=True)
+    source: Path | None = field(default=None, converter=validators.optional_path, kw_only=True, eq=False)
+    hide: tuple[Path, ...] = field(default=(), converter=validators.paths, kw_only=True, eq=False, repr=False)
     error: str | None = field(default=None, kw_only=True)
     skip: str | None = field(default=None, kw_only=True)
 
@@ -162,3 +188,46 @@ def every_assertion(case: Case) -> list[AssertionLike]:
         assertions += turn.assertions
     assertions += case.assertions
     return assertions
+
+
+# MERGED FROM core.outcome: What an agent did with a case.
+
+
+def _replies(value: Iterable[Reply]) -> tuple[Reply, ...]:
+    replies = tuple(value) if hasattr(value, "__iter__") else None
+    if replies is None or not validators.are_all(replies, Reply):
+        raise ArgumentError("An Outcome takes a list of Reply records: write [Reply(text)].")
+    return replies
+
+
+@frozen
+class Outcome:
+    """The replies to a case and the workspace as they left it.
+
+    For one turn's assertions, `replies` is that turn's alone and `earlier` holds those before it. `grade()` fills in
+    `judge`, for assertions that want to ask it themselves.
+    """
+
+    case: Case
+    replies: tuple[Reply, ...] = field(converter=_replies)
+    workspace: WorkspaceView
+    earlier: tuple[Reply, ...] = field(default=(), converter=_replies, kw_only=True)
+    judge: Judging | None = field(default=None, kw_only=True)
+
+    @property
+    def text(self) -> str:
+        """What the agent answered, with a blank line between turns."""
+        replies = self.replies
+        return replies[0].text if len(replies) == 1 else "\n\n".join([reply.text for reply in replies])
+
+    @property
+    def entities(self) -> Entities | None:
+        """The case's entities as the agent left them."""
+        return self.workspace.entities
+
+    @property
+    def tool_calls(self) -> tuple[ToolCall, ...] | None:
+        """All calls in order, or `None` if the agent can't report them."""
+        if any(reply.tool_calls is None for reply in self.replies):
+            return None
+        return tuple(call for reply in self.replies for call in reply.tool_calls or ())

@@ -6,9 +6,8 @@ from statistics import fmean
 from attrs import frozen
 
 from skilleval.core.case import Policy
-from skilleval.core.scoring import case_status, weighted_score
 from skilleval.core.text import shorten
-from skilleval.core.trial import Trial
+from skilleval.core.trial import Trial, case_status, weighted_score
 from skilleval.core.usage import Usage
 from skilleval.core.verdict import Status
 

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from attrs import frozen
 
 from skilleval.core.case_result import CaseResult
-from skilleval.core.fingerprints import UNKNOWN_JUDGE
 from skilleval.core.results import Results
 from skilleval.core.text import excerpt
+from skilleval.core.trial import UNKNOWN_JUDGE
 from skilleval.core.trigger_result import TriggerResult
 from skilleval.core.verdict import Status
 
-Place = tuple[str, str]
+SuiteAndModel = tuple[str, str]
 """A suite's name and a model."""
 
 Item = CaseResult | TriggerResult
@@ -42,7 +42,7 @@ class Comparison:
         return [pair for pair in pairs if (pair[0].status, pair[1].status) == (before, now)]
 
 
-def by_place(results: Results) -> dict[Place, Results]:
+def by_suite_and_model(results: Results) -> dict[SuiteAndModel, Results]:
     """The cases and triggers of each suite on each model, a suite's models together."""
     suites: dict[str, dict[str, tuple[list[CaseResult], list[TriggerResult]]]] = {}
     for case in results.cases:
@@ -73,11 +73,11 @@ def compare(now: Results, before: Results) -> Comparison:
     )
 
 
-def name(item: Item) -> str:
+def item_name(item: Item) -> str:
     return item.id if isinstance(item, CaseResult) else excerpt(item.query, 120)
 
 
-def standing(*items: Item) -> str:
+def describe_tally(*items: Item) -> str:
     """The count behind the status of one trigger, or of any number of cases."""
     if isinstance(trigger := items[0], TriggerResult):
         return f"opened in {trigger.hits:,}/{trigger.runs:,}"

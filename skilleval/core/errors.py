@@ -98,3 +98,12 @@ def describe(error: BaseException, kind: str) -> str:
     if isinstance(error, SkillEvalError):
         return f"{error.kind}: {error}"
     return f"{kind}: {type(error).__name__}: {error}"
+
+
+# MERGED FROM store.errors: What goes wrong with a store.
+
+
+class StoreError(SkillEvalError):
+    """A store can't be read or written. What it held is as it was."""
+
+    kind = "store_error"

@@ -42,7 +42,7 @@ class Finding:
         return show_finding(self)
 
 
-def faults(findings: Iterable[Finding]) -> list[tuple[Status, Finding]]:
+def error_findings(findings: Iterable[Finding]) -> list[tuple[Status, Finding]]:
     """The errors among `findings`, each with what it counts as."""
     errors = (finding for finding in findings if finding.severity == "error")
     return [(Status.ERROR if finding.rule == PARTIAL_RESULTS else Status.FAIL, finding) for finding in errors]

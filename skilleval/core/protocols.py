@@ -1,22 +1,17 @@
 """What the records need from the layers above them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Protocol
 
 from attrs import frozen
 
-from skilleval.core.changes import Changes
 from skilleval.core.entities import Entities
-from skilleval.core.fields import StrPath
-from skilleval.core.fingerprints import Fingerprints
 from skilleval.core.skill import Skill
-from skilleval.core.verdict import Verdict
+from skilleval.core.validators import StrPath
 
 if TYPE_CHECKING:
     import threading
-
-    from skilleval.core.outcome import Outcome
 
 
 @frozen
@@ -57,21 +52,3 @@ class WorkspaceView(Protocol):
         input: str | bytes | None = None,
         cwd: StrPath | None = None,
     ) -> Completed: ...
-    def _before_grading(self, outcome: "Outcome") -> None: ...
-    def _testimony(self, outcome: "Outcome", verdicts: Sequence[Verdict]) -> tuple[Fingerprints, Changes]: ...
-
-
-class Assertion(Protocol):
-    """Anything that turns an outcome into a verdict."""
-
-    def check(self, outcome: "Outcome") -> Verdict:
-        """The verdict on what the agent did. An exception is a verdict in error."""
-
-
-class Judging(Protocol):
-    """Any judge: one verdict for each `Criterion`, in order."""
-
-    def grade(self, criteria: Sequence[Any], outcome: "Outcome") -> list[Verdict]: ...
-
-
-AssertionLike: TypeAlias = Assertion | Callable[["Outcome"], bool | Verdict | None]

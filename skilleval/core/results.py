@@ -5,12 +5,12 @@ from typing import Any, Literal, TypeVar
 
 from attrs import evolve, field, frozen
 
-from skilleval.core import preload
+from skilleval.core.activation import is_preloaded, with_preload_suffix, without_preload_suffix
 from skilleval.core.case_result import CaseResult, lift_scores, usage_of
 from skilleval.core.errors import ArgumentError
 from skilleval.core.finding import Finding
-from skilleval.core.lift import Lift, estimate
 from skilleval.core.rows import case_row, trial_rows, trigger_row
+from skilleval.core.statistics import Lift, estimate_lift
 from skilleval.core.suite import Suite
 from skilleval.core.text import counted, listing, suggestion
 from skilleval.core.trial import Trial
@@ -129,8 +129,8 @@ class Results:
     def _of_model(self, model: str) -> "Results":
         of_cases = {case.model for case in self.cases}
         of_ours = model
-        if isinstance(model, str) and model not in of_cases and preload.preloaded(model) in of_cases:
-            of_ours = preload.preloaded(model)
+        if isinstance(model, str) and model not in of_cases and with_preload_suffix(model) in of_cases:
+            of_ours = with_preload_suffix(model)
         _require("model", of_ours, (part.model for part in self._parts() if part.model))
         return evolve(
             self,
@@ -153,7 +153,7 @@ class Results:
                 f'Choose one: results.select(model="{next(iter(models))}").lift().'
             )
         paired = [scores for case in self.cases if (scores := lift_scores(case))]
-        return estimate(paired) if paired else None
+        return estimate_lift(paired) if paired else None
 
     def to_rows(self, of: Literal["trials", "cases", "triggers"] = "trials") -> list[dict[str, Any]]:
         """Flat rows of plain values, as `pandas.DataFrame(rows)` or `csv.DictWriter` takes them. `None` is unknown."""
@@ -206,11 +206,11 @@ def require_results(value: object, name: str = "results") -> Results:
 def every_trial(results: Results) -> Iterator[Trial]:
     """A baseline that a preloaded run shares with a normal one comes once."""
     normal: set[str] = set()
-    if any(preload.is_preloaded(case.model) for case in results.cases):
-        normal = {trial.id for case in results.cases if not preload.is_preloaded(case.model) for trial in case.baseline}
+    if any(is_preloaded(case.model) for case in results.cases):
+        normal = {trial.id for case in results.cases if not is_preloaded(case.model) for trial in case.baseline}
     for case in results.cases:
         yield from case.trials
-        shares = normal and preload.is_preloaded(case.model)
+        shares = normal and is_preloaded(case.model)
         yield from (trial for trial in case.baseline if trial.id not in normal) if shares else case.baseline
 
 
@@ -290,11 +290,11 @@ def _list_of(kind: type[_Record], records: Iterable[_Record], maker: str) -> lis
 def _with_baselines_for_preload(trials: list[Trial]) -> list[Trial]:
     """A trial without skills has nothing to preload, so it also serves preloaded trials that have no baseline."""
     arms = {(trial.model, trial.arm) for trial in trials}
-    lacking = {preload.plain(m) for m, _ in arms if preload.is_preloaded(m) and (m, "baseline") not in arms}
+    lacking = {without_preload_suffix(m) for m, _ in arms if is_preloaded(m) and (m, "baseline") not in arms}
     found = []
     for trial in trials:
         if trial.model in lacking and trial.arm == "baseline" and not trial.skills:
-            found.append(evolve(trial, model=preload.preloaded(trial.model)))
+            found.append(evolve(trial, model=with_preload_suffix(trial.model)))
             if (trial.model, "skill") not in arms:
                 continue
         found.append(trial)

@@ -20,7 +20,7 @@ def secrets_in(environment: Mapping[str, str]) -> set[str]:
     return {secret for secret in found if len(secret) >= _SHORTEST}
 
 
-def holds_any(text: str, secrets: Collection[str]) -> bool:
+def contains_secret(text: str, secrets: Collection[str]) -> bool:
     return any(map(text.__contains__, secrets))
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from attrs import field, frozen
 
-from skilleval.core import fields
+from skilleval.core import validators
 from skilleval.core.errors import ArgumentError
-from skilleval.core.fields import StrPath
+from skilleval.core.validators import StrPath
 
 CommandLine = str | Path | tuple[str | Path, ...]
 
@@ -31,7 +31,7 @@ def command_line(value: StrPath | Iterable[StrPath]) -> CommandLine:
 
 def working_folder(value: StrPath | None) -> str | Path | None:
     """Text is a place in the workspace, and a `Path` a folder of the author's."""
-    return _absolute(value) if isinstance(value, os.PathLike) else fields.optional_place(value)
+    return _absolute(value) if isinstance(value, os.PathLike) else validators.optional_workspace_path(value)
 
 
 def authors_folder(value: StrPath | None) -> Path | None:
@@ -49,7 +49,7 @@ def require_inside(cwd: str | Path | None, folder: Path | None) -> None:
         raise ArgumentError(f"cwd {cwd} is outside the folder {folder}. Name a folder that holds it.")
 
 
-def shown(command: CommandLine) -> str:
+def format_command(command: CommandLine) -> str:
     """The command in words that are the same on every machine."""
     words = command if isinstance(command, tuple) else (command,)
     return " ".join(word if isinstance(word, str) else word.name for word in words)
@@ -77,7 +77,7 @@ class Hook:
     cwd: str | Path | None = field(default=None, converter=working_folder, kw_only=True)
     env: Mapping[str, str] = field(factory=dict, converter=variables, kw_only=True, hash=False, repr=False)
     input: str | None = field(default=None, kw_only=True, repr=False)
-    timeout: float = field(default=120, validator=fields.duration, kw_only=True)
+    timeout: float = field(default=120, validator=validators.duration, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         require_inside(self.cwd, self.folder)
@@ -103,17 +103,17 @@ class Repository:
 
     source: str | Path = field(converter=_source)
     ref: str = "HEAD"
-    path: str = field(default=".", converter=fields.place, kw_only=True)
+    path: str = field(default=".", converter=validators.workspace_path, kw_only=True)
     ancestor: int = field(default=0, kw_only=True)
-    depth: int | None = field(default=None, validator=fields.count, kw_only=True)
-    sparse: tuple[str, ...] = field(default=(), converter=fields.words, kw_only=True)
+    depth: int | None = field(default=None, validator=validators.count, kw_only=True)
+    sparse: tuple[str, ...] = field(default=(), converter=validators.words, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
-        fields.require_count("ancestor", self.ancestor, least=0)
+        validators.require_count("ancestor", self.ancestor, least=0)
         if not (isinstance(self.ref, str) and _REF.fullmatch(self.ref)):
             raise ArgumentError(f"ref names a commit, branch or tag, not {self.ref!r}. For a parent, set ancestor.")
         for folder in self.sparse:
-            fields.place(folder)
+            validators.workspace_path(folder)
 
 
 Step = Hook | Repository

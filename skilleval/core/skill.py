@@ -4,7 +4,7 @@ from pathlib import Path
 
 from attrs import field, frozen
 
-from skilleval.core.fields import StrPath
+from skilleval.core.validators import StrPath
 
 
 def _folder(value: StrPath) -> Path:

@@ -8,7 +8,8 @@ from typing import TypeVar
 from attrs import evolve, field, frozen
 from attrs import fields as attributes
 
-from skilleval.core import fields, preload
+from skilleval.core import validators
+from skilleval.core.activation import without_preload_suffix
 from skilleval.core.case import Case
 from skilleval.core.errors import ArgumentError
 from skilleval.core.finding import Finding
@@ -22,7 +23,7 @@ _Record = TypeVar("_Record")
 class Trigger:
     """A query that should, or should not, make the agent open `skill` (by default the suite's only one)."""
 
-    query: str = field(validator=fields.not_blank)
+    query: str = field(validator=validators.not_blank)
     should_trigger: bool
     skill: str | None = field(default=None, kw_only=True)
 
@@ -72,7 +73,7 @@ class Suite:
     `agent` picks the harness from a mapping. The three `judge_` settings make the judge where `judge="auto"`.
     """
 
-    name: str = field(validator=fields.not_blank)
+    name: str = field(validator=validators.not_blank)
     cases: tuple[Case, ...] = field(default=(), converter=_cases)
     triggers: tuple[Trigger, ...] = field(default=(), converter=_triggers, kw_only=True)
     skills: tuple[Skill, ...] = field(default=(), converter=_skills, kw_only=True)
@@ -83,10 +84,10 @@ class Suite:
     judge_model: str | None = field(default=None, kw_only=True)
     judge_instructions: str | None = field(default=None, kw_only=True)
     judge_context: str | None = field(default=None, kw_only=True)
-    tags: tuple[str, ...] = field(default=(), converter=fields.words, kw_only=True)
-    trials: int | None = field(default=None, validator=fields.count, kw_only=True)
-    models: tuple[str, ...] = field(default=(), converter=fields.words, kw_only=True)
-    sources: tuple[Path, ...] = field(default=(), converter=fields.paths, kw_only=True, eq=False)
+    tags: tuple[str, ...] = field(default=(), converter=validators.words, kw_only=True)
+    trials: int | None = field(default=None, validator=validators.count, kw_only=True)
+    models: tuple[str, ...] = field(default=(), converter=validators.words, kw_only=True)
+    sources: tuple[Path, ...] = field(default=(), converter=validators.paths, kw_only=True, eq=False)
     findings: tuple[Finding, ...] = field(default=(), converter=_findings, kw_only=True, eq=False)
     # What `select` left out. A store keeps their results, and drops those of cases that are gone.
     _unselected: tuple[str, ...] = field(default=(), kw_only=True, eq=False, alias="_unselected")
@@ -113,7 +114,7 @@ class Suite:
                 raise ArgumentError(f'Suite "{self.name}" has no case "{unknown[0]}". {suggestion(unknown[0], known)}')
             cases = tuple(case for case in cases if case.id in wanted)
         if tags is not None:
-            chosen = set(fields.words(tags))
+            chosen = set(validators.words(tags))
             cases = tuple(case for case in cases if chosen.intersection((*case.tags, *self.tags)))
         if not cases:
             in_use = sorted({*self.tags, *(tag for case in self.cases for tag in case.tags)})
@@ -123,6 +124,6 @@ class Suite:
 
     def allows(self, model: str, case: Case | None = None) -> bool:
         """Whether `models` lets this `provider/model-id` run the suite, or one case of it."""
-        model = preload.plain(model)
+        model = without_preload_suffix(model)
         (unlabelled, _, label), models = model.partition("@"), (case and case.models) or self.models
         return not models or not {"all", model, unlabelled, label, *unlabelled.split("/", 1)}.isdisjoint(models)

@@ -1,25 +1,157 @@
 """One run of one case, graded."""
 
+import math
+import operator
 import os
 import random
-from collections.abc import Collection, Iterable
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Literal
 
 from attrs import evolve, field, frozen
 
-from skilleval.core import fields
+from skilleval.core import validators
 from skilleval.core.activation import activated
-from skilleval.core.changes import Changes
-from skilleval.core.conversation import Reply, for_keeping
+from skilleval.core.case import Outcome, Policy
+from skilleval.core.conversation import Reply, redact_reply, silence_error
+from skilleval.core.entities import Entities
 from skilleval.core.errors import ArgumentError
-from skilleval.core.fingerprints import Fingerprints
-from skilleval.core.outcome import Outcome
-from skilleval.core.scoring import trial_status, weighted_score
-from skilleval.core.secrets import holds_any, redact
-from skilleval.core.silence import excuse
+from skilleval.core.secrets import contains_secret, redact
 from skilleval.core.usage import Usage, total
 from skilleval.core.verdict import Status, Verdict, as_status
+
+# MERGED FROM core.scoring: From verdicts to a trial's status, and from trials to a case's.
+
+
+_ROUNDING = 1e-9  # Weights of 0.7 and 0.1 must reach a threshold of 0.8.
+
+
+def weighted_score(verdicts: Iterable[Verdict]) -> float | None:
+    """The weighted mean of the graded verdicts; their plain mean if none has any weight."""
+    scores, weights = [], []
+    for verdict in verdicts:
+        if verdict.score is not None:
+            scores.append(verdict.score)
+            weights.append(verdict.weight)
+    if weight := math.fsum(weights):
+        return math.fsum(map(operator.mul, scores, weights)) / weight
+    return math.fsum(scores) / len(scores) if scores else None
+
+
+def reaches(score: float, threshold: float) -> bool:
+    return score >= threshold - _ROUNDING
+
+
+def trial_status(verdicts: Sequence[Verdict], threshold: float | None) -> Status:
+    found = {verdict.status for verdict in verdicts}
+    if Status.ERROR in found:
+        return Status.ERROR
+    if threshold is None:
+        return Status.FAIL if Status.FAIL in found else Status.PASS if Status.PASS in found else Status.SKIP
+    score = weighted_score(verdicts)
+    if score is None:
+        return Status.SKIP
+    vetoed = any(verdict.required and verdict.status is Status.FAIL for verdict in verdicts)
+    return Status.PASS if reaches(score, threshold) and not vetoed else Status.FAIL
+
+
+def case_status(trials: Iterable[Status], policy: Policy) -> Status:
+    """Pass or fail only where that holds however the trials in error would have gone."""
+    counts = Counter(trials)
+    passes, errors = counts[Status.PASS], counts[Status.ERROR]
+    tried = passes + counts[Status.FAIL] + errors
+    if not tried:
+        return Status.SKIP
+    needed = tried if policy == "always" else math.ceil(2 * tried / 3)
+    if passes >= needed:
+        return Status.PASS
+    return Status.FAIL if passes + errors < needed else Status.ERROR
+
+
+# MERGED FROM core.fingerprints: What a result depends on, in parts.
+
+
+UNKNOWN_JUDGE = "unknown"
+
+
+@frozen(kw_only=True)
+class Fingerprints:
+    """Digests of a trial's inputs as they were when it ran. An empty one means that there was no such input.
+
+    The agent saw the `case` (prompts, settings, fixtures) and its copy of the `skills`, and `agent` stands for the
+    harness. It was graded by the `checks` (assertions and their code, expected output, threshold) and the `judge`,
+    which is `"unknown"` where one was asked and nothing told us which.
+    """
+
+    case: str
+    skills: str = ""
+    agent: str = ""
+    checks: str = ""
+    judge: str = ""
+
+    @property
+    def seen(self) -> tuple[str, str, str]:
+        """What the agent saw. If this changes, it has to run again."""
+        return self.case, self.skills, self.agent
+
+    @property
+    def authored(self) -> tuple[str, str, str]:
+        """The parts that follow from the author's files alone."""
+        return self.case, self.skills, self.checks
+
+    def graded_as(self, wanted: "Fingerprints") -> bool:
+        """Whether the grading still holds. A judge that was never asked can't matter."""
+        return self.checks == wanted.checks and self.judge in ("", wanted.judge)
+
+
+# MERGED FROM core.changes: What an agent left different from how it found it.
+
+
+Content = Callable[[], bytes | None]
+
+
+@frozen(kw_only=True)
+class ChangedFile:
+    """A file, link or empty folder that the agent made, changed or deleted.
+
+    `mode` holds the permission bits, `target` is where a link leads, and `digest` is the SHA-256 of what `read`
+    returns: `None` where the content was not kept.
+    """
+
+    path: str
+    change: Literal["made", "changed", "deleted"]
+    kind: Literal["file", "link", "folder", "other"] = "file"
+    mode: int | None = None
+    size: int | None = None
+    target: str | None = None
+    digest: str | None = None
+    _content: Content | None = field(default=None, eq=False, repr=False)
+
+    def read(self) -> bytes | None:
+        """The content without secrets, or `None` if it is not at hand. It is read from disk each time."""
+        return self._content() if self._content else None
+
+
+@frozen(kw_only=True)
+class Changes:
+    """The `files` that an agent changed, with `omitted` more beyond the cap, and the `entities` as it left them.
+
+    `obstacle` says why the workspace can't be rebuilt from these. The rest serves that rebuilding: `earlier` has the
+    changes after each earlier turn, if graded, `start` is a digest of what the set-up made, `skill_folders` and
+    `git` are what the harness added, and `untouched` says that the agent used neither the folder nor any entity.
+    """
+
+    files: tuple[ChangedFile, ...] = ()
+    omitted: int = 0
+    entities: Entities | None = None
+    obstacle: str | None = None
+    earlier: "tuple[Changes | None, ...]" = field(default=(), repr=False)
+    start: str | None = field(default=None, repr=False)
+    skill_folders: tuple[str, ...] = field(default=(), repr=False)
+    git: bool = field(default=False, repr=False)
+    untouched: bool = field(default=False, repr=False)
+
 
 Arm = Literal["skill", "baseline"]
 
@@ -52,7 +184,7 @@ class Trial:
     model: str
     arm: Arm = "skill"
     status: Status = field(converter=as_status)
-    score: float | None = field(default=None, validator=fields.fraction)
+    score: float | None = field(default=None, validator=validators.fraction)
     verdicts: tuple[Verdict, ...] = ()
     replies: tuple[Reply, ...] = ()
     skills: tuple[str, ...] = ()
@@ -75,11 +207,11 @@ class Trial:
         secrets, skills = outcome.workspace.secrets, outcome.workspace.skills
         kept = tuple([redact_verdict(verdict, secrets) for verdict in verdicts] if secrets else verdicts)
         status = trial_status(kept, outcome.case.threshold)
-        replies = tuple([for_keeping(reply, secrets) for reply in outcome.replies])
+        replies = tuple([redact_reply(reply, secrets) for reply in outcome.replies])
         error = _first_error(kept) if status is Status.ERROR else None
-        if status is Status.FAIL and (error := excuse(replies)):
+        if status is Status.FAIL and (error := silence_error(replies)):
             status = Status.ERROR
-        fingerprints, changes = outcome.workspace._testimony(outcome, kept)
+        fingerprints, changes = outcome.workspace._testimony(outcome, kept)  # type: ignore[attr-defined]
         if secrets and any(map(_lost_a_secret, outcome.replies, replies)):
             changes = evolve(changes, obstacle="the agent repeated a secret, which is not kept")
         return cls(
@@ -117,7 +249,7 @@ class Trial:
 
 def redact_verdict(verdict: Verdict, secrets: Collection[str]) -> Verdict:
     parts = verdict.text, verdict.evidence, verdict.reason
-    if not holds_any("\n".join(parts), secrets):
+    if not contains_secret("\n".join(parts), secrets):
         return verdict
     text, evidence, reason = (redact(part, secrets) for part in parts)
     return evolve(verdict, text=text, evidence=evidence, reason=reason)

@@ -7,7 +7,7 @@ from typing import Literal
 
 from attrs import field, frozen
 
-from skilleval.core import fields
+from skilleval.core import validators
 from skilleval.core.conversation import Reply
 from skilleval.core.usage import Usage, total
 from skilleval.core.verdict import Status
@@ -27,11 +27,11 @@ class TriggerRun:
     """
 
     activated: Mapping[str, int | None] = field(factory=dict, hash=False)
-    explicit: tuple[str, ...] = field(default=(), converter=fields.words)
+    explicit: tuple[str, ...] = field(default=(), converter=validators.words)
     denied: Mapping[str, str] = field(factory=dict, hash=False)
     unknown: Mapping[str, str] = field(factory=dict, hash=False)
     reported: bool = True
-    stopped_for: tuple[str, ...] = field(default=(), converter=fields.words)
+    stopped_for: tuple[str, ...] = field(default=(), converter=validators.words)
     error: str | None = None
     log: str = ""
     usage: Usage | None = None
@@ -45,11 +45,11 @@ class TriggerRun:
         return f"<TriggerRun: {self.error or ', '.join(self.activated) or 'no skill'}>"
 
 
-def reading(run: TriggerRun, skill: str) -> Reading:
+def classify_run(run: TriggerRun, skill: str) -> Reading:
     """What a run says about one skill. An activation that was seen stands, whatever went wrong after it."""
     if skill in run.activated:
         return "hit"
-    if obstacle(run, skill):
+    if run_error(run, skill):
         return "error"
     return "miss" if run.reported else "skip"
 
@@ -59,7 +59,7 @@ def run_usage(run: TriggerRun) -> Usage | None:
     return Usage() if run.usage is None and not run.error else run.usage
 
 
-def obstacle(run: TriggerRun, skill: str) -> str | None:
+def run_error(run: TriggerRun, skill: str) -> str | None:
     """Why the run can't show that this skill stayed shut."""
     if skill in run.denied:
         return f"skill_denied: {run.denied[skill]}"
@@ -92,7 +92,7 @@ class TriggerResult:
     skill: str
     model: str
     attempts: tuple[TriggerRun, ...] = field(default=(), converter=_runs)
-    planned: int = field(default=1, validator=fields.count)
+    planned: int = field(default=1, validator=validators.count)
     void: str | None = None
     stale: bool = False
 
@@ -147,7 +147,7 @@ class TriggerResult:
         return total(map(run_usage, self.attempts))
 
     def _counts(self) -> Counter[Reading]:
-        return Counter(reading(run, self.skill) for run in self.attempts)
+        return Counter(classify_run(run, self.skill) for run in self.attempts)
 
     def __repr__(self) -> str:
         query = self.query if len(self.query) <= 60 else f"{self.query[:57]}..."
@@ -162,7 +162,7 @@ class TriggerResult:
 def run_errors(result: TriggerResult) -> list[str]:
     """The cause of each run that was no hit and can't count as a miss."""
     unhit = (run for run in result.attempts if result.skill not in run.activated)
-    return [cause for run in unhit if (cause := obstacle(run, result.skill))]
+    return [cause for run in unhit if (cause := run_error(run, result.skill))]
 
 
 @frozen(kw_only=True)

@@ -64,7 +64,7 @@ def total(usages: Iterable[Usage | None]) -> Usage:
     return Usage(**sums, partial=partial)
 
 
-def since(now: Usage, before: Usage) -> Usage:
+def usage_since(now: Usage, before: Usage) -> Usage:
     """What a running total has grown by."""
     grown = {
         amount: max(0, value - (getattr(before, amount) or 0))

@@ -4,7 +4,7 @@ import enum
 
 from attrs import field, frozen
 
-from skilleval.core import fields
+from skilleval.core import validators
 from skilleval.core.errors import ArgumentError
 from skilleval.core.text import encodable
 from skilleval.core.usage import Usage
@@ -54,12 +54,12 @@ class Verdict:
     """
 
     status: Status = field(converter=as_status)
-    score: float | None = field(default=None, validator=fields.fraction, kw_only=True)
+    score: float | None = field(default=None, validator=validators.fraction, kw_only=True)
     text: str = field(default="", converter=_text, kw_only=True)
     evidence: str = field(default="", converter=_text, kw_only=True)
     reason: str = field(default="", converter=_text, kw_only=True)
     verified: bool | None = field(default=None, kw_only=True)
-    weight: float = field(default=1.0, validator=fields.not_negative, kw_only=True)
+    weight: float = field(default=1.0, validator=validators.not_negative, kw_only=True)
     required: bool = field(default=False, kw_only=True)
     in_lift: bool = field(default=True, kw_only=True)
     turn: int | None = field(default=None, kw_only=True)

@@ -1,6 +1,6 @@
 """Agents: each turns a request into a reply."""
 
-from skilleval.core.tool import Tool
+from skilleval.core.conversation import Tool
 from skilleval.harnesses.api.agent import ApiAgent
 from skilleval.harnesses.cli.claude_code import ClaudeCode
 from skilleval.harnesses.cli.codex import Codex

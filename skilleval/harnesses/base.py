@@ -8,11 +8,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import attrs
 from attrs import evolve, field, frozen
 
-from skilleval.core import fields
-from skilleval.core.conversation import Agent, Reply, Request
+from skilleval.core import validators
+from skilleval.core.conversation import Agent, Reply, Request, Tool, as_tools, combine_tools, join_prompts
 from skilleval.core.errors import ArgumentError, HarnessError
-from skilleval.core.template import joined
-from skilleval.core.tool import Tool, as_tools, combined
 from skilleval.harnesses.accounts.claude_clouds import SECRETS
 from skilleval.harnesses.api.vendors import provider_named
 from skilleval.harnesses.fingerprints import digest, portable
@@ -57,7 +55,7 @@ def _timeout(value: float | None) -> float:
 
 
 def _retries(_: object, field: "Attribute[Any]", value: object) -> None:
-    fields.require_count(field.name, value, least=0)
+    validators.require_count(field.name, value, least=0)
 
 
 @frozen
@@ -70,7 +68,7 @@ class ModelHarness:
     one turn) hold where a case sets none. `retries` is how often a rate limit or a lost connection is tried again.
     """
 
-    _model: str = field(validator=fields.not_blank)
+    _model: str = field(validator=validators.not_blank)
     system: str | None = field(default=None, validator=optional_text, kw_only=True)
     tools: tuple[Tool, ...] = field(default=(), converter=as_tools, kw_only=True)
     settings: Mapping[str, Any] = field(default=None, converter=_settings, kw_only=True, repr=False, hash=False)
@@ -78,9 +76,9 @@ class ModelHarness:
     api_key: str | None = field(default=None, validator=optional_text, kw_only=True, repr=False)
     env: Mapping[str, str] = field(default=None, converter=variables, kw_only=True, repr=False, hash=False)
     label: str | None = field(default=None, validator=optional_text, kw_only=True)
-    allowed_tools: tuple[str, ...] | None = field(default=None, converter=fields.tool_rules, kw_only=True)
-    max_turns: int = field(default=None, converter=_max_turns, validator=fields.count, kw_only=True)
-    timeout: float = field(default=None, converter=_timeout, validator=fields.duration, kw_only=True)
+    allowed_tools: tuple[str, ...] | None = field(default=None, converter=validators.tool_rules, kw_only=True)
+    max_turns: int = field(default=None, converter=_max_turns, validator=validators.count, kw_only=True)
+    timeout: float = field(default=None, converter=_timeout, validator=validators.duration, kw_only=True)
     retries: int = field(default=5, validator=_retries, kw_only=True)
 
     _provider: ClassVar[str]
@@ -149,8 +147,8 @@ class ModelHarness:
         """The request with our own settings wherever it has none, and with both system prompts."""
         return evolve(
             request,
-            system=joined(self.system, request.system, context=request.context),
-            tools=combined(self.tools, request.tools),
+            system=join_prompts(self.system, request.system, context=request.context),
+            tools=combine_tools(self.tools, request.tools),
             env={**self.env, **variables(request.env)},
             settings=merged(self.settings, request.settings),
             allowed_tools=self.allowed_tools if request.allowed_tools is None else request.allowed_tools,

@@ -11,12 +11,11 @@ from typing import ClassVar, Literal
 
 from attrs import field, frozen
 
-from skilleval.core import fields
-from skilleval.core.conversation import Agent, Reply, Request
+from skilleval.core import validators
+from skilleval.core.conversation import Agent, Reply, Request, join_prompts
 from skilleval.core.errors import ArgumentError, HarnessError
-from skilleval.core.fields import StrPath
-from skilleval.core.template import joined
 from skilleval.core.text import shorten
+from skilleval.core.validators import StrPath
 from skilleval.harnesses.base import optional_text, variables
 from skilleval.harnesses.fingerprints import content_of, digest, portable
 from skilleval.harnesses.program_text import KEPT_MESSAGE, KEPT_STDERR, kept, prompt_with_history
@@ -54,12 +53,12 @@ class CommandHarness:
     """
 
     argv: tuple[str, ...] = field(converter=_command)
-    model: str = field(validator=fields.not_blank, kw_only=True)
+    model: str = field(validator=validators.not_blank, kw_only=True)
     input: Literal["text", "json"] = field(default="text", kw_only=True)
     system: str | None = field(default=None, validator=optional_text, kw_only=True)
     env: Mapping[str, str] = field(default=None, converter=variables, kw_only=True, repr=False, hash=False)
-    skills_folder: str = field(default=".agents/skills", converter=fields.place, kw_only=True)
-    timeout: float = field(default=600, validator=fields.duration, kw_only=True)
+    skills_folder: str = field(default=".agents/skills", converter=validators.workspace_path, kw_only=True)
+    timeout: float = field(default=600, validator=validators.duration, kw_only=True)
 
     _starts_programs: ClassVar[bool] = True
 
@@ -93,7 +92,7 @@ class CommandHarness:
     def run(self, request: Request, workspace: Workspace) -> Reply:
         """Start the program once. When this returns, nothing that it started is alive."""
         agent = Agent("CommandHarness", fingerprint=self.fingerprint())
-        system = joined(self.system, request.system, context=request.context)
+        system = join_prompts(self.system, request.system, context=request.context)
         env = {"SKILLEVAL_SKILLS": str(workspace.link_skills(self.skills_folder)), **self.env, **request.env}
         said = _as_json(request, system) if self.input == "json" else _as_text(request, system)
         with _tool_variables(request, workspace) as tools:

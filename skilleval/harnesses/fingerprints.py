@@ -10,8 +10,8 @@ import sys
 from collections.abc import Mapping
 from types import CodeType
 
+from skilleval.core.conversation import Tool
 from skilleval.core.secrets import secrets_in
-from skilleval.core.tool import Tool
 from skilleval.workspace.digests.code import read
 from skilleval.workspace.digests.failures import or_unique
 

@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable
 
 from attrs import Factory, evolve, field, frozen
 
-from skilleval.core import fields
+from skilleval.core import validators
 from skilleval.core.conversation import Agent, Reply, Request
 from skilleval.core.errors import ArgumentError, HarnessError
 from skilleval.harnesses.fingerprints import source_of
@@ -36,7 +36,7 @@ class FunctionHarness:
     """
 
     function: Function
-    model: str = field(default=Factory(_default_model, takes_self=True), validator=fields.not_blank, kw_only=True)
+    model: str = field(default=Factory(_default_model, takes_self=True), validator=validators.not_blank, kw_only=True)
     _agent: Agent = field(init=False, eq=False, repr=False)
 
     def __attrs_post_init__(self) -> None:

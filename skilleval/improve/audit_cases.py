@@ -10,11 +10,10 @@ from skilleval.assertions.checking import label
 from skilleval.assertions.composite import Not
 from skilleval.assertions.content import NotRegex
 from skilleval.assertions.criterion import Criterion
-from skilleval.core.case import Case, every_assertion
+from skilleval.core.case import AssertionLike, Case, Judging, every_assertion
 from skilleval.core.conversation import Request
 from skilleval.core.errors import SkillEvalError
 from skilleval.core.finding import Finding
-from skilleval.core.protocols import AssertionLike, Judging
 from skilleval.core.suite import Suite
 from skilleval.core.text import excerpt, listing
 from skilleval.core.verdict import Status, Verdict

@@ -8,12 +8,11 @@ from skilleval.assertions.composite import Not
 from skilleval.core.case import Case, every_assertion
 from skilleval.core.case_result import CaseResult, lift_scores
 from skilleval.core.finding import Finding
-from skilleval.core.lift import estimate
+from skilleval.core.statistics import all_pass, estimate_lift, percent
 from skilleval.core.text import counted
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status, Verdict
 from skilleval.improve.audit_cases import finding, quoted
-from skilleval.improve.chances import all_pass, percent
 
 _ROUNDING = 1e-9
 
@@ -84,7 +83,7 @@ def _flaky(result: CaseResult, case: Case, graded: list[Trial], tries: int) -> I
 
 
 def _worse(result: CaseResult, case: Case) -> Iterator[Finding]:
-    if (scores := lift_scores(result)) and (lift := estimate([scores])).value < -_ROUNDING:
+    if (scores := lift_scores(result)) and (lift := estimate_lift([scores])).value < -_ROUNDING:
         sure = lift.verdict == "hurts"
         cure = "Compare" if sure else "So few trials may differ by chance: run more, and compare"
         yield finding(

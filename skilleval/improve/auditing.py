@@ -5,16 +5,15 @@ from collections.abc import Iterable, Iterator
 from attrs import evolve, frozen
 
 from skilleval.assertions.checking import asks_judge, label
-from skilleval.core.case import Case, every_assertion
+from skilleval.core.case import Case, Judging, every_assertion
 from skilleval.core.errors import ArgumentError
-from skilleval.core.fields import require_count
 from skilleval.core.finding import Finding
-from skilleval.core.lift import estimate, trials_needed
-from skilleval.core.protocols import Judging
 from skilleval.core.results import Results, every_trial
+from skilleval.core.statistics import estimate_lift, trials_needed
 from skilleval.core.suite import Suite
 from skilleval.core.text import counted, listing
 from skilleval.core.usage import Usage
+from skilleval.core.validators import require_count
 from skilleval.harnesses.choice import preflight
 from skilleval.improve.audit_cases import CaseAudit, SkillContents, finding
 from skilleval.improve.audit_results import findings_in
@@ -146,7 +145,7 @@ class Auditing:
             return
         ran = {result.id: len(result.trials) for result in subject.results.cases}
         counts = [self._trials or ran.get(case.id) or case.trials or suite.trials or 1 for case in cases]
-        best = estimate([([1.0] * count, [0.0] * count) for count in counts])
+        best = estimate_lift([([1.0] * count, [0.0] * count) for count in counts])
         if best.verdict == "helps":
             return
         message = (

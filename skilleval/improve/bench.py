@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from skilleval.core import fields
+from skilleval.core import validators
 from skilleval.core.errors import ArgumentError
 from skilleval.core.results import Results, every_run, every_trial
 from skilleval.core.suite import Suite
@@ -55,15 +55,19 @@ class Bench:
     ) -> None:
         if len(suites := suites_to_improve(suite)) > 1:
             raise ArgumentError(f"One suite is improved at a time. Pass one of: {listing(s.name for s in suites)}.")
-        fields.require_count("concurrency", concurrency)
+        validators.require_count("concurrency", concurrency)
         require_choice(sandbox)
         is_shown(progress)
         self.suite, self.budget, self.sandbox = suites[0], Budget(max_cost), sandbox
         self.harnesses = harnesses_by_suite(harness, suites)[self.suite.name]
         around = eval_files_around((*self.suite.skills, *self.suite.neighbours))
         stores = [results.directory] if isinstance(results, ResultStore) else []
-        self.hide = list(dict.fromkeys((*fields.paths(hide), *answers_of(self.suite), *around, *stores)))
-        self._options: dict[str, Any] = {"concurrency": concurrency, "allow": fields.paths(allow), "progress": progress}
+        self.hide = list(dict.fromkeys((*validators.paths(hide), *answers_of(self.suite), *around, *stores)))
+        self._options: dict[str, Any] = {
+            "concurrency": concurrency,
+            "allow": validators.paths(allow),
+            "progress": progress,
+        }
 
     def proposer(self, model: Harness | str) -> Proposer:
         return Proposer(model, self.budget, self.hide, self.sandbox)

@@ -7,10 +7,10 @@ from typing import Any
 from attrs import evolve
 
 from skilleval.core.errors import ArgumentError
-from skilleval.core.fields import require_count
 from skilleval.core.results import Results, every_run
 from skilleval.core.suite import Trigger
 from skilleval.core.text import counted
+from skilleval.core.validators import require_count
 from skilleval.core.verdict import Status
 from skilleval.harnesses.protocol import Harness
 from skilleval.improve.author_files import diff_lines

@@ -8,11 +8,10 @@ from attrs import evolve
 
 from skilleval.core.case_result import CaseResult
 from skilleval.core.errors import ArgumentError
-from skilleval.core.fingerprints import Fingerprints
 from skilleval.core.results import Results
 from skilleval.core.run import Run
 from skilleval.core.suite import Suite
-from skilleval.core.trial import Trial
+from skilleval.core.trial import Fingerprints, Trial
 from skilleval.core.verdict import Status
 from skilleval.harnesses.protocol import Harness
 from skilleval.store.fingerprinting import Fingerprinter

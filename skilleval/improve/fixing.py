@@ -6,7 +6,7 @@ from typing import Any
 
 from attrs import evolve
 
-from skilleval.core import fields
+from skilleval.core import validators
 from skilleval.core.case import Case, every_assertion
 from skilleval.core.case_result import CaseResult
 from skilleval.core.errors import ArgumentError
@@ -76,8 +76,8 @@ class Fixing:
         judge: JudgeLike,
         **conditions: Any,
     ) -> None:
-        fields.require_count("trials", trials)
-        for kind in (kinds := fields.words(targets)):
+        validators.require_count("trials", trials)
+        for kind in (kinds := validators.words(targets)):
             if kind not in KINDS:
                 raise ArgumentError(f'"{kind}" is not a kind of target. {suggestion(str(kind), KINDS)}')
         self._bench = bench = Bench(results=results, **conditions)

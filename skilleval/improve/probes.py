@@ -8,13 +8,11 @@ from attrs import evolve, frozen
 from skilleval.assertions.base import BaseAssertion
 from skilleval.assertions.composite import Not
 from skilleval.assertions.criterion import Criterion, unjudged
-from skilleval.core.case import Case, every_assertion
+from skilleval.core.case import AssertionLike, Case, Judging, Outcome, every_assertion
 from skilleval.core.conversation import Reply, Request
 from skilleval.core.errors import SandboxError, describe
-from skilleval.core.outcome import Outcome
-from skilleval.core.protocols import AssertionLike, Judging
-from skilleval.core.scoring import trial_status
 from skilleval.core.suite import Suite
+from skilleval.core.trial import trial_status
 from skilleval.core.verdict import Status, Verdict
 from skilleval.harnesses.function import FunctionHarness
 from skilleval.improve.budget import Budget, Stopped

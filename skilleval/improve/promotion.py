@@ -6,9 +6,9 @@ from pathlib import Path
 from attrs import evolve, frozen
 
 from skilleval.core.errors import ArgumentError, LoadError, SkillEvalError
-from skilleval.core.fields import StrPath
 from skilleval.core.run import Run
 from skilleval.core.text import listing, suggestion
+from skilleval.core.validators import StrPath
 from skilleval.improve.author_files import replace_one
 from skilleval.improve.promotion_data import data_edits
 from skilleval.improve.promotion_python import python_edits

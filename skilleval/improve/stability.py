@@ -6,14 +6,14 @@ from pathlib import Path
 
 from attrs import frozen
 
-from skilleval.core import fields
+from skilleval.core import validators
 from skilleval.core.case import Policy
 from skilleval.core.errors import ArgumentError
-from skilleval.core.fields import StrPath
 from skilleval.core.finding import Finding
 from skilleval.core.run import Run
 from skilleval.core.suite import Suite
 from skilleval.core.text import printable
+from skilleval.core.validators import StrPath
 from skilleval.improve.stability_rules import Measures, Version, against_check_in, against_promotion, measures
 from skilleval.improve.stability_sources import Declared, declared_in
 
@@ -108,7 +108,7 @@ def as_history(history: Iterable[Run]) -> list[Run]:
 
 
 def as_models(models: str | Iterable[str] | None) -> tuple[str, ...] | None:
-    if models is not None and not (models := fields.words(models)):
+    if models is not None and not (models := validators.words(models)):
         raise ArgumentError("models is empty, so nothing would be required. Name the key models, or leave it out.")
     return models
 

@@ -7,8 +7,8 @@ from attrs import frozen
 from skilleval.core.case import Policy
 from skilleval.core.case_result import CaseResult
 from skilleval.core.run import Run
-from skilleval.core.scoring import case_status
 from skilleval.core.text import counted
+from skilleval.core.trial import case_status
 from skilleval.core.verdict import Status
 
 RUNS, STREAK = 10, 7

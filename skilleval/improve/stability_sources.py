@@ -12,9 +12,9 @@ from attrs import frozen
 
 from skilleval.core.case import Policy
 from skilleval.core.errors import LoadError
-from skilleval.core.fields import StrPath
 from skilleval.core.suite import Suite
 from skilleval.core.text import shorten
+from skilleval.core.validators import StrPath
 from skilleval.improve.stability_rules import Version
 from skilleval.loaders.load import load_suites
 from skilleval.runner.arguments import as_suites

@@ -5,9 +5,8 @@ from typing import Any
 
 from attrs import frozen
 
-from skilleval.core.conversation import Message, Reply, StopReason, ToolCall
-from skilleval.core.outcome import Outcome
-from skilleval.core.template import joined
+from skilleval.core.case import Outcome
+from skilleval.core.conversation import Message, Reply, StopReason, ToolCall, join_prompts
 from skilleval.judge.blinding import Blinding
 from skilleval.judge.snapshot import Snapshot
 
@@ -75,7 +74,7 @@ def account_of(outcome: Outcome, copy: Snapshot) -> Account:
 
     # A caller's own harness may not report its system prompt. It was given the case's.
     system = outcome.replies[-1].system if outcome.replies else None
-    system = system or joined(outcome.case.system, context=outcome.case.context)
+    system = system or join_prompts(outcome.case.system, context=outcome.case.context)
     changed = set(copy.changed)
     altered = [name for name in {**copy.places, **copy.gaps} if name not in changed and _note(name, copy)]
     return Account(

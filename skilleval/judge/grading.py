@@ -10,10 +10,8 @@ from attrs import evolve
 from skilleval.assertions.checking import asks_judge, may_change_workspace, verdict_of
 from skilleval.assertions.composite import Group, leaves_of, regrouped
 from skilleval.assertions.criterion import Criterion, judged, unjudged
-from skilleval.core.case import _assertions
+from skilleval.core.case import AssertionLike, Judging, Outcome, as_assertions
 from skilleval.core.errors import WorkspaceError, describe
-from skilleval.core.outcome import Outcome
-from skilleval.core.protocols import AssertionLike, Judging
 from skilleval.core.verdict import Verdict
 from skilleval.harnesses.protocol import Harness
 from skilleval.judge.judge import Judge
@@ -32,7 +30,7 @@ def grade(assertions: Iterable[AssertionLike], outcome: Outcome, *, judge: Judge
     them. `judge` is `"auto"` for the pinned model, `None` to skip the criteria, a `"provider/model-id"` string, a
     harness, or any object with a `grade` method, such as a `Judge`.
     """
-    wanted = _assertions(assertions)
+    wanted = as_assertions(assertions)
     chosen = outcome.judge if judge == "auto" and outcome.judge is not None else as_judge(judge)
     if chosen is not outcome.judge:
         outcome = evolve(outcome, judge=chosen)

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 from attrs import evolve, field, frozen
 
 from skilleval.assertions.criterion import Criterion, unjudged
+from skilleval.core.case import Outcome
 from skilleval.core.conversation import NO_TOOLS_NOTE, Reply, Request
 from skilleval.core.errors import ArgumentError, Cancelled, HarnessError, describe
-from skilleval.core.outcome import Outcome
 from skilleval.core.secrets import redact
 from skilleval.core.text import listing, shorten
 from skilleval.core.trial import redact_verdict

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from skilleval.assertions.criterion import Criterion, unjudged
-from skilleval.core.outcome import Outcome
+from skilleval.core.case import Outcome
 from skilleval.core.secrets import redact
 from skilleval.core.text import shorten
 from skilleval.core.verdict import Verdict

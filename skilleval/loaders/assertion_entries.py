@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from skilleval.assertions import Criterion, Regex
-from skilleval.core.protocols import Assertion
+from skilleval.core.case import Assertion
 from skilleval.core.text import suggestion
 from skilleval.loaders import names
 from skilleval.loaders.assertion_types import TYPES, Options, known_as, presence, spelled

@@ -18,7 +18,7 @@ from skilleval.assertions import (
     ToolCalled,
     ToolNotCalled,
 )
-from skilleval.core.protocols import Assertion
+from skilleval.core.case import Assertion
 from skilleval.core.text import excerpt
 from skilleval.loaders import names
 from skilleval.loaders.cases import Unsupported, words

@@ -10,9 +10,8 @@ from typing import Any
 
 from attrs import Factory, define
 
-from skilleval.core.case import Case, Fixture
+from skilleval.core.case import AssertionLike, Case, Fixture
 from skilleval.core.errors import ArgumentError, FixtureError, LoadError, located
-from skilleval.core.protocols import AssertionLike
 from skilleval.core.text import encodable, shorten, suggestion
 from skilleval.loaders import names
 from skilleval.reading.document import Value, is_flag

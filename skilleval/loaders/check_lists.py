@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from attrs import evolve
 
 from skilleval.assertions import Criterion
-from skilleval.core.protocols import Assertion, AssertionLike
+from skilleval.core.case import Assertion, AssertionLike
 from skilleval.core.text import encodable
 from skilleval.loaders import names
 from skilleval.loaders.assertion_entries import is_inverted, read_assertion, read_inverted, read_options

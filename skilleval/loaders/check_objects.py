@@ -1,7 +1,7 @@
 """Assertions that keep their operands under `check`, as in `{"text": "Sums", "check": {"contains_any": ["sum"]}}`."""
 
 from skilleval.assertions import Criterion
-from skilleval.core.protocols import Assertion
+from skilleval.core.case import Assertion
 from skilleval.loaders.assertion_entries import read_options
 from skilleval.loaders.assertion_types import TYPES
 from skilleval.loaders.cases import as_json

@@ -10,9 +10,9 @@ import attrs
 
 from skilleval.core.case import Case
 from skilleval.core.errors import ArgumentError, FixtureError, LoadError
-from skilleval.core.fields import StrPath
 from skilleval.core.suite import Suite
 from skilleval.core.text import listing
+from skilleval.core.validators import StrPath
 from skilleval.loaders import names
 from skilleval.loaders.agentv import AGENTV
 from skilleval.loaders.cases import case_id

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from attrs import evolve
 
-from skilleval.core import fields
+from skilleval.core import validators
 from skilleval.core.case import Fixture
 from skilleval.core.errors import FixtureError
 from skilleval.core.text import excerpt, listing
@@ -55,11 +55,11 @@ def _brings_the_skill(source: Path, skill: Path) -> bool:
 def _fixture(entry: Value, site: Site, locate: Locate) -> tuple[str, Fixture]:
     written = relative(entry.first(*names.PLACE, *names.SOURCE) if isinstance(entry.data, dict) else entry)
     if entry["content"].data is not None:
-        return fields.place(without_parents(written)), entry["content"].text()
+        return validators.workspace_path(without_parents(written)), entry["content"].text()
     if entry.first(*names.PLACE) and (origin := entry.first(*names.SOURCE)):
-        return fields.place(without_parents(written)), locate(relative(origin), site)[1]
+        return validators.workspace_path(without_parents(written)), locate(relative(origin), site)[1]
     place, source = locate(written, site)
-    return fields.place(place), source
+    return validators.workspace_path(place), source
 
 
 def relative(path: Value) -> str:

@@ -8,10 +8,10 @@ from pathlib import Path
 from attrs import evolve
 
 from skilleval.core.errors import LoadError
-from skilleval.core.fields import StrPath
 from skilleval.core.finding import Finding
 from skilleval.core.suite import Suite
 from skilleval.core.text import listing
+from skilleval.core.validators import StrPath
 from skilleval.loaders.assembly import assemble, file_findings, name_without_skill
 from skilleval.loaders.catalogue import Catalogue
 from skilleval.loaders.eval_file import EvalFile, read_eval_file

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from skilleval.core import fields
+from skilleval.core import validators
 from skilleval.core.errors import FixtureError
 from skilleval.loaders import fixtures, names
 from skilleval.loaders.cases import Draft, as_json, key_of
@@ -63,5 +63,5 @@ def _by_path_or_name(value: Value, site: Site, locate: fixtures.Locate) -> tuple
     for folder in ("", "fixtures/"):
         with suppress(FixtureError):
             place, source = locate(folder + fixtures.relative(value), site)
-            return fields.place(place), source
+            return validators.workspace_path(place), source
     return None

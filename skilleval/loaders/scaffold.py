@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Literal
 
 from skilleval.core.errors import ArgumentError
-from skilleval.core.fields import StrPath
 from skilleval.core.skill import Skill
 from skilleval.core.text import suggestion
+from skilleval.core.validators import StrPath
 from skilleval.loaders.writing.new_file import write_new
 from skilleval.reading.skill_file import load_skill, skill_file
 

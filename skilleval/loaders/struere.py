@@ -3,8 +3,7 @@
 from collections.abc import Iterable
 
 from skilleval.assertions import Contains, Criterion, NotRegex, Regex, ToolCalled, ToolNotCalled
-from skilleval.core.case import Turn
-from skilleval.core.protocols import Assertion
+from skilleval.core.case import Assertion, Turn
 from skilleval.loaders import fixtures, names
 from skilleval.loaders.agent_skills import locate_fixture
 from skilleval.loaders.assertion_entries import read_assertion, read_options

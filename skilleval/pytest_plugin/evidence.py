@@ -5,12 +5,11 @@ from pathlib import Path
 
 from attrs import Factory, define, evolve
 
-from skilleval.core.conversation import for_keeping
+from skilleval.core.case import Outcome
+from skilleval.core.conversation import redact_reply
 from skilleval.core.errors import describe
-from skilleval.core.fingerprints import UNKNOWN_JUDGE, Fingerprints
-from skilleval.core.outcome import Outcome
 from skilleval.core.secrets import redact, secrets_in
-from skilleval.core.trial import Trial, redact_verdict
+from skilleval.core.trial import UNKNOWN_JUDGE, Fingerprints, Trial, redact_verdict
 from skilleval.core.usage import Usage, total
 from skilleval.core.verdict import Status, Verdict
 from skilleval.harnesses.protocol import Harness
@@ -91,7 +90,7 @@ class Evidence:
             status=status,
             score=ending.score,
             verdicts=tuple(redact_verdict(verdict, secrets) for verdict in (*checks, ending)),
-            replies=tuple(for_keeping(reply, secrets) for c in self.conversations for reply in c.replies),
+            replies=tuple(redact_reply(reply, secrets) for c in self.conversations for reply in c.replies),
             skills=tuple(dict.fromkeys(skills)),
             activated=self.last.activated if self.last else None,
             error=error and redact(error, secrets),

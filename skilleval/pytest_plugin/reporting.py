@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import pytest
 
-from skilleval.core.scoring import case_status
 from skilleval.core.secrets import redact
+from skilleval.core.trial import case_status
 from skilleval.core.verdict import Status
 from skilleval.pytest_plugin.attempts import Attempt
 from skilleval.pytest_plugin.evals import Eval

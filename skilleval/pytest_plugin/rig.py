@@ -9,11 +9,9 @@ import pytest
 from attrs import evolve
 
 from skilleval.assertions.criterion import Criterion
-from skilleval.core import fields
-from skilleval.core.case import Case, Files
+from skilleval.core import validators
+from skilleval.core.case import AssertionLike, Case, Files, Outcome
 from skilleval.core.errors import ArgumentError, HarnessError, describe
-from skilleval.core.outcome import Outcome
-from skilleval.core.protocols import AssertionLike
 from skilleval.core.text import listing, suggestion
 from skilleval.core.verdict import Status, Verdict
 from skilleval.harnesses.choice import preflight
@@ -124,7 +122,7 @@ class Rig:
 
     def _begin(self, prompt: str, skills: SkillsLike, files: Files | None, settings: dict[str, Any]) -> Conversation:
         evidence, place = self._evidence, {name: settings.pop(name) for name in _OF_WORKSPACE if name in settings}
-        hide = (*self._hide, *fields.paths(place.pop("hide", ())))
+        hide = (*self._hide, *validators.paths(place.pop("hide", ())))
         case = Case(evidence.test.id, turns=[prompt], files=files, source=evidence.test.path, hide=hide, **settings)
         require_harness_ready(self._harness, place.get("sandbox", True))
 

@@ -5,8 +5,7 @@ from typing import Any
 
 from attrs import field, frozen
 
-from skilleval.core.outcome import Outcome
-from skilleval.core.protocols import Judging
+from skilleval.core.case import Judging, Outcome
 from skilleval.core.verdict import Status, Verdict
 from skilleval.pytest_plugin.evidence import Evidence
 from skilleval.runner.refusals import Refusals

@@ -9,10 +9,10 @@ from typing import Any
 from attrs import frozen
 
 from skilleval.core.errors import LoadError
-from skilleval.core.fields import StrPath
 from skilleval.core.finding import Finding
 from skilleval.core.skill import Skill
 from skilleval.core.text import encodable
+from skilleval.core.validators import StrPath
 from skilleval.reading.decoding import encoding_finding, read_text
 from skilleval.reading.tree import Tree
 from skilleval.reading.yaml_tree import parse_yaml

@@ -7,9 +7,8 @@ from statistics import fmean, stdev
 from skilleval.core.case_result import CaseResult, score_of, usage_of
 from skilleval.core.results import Results, every_trial
 from skilleval.core.rows import Row
-from skilleval.core.scoring import reaches
 from skilleval.core.text import counted, listing
-from skilleval.core.trial import Trial
+from skilleval.core.trial import Trial, reaches
 from skilleval.core.verdict import Status, Verdict
 from skilleval.reports import causes, headline, overview, wording
 from skilleval.reports.figures import tally

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 
 from skilleval.core.case_result import CaseResult
-from skilleval.core.comparison import standing
+from skilleval.core.comparison import describe_tally
 from skilleval.core.errors import located
 from skilleval.core.finding import Finding
-from skilleval.core.gate import Decision, outcome
-from skilleval.core.lift import Lift
+from skilleval.core.gate import Decision, describe_decision
+from skilleval.core.statistics import Lift
 from skilleval.core.text import counted, shorten
 from skilleval.core.trigger_result import TriggerResult
 from skilleval.core.verdict import Status
@@ -20,7 +20,7 @@ from skilleval.reports.trigger_summary import summarize_triggers
 
 
 def show_case(case: CaseResult) -> str:
-    verdict = Statement(case.status, f'{standing(case)} trials passed, under the policy "{case.policy}"')
+    verdict = Statement(case.status, f'{describe_tally(case)} trials passed, under the policy "{case.policy}"')
     kept = (section for section in explain([case]) if section.title == KEPT)
     return render([Heading(f"{case.id} ({case.suite} on {case.model})"), verdict, *case_blocks(case), *kept])
 
@@ -48,7 +48,7 @@ def show_trigger(trigger: TriggerResult) -> str:
     return render(
         [
             Heading(f'"{shorten(trigger.query, 300)}" ({trigger.suite} on {trigger.model})'),
-            Statement(trigger.status, f"{wanted}, and was {standing(trigger)} runs"),
+            Statement(trigger.status, f"{wanted}, and was {describe_tally(trigger)} runs"),
             *(block for block in summarize_triggers([trigger]) if not isinstance(block, Grid)),
             *provenance.caveats([], [trigger]),
         ]
@@ -66,7 +66,7 @@ def show_finding(finding: Finding) -> str:
 
 
 def show_decision(decision: Decision) -> str:
-    status, said = outcome(decision)
+    status, said = describe_decision(decision)
     lists = {"Reasons": decision.reasons, "Notes": decision.notes}
     sections = (Section(title, tuple(map(Item, texts))) for title, texts in lists.items() if texts)
     return render([Statement(status, f"Gate: {said}"), *sections])

@@ -6,8 +6,8 @@ from statistics import fmean
 from attrs import frozen
 
 from skilleval.core.case_result import CaseResult, mean_score, usage_of
-from skilleval.core.lift import Lift
 from skilleval.core.results import Results, every_run
+from skilleval.core.statistics import Lift
 from skilleval.core.trial import Trial
 from skilleval.core.trigger_result import TriggerResult, run_usage
 from skilleval.core.usage import Usage

@@ -2,7 +2,7 @@
 
 from attrs import evolve
 
-from skilleval.core.finding import faults
+from skilleval.core.finding import error_findings
 from skilleval.core.results import Results, every_run, every_trial
 from skilleval.core.text import counted
 from skilleval.core.trigger_result import run_errors
@@ -16,14 +16,17 @@ def status(results: Results) -> Status:
     if results.passed:
         return Status.PASS
     seen = {case.status for case in results.cases} | {trigger.status for trigger in results.triggers}
-    seen |= {counts_as for counts_as, _ in faults(results.findings)}
+    seen |= {counts_as for counts_as, _ in error_findings(results.findings)}
     return next((worst for worst in (Status.FAIL, Status.ERROR) if worst in seen), Status.SKIP)
 
 
 def counts(results: Results) -> str:
     """What is behind the status, and whatever else nobody should have to read further for."""
     cases, trials = tally(case.status for case in results.cases), tally(t.status for t in every_trial(results))
-    queries, found = tally(t.status for t in results.triggers), tally(each for each, _ in faults(results.findings))
+    queries, found = (
+        tally(t.status for t in results.triggers),
+        tally(each for each, _ in error_findings(results.findings)),
+    )
     graded = queries.graded or any(trial.status.graded for case in results.cases for trial in case.trials)
     broken = len({run.id for t in results.triggers for run in t.attempts if run_errors(evolve(t, attempts=[run]))})
     parts = (

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from skilleval.core.case_result import CaseResult
-from skilleval.core.comparison import standing
-from skilleval.core.finding import faults
+from skilleval.core.comparison import describe_tally
+from skilleval.core.finding import error_findings
 from skilleval.core.results import Results
 from skilleval.core.text import printable, shorten
 from skilleval.core.trigger_result import TriggerResult
@@ -32,7 +32,7 @@ def to_junit(results: Results) -> str:
         own = entry.results
         tests = [*map(_case, own.cases), *map(_trigger, own.triggers)]
         _suite(root, f"{entry.suite} on {entry.model}", tests, _properties(entry))
-    found = faults(overview.findings(results))
+    found = error_findings(overview.findings(results))
     _suite(root, "findings", [_test(f"{f.rule} in {f.path or 'the suite'}", status, str(f)) for status, f in found])
     absent = (f"{each.suite} on {each.model or 'any model'}: {each.case or each.query}" for each in results.missing)
     _suite(root, "missing", [_test(name, Status.ERROR, "the store has no result") for name in absent])
@@ -91,7 +91,7 @@ def _case(case: CaseResult) -> Element:
 
 def _trigger(trigger: TriggerResult) -> Element:
     name = f"{trigger.skill} should {'' if trigger.should_trigger else 'not '}trigger: {shorten(trigger.query, 200)}"
-    said = filter(None, (f"{standing(trigger)} runs", trigger.error, trigger.void, _STALE * trigger.stale))
+    said = filter(None, (f"{describe_tally(trigger)} runs", trigger.error, trigger.void, _STALE * trigger.stale))
     details = _lines(summarize_triggers([trigger]))
     return _test(name, trigger.status, "; ".join(said), details, [run.seconds for run in trigger.attempts])
 

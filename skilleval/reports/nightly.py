@@ -7,9 +7,9 @@ from fractions import Fraction
 from attrs import astuple, frozen
 
 from skilleval.core.errors import ArgumentError
-from skilleval.core.fields import require_count
 from skilleval.core.run import Run
 from skilleval.core.trial import Trial
+from skilleval.core.validators import require_count
 from skilleval.reports.figures import tally
 from skilleval.reports.markup import escape
 

@@ -5,7 +5,7 @@ from statistics import fmean
 
 from attrs import evolve, frozen
 
-from skilleval.core.comparison import Comparison, by_place, compare
+from skilleval.core.comparison import Comparison, by_suite_and_model, compare
 from skilleval.core.finding import Finding
 from skilleval.core.results import Results, require_results
 from skilleval.core.verdict import Status
@@ -47,7 +47,7 @@ class Shift:
 def entries(results: Results, previous: Results | None = None) -> list[Entry]:
     """By suite and model."""
     require_results(results)
-    before = {} if previous is None else by_place(require_results(previous, "previous"))
+    before = {} if previous is None else by_suite_and_model(require_results(previous, "previous"))
     return [
         Entry(
             *place,
@@ -56,7 +56,7 @@ def entries(results: Results, previous: Results | None = None) -> list[Entry]:
             evals=suite_figures(own.cases),
             change=None if previous is None else compare(own, before.get(place, Results())),
         )
-        for place, own in sorted(by_place(results).items())
+        for place, own in sorted(by_suite_and_model(results).items())
     ]
 
 

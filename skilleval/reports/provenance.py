@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from skilleval.core import preload
+from skilleval.core.activation import PRELOAD_NOTE
 from skilleval.core.case_result import CaseResult
 from skilleval.core.conversation import Reply
 from skilleval.core.results import Missing, Results, every_run, every_trial
@@ -22,7 +22,7 @@ def agents(cases: Sequence[CaseResult], triggers: Sequence[TriggerResult]) -> st
 
 def caveats(cases: Sequence[CaseResult], triggers: Sequence[TriggerResult]) -> list[Section]:
     said = (dict.fromkeys(n for reply in replies for n in reply.notes) for replies in _conversations(cases, triggers))
-    notes = Counter(note for own in said for note in own if note != preload.NOTE)
+    notes = Counter(note for own in said for note in own if note != PRELOAD_NOTE)
     trials = (trial for case in cases for trial in case.trials)
     notes.update(
         f"the description of {name} was not shown whole: {cause}"

@@ -33,7 +33,9 @@ def fixes(change: Comparison) -> Section:
 
 def _then_and_now(title: str, pairs: Pairs) -> Section:
     items = (
-        Item(f"{comparison.name(now)}: {comparison.standing(then)} before, {comparison.standing(now)} now")
+        Item(
+            f"{comparison.item_name(now)}: {comparison.describe_tally(then)} before, {comparison.describe_tally(now)} now"
+        )
         for then, now in pairs
     )
     return Section(title, tuple(items))

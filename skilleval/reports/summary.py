@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from skilleval.core import preload
+from skilleval.core.activation import is_preloaded
 from skilleval.core.case_result import CaseResult
-from skilleval.core.comparison import by_place
+from skilleval.core.comparison import by_suite_and_model
 from skilleval.core.results import Results, every_trial
 from skilleval.core.text import counted
 from skilleval.reports import headline, provenance, wording
@@ -23,7 +23,7 @@ from skilleval.reports.trigger_summary import summarize_triggers
 
 
 def summarize(results: Results) -> Iterator[Block]:
-    places = by_place(results)
+    places = by_suite_and_model(results)
     names = dict.fromkeys((*(suite.name for suite in results._suites), *(name for name, _ in places)))
     order = {name: number for number, name in enumerate(names)}
     for place in sorted(places, key=lambda place: order[place[0]]):
@@ -99,7 +99,7 @@ def about_lift(figures: SuiteFigures) -> Iterator[Statement]:
     if graded < trials:
         basis += f" ({graded:,} of {trials:,} trials graded)"
     yield Statement("", basis)
-    if preload.is_preloaded(figures.model):
+    if is_preloaded(figures.model):
         yield Statement("", "This is the lift of the instructions alone. It does not show that the skill gets opened.")
     trials_run = (trial for case in figures.cases for trial in (*case.trials, *case.baseline))
     if any(not verdict.in_lift for trial in trials_run for verdict in trial.verdicts):

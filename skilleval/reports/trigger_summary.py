@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from skilleval.core.text import counted, excerpt, listing, shorten
-from skilleval.core.trigger_result import TriggerResult, TriggerRun, reading, run_errors, trigger_score
+from skilleval.core.trigger_result import TriggerResult, TriggerRun, classify_run, run_errors, trigger_score
 from skilleval.core.verdict import Status
 from skilleval.reports import wording
 from skilleval.reports.blocks import Block, Grid, Item, Section, Statement
@@ -66,7 +66,7 @@ def _share(value: float | None, part: int, whole: int) -> str:
 
 def _query(trigger: TriggerResult, name_skill: bool) -> Item:
     opened = f"{trigger.skill} opened" if name_skill else "opened"
-    misses = [run for run in trigger.attempts if reading(run, trigger.skill) == "miss"]
+    misses = [run for run in trigger.attempts if classify_run(run, trigger.skill) == "miss"]
     causes = Counter(_instead(run) for run in misses if trigger.should_trigger or run.activated)
     causes.update(_refused(trigger.attempts))
     return Item(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from skilleval.core import preload
+from skilleval.core.activation import is_preloaded
 from skilleval.core.text import counted
 from skilleval.reports.figures import Amount, Spending, SuiteFigures, Tally
 
@@ -65,7 +65,7 @@ def spent(spending: Spending) -> str:
 
 def opened(figures: SuiteFigures) -> str:
     arm = figures.skill
-    if preload.is_preloaded(figures.model):
+    if is_preloaded(figures.model):
         return "loaded for the agent (preload=True)"
     if not arm.observed:
         return "not known whether the skill was opened"

@@ -8,13 +8,13 @@ from typing import Literal, TypeAlias
 
 from attrs import evolve
 
-from skilleval.core import fields
+from skilleval.core import validators
+from skilleval.core.case import Judging
 from skilleval.core.errors import ArgumentError
-from skilleval.core.fields import StrPath
-from skilleval.core.protocols import Judging
 from skilleval.core.skill import Skill
 from skilleval.core.suite import Suite
 from skilleval.core.text import listing, suggestion
+from skilleval.core.validators import StrPath
 from skilleval.harnesses.choice import as_harness
 from skilleval.harnesses.protocol import Harness
 from skilleval.judge.grading import JudgeLike, as_judge
@@ -102,7 +102,7 @@ def judge_for(suite: Suite, judge: JudgeLike) -> Judging | None:
 
 
 def as_tiers(tiers: str | Iterable[str]) -> tuple[str, ...]:
-    chosen = fields.words(tiers)
+    chosen = validators.words(tiers)
     if not chosen:
         raise ArgumentError(f"tiers is empty, so nothing would run. Use some of: {listing(TIERS)}.")
     for tier in chosen:
@@ -115,7 +115,7 @@ def as_only(only: str | Iterable[str] | None, store: object) -> frozenset[str]:
     """Empty where nothing is narrowed."""
     if only is None:
         return frozenset()
-    chosen = fields.words(only) if isinstance(only, Iterable) else ()
+    chosen = validators.words(only) if isinstance(only, Iterable) else ()
     if not chosen:
         raise ArgumentError(f"only takes one or several of {listing(_ONLY)}, not {only!r}.")
     for word in chosen:

@@ -6,8 +6,7 @@ from typing import cast
 from attrs import evolve
 
 from skilleval.core.errors import SetupError
-from skilleval.core.fingerprints import Fingerprints
-from skilleval.core.trial import Arm, Trial
+from skilleval.core.trial import Arm, Fingerprints, Trial
 from skilleval.runner.trial_task import TrialTask
 from skilleval.runner.work import Task
 from skilleval.workspace.digests.stamps import with_agent

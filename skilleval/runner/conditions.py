@@ -5,7 +5,7 @@ from pathlib import Path
 
 from attrs import evolve, field, frozen
 
-from skilleval.core import fields
+from skilleval.core import validators
 from skilleval.workspace.sandbox import require_choice
 
 
@@ -15,8 +15,8 @@ class Conditions:
 
     sandbox: bool | str = True
     keep: bool = False
-    hide: tuple[Path, ...] = field(default=(), converter=fields.paths)
-    allow: tuple[Path, ...] = field(default=(), converter=fields.paths)
+    hide: tuple[Path, ...] = field(default=(), converter=validators.paths)
+    allow: tuple[Path, ...] = field(default=(), converter=validators.paths)
 
     def __attrs_post_init__(self) -> None:
         require_choice(self.sandbox)

@@ -10,8 +10,8 @@ from typing import Literal
 from attrs import evolve, frozen
 
 from skilleval.core.errors import SkillEvalError
-from skilleval.core.fields import require_flag
 from skilleval.core.secrets import redact, secrets_in
+from skilleval.core.validators import require_flag
 from skilleval.harnesses.api.model_info import deprecation
 from skilleval.harnesses.base import ModelHarness
 from skilleval.harnesses.choice import PROGRAMS, as_harness, for_judging

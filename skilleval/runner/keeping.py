@@ -6,6 +6,7 @@ from collections.abc import Collection
 
 from attrs import evolve
 
+from skilleval.core.errors import StoreError
 from skilleval.core.finding import Finding
 from skilleval.core.results import Results
 from skilleval.core.trial import Trial
@@ -15,7 +16,6 @@ from skilleval.runner.query_job import QueryJob
 from skilleval.runner.reuse import Reuse
 from skilleval.runner.sweep import Sweep
 from skilleval.runner.work import AnyJob, Ending, Result, Task
-from skilleval.store.errors import StoreError
 from skilleval.store.recording import Recorder
 from skilleval.store.store import ResultStore
 

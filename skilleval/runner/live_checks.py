@@ -2,10 +2,9 @@
 
 from attrs import evolve
 
-from skilleval.core.case import Case
+from skilleval.core.case import Case, Outcome
 from skilleval.core.conversation import Reply, Request
 from skilleval.core.errors import HarnessError
-from skilleval.core.outcome import Outcome
 from skilleval.core.text import excerpt
 from skilleval.core.usage import Usage
 from skilleval.core.verdict import Status

@@ -10,11 +10,11 @@ from attrs import field, frozen
 from skilleval.core.case import Case, Files, every_assertion
 from skilleval.core.conversation import Message
 from skilleval.core.errors import ArgumentError, SkillEvalError
-from skilleval.core.fields import StrPath
 from skilleval.core.results import Results
 from skilleval.core.suite import Suite
 from skilleval.core.text import counted, listing, printable, shorten, suggestion
 from skilleval.core.trial import Arm, Trial, require_arm
+from skilleval.core.validators import StrPath
 from skilleval.judge.grading import needs_judge
 from skilleval.judge.relayed import RelayedJudge
 from skilleval.loaders.load import load_suite

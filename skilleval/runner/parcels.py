@@ -13,10 +13,9 @@ from attrs import evolve, frozen
 
 from skilleval.core.case import Case, every_assertion
 from skilleval.core.errors import FixtureError, SetupError, WorkspaceError
-from skilleval.core.fingerprints import UNKNOWN_JUDGE
 from skilleval.core.setup import Hook, Repository
 from skilleval.core.skill import Skill
-from skilleval.core.trial import Trial
+from skilleval.core.trial import UNKNOWN_JUDGE, Trial
 from skilleval.reading import layout
 from skilleval.runner import bundles, pickling
 from skilleval.runner.stopping import Stop

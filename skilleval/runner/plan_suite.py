@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from statistics import harmonic_mean
 
-from skilleval.core.lift import out_of_reach, require_min_lift
+from skilleval.core.statistics import out_of_reach, require_min_lift
 from skilleval.judge.grading import JudgeLike
 from skilleval.reading.skill_file import SkillsLike
 from skilleval.runner.arguments import (

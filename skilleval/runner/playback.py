@@ -10,8 +10,8 @@ from attrs import evolve, field, frozen
 from skilleval.core.case import Case, Files, fixtures
 from skilleval.core.conversation import Agent, Reply, Request
 from skilleval.core.errors import ArgumentError, HarnessError
-from skilleval.core.fields import StrPath
 from skilleval.core.text import counted
+from skilleval.core.validators import StrPath
 from skilleval.runner.mirror import mirror
 from skilleval.workspace.workspace import Workspace
 

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable
 
 from attrs import frozen
 
-from skilleval.core.protocols import Judging
+from skilleval.core.case import Judging
 from skilleval.harnesses.choice import preflight
 from skilleval.harnesses.protocol import Harness
 from skilleval.judge.judge import Judge

@@ -2,7 +2,7 @@
 
 from attrs import evolve
 
-from skilleval.core import preload
+from skilleval.core.activation import PRELOAD_NOTE
 from skilleval.core.conversation import Reply, Request
 from skilleval.core.errors import HarnessError
 from skilleval.core.usage import Usage
@@ -32,7 +32,7 @@ def ask_preloaded(harness: Harness, request: Request, workspace: Workspace, spen
     else:
         reply = ask(harness, evolve(request, prompt=_pasted(harness, request, workspace)), workspace, spent)
     loaded = list(dict.fromkeys((*reply.preloaded, *names)))
-    return evolve(reply, preloaded=loaded, unlisted={}, notes=(*reply.notes, preload.NOTE))
+    return evolve(reply, preloaded=loaded, unlisted={}, notes=(*reply.notes, PRELOAD_NOTE))
 
 
 def _naming(harness: Harness, request: Request, workspace: Workspace) -> str | None:

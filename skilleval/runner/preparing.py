@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, TypeAlias
 from attrs import evolve
 
 from skilleval.core.errors import ArgumentError, HarnessError
-from skilleval.core.fields import StrPath, require_count, require_flag
+from skilleval.core.validators import StrPath, require_count, require_flag
 from skilleval.harnesses.choice import _candidates
 from skilleval.harnesses.protocol import Harness
 from skilleval.judge.grading import JudgeLike

@@ -8,7 +8,7 @@ from attrs import evolve, frozen
 
 from skilleval.core.skill import Skill
 from skilleval.core.suite import Trigger
-from skilleval.core.trigger_result import TriggerResult, TriggerRun, reading, runs_to_decide
+from skilleval.core.trigger_result import TriggerResult, TriggerRun, classify_run, runs_to_decide
 from skilleval.runner.trigger_task import TriggerTask
 from skilleval.workspace.digests.stamps import of_query
 
@@ -128,7 +128,7 @@ class QueryJob:
         return max((need for need in needs if need <= left), default=0)
 
     def _needed_for(self, skill: str) -> int:
-        counts = Counter(reading(run, skill) for run in self.runs)
+        counts = Counter(classify_run(run, skill) for run in self.runs)
         if self._void(skill) or (counts["skip"] and not (counts["hit"] or counts["miss"])):
             return 0
         return runs_to_decide(counts["hit"], counts["miss"], self.sampling.runs)

@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple, cast
 
 from attrs import Factory, define
 
+from skilleval.core.case import Judging
 from skilleval.core.errors import LASTING_KINDS, HarnessError, describe
-from skilleval.core.protocols import Judging
 from skilleval.core.trial import Trial
 from skilleval.core.trigger_result import TriggerRun
 from skilleval.core.verdict import Status, Verdict

@@ -6,9 +6,8 @@ import threading
 from attrs import evolve, frozen
 
 from skilleval.assertions.base import BaseAssertion
-from skilleval.core.case import Case, every_assertion
+from skilleval.core.case import Case, Judging, every_assertion
 from skilleval.core.errors import describe
-from skilleval.core.protocols import Judging
 from skilleval.core.skill import Skill
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status, Verdict

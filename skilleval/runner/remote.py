@@ -120,7 +120,7 @@ def _run(parcel: bytes, _nonce: bytes) -> _Answer:
     try:
         folder = Folder(keep=False)
         try:
-            task = cast("Parcel", pickling.loads(parcel)).unpack(folder.work)
+            task = cast(Parcel, pickling.loads(parcel)).unpack(folder.work)
             require_ready([task])  # This worker may not be the one that was checked.
             result = task.run()
         finally:

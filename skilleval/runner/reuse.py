@@ -4,13 +4,12 @@ from collections.abc import Collection, Iterator, Sequence
 
 from attrs import evolve
 
-from skilleval.core import preload
+from skilleval.core.activation import is_preloaded, with_preload_suffix, without_preload_suffix
 from skilleval.core.finding import Finding
-from skilleval.core.fingerprints import Fingerprints
 from skilleval.core.results import Missing, Results
 from skilleval.core.suite import Suite
 from skilleval.core.text import counted, listing
-from skilleval.core.trial import Arm
+from skilleval.core.trial import Arm, Fingerprints
 from skilleval.core.trigger_result import TriggerResult
 from skilleval.harnesses.choice import _candidates
 from skilleval.harnesses.protocol import Harness
@@ -51,9 +50,9 @@ class Reuse:
                 }
                 case, model = each.tasks[0].case, each.tasks[0].model
                 # Never the other way round: a preloaded run's baseline may have done without tools.
-                if preload.is_preloaded(model) and "baseline" in wanted:
+                if is_preloaded(model) and "baseline" in wanted:
                     known[name][model].share_baseline(
-                        known[name][preload.plain(model)], case, wanted["baseline"], model
+                        known[name][without_preload_suffix(model)], case, wanted["baseline"], model
                     )
                 self._apply(each, known[name][model], wanted, only)
 
@@ -99,7 +98,7 @@ def _known(plan: Plan, store: ResultStore | None) -> dict[str, dict[str, Known]]
     """By suite and model."""
     models = {name: {job.tasks[0].model for job in jobs} for name, jobs in plan.cases.items()}
     for theirs in models.values():
-        theirs.update([preload.plain(model) for model in theirs])
+        theirs.update([without_preload_suffix(model) for model in theirs])
     for job in plan.triggers.jobs:
         for suite, _, _ in job.askers:
             models[suite].add(job.task.model)
@@ -111,7 +110,7 @@ def _known(plan: Plan, store: ResultStore | None) -> dict[str, dict[str, Known]]
 def as_before(model: str, suites: Sequence[Suite], store: ResultStore) -> Harness | None:
     """For a model that can't run here, the harness that made its kept results. Grading those again needs no key."""
     for harness in _candidates(model):
-        agent, names = of_harness(harness), (harness.model, preload.preloaded(harness.model))
+        agent, names = of_harness(harness), (harness.model, with_preload_suffix(harness.model))
         for known in (known for suite in suites for known in look_up_all(store, suite, names).values()):
             if any(trial.fingerprints and trial.fingerprints.agent == agent for trial in known.every_trial()) or any(
                 f"-{agent}" in (run.fingerprint or "") for run in known.every_run()

@@ -5,9 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 
 from attrs import frozen
 
-from skilleval.core.fingerprints import Fingerprints
-from skilleval.core.scoring import case_status
-from skilleval.core.trial import Arm
+from skilleval.core.trial import Arm, Fingerprints, case_status
 from skilleval.core.verdict import Status
 from skilleval.runner.case_job import CaseJob
 from skilleval.runner.regrade_task import RegradeTask

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Mapping
 
 from attrs import evolve
 
-from skilleval.core.trigger_result import TriggerResult, reading
+from skilleval.core.trigger_result import TriggerResult, classify_run
 from skilleval.core.verdict import Status
 from skilleval.runner.query_job import QueryJob
 from skilleval.runner.reuse_cases import AFRESH, FAILED, LEFT_OUT, MISSING, RESUMED, TOO_FEW
@@ -56,7 +56,7 @@ class QueryReuse:
     def _fault(self, kept: KeptRun) -> str | None:
         if kept.modified(self._job.fingerprint):
             return "a name or description changed"
-        if any(reading(kept.run, skill.name) == "error" for skill in self._job.task.watched):
+        if any(classify_run(kept.run, skill.name) == "error" for skill in self._job.task.watched):
             return "it ended in error"
         return None if kept.run.fingerprint == self._job.fingerprint else "the harness or trigger_turns changed"
 

@@ -4,8 +4,8 @@ import threading
 
 from skilleval.core.case import Case
 from skilleval.core.errors import ArgumentError
-from skilleval.core.fields import require_flag
 from skilleval.core.trial import Arm, Trial, require_arm
+from skilleval.core.validators import require_flag
 from skilleval.harnesses.choice import as_harness
 from skilleval.harnesses.protocol import Harness
 from skilleval.judge.grading import JudgeLike, as_judge

@@ -5,9 +5,9 @@ import threading
 from attrs import evolve
 
 from skilleval.core.errors import ArgumentError
-from skilleval.core.fields import require_count
 from skilleval.core.suite import Suite, Trigger
 from skilleval.core.trigger_result import TriggerResult
+from skilleval.core.validators import require_count
 from skilleval.harnesses.choice import as_harness
 from skilleval.harnesses.protocol import Harness
 from skilleval.reading.skill_file import SkillsLike, as_skills

@@ -11,10 +11,10 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from attrs import evolve, frozen
 
 from skilleval.core.errors import ArgumentError, Cancelled
-from skilleval.core.fields import require_count
 from skilleval.core.finding import PARTIAL_RESULTS, Finding
 from skilleval.core.results import Results
 from skilleval.core.text import counted
+from skilleval.core.validators import require_count
 from skilleval.harnesses.choice import _candidates, as_harness
 from skilleval.harnesses.protocol import Harness
 from skilleval.runner.cap import Cap, require_amount

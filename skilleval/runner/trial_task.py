@@ -6,12 +6,10 @@ from pathlib import Path
 
 from attrs import evolve, frozen
 
-from skilleval.core.case import Case, every_assertion
-from skilleval.core.conversation import Reply, for_keeping
+from skilleval.core.activation import with_preload_suffix
+from skilleval.core.case import Case, Judging, Outcome, every_assertion
+from skilleval.core.conversation import Reply, redact_reply
 from skilleval.core.errors import describe
-from skilleval.core.outcome import Outcome
-from skilleval.core.preload import preloaded
-from skilleval.core.protocols import Judging
 from skilleval.core.secrets import redact
 from skilleval.core.skill import Skill
 from skilleval.core.trial import Arm, Trial, redact_verdict
@@ -46,7 +44,7 @@ class TrialTask:
 
     @property
     def model(self) -> str:
-        return preloaded(self.harness.model) if self.preload else self.harness.model
+        return with_preload_suffix(self.harness.model) if self.preload else self.harness.model
 
     @property
     def needed_judge(self) -> Judging | None:
@@ -142,7 +140,7 @@ class _Attempt:
         return evolve(
             self.task.unrun(described),
             verdicts=tuple(redact_verdict(verdict, secrets) for verdict in self.verdicts),
-            replies=tuple(for_keeping(reply, secrets) for reply in self.replies),
+            replies=tuple(redact_reply(reply, secrets) for reply in self.replies),
             skills=tuple(skill.name for skill in self.task.skills),
             log=redact(log_of(error), secrets),
             usage=total(self.spent) if self.spent else None,

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from attrs import evolve, frozen
 
 from skilleval.core.activation import activates, activations, refusals
-from skilleval.core.conversation import Reply, Request, ToolCall, for_keeping
+from skilleval.core.conversation import Reply, Request, ToolCall, redact_reply
 from skilleval.core.errors import describe
 from skilleval.core.secrets import redact
 from skilleval.core.skill import Skill
@@ -62,7 +62,7 @@ class TriggerTask:
                     secrets.update(workspace.secrets)
 
         try:
-            run = self._read(for_keeping(with_retries(attempt, self.harness, cancel), secrets))
+            run = self._read(redact_reply(with_retries(attempt, self.harness, cancel), secrets))
         except (Exception, SystemExit) as error:
             run = TriggerRun(
                 error=redact(describe(error, "harness_error"), secrets), log=redact(log_of(error), secrets)

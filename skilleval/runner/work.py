@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, Protocol, TypeAlias, TypeVar
 
-from skilleval.core.protocols import Judging
+from skilleval.core.case import Judging
 from skilleval.core.trial import Trial
 from skilleval.core.trigger_result import TriggerRun
 from skilleval.harnesses.protocol import Harness

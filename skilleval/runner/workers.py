@@ -26,7 +26,7 @@ class Flight:
 News: TypeAlias = Result | BaseException | Literal["resting"] | threading.Event
 """How a flight ended; or that it gives up its slot to wait out a rate limit; or an event to set once it has one."""
 
-Inbox: TypeAlias = "queue.SimpleQueue[tuple[Flight, News]]"
+Inbox: TypeAlias = queue.SimpleQueue[tuple[Flight, News]]
 
 
 class Workers(Protocol):

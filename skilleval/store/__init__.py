@@ -1,8 +1,8 @@
 """Keeping results: a part to commit, and a local history."""
 
-from skilleval.core.changes import ChangedFile, Changes
+from skilleval.core.errors import StoreError
 from skilleval.core.run import Run, RunSummary
-from skilleval.store.errors import StoreError
+from skilleval.core.trial import ChangedFile, Changes
 from skilleval.store.store import ResultStore
 
 __all__ = ["ChangedFile", "Changes", "ResultStore", "Run", "RunSummary", "StoreError"]

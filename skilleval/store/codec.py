@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from skilleval.core.changes import ChangedFile
 from skilleval.core.conversation import Reply, StopReason
 from skilleval.core.errors import SkillEvalError
+from skilleval.core.trial import ChangedFile
 
 if TYPE_CHECKING:
     import cattrs

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
 
+from skilleval.core.errors import StoreError
 from skilleval.reading.decoding import decode as decode_text
 from skilleval.store import schema
 from skilleval.store.decoding import decode
 from skilleval.store.encoding import encode
-from skilleval.store.errors import StoreError
 from skilleval.store.ledger import Ledger
 from skilleval.store.places import Places
 

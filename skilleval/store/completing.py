@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from attrs import evolve
 
 from skilleval.core.case import Case
-from skilleval.core.conversation import for_keeping
+from skilleval.core.conversation import redact_reply
 from skilleval.core.results import Results
 from skilleval.core.secrets import redact, secrets_in
 from skilleval.core.suite import Suite
@@ -56,7 +56,7 @@ class Completer:
         return evolve(
             trial,
             verdicts=tuple(redact_verdict(verdict, self.secrets) for verdict in trial.verdicts),
-            replies=tuple(for_keeping(reply, self.secrets) for reply in trial.replies),
+            replies=tuple(redact_reply(reply, self.secrets) for reply in trial.replies),
             error=trial.error and redact(trial.error, self.secrets),
             log=redact(trial.log, self.secrets),
         )
@@ -71,7 +71,7 @@ class Completer:
             run = evolve(run, fingerprint=of_query(result.query, offer, of_replies([run.reply] if run.reply else [])))
         return evolve(
             run,
-            reply=run.reply and for_keeping(run.reply, self.secrets),
+            reply=run.reply and redact_reply(run.reply, self.secrets),
             error=run.error and redact(run.error, self.secrets),
             log=redact(run.log, self.secrets),
         )

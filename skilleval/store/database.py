@@ -4,7 +4,7 @@ import contextlib
 import sqlite3
 from collections.abc import Iterator
 
-from skilleval.store.errors import StoreError
+from skilleval.core.errors import StoreError
 from skilleval.store.places import Places
 
 VERSION = 1

@@ -4,8 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 from skilleval.core.conversation import Agent
-from skilleval.core.scoring import weighted_score
-from skilleval.core.trial import Arm, Trial
+from skilleval.core.trial import Arm, Trial, weighted_score
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
 from skilleval.core.usage import Usage
 from skilleval.core.verdict import Verdict

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from skilleval.core.case import Case
-from skilleval.core.fingerprints import Fingerprints
 from skilleval.core.skill import Skill
 from skilleval.core.suite import Suite
+from skilleval.core.trial import Fingerprints
 from skilleval.workspace import visibility
 from skilleval.workspace.digests import parts
 from skilleval.workspace.digests.failures import or_unique

@@ -10,6 +10,7 @@ from statistics import fmean
 from attrs import evolve
 
 from skilleval.core.case_result import CaseResult
+from skilleval.core.errors import StoreError
 from skilleval.core.finding import Finding
 from skilleval.core.results import Results
 from skilleval.core.run import Run, RunSummary
@@ -18,7 +19,6 @@ from skilleval.core.trigger_result import TriggerResult, TriggerRun
 from skilleval.core.usage import Usage, total
 from skilleval.store import database
 from skilleval.store.codec import from_data
-from skilleval.store.errors import StoreError
 from skilleval.store.places import Places
 from skilleval.store.records import Reader
 

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Literal
 from attrs import Factory, define, evolve, frozen
 
 from skilleval.core.case import Case
-from skilleval.core.fingerprints import Fingerprints
 from skilleval.core.suite import Suite
 from skilleval.core.text import encodable
-from skilleval.core.trial import Arm, Trial
+from skilleval.core.trial import Arm, Fingerprints, Trial
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
 from skilleval.core.verdict import Status
 from skilleval.store import committed, database, history

@@ -9,8 +9,7 @@ from attrs import Factory, define
 
 from skilleval.core.case import Policy
 from skilleval.core.finding import Finding
-from skilleval.core.fingerprints import Fingerprints
-from skilleval.core.trial import Arm, Trial
+from skilleval.core.trial import Arm, Fingerprints, Trial
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
 from skilleval.core.verdict import Status
 from skilleval.workspace.digests.files import short

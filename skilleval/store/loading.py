@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from attrs import evolve
 
-from skilleval.core import preload
+from skilleval.core.activation import is_preloaded, with_preload_suffix, without_preload_suffix
 from skilleval.core.case import Case
 from skilleval.core.case_result import CaseResult
 from skilleval.core.results import Missing, Results, combine
@@ -68,9 +68,9 @@ def _missing(ledger: Ledger, suite: Suite, models: Sequence[str]) -> Iterator[Mi
     """On each model that one of the suites has results for and this one allows."""
     # A preloaded run keeps its triggers under the model's own name, and is no reason to expect normal trials.
     own = {model for model, _ in ledger.cases}
-    of_triggers = list(dict.fromkeys(map(preload.plain, models)))
-    of_cases = [model for model in of_triggers if model in own or preload.preloaded(model) not in own]
-    of_cases += sorted(filter(preload.is_preloaded, own))
+    of_triggers = list(dict.fromkeys(map(without_preload_suffix, models)))
+    of_cases = [model for model in of_triggers if model in own or with_preload_suffix(model) not in own]
+    of_cases += sorted(filter(is_preloaded, own))
     for case in suite.cases:
         for model in [model for model in of_cases if suite.allows(model, case)] or [""]:
             if "skill" not in ledger.cases.get((model, case.id), CaseEntry()).arms:

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from attrs import frozen
 
+from skilleval.core.errors import StoreError
 from skilleval.reading.skill_file import skill_file
-from skilleval.store.errors import StoreError
 from skilleval.workspace.digests.files import short
 from skilleval.workspace.stores import STORE_MARKER
 

@@ -22,6 +22,7 @@ from typing import TYPE_CHECKING, Literal, Self
 from attrs import evolve
 
 from skilleval.core.case_result import CaseResult
+from skilleval.core.errors import StoreError
 from skilleval.core.results import Results
 from skilleval.core.suite import Suite
 from skilleval.core.text import encodable
@@ -31,7 +32,6 @@ from skilleval.store import committed, database, history, records
 from skilleval.store.codec import to_data
 from skilleval.store.committing import commit
 from skilleval.store.completing import Completer
-from skilleval.store.errors import StoreError
 from skilleval.store.ledger import identity
 from skilleval.store.places import Places
 from skilleval.store.records import Slot

@@ -8,13 +8,12 @@ from typing import Literal, NamedTuple, Self
 
 from attrs import evolve, frozen
 
-from skilleval.core.changes import Changes
+from skilleval.core.errors import StoreError
 from skilleval.core.text import encodable
-from skilleval.core.trial import Trial
+from skilleval.core.trial import Changes, Trial
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
 from skilleval.store import database
 from skilleval.store.codec import from_data, to_data
-from skilleval.store.errors import StoreError
 from skilleval.store.ledger import Query, Record, identity, signature
 from skilleval.store.places import Places
 from skilleval.workspace.digests.files import of_bytes

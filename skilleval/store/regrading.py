@@ -5,11 +5,8 @@ from collections.abc import Callable, Iterator
 
 from attrs import evolve
 
-from skilleval.core.case import Case
-from skilleval.core.changes import Changes
-from skilleval.core.outcome import Outcome
-from skilleval.core.protocols import Judging
-from skilleval.core.trial import Trial
+from skilleval.core.case import Case, Judging, Outcome
+from skilleval.core.trial import Changes, Trial
 from skilleval.core.verdict import Verdict
 from skilleval.judge.grading import grade
 from skilleval.workspace.rebuild import RebuildError, rebuild

@@ -5,14 +5,13 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Literal
 
-from skilleval.core.errors import ArgumentError, LoadError
-from skilleval.core.fields import StrPath, require_count
+from skilleval.core.errors import ArgumentError, LoadError, StoreError
 from skilleval.core.results import Results
 from skilleval.core.run import Run
 from skilleval.core.suite import Suite
+from skilleval.core.validators import StrPath, require_count
 from skilleval.loaders.load import load_suites
 from skilleval.store import committed, history, loading, merging, pruning
-from skilleval.store.errors import StoreError
 from skilleval.store.places import Places
 from skilleval.store.recording import Recorder
 

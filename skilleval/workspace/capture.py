@@ -8,9 +8,9 @@ from typing import Literal
 
 from attrs import Factory, define, evolve
 
-from skilleval.core.changes import ChangedFile, Changes
 from skilleval.core.errors import WorkspaceError
 from skilleval.core.secrets import redact
+from skilleval.core.trial import ChangedFile, Changes
 from skilleval.workspace import contents, spool
 from skilleval.workspace.digests import files
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from skilleval.core.errors import WorkspaceError
-from skilleval.core.fields import StrPath
+from skilleval.core.validators import StrPath
 
 MAX_READ = 20 * 1024 * 1024
 

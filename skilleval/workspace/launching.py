@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from skilleval.core.errors import ArgumentError, WorkspaceError
-from skilleval.core.fields import StrPath
+from skilleval.core.validators import StrPath
 from skilleval.workspace import contents, visibility
 from skilleval.workspace.environment import environment
 from skilleval.workspace.folder import Folder

@@ -3,9 +3,9 @@
 import os
 from pathlib import Path
 
-from skilleval.core import fields
-from skilleval.core.changes import ChangedFile, Changes
+from skilleval.core import validators
 from skilleval.core.errors import ArgumentError, WorkspaceError
+from skilleval.core.trial import ChangedFile, Changes
 from skilleval.workspace import contents
 from skilleval.workspace.folder import remove_tree
 from skilleval.workspace.workspace import Workspace
@@ -45,7 +45,7 @@ def rebuild(workspace: Workspace, changes: Changes) -> None:
 def _place(root: Path, file: ChangedFile) -> Path:
     # A history may come from another machine, so nothing in it may lead out of the workspace.
     target = root / contents.native(file.path)
-    if fields.place(file.path) == "." or not contents.real(target.parent).is_relative_to(root):
+    if validators.workspace_path(file.path) == "." or not contents.real(target.parent).is_relative_to(root):
         raise RebuildError(f"{file.path} leads out of the workspace")
     return target
 

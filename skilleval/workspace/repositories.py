@@ -12,7 +12,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import IO, cast
 
-from skilleval.core import fields
+from skilleval.core import validators
 from skilleval.core.errors import SetupError
 from skilleval.core.protocols import WorkspaceView
 from skilleval.core.secrets import redact
@@ -67,7 +67,7 @@ def check_out(repository: Repository, workspace: WorkspaceView) -> None:
     private = private_folder(workspace)
     try:
         _fetched(repository, workspace).copy_to(private / "git.tar")
-        sparse = map(fields.place, repository.sparse)
+        sparse = map(validators.workspace_path, repository.sparse)
         _run(git_scripts.CHECK_OUT, [private / "git.tar", f"./{repository.path}", *sparse], repository, workspace)
     except OSError as error:
         raise SetupError(f"A repository can't be copied: {error}. Free some space, or set TMPDIR.") from None

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from skilleval.core.errors import ArgumentError, SandboxError, SetupError, WorkspaceError
 from skilleval.core.protocols import WorkspaceView
 from skilleval.core.secrets import redact
-from skilleval.core.setup import Hook, Repository, Step, shown
+from skilleval.core.setup import Hook, Repository, Step, format_command
 from skilleval.core.text import clean, excerpt
 from skilleval.workspace.repositories import check_out
 from skilleval.workspace.scripts import run_script
@@ -22,7 +22,7 @@ def set_up(workspace: WorkspaceView, steps: Iterable[Step]) -> None:
 
 
 def _run(hook: Hook, workspace: WorkspaceView) -> None:
-    title = f"The hook {excerpt(redact(shown(hook.run), workspace.secrets), 80)}"
+    title = f"The hook {excerpt(redact(format_command(hook.run), workspace.secrets), 80)}"
     given = hook.input and hook.input.replace("{{workspace_path}}", str(workspace.path))
     try:
         ran = run_script(

@@ -9,7 +9,7 @@ import tempfile
 import threading
 import weakref
 
-from skilleval.core.changes import Content
+from skilleval.core.trial import Content
 from skilleval.workspace.digests.files import of_bytes
 
 _SMALL = 256  # bytes, about what it takes to remember a place on disk

@@ -6,14 +6,12 @@ from typing import TYPE_CHECKING
 import attrs
 from attrs import evolve
 
-from skilleval.core.case import every_assertion
-from skilleval.core.changes import Changes
+from skilleval.core.case import Outcome, every_assertion
 from skilleval.core.conversation import Reply
 from skilleval.core.entities import Entities
-from skilleval.core.fingerprints import UNKNOWN_JUDGE, Fingerprints
-from skilleval.core.outcome import Outcome
 from skilleval.core.secrets import redact_data
 from skilleval.core.skill import Skill
+from skilleval.core.trial import UNKNOWN_JUDGE, Changes, Fingerprints
 from skilleval.core.verdict import Verdict
 from skilleval.workspace import capture, staging
 from skilleval.workspace.digests import parts

@@ -9,19 +9,17 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
-from skilleval.core import fields
-from skilleval.core.case import Case, Files, fixtures
-from skilleval.core.changes import Changes
+from skilleval.core import validators
+from skilleval.core.case import Case, Files, Outcome, fixtures
 from skilleval.core.entities import Entities
 from skilleval.core.errors import ArgumentError, Cancelled, FixtureError, WorkspaceError
-from skilleval.core.fields import StrPath
-from skilleval.core.fingerprints import Fingerprints
-from skilleval.core.outcome import Outcome
 from skilleval.core.protocols import Completed
 from skilleval.core.secrets import secrets_in
 from skilleval.core.setup import Step
 from skilleval.core.skill import Skill
 from skilleval.core.text import clean
+from skilleval.core.trial import Changes, Fingerprints
+from skilleval.core.validators import StrPath
 from skilleval.core.verdict import Verdict
 from skilleval.reading.decoding import decode
 from skilleval.reading.skill_file import SkillsLike, as_skills
@@ -62,8 +60,8 @@ class Workspace:
         require_choice(sandbox)
         self.skills = () if skills == () else as_skills(skills)
         self.sandbox, self.keep, self.cancel = sandbox, keep, cancel
-        self.hide = fields.paths(hide)
-        self._files, self._allow = fixtures(files), [Path(contents.on_disk(path)) for path in fields.paths(allow)]
+        self.hide = validators.paths(hide)
+        self._files, self._allow = fixtures(files), [Path(contents.on_disk(path)) for path in validators.paths(allow)]
         if self.skills:
             self.hide += tuple(skill.path for skill in self.skills)
             if len({skill.folder_name for skill in self.skills}) < len(self.skills):
@@ -143,7 +141,7 @@ class Workspace:
 
     def link_skills(self, folder: StrPath) -> Path:
         """Link the skills into `folder`, such as `.claude/skills`, from read-only copies, and return its path."""
-        place = fields.place(folder)
+        place = validators.workspace_path(folder)
         with self._lock:
             links = contents.resolve(self.path, place)
             if not links.is_relative_to(self.path):

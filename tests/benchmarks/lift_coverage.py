@@ -12,7 +12,7 @@ import random
 import sys
 from statistics import fmean
 
-from skilleval.core.lift import estimate
+from skilleval.core.statistics import estimate_lift
 
 CASES = (2, 3, 5, 10, 20)
 
@@ -62,7 +62,7 @@ def simulate(cases, plan, skill, score, runs):
         suite = [SKILLS[skill](rng) for _ in range(cases)]
         truth = fmean([a - b for a, b in suite])
         scores = [[[SCORES[score](rng, p) for _ in range(PLANS[plan](rng))] for p in case] for case in suite]
-        lift, (low, high) = estimate(scores), paired_wald(scores)
+        lift, (low, high) = estimate_lift(scores), paired_wald(scores)
         rows.append((lift.low <= truth <= lift.high, low <= truth <= high, lift.high - lift.low, lift.low > 0))
     return [fmean(column) for column in zip(*rows, strict=True)]
 

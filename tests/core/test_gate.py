@@ -2,8 +2,8 @@ import pytest
 from attrs import evolve
 
 from skilleval import Finding, Results, SkillEvalError, Trial, gate
-from skilleval.core.fingerprints import Fingerprints
 from skilleval.core.results import Missing
+from skilleval.core.trial import Fingerprints
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
 from tests.core.records import results
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from skilleval import SkillEvalError, Verdict
-from skilleval.core.lift import estimate
+from skilleval.core.statistics import estimate_lift
 from tests.benchmarks.lift_coverage import SCORES, SKILLS, simulate
 from tests.core.records import crash, results, scored, trial
 
@@ -73,7 +73,7 @@ scores = st.lists(st.floats(0, 1), min_size=1, max_size=4)
 
 @given(st.lists(st.tuples(scores, scores), min_size=1, max_size=6))
 def test_the_interval_holds_the_value_and_mirrors_with_the_arms(cases):
-    lift, mirrored = estimate(cases), estimate([(b, a) for a, b in cases])
+    lift, mirrored = estimate_lift(cases), estimate_lift([(b, a) for a, b in cases])
     assert -1 <= lift.low <= lift.value <= lift.high <= 1
     assert figures(mirrored) == (-lift.value, -lift.high, -lift.low)
 

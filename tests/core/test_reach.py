@@ -3,15 +3,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from skilleval import SkillEvalError
-from skilleval.core.lift import best_low, estimate, out_of_reach, trials_needed
+from skilleval.core.statistics import best_low, estimate_lift, out_of_reach, trials_needed
 
 
 @given(st.integers(1, 6), st.integers(1, 4), st.data())
 def test_a_perfect_skill_reaches_the_best_low_end_and_nothing_passes_it(cases, trials, data):
     scores = st.lists(st.sampled_from([0, 0.1, 0.5, 0.9, 1]), min_size=trials, max_size=trials)
     drawn = data.draw(st.lists(st.tuples(scores, scores), min_size=cases, max_size=cases))
-    assert estimate([([1] * trials, [0] * trials)] * cases).low == pytest.approx(best_low(cases, trials))
-    assert estimate(drawn).low <= best_low(cases, trials) + 1e-12
+    assert estimate_lift([([1] * trials, [0] * trials)] * cases).low == pytest.approx(best_low(cases, trials))
+    assert estimate_lift(drawn).low <= best_low(cases, trials) + 1e-12
 
 
 @given(st.integers(1, 50), st.floats(-0.5, 0.99))

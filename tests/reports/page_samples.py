@@ -25,7 +25,7 @@ from skilleval import (
     load_suite,
     run_suite,
 )
-from skilleval.core.changes import ChangedFile, Changes
+from skilleval.core.trial import ChangedFile, Changes
 from skilleval.harnesses import ApiAgent
 from skilleval.reports import to_html
 from skilleval.testing import Call, Fail, ScriptedModel

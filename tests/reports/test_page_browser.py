@@ -9,9 +9,9 @@ import pytest
 from attrs import evolve
 
 from skilleval import Case, Finding, Reply, Results, Suite, ToolCall, TriggerResult, Verdict
-from skilleval.core.changes import ChangedFile, Changes
 from skilleval.core.entities import Entities, Entity
 from skilleval.core.run import Run, RunSummary
+from skilleval.core.trial import ChangedFile, Changes
 from skilleval.core.trigger_result import TriggerRun
 from skilleval.reports import to_html, to_markdown
 from skilleval.store import ResultStore

@@ -20,7 +20,7 @@ ONLY_READ = {
 # The same goes for these, which have no public name: where each lies, and how a user comes by one.
 UNNAMED = {
     "core.conversation.Agent": "Reply.agent",
-    "core.fingerprints.Fingerprints": "Trial.fingerprints",
+    "core.trial.Fingerprints": "Trial.fingerprints",
     "core.protocols.Completed": "Workspace.run()",
     "core.results.Missing": "Results.missing[n]",
     "core.trigger_result.TriggerRun": "TriggerResult.attempts[n]",

@@ -5,8 +5,7 @@ from typing import Any, TypeVar
 
 from attrs import evolve
 
-from skilleval.core import silence
-from skilleval.core.conversation import NO_TOOLS_NOTE, Request
+from skilleval.core.conversation import NO_TOOLS_NOTE, Request, silence_notes
 from skilleval.core.errors import HarnessError
 from skilleval.core.secrets import redact
 from skilleval.core.usage import Usage
@@ -140,7 +139,7 @@ class ModelCalls:
         except OutOfTime:
             self.usages.append(Usage(partial=True))  # The request that was given up may still be billed.
             if self.answers and not failures:
-                self.notes += silence.notes_on(self._clock.limit - used, self._clock.limit)
+                self.notes += silence_notes(self._clock.limit - used, self._clock.limit)
                 raise
             earlier = f" An earlier try failed: {failures[-1]}" if failures else ""
             message = f"The model did not answer within {self._clock.limit:g} s. Try again, or raise timeout.{earlier}"

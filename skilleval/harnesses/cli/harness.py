@@ -11,8 +11,7 @@ from typing import Any, ClassVar
 
 from attrs import evolve, field, frozen
 
-from skilleval.core import silence
-from skilleval.core.conversation import Reply, Request
+from skilleval.core.conversation import Reply, Request, silence_notes
 from skilleval.core.errors import ArgumentError, HarnessError, WorkspaceError
 from skilleval.core.secrets import redact
 from skilleval.core.skill import Skill
@@ -165,7 +164,7 @@ class CliHarness(ModelHarness, ABC):
             raise
         notes = [kept(note, secrets, KEPT_MESSAGE) for note in (*invocation.notes, *reply.notes)]
         if reply.stop_reason == "timeout":
-            notes += silence.notes_on(progress.silence(), seconds)
+            notes += silence_notes(progress.silence(), seconds)
         return evolve(reply, seconds=seconds, preloaded=(*invocation.preloaded, *reply.preloaded), notes=notes, log=log)
 
     def _with_certificates(self, invocation: Invocation, start: Start) -> Invocation:

@@ -11,7 +11,7 @@ import threading
 from pathlib import Path
 
 from skilleval.core.errors import ArgumentError
-from skilleval.core.fields import StrPath
+from skilleval.core.validators import StrPath
 from skilleval.workspace.environment import search_path
 
 _PATIENCE = 30  # seconds

@@ -9,7 +9,7 @@ from attrs import evolve, frozen
 from skilleval.core.conversation import Reply, StopReason, ToolCall
 from skilleval.core.errors import HarnessError
 from skilleval.core.text import encodable
-from skilleval.core.usage import Usage, since, total
+from skilleval.core.usage import Usage, total, usage_since
 from skilleval.harnesses.cli.events import (
     Answered,
     Began,
@@ -128,7 +128,11 @@ class Progress:
     def usage(self) -> Usage | None:
         """This turn's usage, or `None` if no model call is known of."""
         if self._ended and self._ended.usage:
-            return since(self._ended.usage, self._before or Usage()) if self._ended.running_total else self._ended.usage
+            return (
+                usage_since(self._ended.usage, self._before or Usage())
+                if self._ended.running_total
+                else self._ended.usage
+            )
         if self._usages:
             return evolve(total(self._usages.values()), partial=True)
         return Usage() if self._answered else None

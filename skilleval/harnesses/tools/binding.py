@@ -15,10 +15,9 @@ from weakref import WeakKeyDictionary, ref
 import attrs
 from attrs import field, frozen
 
-from skilleval.core.conversation import Request
+from skilleval.core.conversation import Request, Tool, combine_tools
 from skilleval.core.errors import Cancelled
 from skilleval.core.text import encodable, shorten
-from skilleval.core.tool import Tool, combined
 from skilleval.harnesses.tools.entity_tools import entity_tools
 from skilleval.harnesses.tools.schemas import for_every_api
 from skilleval.harnesses.tools.signature import Refused, Signature, signature_of
@@ -85,7 +84,7 @@ class BoundTool:
 
 def tools_for(request: Request, workspace: Workspace) -> list[BoundTool]:
     """The request's tools, and the `entity.*` tools if the workspace has entities. Call it as the turn begins."""
-    tools = combined(entity_tools(workspace), request.tools)
+    tools = combine_tools(entity_tools(workspace), request.tools)
     deadline = None if request.timeout is None else time.monotonic() + request.timeout
     bound = []
     for tool, wire_name in zip(tools, _wire_names([tool.name for tool in tools]), strict=True):

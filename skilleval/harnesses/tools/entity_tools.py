@@ -9,9 +9,9 @@ from weakref import WeakKeyDictionary
 
 from attrs import asdict, evolve
 
+from skilleval.core.conversation import Tool
 from skilleval.core.entities import Entities, Entity
 from skilleval.core.text import listing
-from skilleval.core.tool import Tool
 from skilleval.harnesses.tools.signature import Refused
 from skilleval.workspace.workspace import Workspace
 

@@ -7,9 +7,9 @@ from typing import Any
 
 from attrs import frozen
 
+from skilleval.core.conversation import Tool
 from skilleval.core.errors import ArgumentError
 from skilleval.core.text import shorten
-from skilleval.core.tool import Tool
 
 
 class Refused(Exception):

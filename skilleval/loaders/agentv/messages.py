@@ -6,7 +6,7 @@ from itertools import groupby
 
 from attrs import Factory, define
 
-from skilleval.core import fields
+from skilleval.core import validators
 from skilleval.core.conversation import Message
 from skilleval.core.text import shorten, suggestion
 from skilleval.loaders import fixtures
@@ -52,7 +52,7 @@ class Conversation:
     def attach(self, paths: Iterable[Value]) -> None:
         for path in paths:
             with self.draft.reading(path):
-                place = fields.place(fixtures.without_parents(references.written(path)))
+                place = validators.workspace_path(fixtures.without_parents(references.written(path)))
                 fixtures.add(self.draft, path, place, references.find(path, self.site), self.site)
 
     def _content(self, content: Value, role: str) -> str:

@@ -8,7 +8,7 @@ from pathlib import Path
 from attrs import frozen
 
 from skilleval.assertions import FileCreated, ToolCalled, ToolTrajectory
-from skilleval.core import fields
+from skilleval.core import validators
 from skilleval.core.errors import FixtureError, LoadError
 from skilleval.core.setup import Hook
 from skilleval.core.text import excerpt, shorten
@@ -94,7 +94,7 @@ def read_case(draft: Draft, case: CaseFolder, plugins: Sequence[Plugin], suite: 
     draft.fields["tools"] = read_mocks(draft, levels, plugins[0].name, graded, site)
     # Claude Code has these granted on its command line. Without them the case could never pass.
     asked = [tool for tool in _ON_REQUEST if tool in needed]
-    granted = fields.tool_rules(draft.fields["allowed_tools"]) or ()
+    granted = validators.tool_rules(draft.fields["allowed_tools"]) or ()
     draft.fields["allowed_tools"] = [*granted, *(t for t in asked if not any(r.startswith(t) for r in granted))]
     _report_lacking(draft, plugins, needed)
     written = case.setting("prompt")
@@ -139,7 +139,7 @@ def _read_context(draft: Draft, case: CaseFolder, site: Site) -> None:
             source = fixtures.find(written, [case.path], site)
             if case.path.is_relative_to(source):
                 raise FixtureError(f'"{written}" holds the graders. Name a folder inside the case.')
-            fixtures.add(draft, entry, fields.place(fixtures.without_parents(written)), source, site)
+            fixtures.add(draft, entry, validators.workspace_path(fixtures.without_parents(written)), source, site)
 
 
 def _calls(draft: Draft) -> Iterator[ToolCalled]:

@@ -9,8 +9,8 @@ from typing import Any
 from attrs import frozen
 
 from skilleval.assertions.patterns import compiled
+from skilleval.core.case import Outcome
 from skilleval.core.errors import SkillEvalError
-from skilleval.core.outcome import Outcome
 from skilleval.core.text import excerpt
 from skilleval.core.verdict import Status, Verdict
 

@@ -10,8 +10,8 @@ from typing import Any
 from attrs import evolve
 
 from skilleval.assertions.patterns import compiled
+from skilleval.core.conversation import Tool
 from skilleval.core.errors import FixtureError
-from skilleval.core.tool import Tool
 from skilleval.loaders import fixtures
 from skilleval.loaders.cases import Draft, Unsupported, mapping, typed
 from skilleval.loaders.dialect import Site

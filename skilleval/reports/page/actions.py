@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import attrs
 
-from skilleval.core.changes import ChangedFile, Changes
 from skilleval.core.conversation import Reply, ToolCall
 from skilleval.core.text import clean, counted
+from skilleval.core.trial import ChangedFile, Changes
 from skilleval.reports.page.texts import Data, Share, ends, filled
 
 

@@ -9,7 +9,7 @@ from skilleval.core.results import Results, every_trial
 from skilleval.core.secrets import redact, secrets_in
 from skilleval.core.text import clean, counted
 from skilleval.core.trial import Trial
-from skilleval.core.trigger_result import TriggerResult, TriggerRun, obstacle, reading
+from skilleval.core.trigger_result import TriggerResult, TriggerRun, classify_run, run_error
 from skilleval.core.verdict import Status, Verdict
 from skilleval.reports import wording
 from skilleval.reports.causes import has_conversation
@@ -160,13 +160,13 @@ def _run(run: TriggerRun, skill: str, pool: Pool, unit: int) -> Data:
         *(f'asked for "{name}" and was denied: {cause}' for name, cause in run.denied.items()),
         *(f'asked for the unknown skill "{name}": {cause}' for name, cause in run.unknown.items()),
     )
-    read = reading(run, skill)
+    read = classify_run(run, skill)
     with Share(pool, unit) as keep:
         return filled(
             reading=keep(_READINGS[read]),
             marks=["reused"] if run.reused else [],
             notes=[keep(note) for note in said],
-            error=keep(obstacle(run, skill) if read == "error" else run.error),
+            error=keep(run_error(run, skill) if read == "error" else run.error),
             log=keep(clean(run.log)),
             turn=run.reply and turn_data(run.reply, keep, keep.items),
         )

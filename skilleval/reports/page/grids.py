@@ -8,7 +8,7 @@ from attrs import Factory, define, frozen
 from skilleval.core.case_result import CaseResult, mean_score
 from skilleval.core.results import Results
 from skilleval.core.trial import Trial
-from skilleval.core.trigger_result import TriggerResult, reading
+from skilleval.core.trigger_result import TriggerResult, classify_run
 from skilleval.core.verdict import Status
 from skilleval.reports import wording
 from skilleval.reports.figures import tally
@@ -123,7 +123,7 @@ def query_rows(results: Results, changed: Mapping[int, str]) -> dict[tuple[str, 
 def _takers(trigger: TriggerResult) -> Iterator[tuple[str, int, str]]:
     for name, runs in trigger.activated.items():
         yield name, runs, "own" if name == trigger.skill else "other"
-    readings = [(reading(run, trigger.skill), run) for run in trigger.attempts]
+    readings = [(classify_run(run, trigger.skill), run) for run in trigger.attempts]
     others: Counter[str] = Counter(read for read, run in readings if read == "error" or not run.activated)
     for read, name in (("miss", "no skill"), ("error", "in error"), ("skip", "not reported")):
         if runs := others[read]:

@@ -50,7 +50,7 @@ def tool_rules(value: str | Iterable[str] | None) -> tuple[str, ...] | None:
     return tuple(rule for part in words(value) for rule in _TOOL_RULE.findall(part))
 
 
-def place(value: StrPath) -> str:
+def workspace_path(value: StrPath) -> str:
     """A path within a workspace, in its one spelling."""
     written = os.fspath(value)
     normal = posixpath.normpath(written.replace("\\", "/"))
@@ -59,8 +59,8 @@ def place(value: StrPath) -> str:
     return normal
 
 
-def optional_place(value: StrPath | None) -> str | None:
-    return None if value is None else place(value)
+def optional_workspace_path(value: StrPath | None) -> str | None:
+    return None if value is None else workspace_path(value)
 
 
 def require_flag(name: str, value: object) -> None:
