@@ -11,9 +11,9 @@ from attrs import evolve, field, frozen
 from skilleval.core import validators
 from skilleval.core.conversation import Agent, Reply, Request, Tool, as_tools, combine_tools, join_prompts
 from skilleval.core.errors import ArgumentError, HarnessError
+from skilleval.fingerprints.agents import json_digest, portable
 from skilleval.harnesses.accounts.claude_clouds import SECRETS
 from skilleval.harnesses.api.vendors import provider_named
-from skilleval.harnesses.fingerprints import digest, portable
 from skilleval.harnesses.merging import merged
 from skilleval.harnesses.tools.signature import signature_of
 
@@ -109,7 +109,7 @@ class ModelHarness:
         if "executable" in seen:
             seen["executable"] = self._program_identity()
         schemas = [signature_of(tool).schema for tool in self.tools]
-        return digest(type(self).__name__, self._provider_name(), self._model_id(), seen, schemas)
+        return json_digest(type(self).__name__, self._provider_name(), self._model_id(), seen, schemas)
 
     def _server(self) -> str | None:
         return self.base_url or os.environ.get(_SERVERS.get(self._provider_name(), ""))

@@ -16,13 +16,13 @@ from skilleval.core.conversation import Agent, Reply, Request, join_prompts
 from skilleval.core.errors import ArgumentError, HarnessError
 from skilleval.core.text import shorten
 from skilleval.core.validators import StrPath
+from skilleval.fingerprints.agents import json_digest, portable, program_digest
 from skilleval.harnesses.base import optional_text, variables
-from skilleval.harnesses.fingerprints import content_of, digest, portable
 from skilleval.harnesses.program_text import KEPT_MESSAGE, KEPT_STDERR, kept, prompt_with_history
 from skilleval.harnesses.tools.binding import tools_for
 from skilleval.harnesses.tools.mcp_server import serve
 from skilleval.workspace.environment import search_path
-from skilleval.workspace.launching import require_command
+from skilleval.workspace.process import require_command
 from skilleval.workspace.workspace import Workspace
 
 _SCRIPTS = (".py", ".js", ".mjs", ".cjs", ".ts", ".sh", ".bash", ".rb", ".pl", ".php", ".jar")
@@ -79,15 +79,15 @@ class CommandHarness:
         if program == sys.executable:
             first = "python"
         elif program and (os.sep in self.argv[0] or _is_script(program)):
-            first = content_of(program)
+            first = program_digest(program)
         else:
             first = self.argv[0]
         rest = [
-            content_of(word) if os.path.isabs(word) and os.path.isfile(word) else portable(word)
+            program_digest(word) if os.path.isabs(word) and os.path.isfile(word) else portable(word)
             for word in self.argv[1:]
         ]
         settings = self.input, self.system, portable(self.env), self.skills_folder, float(self.timeout or 0)
-        return digest("CommandHarness", first, rest, settings)
+        return json_digest("CommandHarness", first, rest, settings)
 
     def run(self, request: Request, workspace: Workspace) -> Reply:
         """Start the program once. When this returns, nothing that it started is alive."""

@@ -12,7 +12,7 @@ from attrs import Factory, evolve, field, frozen
 from skilleval.core import validators
 from skilleval.core.conversation import Agent, Reply, Request
 from skilleval.core.errors import ArgumentError, HarnessError
-from skilleval.harnesses.fingerprints import source_of
+from skilleval.fingerprints.agents import source_digest
 from skilleval.workspace.workspace import Workspace
 
 Answer = str | Reply
@@ -47,7 +47,7 @@ class FunctionHarness:
         except ValueError:
             pass  # A built-in function has no signature to check.
         # The source is read now: the file may be edited while this version of the function still runs.
-        object.__setattr__(self, "_agent", Agent("FunctionHarness", fingerprint=source_of(self.function)))
+        object.__setattr__(self, "_agent", Agent("FunctionHarness", fingerprint=source_digest(self.function)))
 
     def fingerprint(self) -> str:
         """Text that changes with the function's own source, but not with what it calls or closes over."""

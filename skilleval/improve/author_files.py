@@ -16,7 +16,7 @@ from attrs import field, frozen
 from skilleval.core.errors import SkillEvalError
 from skilleval.core.text import unix_lines
 from skilleval.reading.decoding import decode
-from skilleval.workspace.contents import real
+from skilleval.reading.paths import real_path
 
 _ENCODINGS = ("utf-8", "cp1252", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be")
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
@@ -62,7 +62,7 @@ class AuthorFile:
 
     def is_unchanged(self) -> bool:
         try:
-            return real(self.path) == self.path and self.path.read_bytes() == self.data
+            return real_path(self.path) == self.path and self.path.read_bytes() == self.data
         except OSError:
             return False
 

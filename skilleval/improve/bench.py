@@ -23,7 +23,7 @@ from skilleval.runner.progress import Progress, is_shown
 from skilleval.runner.refusals import is_refusal
 from skilleval.runner.run_suite import run_suite
 from skilleval.store.store import ResultStore
-from skilleval.workspace.sandbox import require_choice
+from skilleval.workspace.sandbox import require_sandbox_choice
 from skilleval.workspace.workspace import Paths
 
 
@@ -56,7 +56,7 @@ class Bench:
         if len(suites := suites_to_improve(suite)) > 1:
             raise ArgumentError(f"One suite is improved at a time. Pass one of: {listing(s.name for s in suites)}.")
         validators.require_count("concurrency", concurrency)
-        require_choice(sandbox)
+        require_sandbox_choice(sandbox)
         is_shown(progress)
         self.suite, self.budget, self.sandbox = suites[0], Budget(max_cost), sandbox
         self.harnesses = harnesses_by_suite(harness, suites)[self.suite.name]

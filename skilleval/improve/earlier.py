@@ -13,11 +13,10 @@ from skilleval.core.run import Run
 from skilleval.core.suite import Suite
 from skilleval.core.trial import Fingerprints, Trial
 from skilleval.core.verdict import Status
+from skilleval.fingerprints.parts import harness_digest, judge_digest
 from skilleval.harnesses.protocol import Harness
-from skilleval.store.fingerprinting import Fingerprinter
 from skilleval.store.store import ResultStore
-from skilleval.workspace.digests.parts import of_judge
-from skilleval.workspace.digests.stamps import of_harness
+from skilleval.workspace.inputs import Fingerprinter
 
 ResultsLike: TypeAlias = Results | Run | Sequence[Run] | ResultStore | None
 
@@ -52,12 +51,12 @@ def still_current(
 ) -> list[CaseResult]:
     """The first `trials` trials of each case that has so many on all its models, made with today's inputs."""
     fingerprinter, known = Fingerprinter(hide), {(result.model, result.id): result for result in results.cases}
-    agents = {harness.model: of_harness(harness) for harness in harnesses if results.cases}
+    agents = {harness.model: harness_digest(harness) for harness in harnesses if results.cases}
     found: list[CaseResult] = []
     for case in suite.cases:
         models, own = [model for model in agents if suite.allows(model, case)], []
         for result in filter(None, (known.get((model, case.id)) for model in models)):
-            wanted = fingerprinter.of(case, suite.skills, agent=agents[result.model], judge=of_judge(judge))
+            wanted = fingerprinter.of(case, suite.skills, agent=agents[result.model], judge=judge_digest(judge))
             first = tuple(evolve(trial, reused=True) for trial in result.trials[:trials])
             if len(first) == trials and all(_holds(trial, wanted) for trial in first):
                 own.append(

@@ -13,8 +13,8 @@ import yaml
 from skilleval.core.errors import LoadError
 from skilleval.core.skill import Skill
 from skilleval.improve.author_files import AuthorFile
+from skilleval.reading.paths import real_path
 from skilleval.reading.skill_file import read_skill_file, skill_file, split_front_matter
-from skilleval.workspace.contents import real
 
 _FIELD = re.compile(r"^(?:description|\"description\"|'description')[ \t]*:(.*(?:\n++[ \t].*)*+)", re.MULTILINE)
 _NEEDS_NO_QUOTES = re.compile(r"[^\W\d_][^:#\"'\\]* [^:#\"\\]*")
@@ -60,7 +60,7 @@ def _fields(text: str) -> dict[str, Any] | None:
 
 def main_file(skill: Skill) -> AuthorFile:
     """Its SKILL.md, if the description in that can be replaced."""
-    folder = real(skill.path)
+    folder = real_path(skill.path)
     path = skill_file(folder) or folder / "SKILL.md"
     if path.is_symlink():
         raise LoadError("is a link, and nothing outside the skill is changed. Pass the folder that it leads to.", path)

@@ -9,11 +9,11 @@ from attrs import evolve
 
 from skilleval.core.skill import Skill
 from skilleval.core.suite import Suite
+from skilleval.reading.paths import real_path
 from skilleval.reading.skill_file import load_skill, skill_file
-from skilleval.workspace.contents import real
-from skilleval.workspace.folder import remove_tree
-from skilleval.workspace.skill_copy import copy_skill
-from skilleval.workspace.visibility import answers_around
+from skilleval.workspace.hidden import expand_hidden
+from skilleval.workspace.skills import copy_skill
+from skilleval.workspace.tempdir import remove_tree
 
 
 def answers_of(suite: Suite) -> list[Path]:
@@ -25,7 +25,7 @@ def answers_of(suite: Suite) -> list[Path]:
 @contextlib.contextmanager
 def copied(suite: Suite, hide: Iterable[Path] = (), changes: Mapping[Path, bytes] | None = None) -> Iterator[Suite]:
     """The suite with copies of its skills, which hold what an agent gets. `changes` are by the original's path."""
-    answers = answers_around((*answers_of(suite), *hide))
+    answers = expand_hidden((*answers_of(suite), *hide))
     root = Path(tempfile.mkdtemp(prefix="skilleval-proposal-"))
     try:
         copies = []
@@ -45,7 +45,7 @@ def copied(suite: Suite, hide: Iterable[Path] = (), changes: Mapping[Path, bytes
 
 def files_of(skill: Skill, copy: Path) -> dict[str, Path]:
     """Each file's place in the copy, with its path in the skill. SKILL.md comes first."""
-    folder = real(skill.path)
+    folder = real_path(skill.path)
     places = sorted(path.relative_to(copy) for path in copy.rglob("*") if path.is_file() and not path.is_symlink())
     main = skill_file(folder) or folder / "SKILL.md"
     return {"SKILL.md": main} | {place.as_posix(): folder / place for place in places if str(place) != "SKILL.md"}

@@ -18,7 +18,7 @@ from skilleval.core.validators import StrPath
 from skilleval.improve.stability_rules import Version
 from skilleval.loaders.load import load_suites
 from skilleval.runner.arguments import as_suites
-from skilleval.store.fingerprinting import Fingerprinter
+from skilleval.workspace.inputs import Fingerprinter
 
 _NOTHING_COLLECTED = 5
 

@@ -20,8 +20,8 @@ from skilleval.improve.budget import Stopped
 from skilleval.improve.probes import flattened
 from skilleval.improve.proposer import Malformed
 from skilleval.improve.skill_copies import copied, files_of
+from skilleval.reading.paths import real_path
 from skilleval.reading.skill_file import split_front_matter
-from skilleval.workspace.contents import real
 
 Kind = Literal["skill", "system", "tools"]
 KINDS: tuple[Kind, ...] = ("skill", "system", "tools")
@@ -60,7 +60,7 @@ def targets_of(
 
 
 def _files(suite: Suite, hide: list[Path]) -> Iterator[tuple[str, Target]]:
-    fixtures = [real(source) for case in suite.cases for source in case.files.values() if isinstance(source, Path)]
+    fixtures = [real_path(source) for case in suite.cases for source in case.files.values() if isinstance(source, Path)]
     checks = flattened(assertion for case in suite.cases for assertion in every_assertion(case))
     programs = [str(check.run) for check in checks if isinstance(check, Command | CodeJudge)]
     programs += (repr(step) for case in suite.cases for step in case.setup)
@@ -70,7 +70,7 @@ def _files(suite: Suite, hide: list[Path]) -> Iterator[tuple[str, Target]]:
             for place, path in files_of(skill, its_copy.path).items():
                 used = any(map(path.is_relative_to, fixtures)) or any(path.name in program for program in programs)
                 of_a_test = place != "SKILL.md" and (used or _TEST.search(place))
-                if of_a_test or real(path) != path or (size := os.path.getsize(path)) > room:
+                if of_a_test or real_path(path) != path or (size := os.path.getsize(path)) > room:
                     continue
                 if file := AuthorFile.read(path):
                     room -= size

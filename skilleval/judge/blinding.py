@@ -10,7 +10,7 @@ from skilleval.core.conversation import ToolCall
 from skilleval.core.secrets import redact
 from skilleval.core.skill import Skill
 from skilleval.core.text import encodable
-from skilleval.workspace.visibility import AGENT_FOLDERS
+from skilleval.workspace.sandbox.policy import AGENT_FOLDERS
 
 _PATH_START = r"(?<![\w./~$-])"
 _FOLDERS = r"(?:[\w.~$-]*+/)*?"

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from skilleval.core.errors import WorkspaceError
 from skilleval.core.protocols import WorkspaceView
-from skilleval.workspace import contents
-from skilleval.workspace.visibility import AGENT_FOLDERS, MEMORY_FILES
+from skilleval.reading import paths
+from skilleval.workspace.sandbox.policy import AGENT_FOLDERS, MEMORY_FILES
 from skilleval.workspace.workspace import Workspace
 
 MOST_FILES = 2_000
@@ -56,7 +56,7 @@ class Snapshot(Workspace):
             if len(self.places) >= MOST_FILES or room <= 0:
                 self.gaps[name] = "left out, as the workspace holds too much"
             else:
-                room -= self._copy(original.path / contents.native(name), name, min(room, LARGEST_FILE))
+                room -= self._copy(original.path / paths.to_native(name), name, min(room, LARGEST_FILE))
 
     def _copy(self, source: Path, name: str, limit: int) -> int:
         """Copy up to `limit` bytes, and say how many."""
@@ -73,7 +73,7 @@ class Snapshot(Workspace):
         if status.st_size > limit:
             self.gaps[name] = f"only the first {limit:,} of its {status.st_size:,} bytes"
         place = self._place(name)
-        target = self.path / contents.native(place)
+        target = self.path / paths.to_native(place)
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
             target.write_bytes(self._content(data))

@@ -12,12 +12,12 @@ from skilleval.core.secrets import redact, secrets_in
 from skilleval.core.trial import UNKNOWN_JUDGE, Fingerprints, Trial, redact_verdict
 from skilleval.core.usage import Usage, total
 from skilleval.core.verdict import Status, Verdict
+from skilleval.fingerprints.parts import harness_digest, with_agent
+from skilleval.fingerprints.values import value_digest
 from skilleval.harnesses.protocol import Harness
 from skilleval.pytest_plugin.conversation import Conversation
 from skilleval.pytest_plugin.evals import Eval
 from skilleval.runner.asking import log_of
-from skilleval.workspace.digests.stamps import of_harness, with_agent
-from skilleval.workspace.digests.values import digest
 
 NO_MODEL = "unknown"
 
@@ -58,7 +58,7 @@ class Evidence:
 
     def note_harness(self, harness: Harness) -> None:
         self.harness, self.model = harness, harness.model
-        self.agent = of_harness(harness)
+        self.agent = harness_digest(harness)
 
     def note_error(self, error: BaseException, kind: str) -> None:
         if self.error is None:
@@ -66,7 +66,7 @@ class Evidence:
 
     def note_files(self, conversation: Conversation) -> None:
         if copied := {place: path for place, path in conversation.case.files.items() if isinstance(path, Path)}:
-            self.data.append(digest(copied))
+            self.data.append(value_digest(copied))
 
     def note_end(self) -> None:
         if answered := [c for c in self.conversations if c.replies]:
@@ -103,7 +103,7 @@ class Evidence:
     def _fingerprints(self) -> Fingerprints:
         seen = self.last and self.last.fingerprints
         return Fingerprints(
-            case=digest(self.data),
+            case=value_digest(self.data),
             skills=seen.skills if seen else "",
             checks=self.test.version,
             judge=UNKNOWN_JUDGE if self.judged else "",

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from skilleval.pytest_plugin.evals import Eval
-from skilleval.store.fingerprinting import Fingerprinter
+from skilleval.workspace.inputs import Fingerprinter
 
 
 def write_listing(path: Path, evals: Mapping[pytest.Item, Eval]) -> None:

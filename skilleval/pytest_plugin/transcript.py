@@ -9,8 +9,8 @@ from skilleval.core.secrets import redact
 from skilleval.core.text import counted, printable, shorten
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status, Verdict
+from skilleval.fingerprints.files import short_digest
 from skilleval.reports.wording import UNMET
-from skilleval.workspace.digests.files import short
 
 SHOWN, LOGGED = 2_000, 200_000  # characters of any one text
 THE_TEST = "the test"
@@ -65,7 +65,7 @@ def _lines(text: str) -> str:
 def write_log(folder: Path, key: Sequence[str], attempt: int, text: str) -> None:
     """`key` is the suite, the test and the model, any of which may hold `../` or differ only in its symbols."""
     slug = re.sub(r"[^A-Za-z0-9_]+", "-", " ".join(key[1:])).strip("-")[:100] or "test"
-    path = folder / f"{slug}-{short(ascii(key))}-{attempt}.log"
+    path = folder / f"{slug}-{short_digest(ascii(key))}-{attempt}.log"
     folder.mkdir(parents=True, exist_ok=True)
     path.unlink(missing_ok=True)  # It may be a link.
     path.write_text(text, encoding="utf-8", errors="replace")

@@ -9,8 +9,8 @@ from typing import Any
 
 import pytest
 
-from skilleval.workspace.digests.code import is_library
-from skilleval.workspace.digests.values import digest, settings
+from skilleval.fingerprints.source import is_library
+from skilleval.fingerprints.values import canonical_settings, value_digest
 
 AGENT = ("skilleval_harness", "skilleval_model")
 _NOT_THE_TEST = (*AGENT, "skilleval_judge", "_skilleval_rig")
@@ -46,16 +46,16 @@ class Sources:
         fixtures = [fixture.func for name in names for fixture in item._fixtureinfo.name2fixturedefs.get(name, ())[-1:]]
         own = [item.function, *(function for function in fixtures if not is_library(function.__module__))]
         params, agent = item.callspec.params if hasattr(item, "callspec") else {}, agent_fixtures(item)
-        values = settings((name, value) for name, value in params.items() if name not in agent)
-        return digest(([self._of(function) for function in own], values))
+        values = canonical_settings((name, value) for name, value in params.items() if name not in agent)
+        return value_digest(([self._of(function) for function in own], values))
 
     def _of(self, function: Callable[..., Any]) -> list[str]:
         code = getattr(inspect.unwrap(function), "__code__", None)
         if code is None:
-            return [digest(function)]
+            return [value_digest(function)]
         # Code objects of different files can be equal.
         if (key := (code.co_filename, code.co_firstlineno, code.co_name)) not in self._code:
-            self._code[key] = _with_what_it_names(self._tree(code.co_filename), *key[1:]) or [digest(function)]
+            self._code[key] = _with_what_it_names(self._tree(code.co_filename), *key[1:]) or [value_digest(function)]
         return self._code[key]
 
     def _tree(self, file: str) -> ast.Module:

@@ -11,12 +11,12 @@ from pathlib import Path
 from skilleval.core.case_result import CaseResult
 from skilleval.core.errors import ArgumentError
 from skilleval.core.results import Results
+from skilleval.reading.paths import to_native
 from skilleval.reports.case_file import case_file
 from skilleval.reports.json_lines import to_tool_log
 from skilleval.reports.markdown import to_markdown
 from skilleval.reports.markup import escape
 from skilleval.reports.writing import write, writing_in
-from skilleval.workspace.contents import native
 
 _LONGEST_PART = 60  # bytes; a name has up to three, and file systems take 255
 
@@ -37,7 +37,7 @@ def write_run_folder(results: Results, directory: str | os.PathLike[str], *, whe
         write(folder / "summary.md", summary + (f"\n## Files\n\n{links}" if links else ""))
         write(folder / "tool-calls.jsonl", to_tool_log(results))
         for name, case in named.items():
-            write(folder / native(name), case_file(case, written.get((case.suite, case.id))))
+            write(folder / to_native(name), case_file(case, written.get((case.suite, case.id))))
     return folder
 
 

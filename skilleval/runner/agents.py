@@ -3,8 +3,8 @@
 import functools
 from collections.abc import Callable
 
+from skilleval.fingerprints.parts import harness_digest
 from skilleval.harnesses.protocol import Harness
-from skilleval.workspace.digests.stamps import of_harness
 
 
 class Agents:
@@ -15,5 +15,5 @@ class Agents:
 
     def of(self, harness: Harness) -> Callable[[], str]:
         if id(harness) not in self._known:
-            self._known[id(harness)] = functools.cache(functools.partial(of_harness, harness))
+            self._known[id(harness)] = functools.cache(functools.partial(harness_digest, harness))
         return self._known[id(harness)]

@@ -8,8 +8,9 @@ from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
 from skilleval.core.skill import Skill
-from skilleval.workspace import skill_copy, staging
-from skilleval.workspace.contents import real
+from skilleval.reading.paths import real_path
+from skilleval.workspace import staging
+from skilleval.workspace.skills import skill_entries
 
 _Entry = tuple[bytes, int, int, bytes]
 """A place, its mode, when it last changed, and a file's content or a link's target."""
@@ -26,12 +27,12 @@ def of_skill(skill: Skill, answers: Collection[Path]) -> bytes:
 
     def entry(place: Path, source: Path | str | None) -> _Entry:
         if isinstance(source, Path):
-            return _entry(place, real(source))
+            return _entry(place, real_path(source))
         if source is None:
             return os.fsencode(place), stat.S_IFDIR | 0o755, 0, b""
         return os.fsencode(place), stat.S_IFLNK, 0, os.fsencode(source)
 
-    return _packed(entry(*each) for each in skill_copy._entries(skill, answers))
+    return _packed(entry(*each) for each in skill_entries(skill, answers))
 
 
 def of_data(name: str, data: bytes) -> bytes:
@@ -56,7 +57,7 @@ def unpack(bundle: bytes, folder: Path) -> None:
 def _entry(place: Path, source: Path) -> _Entry:
     status, data = source.lstat(), b""
     if stat.S_ISLNK(status.st_mode):
-        data = os.fsencode(os.path.relpath(real(source), source.parent))
+        data = os.fsencode(os.path.relpath(real_path(source), source.parent))
     elif stat.S_ISREG(status.st_mode):
         data = source.read_bytes()
     return os.fsencode(place), status.st_mode, status.st_mtime_ns, data

@@ -7,9 +7,9 @@ from attrs import evolve
 
 from skilleval.core.errors import SetupError
 from skilleval.core.trial import Arm, Fingerprints, Trial
+from skilleval.fingerprints.parts import with_agent
 from skilleval.runner.trial_task import TrialTask
 from skilleval.runner.work import Task
-from skilleval.workspace.digests.stamps import with_agent
 from skilleval.workspace.rebuild import RebuildError
 
 

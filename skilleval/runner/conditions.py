@@ -6,7 +6,7 @@ from pathlib import Path
 from attrs import evolve, field, frozen
 
 from skilleval.core import validators
-from skilleval.workspace.sandbox import require_choice
+from skilleval.workspace.sandbox import require_sandbox_choice
 
 
 @frozen(kw_only=True)
@@ -19,7 +19,7 @@ class Conditions:
     allow: tuple[Path, ...] = field(default=(), converter=validators.paths)
 
     def __attrs_post_init__(self) -> None:
-        require_choice(self.sandbox)
+        require_sandbox_choice(self.sandbox)
 
     def hiding(self, paths: Iterable[Path]) -> "Conditions":
         return evolve(self, hide=dict.fromkeys((*self.hide, *paths)))

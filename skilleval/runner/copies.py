@@ -5,7 +5,7 @@ import threading
 import weakref
 from pathlib import Path
 
-from skilleval.workspace.shared_copies import SharedCopies
+from skilleval.workspace.skills import SharedCopies
 from skilleval.workspace.workspace import Workspace
 
 

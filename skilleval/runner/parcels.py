@@ -16,16 +16,18 @@ from skilleval.core.errors import FixtureError, SetupError, WorkspaceError
 from skilleval.core.setup import Hook, Repository
 from skilleval.core.skill import Skill
 from skilleval.core.trial import UNKNOWN_JUDGE, Trial
+from skilleval.fingerprints.parts import case_digest, checks_digest, judge_digest, skills_digest
 from skilleval.reading import layout
+from skilleval.reading.layout import stores_near
+from skilleval.reading.paths import real_path
 from skilleval.runner import bundles, pickling
 from skilleval.runner.stopping import Stop
 from skilleval.runner.work import Result, Task
-from skilleval.workspace import git_scripts, repositories
-from skilleval.workspace.contents import real
-from skilleval.workspace.digests import parts
-from skilleval.workspace.skill_copy import digest_of_copy
-from skilleval.workspace.stores import stores_near
-from skilleval.workspace.visibility import answers_around, hidden_by
+from skilleval.workspace.git import CHECK_OUT
+from skilleval.workspace.hidden import expand_hidden, hidden_by
+from skilleval.workspace.inputs import fixtures_digest
+from skilleval.workspace.setup import fetch_archive
+from skilleval.workspace.skills import digest_of_copy
 from skilleval.workspace.workspace import Workspace
 
 _ROOT = Path(os.path.abspath("/skilleval-parcel"))  # It stands for the folder that a worker unpacks into.
@@ -50,7 +52,7 @@ class Packer:
 
     def __init__(self, stop: Stop) -> None:
         self._stop = stop
-        self._answers = functools.lru_cache(256)(answers_around)
+        self._answers = functools.lru_cache(256)(expand_hidden)
         self._skill = functools.lru_cache(1024)(_skill)
         self._checkout = functools.lru_cache(4)(self._fetch)
         # A worker on the same disk has another working directory, and would not look for these.
@@ -77,12 +79,12 @@ class Packer:
         changes["conditions"] = task.conditions.hiding((*(skill.path for skill in skills), *self._nearby))
         prints, places = {}, {}
         if case:
-            prints["case"] = parts.of_case(case, parts.of_fixtures(case.files, case.setup, answers))
-            prints["checks"] = parts.of_checks(case)
+            prints["case"] = case_digest(case, fixtures_digest(case.files, case.setup, answers))
+            prints["checks"] = checks_digest(case)
             if task.harness is not None:
-                prints["skills"] = parts.of_skills(copies.items())
+                prints["skills"] = skills_digest(copies.items())
             if "judge" in fields:
-                prints["judge"] = parts.of_judge(fields["judge"])
+                prints["judge"] = judge_digest(fields["judge"])
             places = _add_scripts(case, files)
             setup = [self._step(step, task, skills, hidden, files) for step in case.setup]
             changes[case_field] = evolve(case, files=_add_fixtures(case, answers, files), setup=setup)
@@ -101,13 +103,13 @@ class Packer:
         folder = f"repository-{len(files)}"
         files[folder] = self._checkout(step, skills, hidden, task.conditions.sandbox)
         words = [_ROOT / folder / "git.tar", f"./{step.path}", *step.sparse]
-        return Hook(["sh", "-ec", git_scripts.CHECK_OUT, "sh", *words], env=_GIT, timeout=600)  # type: ignore[list-item]
+        return Hook(["sh", "-ec", CHECK_OUT, "sh", *words], env=_GIT, timeout=600)  # type: ignore[list-item]
 
     def _fetch(self, source: Repository, skills: tuple[Skill, ...], hidden: tuple[Path, ...], sandbox: Any) -> bytes:
         if isinstance(source.source, Path) and not source.source.exists():
             raise SetupError(f"The repository {source.source} does not exist. Correct its path.")
         with Workspace(skills, sandbox=sandbox, hide=hidden, cancel=self._stop) as workspace:
-            repositories._fetched(source, workspace).copy_to(archive := workspace.path / "git.tar")
+            fetch_archive(source, workspace).copy_to(archive := workspace.path / "git.tar")
             return bundles.of_data(archive.name, archive.read_bytes())
 
 
@@ -153,7 +155,7 @@ def _add_scripts(case: Case, files: dict[str, bytes]) -> dict[int, str]:
         within = {path: path.relative_to(path.anchor).as_posix() for path in paths}
         outermost = [path for path in within if os.path.exists(path) and not any(p in within for p in path.parents)]
         unwanted = set()
-        for source in filter(Path.is_dir, map(real, outermost)):
+        for source in filter(Path.is_dir, map(real_path, outermost)):
             unwanted |= {source / ".git", source / ".env", *filter(layout.is_environment, source.glob("*"))}
         files[folder] = bundles.of_files({}, ())
         with contextlib.suppress(

@@ -7,13 +7,13 @@ from skilleval.core.skill import Skill
 from skilleval.core.suite import Suite, Trigger
 from skilleval.core.text import listing, suggestion
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
+from skilleval.fingerprints.parts import offer_digest
 from skilleval.harnesses.protocol import Harness
 from skilleval.reading.skill_file import load_skill
 from skilleval.runner.agents import Agents
 from skilleval.runner.conditions import Conditions
 from skilleval.runner.query_job import Lessons, QueryJob, Sampling
 from skilleval.runner.trigger_task import TriggerTask
-from skilleval.workspace.digests import stamps
 
 
 class NoSkill(LookupError):
@@ -43,7 +43,7 @@ class TriggerPlan:
             return
         offered = on_offer(suite)
         offered = self._offers.setdefault(offered, offered)
-        offer = stamps.on_offer((*suite.skills, *suite.neighbours))
+        offer = offer_digest((*suite.skills, *suite.neighbours))
         unreadable = {skill: error for skill in suite.skills if (error := _load_error(skill))}
         asked = self._asked.setdefault(suite.name, [])
         for harness in harnesses:

@@ -11,8 +11,8 @@ from skilleval.harnesses.cli.claude_code import ClaudeCode
 from skilleval.harnesses.cli.codex import Codex
 from skilleval.harnesses.cli.listing import front_matter
 from skilleval.harnesses.protocol import Harness
+from skilleval.reading import paths
 from skilleval.runner.asking import ask
-from skilleval.workspace import contents
 from skilleval.workspace.workspace import Workspace
 
 
@@ -53,6 +53,6 @@ def _pasted(harness: Harness, request: Request, workspace: Workspace) -> str:
     folder = getattr(harness, "skills_folder", None) or getattr(harness, "_skills_folder", api_skills.FOLDER)
     links = workspace.link_skills(folder)
     texts = (
-        api_skills.instructions(s, links / contents.native(s.folder_name), request.prompt) for s in workspace.skills
+        api_skills.instructions(s, links / paths.to_native(s.folder_name), request.prompt) for s in workspace.skills
     )
     return "".join(f"<loaded_skill>\n{text}\n</loaded_skill>\n\n" for text in texts) + request.prompt

@@ -9,8 +9,8 @@ from attrs import evolve, frozen
 from skilleval.core.skill import Skill
 from skilleval.core.suite import Trigger
 from skilleval.core.trigger_result import TriggerResult, TriggerRun, classify_run, runs_to_decide
+from skilleval.fingerprints.parts import query_digest
 from skilleval.runner.trigger_task import TriggerTask
-from skilleval.workspace.digests.stamps import of_query
 
 RUNS, TURNS = 3, 5
 
@@ -66,7 +66,7 @@ class QueryJob:
     def fingerprint(self) -> str:
         # A miss after two turns is not a miss after five.
         turns = "" if self.sampling.turns == TURNS else f"t{self.sampling.turns}"
-        return of_query(self.task.query, self._offer, self._agent() + turns)
+        return query_digest(self.task.query, self._offer, self._agent() + turns)
 
     def reuse(self, runs: Sequence[TriggerRun], void: Mapping[str, str]) -> None:
         """Begin with kept runs. `void` stands in for their replies, which a committed file lacks."""

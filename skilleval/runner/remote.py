@@ -20,7 +20,7 @@ from skilleval.runner.preflight import require_ready
 from skilleval.runner.stopping import Stop
 from skilleval.runner.work import Result, Task
 from skilleval.runner.workers import Flight, Inbox, News, Value
-from skilleval.workspace.folder import Folder
+from skilleval.workspace.tempdir import TempDir
 
 _POLL = 0.05
 
@@ -118,7 +118,7 @@ def _run(parcel: bytes, _nonce: bytes) -> _Answer:
     """On a worker. The files go where workspaces lie, which no agent can read and a later process clears up."""
     spent = judged = None
     try:
-        folder = Folder(keep=False)
+        folder = TempDir(keep=False)
         try:
             task = cast(Parcel, pickling.loads(parcel)).unpack(folder.work)
             require_ready([task])  # This worker may not be the one that was checked.

@@ -11,6 +11,7 @@ from skilleval.core.suite import Suite
 from skilleval.core.text import counted, listing
 from skilleval.core.trial import Arm, Fingerprints
 from skilleval.core.trigger_result import TriggerResult
+from skilleval.fingerprints.parts import harness_digest, judge_digest
 from skilleval.harnesses.choice import _candidates
 from skilleval.harnesses.protocol import Harness
 from skilleval.runner.case_job import CaseJob
@@ -18,12 +19,10 @@ from skilleval.runner.plan import Plan
 from skilleval.runner.reuse_cases import CaseReuse
 from skilleval.runner.reuse_queries import QueryReuse
 from skilleval.runner.steps import PlanStep
-from skilleval.store.fingerprinting import Fingerprinter
 from skilleval.store.known import NOT_REBUILT, Known, look_up_all
 from skilleval.store.ledger import Query
 from skilleval.store.store import ResultStore
-from skilleval.workspace.digests.parts import of_judge
-from skilleval.workspace.digests.stamps import of_harness
+from skilleval.workspace.inputs import Fingerprinter
 
 
 class Reuse:
@@ -42,7 +41,7 @@ class Reuse:
             self._left_alone.update(reuse.left_alone())
         fingerprinter = Fingerprinter(plan.conditions.hide)
         for name, jobs in plan.cases.items():
-            judge = of_judge(jobs[0].tasks[0].judge) if jobs else ""
+            judge = judge_digest(jobs[0].tasks[0].judge) if jobs else ""
             for each in (each for each in jobs if not each.foregone):
                 arms = {task.arm: task for task in each.tasks}
                 wanted = {
@@ -110,7 +109,7 @@ def _known(plan: Plan, store: ResultStore | None) -> dict[str, dict[str, Known]]
 def as_before(model: str, suites: Sequence[Suite], store: ResultStore) -> Harness | None:
     """For a model that can't run here, the harness that made its kept results. Grading those again needs no key."""
     for harness in _candidates(model):
-        agent, names = of_harness(harness), (harness.model, with_preload_suffix(harness.model))
+        agent, names = harness_digest(harness), (harness.model, with_preload_suffix(harness.model))
         for known in (known for suite in suites for known in look_up_all(store, suite, names).values()):
             if any(trial.fingerprints and trial.fingerprints.agent == agent for trial in known.every_trial()) or any(
                 f"-{agent}" in (run.fingerprint or "") for run in known.every_run()

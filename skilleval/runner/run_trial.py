@@ -6,6 +6,7 @@ from skilleval.core.case import Case
 from skilleval.core.errors import ArgumentError
 from skilleval.core.trial import Arm, Trial, require_arm
 from skilleval.core.validators import require_flag
+from skilleval.fingerprints.parts import harness_digest, with_agent
 from skilleval.harnesses.choice import as_harness
 from skilleval.harnesses.protocol import Harness
 from skilleval.judge.grading import JudgeLike, as_judge
@@ -13,7 +14,6 @@ from skilleval.reading.skill_file import SkillsLike, as_skills
 from skilleval.runner.conditions import Conditions
 from skilleval.runner.preflight import require_ready
 from skilleval.runner.trial_task import TrialTask
-from skilleval.workspace.digests.stamps import of_harness, with_agent
 from skilleval.workspace.workspace import Paths
 
 
@@ -49,4 +49,4 @@ def run_trial(
     if trial := task.foregone():
         return trial
     require_ready([task])
-    return with_agent(task.run(cancel), of_harness(task.harness))
+    return with_agent(task.run(cancel), harness_digest(task.harness))

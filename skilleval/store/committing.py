@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 from skilleval.core.case_result import CaseResult
 from skilleval.core.results import Results
 from skilleval.core.trial import Trial
+from skilleval.fingerprints.parts import rubric_digest
 from skilleval.store import committed
 from skilleval.store.brief import Briefer
 from skilleval.store.completing import Completer
 from skilleval.store.deletions import drop_deleted, drop_uncoded
-from skilleval.store.fingerprinting import of_rubric
 from skilleval.store.ledger import CaseEntry, Ledger, Query, drop_unpaired_baseline, put_arm, put_trigger, signature
 from skilleval.store.places import Places
 from skilleval.store.records import Slot
@@ -53,7 +53,7 @@ def _put_case(ledger: Ledger, case: CaseResult, briefer: Briefer, given: Complet
             entry.outdated = outdated if case.stale else outdated - {arm}
             yield Slot.of_trial(case.suite, trials[0])
             if trials is case.trials and (suite := given.suite(case.suite)):
-                entry.rubric = of_rubric(suite)
+                entry.rubric = rubric_digest(suite)
     if not case.baseline:
         drop_unpaired_baseline(entry)
 

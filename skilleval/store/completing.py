@@ -12,9 +12,8 @@ from skilleval.core.secrets import redact, secrets_in
 from skilleval.core.suite import Suite
 from skilleval.core.trial import Trial, redact_verdict
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
-from skilleval.store.fingerprinting import Fingerprinter
-from skilleval.workspace.digests.parts import of_replies
-from skilleval.workspace.digests.stamps import of_query, on_offer
+from skilleval.fingerprints.parts import offer_digest, query_digest, replies_digest
+from skilleval.workspace.inputs import Fingerprinter
 
 
 class Completer:
@@ -50,7 +49,9 @@ class Completer:
     def trial(self, suite: str, trial: Trial) -> Trial:
         if trial.fingerprints is None and (case := self.cases.get((suite, trial.case_id))):
             skills = self.suites[suite][-1].skills if trial.arm == "skill" else ()
-            trial = evolve(trial, fingerprints=self._fingerprinter.of(case, skills, agent=of_replies(trial.replies)))
+            trial = evolve(
+                trial, fingerprints=self._fingerprinter.of(case, skills, agent=replies_digest(trial.replies))
+            )
         if not self.secrets:
             return trial
         return evolve(
@@ -67,8 +68,10 @@ class Completer:
     def _run(self, result: TriggerResult, run: TriggerRun) -> TriggerRun:
         if run.fingerprint is None and (suite := self.suite(result.suite)):
             # As loaded, since the author may have edited a description since the run.
-            offer = on_offer((*suite.skills, *suite.neighbours), reread=False)
-            run = evolve(run, fingerprint=of_query(result.query, offer, of_replies([run.reply] if run.reply else [])))
+            offer = offer_digest((*suite.skills, *suite.neighbours), reread=False)
+            run = evolve(
+                run, fingerprint=query_digest(result.query, offer, replies_digest([run.reply] if run.reply else []))
+            )
         return evolve(
             run,
             reply=run.reply and redact_reply(run.reply, self.secrets),

@@ -8,11 +8,11 @@ from skilleval.core.trial import Arm, Trial, weighted_score
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
 from skilleval.core.usage import Usage
 from skilleval.core.verdict import Verdict
+from skilleval.fingerprints.files import short_digest
 from skilleval.store import schema
 from skilleval.store.brief import stand_ins
 from skilleval.store.codec import from_data
 from skilleval.store.ledger import DIGITS, CaseEntry, Ledger, Query, parsed
-from skilleval.workspace.digests.files import short
 
 _Row = TypeVar("_Row")
 ARMS: tuple[Arm, ...] = ("skill", "baseline")
@@ -130,7 +130,7 @@ def _run(data: object, query: Query, shared: str | None) -> TriggerRun:
         error=row.error,
         usage=_usage(row.usage),
         seconds=row.seconds,
-        fingerprint=(row.fingerprint or shared or "").replace("*", short(query.query)) or None,
+        fingerprint=(row.fingerprint or shared or "").replace("*", short_digest(query.query)) or None,
         id=row.id,
     )
 

@@ -12,10 +12,10 @@ from skilleval.core.trial import Trial
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
 from skilleval.core.usage import Usage
 from skilleval.core.verdict import Status, Verdict
+from skilleval.fingerprints.files import short_digest
 from skilleval.store import schema
 from skilleval.store.codec import to_data
 from skilleval.store.ledger import DIGITS, CaseEntry, Ledger, spelled
-from skilleval.workspace.digests.files import short
 
 _LETTERS = {status: letter for letter, status in schema.MARKS.items()}
 
@@ -58,7 +58,7 @@ class _Tables:
 
 def _key(table: dict[str, Any], row: object, prefix: str, length: int, meaning: object) -> str:
     """Enter a row under a short key that follows from its meaning, so that no key moves when another is added."""
-    key = prefix + short(ascii(meaning))[:length]
+    key = prefix + short_digest(ascii(meaning))[:length]
     while table.setdefault(key, row) != row:
         key += "+"
     return key
@@ -129,7 +129,7 @@ def _listed(named: dict[str, object], columns: Sequence[str]) -> list[object]:
 
 
 def _starred(run: TriggerRun, result: TriggerResult) -> str | None:
-    return run.fingerprint and run.fingerprint.replace(short(result.query), "*")
+    return run.fingerprint and run.fingerprint.replace(short_digest(result.query), "*")
 
 
 def _shared(result: TriggerResult) -> str | None:

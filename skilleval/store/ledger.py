@@ -12,7 +12,7 @@ from skilleval.core.finding import Finding
 from skilleval.core.trial import Arm, Fingerprints, Trial
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
 from skilleval.core.verdict import Status
-from skilleval.workspace.digests.files import short
+from skilleval.fingerprints.files import short_digest
 
 log = logging.getLogger("skilleval")
 
@@ -57,16 +57,16 @@ class Ledger:
 
 def identity(record: Trial | TriggerRun) -> str:
     """What tells one agent run from another. There are so many runs of queries that a file holds theirs shortened."""
-    return record.id if isinstance(record, Trial) or len(record.id) <= 12 else short(record.id)
+    return record.id if isinstance(record, Trial) or len(record.id) <= 12 else short_digest(record.id)
 
 
 def signature(record: Trial | TriggerRun) -> str:
     """What two runs have in common where nothing changed: no wording, time or usage."""
     if isinstance(record, TriggerRun):
         opened = sorted(record.activated), sorted(record.denied)
-        return short(ascii((record.fingerprint, opened, record.reported, record.error is None)))
+        return short_digest(ascii((record.fingerprint, opened, record.reported, record.error is None)))
     score = None if record.score is None else round(float(record.score), DIGITS)
-    return short(ascii((spelled(record.fingerprints), record.status.value, score)))
+    return short_digest(ascii((spelled(record.fingerprints), record.status.value, score)))
 
 
 def spelled(parts: Fingerprints | None) -> str | None:

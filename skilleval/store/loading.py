@@ -11,13 +11,13 @@ from skilleval.core.results import Missing, Results, combine
 from skilleval.core.suite import Suite
 from skilleval.core.trial import Trial
 from skilleval.core.trigger_result import TriggerResult
+from skilleval.fingerprints.parts import offer_digest, query_digest, rubric_digest
 from skilleval.store import committed, database
 from skilleval.store.deletions import queries_of
-from skilleval.store.fingerprinting import Fingerprinter, of_rubric
 from skilleval.store.ledger import CaseEntry, Ledger
 from skilleval.store.places import Places
 from skilleval.store.records import Reader, Slot
-from skilleval.workspace.digests.stamps import of_query, on_offer
+from skilleval.workspace.inputs import Fingerprinter
 
 
 def load(places: Places, suites: Sequence[Suite] | None) -> Results:
@@ -40,7 +40,7 @@ def _everything(reader: Reader, ledger: Ledger) -> Results:
 
 
 def _against(reader: Reader, ledger: Ledger, suite: Suite, models: Sequence[str]) -> Results:
-    fingerprinter, offer = Fingerprinter(), on_offer((*suite.skills, *suite.neighbours)) if suite.triggers else ""
+    fingerprinter, offer = Fingerprinter(), offer_digest((*suite.skills, *suite.neighbours)) if suite.triggers else ""
     cases = (
         evolve(
             _case(reader, ledger, model, case.id),
@@ -54,7 +54,9 @@ def _against(reader: Reader, ledger: Ledger, suite: Suite, models: Sequence[str]
     triggers = (
         evolve(
             _trigger(reader, result),
-            stale=not all((run.fingerprint or "").startswith(of_query(query.query, offer)) for run in result.attempts),
+            stale=not all(
+                (run.fingerprint or "").startswith(query_digest(query.query, offer)) for run in result.attempts
+            ),
         )
         for model in models
         for query in dict.fromkeys(queries_of(suite))
@@ -86,7 +88,7 @@ def _is_stale(entry: CaseEntry, case: Case, suite: Suite, fingerprinter: Fingerp
 
     def holds(trial: Trial) -> bool:
         has = trial.fingerprints
-        if has is None or (has.judge and entry.rubric != of_rubric(suite)):
+        if has is None or (has.judge and entry.rubric != rubric_digest(suite)):
             return False
         return (has.case, has.checks) == (now.case, now.checks) and (trial.arm != "skill" or has.skills == now.skills)
 

@@ -8,9 +8,9 @@ from pathlib import Path
 from attrs import frozen
 
 from skilleval.core.errors import StoreError
+from skilleval.fingerprints.files import short_digest
+from skilleval.reading.layout import STORE_MARKER
 from skilleval.reading.skill_file import skill_file
-from skilleval.workspace.digests.files import short
-from skilleval.workspace.stores import STORE_MARKER
 
 _SAFE = re.compile(r"(?!(?:con|prn|aux|nul|com\d|lpt\d)(?:\.|$))[a-z0-9](?:[a-z0-9._-]{0,78}[a-z0-9])?")
 _PATIENCE = 120  # seconds
@@ -29,13 +29,13 @@ class Places:
         return self.local / "history.sqlite"
 
     def run_lock(self, run: str) -> Path:
-        return self.local / "running" / f"{short(run)}.lock"
+        return self.local / "running" / f"{short_digest(run)}.lock"
 
     def folder_of(self, suite: str) -> Path:
         """No safe name has a `+`, so no two suites meet, even where the file system ignores case."""
         if _SAFE.fullmatch(suite):
             return self.root / suite
-        return self.root / f"{re.sub(r'[^a-z0-9]+', '-', suite.lower()).strip('-')[:40]}+{short(suite)}"
+        return self.root / f"{re.sub(r'[^a-z0-9]+', '-', suite.lower()).strip('-')[:40]}+{short_digest(suite)}"
 
     def make(self) -> None:
         """Make what is missing. The marker keeps agents out, so it comes before any result."""

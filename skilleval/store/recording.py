@@ -28,6 +28,7 @@ from skilleval.core.suite import Suite
 from skilleval.core.text import encodable
 from skilleval.core.trial import Trial
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
+from skilleval.fingerprints.files import git_output
 from skilleval.store import committed, database, history, records
 from skilleval.store.codec import to_data
 from skilleval.store.committing import commit
@@ -35,7 +36,6 @@ from skilleval.store.completing import Completer
 from skilleval.store.ledger import identity
 from skilleval.store.places import Places
 from skilleval.store.records import Slot
-from skilleval.workspace.digests.files import git_says
 
 if TYPE_CHECKING:
     from typing import Protocol
@@ -205,7 +205,7 @@ def _checkout(suites: Sequence[Suite], store: Path) -> tuple[str | None, str | N
     """The branch and the commit."""
     own = [*(skill.path for suite in suites for skill in suite.skills), *(f.parent for s in suites for f in s.sources)]
     for folder in (*own[:1], store):
-        if said := git_says(folder, "rev-parse", "HEAD", "--abbrev-ref", "HEAD"):
+        if said := git_output(folder, "rev-parse", "HEAD", "--abbrev-ref", "HEAD"):
             revision, _, branch = said.partition("\n")
             # GitHub Actions checks a pull request out on no branch.
             return branch if branch != "HEAD" else os.environ.get("GITHUB_HEAD_REF") or None, revision

@@ -12,11 +12,11 @@ from skilleval.core.errors import StoreError
 from skilleval.core.text import encodable
 from skilleval.core.trial import Changes, Trial
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
+from skilleval.fingerprints.files import bytes_digest
 from skilleval.store import database
 from skilleval.store.codec import from_data, to_data
 from skilleval.store.ledger import Query, Record, identity, signature
 from skilleval.store.places import Places
-from skilleval.workspace.digests.files import of_bytes
 
 
 class Slot(NamedTuple):
@@ -45,7 +45,7 @@ def _alike(slot: Slot, record: Trial | TriggerRun) -> str:
 
 
 def _hashed(*parts: str) -> str:
-    return of_bytes(json.dumps(parts).encode())[:32]
+    return bytes_digest(json.dumps(parts).encode())[:32]
 
 
 def is_whole(record: Trial | TriggerRun) -> bool:

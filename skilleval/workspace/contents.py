@@ -1,68 +1,31 @@
 """Reading what an agent left, which may be links to anywhere, pipes, or gigabytes."""
 
-import functools
 import os
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from skilleval.core.errors import WorkspaceError
 from skilleval.core.validators import StrPath
+from skilleval.reading.paths import from_native, real_path, to_native
 
 MAX_READ = 20 * 1024 * 1024
 
 Stamp = tuple[int, int, int, int]
-
-as_path: Callable[[str], Path] = functools.lru_cache(4096)(Path)
 """For the names that every workspace meets: a `Path` is slow to make, and to hash and print for the first time."""
-
-
-def native(name: StrPath) -> str:
-    """A name that reaches the system as UTF-8, whatever the locale says."""
-    return os.fsdecode(os.fspath(name).encode("utf-8", "surrogateescape"))
-
-
-def on_disk(path: StrPath) -> str:
-    """A path of the caller's as the locale spells it, or as UTF-8 where the locale can't."""
-    try:
-        return os.fsdecode(os.fsencode(path))
-    except UnicodeEncodeError:
-        return native(path)
-
-
-def real(path: StrPath) -> Path:
-    """`path` with all links followed."""
-    name = on_disk(path)
-    return as_path(name if _is_real(name) else os.path.realpath(name))
-
-
-def _is_real(name: str) -> bool:
-    """Most paths are, and to see that takes a third of the time of `realpath`."""
-    if not name.startswith("/") or name.startswith("//") or name != os.path.normpath(name):
-        return False
-    try:
-        while name and not stat.S_ISLNK(os.lstat(name).st_mode):
-            name = name.rpartition("/")[0]
-    except OSError:
-        return False
-    return not name
-
-
-def from_native(name: str) -> str:
-    return os.fsencode(name).decode("utf-8", "surrogateescape")
 
 
 def resolve(root: Path, path: StrPath) -> Path:
     """Where `path` leads from `root`, with all links followed."""
     try:
-        return real(os.path.join(root, native(path)))
+        return real_path(os.path.join(root, to_native(path)))
     except RecursionError:  # a chain of a thousand links
         return Path(root.anchor)
 
 
 def describe(root: Path, path: StrPath) -> str | None:
     """What is at `path`, or `None` for nothing."""
-    return _describe(root, resolve(root, path)) if os.path.lexists(root / native(path)) else None
+    return _describe(root, resolve(root, path)) if os.path.lexists(root / to_native(path)) else None
 
 
 def _describe(root: Path, target: Path) -> str:
@@ -77,7 +40,7 @@ def _describe(root: Path, target: Path) -> str:
 
 def read_bytes(root: Path, path: StrPath) -> bytes:
     """A regular file's content. Anything else at `path` is as good as missing."""
-    if not os.path.lexists(root / native(path)):
+    if not os.path.lexists(root / to_native(path)):
         raise FileNotFoundError(f"there is no {path}")
     if (found := _describe(root, target := resolve(root, path))) != "a file":
         raise FileNotFoundError(f"{path} is {found}, not a file")
@@ -93,7 +56,7 @@ def read_bytes(root: Path, path: StrPath) -> bytes:
         return file.read(size)
 
 
-def stamp(status: os.stat_result) -> Stamp:
+def file_stamp(status: os.stat_result) -> Stamp:
     return status.st_size, status.st_mtime_ns, status.st_ino, status.st_mode
 
 
@@ -108,6 +71,6 @@ def walk(root: Path) -> Iterator[tuple[str, Stamp]]:
             continue
         for name, status in entries:
             if not stat.S_ISDIR(status.st_mode):
-                yield from_native(prefix + name), stamp(status)
+                yield from_native(prefix + name), file_stamp(status)
             elif name != ".git":
                 pending.append(f"{prefix}{name}/")

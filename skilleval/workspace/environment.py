@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from skilleval.core.secrets import secrets_in
 from skilleval.workspace import macos
-from skilleval.workspace.folder import Folder
+from skilleval.workspace.tempdir import TempDir
 
 PROXIES = tuple(case for name in ("HTTP", "HTTPS", "ALL", "NO") for case in (f"{name}_PROXY", f"{name.lower()}_proxy"))
 _PASSED_ON = (
@@ -68,7 +68,7 @@ def _without_secrets(variables: Mapping[str, str]) -> dict[str, str]:
     return {name: value for name, value in variables.items() if not secrets_in({name: value})}
 
 
-def furnish_home(folder: Folder) -> None:
+def set_up_home(folder: TempDir) -> None:
     """Without an identity, every `git commit` would fail for a reason that is not the agent's."""
     (folder.home / ".gitconfig").write_bytes(_GIT_IDENTITY.encode())
 
@@ -79,7 +79,7 @@ def search_path(variables: Mapping[str, str]) -> str:
     return os.pathsep.join(entry for entry in os.get_exec_path(variables) if os.path.isabs(entry))
 
 
-def environment(folder: Folder, allowed: Sequence[Path]) -> dict[str, str]:
+def environment(folder: TempDir, allowed: Sequence[Path]) -> dict[str, str]:
     toolchains = {name: root for name, root in _toolchains().items() if os.access(f"{root}/", os.F_OK)}
     caches = {}
     if allowed:
@@ -101,7 +101,7 @@ def environment(folder: Folder, allowed: Sequence[Path]) -> dict[str, str]:
     }
 
 
-def _private_places(folder: Folder) -> dict[str, str]:
+def _private_places(folder: TempDir) -> dict[str, str]:
     """`HOME`, `TMPDIR`, and the variables of programs that ignore them. Any program may start one of those."""
     places = {
         "HOME": str(folder.home),

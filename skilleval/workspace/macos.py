@@ -8,7 +8,7 @@ import os
 import sys
 from pathlib import Path
 
-from skilleval.workspace.contents import real
+from skilleval.reading.paths import real_path
 
 SUFFIX_VARIABLE = "DIRHELPER_USER_DIR_SUFFIX"
 SUBFOLDER_PREFIX = "skilleval."
@@ -26,7 +26,7 @@ def user_folders() -> list[Path]:
         return []
     # This process may have been given subfolders itself, and a program's suffix replaces ours.
     own = "/" + os.environ.get(SUFFIX_VARIABLE, "").strip("/")
-    return [real(name.rstrip("/").removesuffix(own)) for name in names] if all(names) else []
+    return [real_path(name.rstrip("/").removesuffix(own)) for name in names] if all(names) else []
 
 
 def subfolders(root: Path) -> list[Path]:

@@ -6,8 +6,8 @@ from pathlib import Path
 from skilleval.core import validators
 from skilleval.core.errors import ArgumentError, WorkspaceError
 from skilleval.core.trial import ChangedFile, Changes
-from skilleval.workspace import contents
-from skilleval.workspace.folder import remove_tree
+from skilleval.reading import paths
+from skilleval.workspace.tempdir import remove_tree
 from skilleval.workspace.workspace import Workspace
 
 
@@ -44,8 +44,8 @@ def rebuild(workspace: Workspace, changes: Changes) -> None:
 
 def _place(root: Path, file: ChangedFile) -> Path:
     # A history may come from another machine, so nothing in it may lead out of the workspace.
-    target = root / contents.native(file.path)
-    if validators.workspace_path(file.path) == "." or not contents.real(target.parent).is_relative_to(root):
+    target = root / paths.to_native(file.path)
+    if validators.workspace_path(file.path) == "." or not paths.real_path(target.parent).is_relative_to(root):
         raise RebuildError(f"{file.path} leads out of the workspace")
     return target
 
@@ -59,7 +59,7 @@ def _apply(file: ChangedFile, target: Path) -> None:
         return
     (target if file.kind == "folder" else target.parent).mkdir(parents=True, exist_ok=True)
     if file.kind == "link":
-        os.symlink(contents.native(file.target or ""), target)
+        os.symlink(paths.to_native(file.target or ""), target)
     elif file.kind != "folder":
         if (data := file.read()) is None:
             raise RebuildError(f"the content of {file.path} is not in the history")

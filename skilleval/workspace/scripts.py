@@ -10,9 +10,9 @@ from skilleval.core.errors import WorkspaceError
 from skilleval.core.protocols import Completed, WorkspaceView
 from skilleval.core.setup import CommandLine
 from skilleval.reading import layout
+from skilleval.reading.paths import real_path
 from skilleval.workspace import staging
-from skilleval.workspace.contents import real
-from skilleval.workspace.folder import remove_tree
+from skilleval.workspace.tempdir import remove_tree
 
 _PLACEHOLDER = "{{workspace_path}}"
 _INTERPRETERS = {".py": sys.executable, ".js": "node", ".mjs": "node", ".cjs": "node"}
@@ -86,7 +86,7 @@ def _within(path: Path) -> Path:
 def _copy(sources: list[Path], copies: Path) -> None:
     outermost = {path for path in sources if not any(parent in sources for parent in path.parents)}
     unwanted = set()
-    for folder in filter(Path.is_dir, map(real, outermost)):
+    for folder in filter(Path.is_dir, map(real_path, outermost)):
         unwanted |= {folder / ".git", folder / ".env", *filter(layout.is_environment, folder.glob("*"))}
     staging.stage(staging.plan({_within(path).as_posix(): path for path in outermost}, unwanted), copies)
     for path in sources:

@@ -10,8 +10,8 @@ from pathlib import Path
 from skilleval.core.case import Files, Fixture
 from skilleval.core.errors import FixtureError
 from skilleval.reading import layout
-from skilleval.workspace.contents import as_path, native, on_disk, real
-from skilleval.workspace.stores import is_store, leads_into_store
+from skilleval.reading.layout import is_store, leads_into_store
+from skilleval.reading.paths import as_path, on_disk, real_path, to_native
 
 Plan = dict[Path, Fixture]
 """Each single file, folder and link by its place."""
@@ -40,7 +40,7 @@ def stage(plan: Plan, work: Path) -> None:
 def _copy(source: Path, target: str) -> None:
     status = source.lstat()
     if stat.S_ISLNK(status.st_mode):
-        os.symlink(os.path.relpath(real(source), source.parent), target)
+        os.symlink(os.path.relpath(real_path(source), source.parent), target)
         return
     if stat.S_ISDIR(status.st_mode):
         os.makedirs(target, exist_ok=True)
@@ -62,10 +62,10 @@ def plan(files: Files, answers: Collection[Path]) -> Plan:
     """What `stage` is to make. Whatever can be known to fail raises here, with nothing copied."""
     found: Plan = {}
     for written, content in files.items():
-        place = as_path(native(written))
+        place = as_path(to_native(written))
         entries: Iterator[tuple[Path, Fixture]] = iter([(place, content)])
         if isinstance(content, Path):
-            source = real(content)
+            source = real_path(content)
             if is_store(source):
                 raise FixtureError(f"The fixture {source} is a store of results. Name single files, or a copy of them.")
             entries = _tree(source, place, answers, (source,))
@@ -86,7 +86,7 @@ def _tree(source: Path, place: Path, answers: Collection[Path], roots: tuple[Pat
     yield place, source
     for child in () if is_file else sorted(source.iterdir()):
         is_link = child.is_symlink()
-        target = real(child) if is_link else child
+        target = real_path(child) if is_link else child
         # A checkout that is a fixture may hold the answers in its history.
         if target in answers or (child.name == ".git" and any(a.is_relative_to(source) for a in answers)):
             continue

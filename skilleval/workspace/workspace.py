@@ -22,16 +22,18 @@ from skilleval.core.trial import Changes, Fingerprints
 from skilleval.core.validators import StrPath
 from skilleval.core.verdict import Verdict
 from skilleval.reading.decoding import decode
+from skilleval.reading.paths import from_native, on_disk, to_native
 from skilleval.reading.skill_file import SkillsLike, as_skills
-from skilleval.workspace import capture, contents, git, launching, staging, visibility
-from skilleval.workspace.environment import callers_secrets, furnish_home
-from skilleval.workspace.folder import Folder
-from skilleval.workspace.process import Process
-from skilleval.workspace.sandbox import backend, require_choice
+from skilleval.workspace import git, hidden, staging
+from skilleval.workspace.changes import content_digest, git_stamps, scan_folder
+from skilleval.workspace.contents import Stamp, describe, read_bytes, resolve, walk
+from skilleval.workspace.environment import callers_secrets, set_up_home
+from skilleval.workspace.process import Process, prepare_launch, require_command
+from skilleval.workspace.sandbox import backend, require_sandbox_choice
 from skilleval.workspace.setup import set_up
-from skilleval.workspace.shared_copies import SharedCopies
-from skilleval.workspace.skill_copy import copy_skill
-from skilleval.workspace.witness import Witness
+from skilleval.workspace.skills import SharedCopies, copy_skill
+from skilleval.workspace.tempdir import TempDir
+from skilleval.workspace.tracker import ChangeTracker
 
 log = logging.getLogger("skilleval")
 
@@ -57,11 +59,11 @@ class Workspace:
         allow: Paths = (),
         cancel: threading.Event | None = None,
     ) -> None:
-        require_choice(sandbox)
+        require_sandbox_choice(sandbox)
         self.skills = () if skills == () else as_skills(skills)
         self.sandbox, self.keep, self.cancel = sandbox, keep, cancel
         self.hide = validators.paths(hide)
-        self._files, self._allow = fixtures(files), [Path(contents.on_disk(path)) for path in validators.paths(allow)]
+        self._files, self._allow = fixtures(files), [Path(on_disk(path)) for path in validators.paths(allow)]
         if self.skills:
             self.hide += tuple(skill.path for skill in self.skills)
             if len({skill.folder_name for skill in self.skills}) < len(self.skills):
@@ -73,14 +75,14 @@ class Workspace:
         self._found_answers: frozenset[Path] | None = None
         self._plan: staging.Plan = {}
         self._lock = threading.RLock()
-        self._made: Folder | None = None
+        self._made: TempDir | None = None
         self._closed = False
-        self._staged: dict[str, contents.Stamp] = {}
+        self._staged: dict[str, Stamp] = {}
         self._links: set[str] = set()
         self._passed_secrets: set[str] = set()
         self._running: set[Process] = set()
         self._barred: set[threading.Thread] = set()
-        self._witness = Witness()
+        self._witness = ChangeTracker()
 
     @classmethod
     def for_case(
@@ -97,7 +99,7 @@ class Workspace:
         """A workspace with the case's files, and its sources hidden. A case that can't start raises here."""
         workspace = cls(skills, sandbox=sandbox, keep=keep, hide=hide, allow=allow, cancel=cancel)
         # A case's paths are absolute already, and making them so again would cost more than all the rest.
-        workspace.hide += visibility.hidden_by(case)
+        workspace.hide += hidden.hidden_by(case)
         workspace._files, workspace._setup, workspace.entities = case.files, case.setup, case.entities
         if case.error:
             kind, _, message = case.error.partition(": ")
@@ -143,7 +145,7 @@ class Workspace:
         """Link the skills into `folder`, such as `.claude/skills`, from read-only copies, and return its path."""
         place = validators.workspace_path(folder)
         with self._lock:
-            links = contents.resolve(self.path, place)
+            links = resolve(self.path, place)
             if not links.is_relative_to(self.path):
                 raise WorkspaceError(f"{place} leads out of the workspace, so no skill can be linked there.")
             try:
@@ -153,8 +155,8 @@ class Workspace:
             if place not in self._witness.skill_folders:
                 self._witness.skill_folders += (place,)
             for skill in self.skills:
-                name = contents.native(skill.folder_name)
-                link = contents.from_native((links / name).relative_to(self.path).as_posix())
+                name = to_native(skill.folder_name)
+                link = from_native((links / name).relative_to(self.path).as_posix())
                 if link in self._links:
                     continue
                 if os.path.lexists(links / name):
@@ -168,15 +170,15 @@ class Workspace:
         if self._shared and self.sandbox and not self.keep:
             self._borrowed.add(copy := self._shared.of(skill, self._answers))
             self._witness.copies[skill] = self._shared.digest(skill, self._answers)
-        elif not (copy := self._folder().skills / contents.native(skill.folder_name)).exists():
+        elif not (copy := self._folder().skills / to_native(skill.folder_name)).exists():
             self._witness.copies[skill] = copy_skill(skill, copy, self._answers)
         return copy
 
     def init_git(self) -> None:
         """Make the folder a git repository unless it is one, so that an agent looks no further up for its project."""
         with self._lock:
-            if git.init(self.path) and self._witness.staged:
-                self._witness.staged.git.update(capture.git_stamps(self.path, ".git"))
+            if git.init_repository(self.path) and self._witness.staged:
+                self._witness.staged.git.update(git_stamps(self.path, ".git"))
                 self._witness.git = True
             for link in self._links:
                 git.ignore(self.path, link)
@@ -189,7 +191,7 @@ class Workspace:
 
     def describe(self, path: StrPath) -> str | None:
         """What is at `path`, in words such as "a file" or "a broken link", or `None` for nothing."""
-        return contents.describe(self.path, path) if self._has_contents() else None
+        return describe(self.path, path) if self._has_contents() else None
 
     def read_text(self, path: StrPath) -> str:
         """A file's text, without ANSI codes and with `\\n` line ends.
@@ -198,7 +200,7 @@ class Workspace:
         """
         if not self._has_contents():
             raise FileNotFoundError(f"there is no {path}")
-        return clean(decode(contents.read_bytes(self.path, path))[0])
+        return clean(decode(read_bytes(self.path, path))[0])
 
     def list_files(self) -> list[str]:
         """Every file's path, without `.git` and the linked skills."""
@@ -265,7 +267,7 @@ class Workspace:
     ) -> Iterator[Process]:
         """`run` for a harness that streams: read the process's `lines()` inside the `with` block."""
         env = env or {}
-        launching.require_command(argv, env, timeout, input)
+        require_command(argv, env, timeout, input)
         data = input.encode("utf-8", "replace") if isinstance(input, str) else input or b""
         with contextlib.ExitStack() as stack:
             with self._lock:
@@ -276,7 +278,7 @@ class Workspace:
                 space.require_room()
                 self._passed_secrets |= secrets_in({name: os.fspath(value) for name, value in env.items()})
                 answers = self._answers if self.sandbox else None
-                started = start(launching.prepare(argv, env, cwd, self._folder(), answers, self._allow, self._borrowed))
+                started = start(prepare_launch(argv, env, cwd, self._folder(), answers, self._allow, self._borrowed))
                 process = Process(started, data, timeout, lambda: self.cancelled or space.ran_out() or should_stop())
                 stack.enter_context(process)
                 self._running.add(process)
@@ -308,12 +310,12 @@ class Workspace:
     @property
     def _answers(self) -> frozenset[Path]:
         if self._found_answers is None:
-            self._found_answers = visibility.answers_around(self.hide)
+            self._found_answers = hidden.expand_hidden(self.hide)
         return self._found_answers
 
     # The folder
 
-    def _folder(self) -> Folder:
+    def _folder(self) -> TempDir:
         with self._lock:
             if self._made is None:
                 if self._closed:
@@ -322,25 +324,25 @@ class Workspace:
                 self._set_up(self._made)
             return self._made
 
-    def _set_up(self, folder: Folder) -> None:
+    def _set_up(self, folder: TempDir) -> None:
         try:
             set_up(self, self._setup)
             witness = self._witness
-            witness.staged, witness.ran = capture.survey(folder.work), False
-            witness.start = capture.content_digest(folder.work, witness.staged) if self._setup else None
+            witness.staged, witness.ran = scan_folder(folder.work), False
+            witness.start = content_digest(folder.work, witness.staged) if self._setup else None
             self._staged = witness.staged.files
         except BaseException:
             self.close()
             raise
 
-    def _make(self) -> Folder:
+    def _make(self) -> TempDir:
         try:
-            folder = Folder(keep=self.keep)
+            folder = TempDir(keep=self.keep)
         except OSError as error:
             raise WorkspaceError(f"No workspace can be made: {error}. Free some space, or set TMPDIR.") from None
         self._release = weakref.finalize(self, folder.release)
         try:
-            furnish_home(folder)
+            set_up_home(folder)
             for path in self._allow:
                 if not os.path.exists(path):
                     path.mkdir(parents=True, exist_ok=True)
@@ -361,7 +363,7 @@ class Workspace:
             raise WorkspaceError("This workspace is removed. Read it inside its `with` block, or pass keep=True.")
         return bool(self._made or self._files or self._setup)
 
-    def _stamps(self) -> dict[str, contents.Stamp]:
+    def _stamps(self) -> dict[str, Stamp]:
         if not self._has_contents():
             return {}
-        return {name: stamp for name, stamp in contents.walk(self.path) if name not in self._links}
+        return {name: stamp for name, stamp in walk(self.path) if name not in self._links}

@@ -11,10 +11,10 @@ import subprocess
 from skilleval import Case, Suite, run_suite
 from skilleval.assertions import Contains
 from skilleval.harnesses import CommandHarness
-from skilleval.workspace import launching
-from skilleval.workspace.folder import Folder
+from skilleval.workspace.process import prepare_launch
 from skilleval.workspace.sandbox import backend_name, bubblewrap, landlock
-from skilleval.workspace.sandbox.supervised import Supervised
+from skilleval.workspace.sandbox.base import Supervised
+from skilleval.workspace.tempdir import TempDir
 from tests.benchmarks.measuring import Figure, all_passed, in_turns, require, timed
 
 CASES = 200
@@ -60,9 +60,9 @@ def compare(name, scratch, target=None):
         shutil.rmtree(folder.work)
         return printed
 
-    folder = Folder(keep=False)
+    folder = TempDir(keep=False)
     try:
-        sandboxed = bare_sandbox(name, launching.prepare(COMMAND, {}, None, folder, (), [], []))
+        sandboxed = bare_sandbox(name, prepare_launch(COMMAND, {}, None, folder, (), [], []))
         shutil.rmtree(folder.work)
         bare = timed(lambda: [bare_case() for _ in range(CASES)], verify)
         own, theirs = in_turns(timed(ours, all_passed(CASES, 1)), bare, repeats=5)

@@ -4,8 +4,8 @@ import pickle
 import pytest
 
 from skilleval import Reply, ToolCall, load_suite, load_suites
+from skilleval.fingerprints.agents import portable
 from skilleval.harnesses import tools_for
-from skilleval.harnesses.fingerprints import portable
 
 KIND = "---\ntype: llm\n---\nThe reply is kind.\n"
 

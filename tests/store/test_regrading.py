@@ -8,10 +8,10 @@ from attrs import evolve
 from skilleval import Case, Results, Suite, Turn, Verdict, Workspace
 from skilleval.assertions import Command, Composite, Contains, Criterion, FileAbsent, FileExists, Regex
 from skilleval.core.setup import Hook
-from skilleval.store.fingerprinting import Fingerprinter
+from skilleval.fingerprints.parts import judge_digest
 from skilleval.store.known import look_up
 from skilleval.store.regrading import rebuilt, regrade
-from skilleval.workspace.digests.parts import of_judge
+from skilleval.workspace.inputs import Fingerprinter
 from skilleval.workspace.rebuild import RebuildError
 from tests.store.wiring import MODEL, edit, run, sweep
 
@@ -24,7 +24,7 @@ def kept(store, case, agent, judge=None):
 
 
 def use(found, case, skills=(), judge=None):
-    wanted = Fingerprinter().of(case, skills, agent=found.trial.fingerprints.agent, judge=of_judge(judge))
+    wanted = Fingerprinter().of(case, skills, agent=found.trial.fingerprints.agent, judge=judge_digest(judge))
     return found.use(case, wanted)
 
 

@@ -11,8 +11,8 @@ from skilleval.assertions import CodeJudge, Contains, Criterion
 from skilleval.core.setup import Hook, Repository
 from skilleval.harnesses import FunctionHarness
 from skilleval.store import ResultStore
-from skilleval.store.fingerprinting import Fingerprinter
-from skilleval.workspace.shared_copies import SharedCopies
+from skilleval.workspace.inputs import Fingerprinter
+from skilleval.workspace.skills import SharedCopies
 from tests.store.wiring import edit, greet, run, sweep
 
 

@@ -5,7 +5,7 @@ import os
 import pytest
 
 from skilleval import SkillEvalError, Workspace
-from skilleval.workspace.contents import real
+from skilleval.reading.paths import real_path
 
 
 @pytest.fixture
@@ -71,4 +71,4 @@ def test_a_real_path_is_what_the_system_finds(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = ("a", "a/b/", "a//b", "a/./b", "link", "link/..", "link/up/b", "link/missing", "a/broken", "loop", "")
     for name in ("/", *(start + name for start in ("", f"{tmp_path}/", f"/{tmp_path}/") for name in names)):
-        assert str(real(name)) == os.path.realpath(name)
+        assert str(real_path(name)) == os.path.realpath(name)

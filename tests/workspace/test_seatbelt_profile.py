@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
-from skilleval.workspace.sandbox.rules import Access
-from skilleval.workspace.sandbox.seatbelt_profile import options
+from skilleval.workspace.sandbox.base import Access
+from skilleval.workspace.sandbox.seatbelt import options
 
 HIDDEN, READ, WRITE = Access.HIDDEN, Access.READ, Access.WRITE
 

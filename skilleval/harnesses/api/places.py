@@ -5,7 +5,8 @@ from pathlib import Path
 from skilleval.core.errors import WorkspaceError
 from skilleval.harnesses.api.skills import SkillShelf
 from skilleval.harnesses.api.tool import ToolFailure
-from skilleval.workspace import contents
+from skilleval.reading.paths import from_native
+from skilleval.workspace.contents import describe, read_bytes, resolve
 from skilleval.workspace.workspace import Workspace
 
 
@@ -18,7 +19,7 @@ class Places:
         roots = [self._workspace.path, *self._shelf.link()]
         if "\0" in written:
             raise ToolFailure("A path can't hold a NUL character.")
-        path = contents.resolve(self._workspace.path, written)
+        path = resolve(self._workspace.path, written)
         if not any(path.is_relative_to(root) for root in roots):
             raise ToolFailure(f"{written} is outside the working directory, {self._workspace.path}.")
         return path
@@ -28,14 +29,14 @@ class Places:
         path = self.readable(written)
         if not path.is_relative_to(self._workspace.path):
             raise ToolFailure(f"{written} is part of a skill, which is read-only.")
-        if (found := contents.describe(self._workspace.path, path)) not in (None, "a file"):
+        if (found := describe(self._workspace.path, path)) not in (None, "a file"):
             raise ToolFailure(f"{written} is {found}, not a file.")
         return path
 
     def content(self, written: str) -> bytes:
         path = self.readable(written)
         try:
-            return contents.read_bytes(path.parent, contents.from_native(path.name))
+            return read_bytes(path.parent, from_native(path.name))
         except WorkspaceError as error:
             raise ToolFailure(str(error)) from None
 
@@ -44,4 +45,4 @@ class Places:
         for copy, link in self._shelf.link().items():
             if path.is_relative_to(copy):
                 path = link / path.relative_to(copy)
-        return contents.from_native(path.relative_to(self._workspace.path).as_posix())
+        return from_native(path.relative_to(self._workspace.path).as_posix())

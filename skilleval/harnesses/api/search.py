@@ -11,7 +11,8 @@ from skilleval.harnesses.api.clock import Clock
 from skilleval.harnesses.api.files import text_lines
 from skilleval.harnesses.api.places import Places
 from skilleval.harnesses.api.tool import MAX_OUTPUT, Arguments, BuiltIn, ToolFailure
-from skilleval.workspace import contents
+from skilleval.reading.paths import from_native, to_native
+from skilleval.workspace.contents import walk
 
 _RESULTS, _LINE_LENGTH = 250, 500
 _MODES = ("files_with_matches", "content", "count")
@@ -66,13 +67,13 @@ class SearchTools:
         if not start.is_dir():
             raise ToolFailure(f"{folder} is not a folder.")
         _, rest = _FIXED_FOLDERS.split(pattern, maxsplit=1)
-        root = self._places.readable(contents.from_native(str(start / contents.native(pattern.removesuffix(rest)))))
+        root = self._places.readable(from_native(str(start / to_native(pattern.removesuffix(rest)))))
         wanted, names = patterns.glob(rest), []
-        for name, _stamp in contents.walk(root):
+        for name, _stamp in walk(root):
             self._clock.check()
             if wanted.fullmatch(encodable(name)):
                 names.append(name)
-        return (self._places.shown(root / contents.native(name)) for name in sorted(names))
+        return (self._places.shown(root / to_native(name)) for name in sorted(names))
 
     def _matches(self, file: str, wanted: Any, arguments: Arguments) -> Iterator[str]:
         self._clock.check()

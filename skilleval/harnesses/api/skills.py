@@ -8,9 +8,9 @@ from skilleval.core.errors import WorkspaceError
 from skilleval.core.skill import Skill
 from skilleval.core.text import encodable, listing
 from skilleval.harnesses.api.tool import Arguments, BuiltIn, ToolFailure
+from skilleval.reading import paths
 from skilleval.reading.decoding import read_text
 from skilleval.reading.skill_file import skill_file, split_front_matter
-from skilleval.workspace import contents
 from skilleval.workspace.workspace import Workspace
 
 FOLDER = ".claude/skills"
@@ -52,7 +52,7 @@ class SkillShelf:
         if self._links is None:
             if self._skills:
                 self._workspace.link_skills(FOLDER)
-            copies = {contents.real(link): link for link in map(self._link_of, self._skills)}
+            copies = {paths.real_path(link): link for link in map(self._link_of, self._skills)}
             # In an earlier turn the agent may have pointed a link elsewhere. The copies lie beside the workspace,
             # unless they are borrowed.
             beside, borrowed = self._workspace.path.parent, self._workspace._borrowed
@@ -62,7 +62,7 @@ class SkillShelf:
         return self._links
 
     def _link_of(self, skill: Skill) -> Path:
-        return self._workspace.path / FOLDER / contents.native(skill.folder_name)
+        return self._workspace.path / FOLDER / paths.to_native(skill.folder_name)
 
     def _load(self, arguments: Arguments) -> str:
         name = arguments["skill"].strip().lstrip("/")
@@ -78,7 +78,7 @@ class SkillShelf:
 
 def instructions(skill: Skill, link: Path, arguments: str = "") -> str:
     """The text that a model gets when the skill at `link` is loaded."""
-    base = contents.from_native(str(link))
+    base = paths.from_native(str(link))
     body = _front_matter_and_body(skill)[1].replace("${CLAUDE_SKILL_DIR}", base).replace("$ARGUMENTS", arguments)
     return encodable(f"Base directory for this skill: {base}\n\n{body.strip()}")
 

@@ -16,6 +16,7 @@ from skilleval.core.errors import ArgumentError, HarnessError, WorkspaceError
 from skilleval.core.secrets import redact
 from skilleval.core.skill import Skill
 from skilleval.core.text import shorten
+from skilleval.fingerprints.agents import program_digest
 from skilleval.harnesses.api.vendors import VENDORS, provider_named
 from skilleval.harnesses.base import ModelHarness
 from skilleval.harnesses.cli import negotiation, network, program
@@ -23,7 +24,6 @@ from skilleval.harnesses.cli.events import Reader
 from skilleval.harnesses.cli.keys import Access
 from skilleval.harnesses.cli.progress import Progress, Session
 from skilleval.harnesses.cli.watch import Watch
-from skilleval.harnesses.fingerprints import content_of
 from skilleval.harnesses.program_text import KEPT_MESSAGE, KEPT_STDERR, kept, prompt_with_history
 from skilleval.harnesses.tools.binding import tools_for
 from skilleval.harnesses.tools.mcp_server import Served, require_mcp, serve
@@ -191,7 +191,7 @@ class CliHarness(ModelHarness, ABC):
     def _program_identity(self) -> str | None:
         """A wrapper that tells no version is known by its content."""
         with contextlib.suppress(HarnessError):
-            return self._version() or content_of(self._find_program())
+            return self._version() or program_digest(self._find_program())
         return None
 
     def _find_program(self) -> str:

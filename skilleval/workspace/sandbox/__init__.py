@@ -5,27 +5,26 @@ from collections.abc import Callable
 
 from skilleval.core.errors import ArgumentError, SandboxError
 from skilleval.workspace.sandbox import bubblewrap, landlock, seatbelt
-from skilleval.workspace.sandbox.launch import Launch, Started
-from skilleval.workspace.sandbox.supervised import Supervised
+from skilleval.workspace.sandbox.base import Launch, Started, Supervised
 
 Start = Callable[[Launch], Started]
 
 # In order of preference: how to start a program, and why that can't be done here.
 BACKENDS: dict[str, tuple[Start, Callable[[], str | None]]] = {
-    "bubblewrap": (bubblewrap.Bubblewrap, bubblewrap.obstacle),
-    "landlock": (landlock.start, landlock.obstacle),
-    "sandbox-exec": (seatbelt.Seatbelt, seatbelt.obstacle),
+    "bubblewrap": (bubblewrap.Bubblewrap, bubblewrap.why_unavailable),
+    "landlock": (landlock.start, landlock.why_unavailable),
+    "sandbox-exec": (seatbelt.Seatbelt, seatbelt.why_unavailable),
 }
 
 
-def require_choice(sandbox: object) -> None:
+def require_sandbox_choice(sandbox: object) -> None:
     if not (isinstance(sandbox, bool) or (isinstance(sandbox, str) and sandbox in BACKENDS)):
         raise ArgumentError(f"sandbox is True, False or one of {', '.join(BACKENDS)}, not {sandbox!r}.")
 
 
 def backend(sandbox: bool | str) -> Start:
     """What starts programs under this choice. It is never less than was asked for."""
-    require_choice(sandbox)
+    require_sandbox_choice(sandbox)
     if sys.platform == "win32":
         raise SandboxError("Programs can't be run in a workspace on Windows. Use WSL 2.")
     return Supervised if sandbox is False else BACKENDS[backend_name(sandbox)][0]

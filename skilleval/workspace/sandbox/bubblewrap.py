@@ -14,8 +14,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from skilleval.core.errors import SandboxError
-from skilleval.workspace.sandbox.launch import Launch, spawn
-from skilleval.workspace.sandbox.rules import Access, access_to, outermost_first
+from skilleval.workspace.sandbox.base import Access, Launch, access_to, outermost_first, spawn
 
 _BASE = (
     *("--ro-bind", "/", "/", "--dev", "/dev", "--proc", "/proc"),
@@ -27,7 +26,7 @@ _IN_TMP = re.compile(r"(?<![\w./-])/tmp/([^/\s:;'\"|&<>()]+)")
 _PATIENCE = 10  # seconds for killed processes to go
 
 
-def obstacle() -> str | None:
+def why_unavailable() -> str | None:
     program = _bwrap()
     return _try(program) if program else "not installed"
 

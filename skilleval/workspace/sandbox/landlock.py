@@ -6,16 +6,14 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from skilleval.workspace.sandbox.launch import Launch
-from skilleval.workspace.sandbox.rules import Access, Rules
-from skilleval.workspace.sandbox.supervised import Supervised
+from skilleval.workspace.sandbox.base import Access, Launch, Rules, Supervised
 
 _OLDEST_ABI = 3  # Before it, any file could be truncated.
 _DEVICES = ("null", "zero", "full", "random", "urandom", "tty")
 
 
 @functools.cache
-def obstacle() -> str | None:
+def why_unavailable() -> str | None:
     if sys.platform != "linux":
         return "it is part of Linux"
     from skilleval.workspace.sandbox.supervisor import landlock_abi

@@ -12,22 +12,22 @@ from types import CodeType
 
 from skilleval.core.conversation import Tool
 from skilleval.core.secrets import secrets_in
-from skilleval.workspace.digests.code import read
-from skilleval.workspace.digests.failures import or_unique
+from skilleval.fingerprints.files import unique_on_error
+from skilleval.fingerprints.source import read_code
 
 _SERVER = re.compile(r"(?<=://)(?:[^/@\s]*@)?(\[[^]/\s]*]|[^/:\s]*)(?::\d+)?")
 _PYTHONS_OWN = sys.stdlib_module_names - {"builtins"}  # A class made by `exec` claims that one.
 _PLAIN = str | int | float | bool | None
 
 
-def digest(*parts: object) -> str:
+def json_digest(*parts: object) -> str:
     return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:32]
 
 
 def portable(value: object) -> object:
     """A setting as JSON, without keys, ports and the folders of absolute paths."""
     if isinstance(value, Tool):
-        return [value.name, value.description, value.schema, source_of(value.function)]
+        return [value.name, value.description, value.schema, source_digest(value.function)]
     if isinstance(value, Mapping):
         return {
             str(name): portable(item)
@@ -41,10 +41,10 @@ def portable(value: object) -> object:
     if isinstance(value, str | os.PathLike):
         text = os.fspath(value)
         return os.path.basename(text) if os.path.isabs(text) and os.path.exists(text) else _SERVER.sub(r"\1", text)
-    return source_of(value) if callable(value) else value
+    return source_digest(value) if callable(value) else value
 
 
-def content_of(path: str) -> str:
+def program_digest(path: str) -> str:
     """A digest of a file. Of a `#!` line, which often holds a machine's path, only the last name counts."""
     try:
         status = os.stat(path)
@@ -63,15 +63,15 @@ def _content_of(path: str, *stamp: int) -> str:
     return hashed.hexdigest()
 
 
-@or_unique
-def source_of(function: object) -> str:
+@unique_on_error
+def source_digest(function: object) -> str:
     """A digest of a callable's own source. What it calls, and the values that it closes over, are not in it."""
     if isinstance(function, functools.partial):
         given = [*enumerate(function.args), *function.keywords.items()]
         plain = {name: value for name, value in given if isinstance(value, _PLAIN)}
-        return digest(source_of(function.func), portable(plain))
+        return json_digest(source_digest(function.func), portable(plain))
     if inspect.ismethod(function):  # Its class holds the rest of it.
-        return digest(source_of(function.__func__), source_of(type(function.__self__)))
+        return json_digest(source_digest(function.__func__), source_digest(type(function.__self__)))
     if callable(function):
         function = inspect.unwrap(function)
     if isinstance(code := getattr(function, "__code__", None), CodeType):
@@ -79,7 +79,7 @@ def source_of(function: object) -> str:
             *(getattr(function, "__defaults__", ()) or ()),
             *(getattr(function, "__kwdefaults__", {}) or {}).values(),
         ]
-        return digest(read(code).text, portable([d for d in defaults if isinstance(d, _PLAIN)]))
+        return json_digest(read_code(code).text, portable([d for d in defaults if isinstance(d, _PLAIN)]))
     kind = function if isinstance(function, type) else type(function)
     own = [base for base in kind.__mro__ if base.__module__.partition(".")[0] not in _PYTHONS_OWN]
     # attrs and dataclasses write special methods, which differ between their versions.
@@ -87,4 +87,6 @@ def source_of(function: object) -> str:
         (name, item) for base in own for name, item in vars(base).items() if name == "__call__" or name[:2] != "__"
     ]
     methods = [item for _, item in named if inspect.isfunction(item)]
-    return digest(getattr(function, "__qualname__", kind.__qualname__), [source_of(method) for method in methods])
+    return json_digest(
+        getattr(function, "__qualname__", kind.__qualname__), [source_digest(method) for method in methods]
+    )

@@ -19,7 +19,8 @@ import attrs
 
 from skilleval.core.secrets import secrets_in
 from skilleval.core.setup import Repository
-from skilleval.workspace.digests import code, files
+from skilleval.fingerprints import files
+from skilleval.fingerprints.source import is_library, read_code
 
 _PLAIN = {str, int, bool, type(None)}
 _LOOPBACK = re.compile(r"^(\w+://(?:localhost|127\.[\d.]+|\[::1\])):\d+")
@@ -28,36 +29,38 @@ _DEEPEST = 40
 Trail = tuple[int, ...]
 
 
-def digest(value: object) -> str:
-    return files.short(ascii(plain(value)))
+def value_digest(value: object) -> str:
+    return files.short_digest(ascii(canonical(value)))
 
 
-def plain(value: Any, trail: Trail = ()) -> object:
+def canonical(value: Any, trail: Trail = ()) -> object:
     """`trail` holds the objects that this one lies within."""
     kind: Any = type(value)
     if kind in _PLAIN:
         return value
     if kind is tuple and len(trail) < _DEEPEST:
-        return [item if type(item) in _PLAIN else plain(item, trail) for item in value] if value else []
+        return [item if type(item) in _PLAIN else canonical(item, trail) for item in value] if value else []
     if id(value) in trail or len(trail) > _DEEPEST:
         return "..."
     trail = (*trail, id(value))
     if kind is Repository and isinstance(value.source, Path):
-        return files.of_commit(value.source, value.ref), set_fields(value, fields_of(Repository, ["source"]))
+        return files.commit_digest(value.source, value.ref), set_fields(value, fields_of(Repository, ["source"]))
     if known := _our_fields(kind):
         return kind.__name__, set_fields(value, known, trail)
     if isinstance(value, float):
         return int(value) if value.is_integer() else float(value)
     if isinstance(value, bytes | bytearray):
-        return "bytes", files.of_bytes(bytes(value))
+        return "bytes", files.bytes_digest(bytes(value))
     if isinstance(value, Path):
-        return "path", files.of_path(value)
+        return "path", files.path_digest(value)
     if isinstance(value, Mapping):
-        return "map", sorted(((plain(key, trail), plain(item, trail)) for key, item in list(value.items())), key=ascii)
+        return "map", sorted(
+            ((canonical(key, trail), canonical(item, trail)) for key, item in list(value.items())), key=ascii
+        )
     if isinstance(value, list | tuple):
-        return [plain(item, trail) for item in value]
+        return [canonical(item, trail) for item in value]
     if isinstance(value, Set):
-        return "set", sorted((plain(item, trail) for item in value), key=ascii)
+        return "set", sorted((canonical(item, trail) for item in value), key=ascii)
     if isinstance(value, re.Pattern):
         return "pattern", value.pattern, value.flags
     if isinstance(value, str | enum.Enum | numbers.Number | datetime.date | datetime.timedelta | range):
@@ -82,7 +85,7 @@ def fields_of(kind: type, without: Iterable[str] = ()) -> Fields:
 
 @functools.lru_cache(1024)
 def _our_fields(kind: type) -> Fields:
-    ours = attrs.has(kind) and code.is_library(kind.__module__) and not hasattr(kind, "fingerprint")
+    ours = attrs.has(kind) and is_library(kind.__module__) and not hasattr(kind, "fingerprint")
     return fields_of(kind) if ours else ()
 
 
@@ -92,12 +95,12 @@ def set_fields(record: object, known: Fields, trail: Trail = ()) -> list[tuple[s
         value = getattr(record, name)
         if value is not default and not (type(value) is type(default) and value == default):
             if type(value) not in _PLAIN:
-                value = settings(value.items(), trail) if name == "env" and value else plain(value, trail)
+                value = canonical_settings(value.items(), trail) if name == "env" and value else canonical(value, trail)
             found.append((name, value))
     return sorted(found) if len(found) > 1 else found
 
 
-def settings(values: Iterable[tuple[str, Any]], trail: Trail = ()) -> list[tuple[str, object]]:
+def canonical_settings(values: Iterable[tuple[str, Any]], trail: Trail = ()) -> list[tuple[str, object]]:
     """Named values, without keys, ports on this machine, and the folders that code merely knows of."""
     found: list[tuple[str, object]] = []
     for name, value in values:
@@ -106,32 +109,36 @@ def settings(values: Iterable[tuple[str, Any]], trail: Trail = ()) -> list[tuple
         elif isinstance(value, Path) and value.is_dir():
             value = "folder"
         elif isinstance(value, dict) and id(value) not in trail and all(isinstance(key, str) for key in value):
-            found.append((name, settings(list(value.items()), (*trail, id(value)))))
+            found.append((name, canonical_settings(list(value.items()), (*trail, id(value)))))
             continue
-        found.append((name, plain(value, trail)))
+        found.append((name, canonical(value, trail)))
     return sorted(found, key=lambda pair: pair[0])
 
 
 def _behaviour(value: Any, trail: Trail) -> object:
     if isinstance(value, functools.partial):
-        return plain(value.func, trail), plain(value.args, trail), settings(value.keywords.items(), trail)
+        return (
+            canonical(value.func, trail),
+            canonical(value.args, trail),
+            canonical_settings(value.keywords.items(), trail),
+        )
     if isinstance(value, MethodType):
-        return plain(value.__func__, trail), plain(value.__self__, trail)
+        return canonical(value.__func__, trail), canonical(value.__self__, trail)
     if isinstance(value, FunctionType):
         return _function(value, trail)
     if isinstance(value, ModuleType):
         return "module"
     if isinstance(value, type):
-        return value.__name__, settings(_members(value), trail)
+        return value.__name__, canonical_settings(_members(value), trail)
     if callable(own := getattr(type(value), "fingerprint", None)):
-        return type(value).__name__, plain(getattr(value, "model", None), trail), str(own(value))
-    if code.is_library(type(value).__module__):
+        return type(value).__name__, canonical(getattr(value, "model", None), trail), str(own(value))
+    if is_library(type(value).__module__):
         wrapped = inspect.getattr_static(value, "__wrapped__", None)
-        return getattr(value, "__name__", type(value).__name__), plain(wrapped, trail)
+        return getattr(value, "__name__", type(value).__name__), canonical(wrapped, trail)
     methods = (member for _, member in _members(type(value)) if isinstance(member, FunctionType))
-    state = {name for method in methods if method.__name__ != "__init__" for name in code.read(method.__code__).written}
+    state = {name for method in methods if method.__name__ != "__init__" for name in read_code(method.__code__).written}
     kept = ((name, item) for name, item in _attributes(value) if f"self.{name}" not in state)
-    return plain(type(value), trail), settings(kept, trail)
+    return canonical(type(value), trail), canonical_settings(kept, trail)
 
 
 def _function(function: FunctionType, trail: Trail) -> object:
@@ -141,21 +148,21 @@ def _function(function: FunctionType, trail: Trail) -> object:
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # The variable has no value yet.
             values[name] = cell.cell_contents
-    if code.is_library(function.__globals__.get("__name__")):
-        return function.__name__, settings(values.items(), trail)
-    source = code.read(function.__code__)
+    if is_library(function.__globals__.get("__name__")):
+        return function.__name__, canonical_settings(values.items(), trail)
+    source = read_code(function.__code__)
     values.update((name, function.__globals__[name]) for name in source.names if name in function.__globals__)
     for name, module in list(values.items()):
-        if isinstance(module, ModuleType) and not code.is_library(module.__name__):
+        if isinstance(module, ModuleType) and not is_library(module.__name__):
             values.update((f"{name}.{part}", vars(module)[part]) for part in source.names if part in vars(module))
     read = ((name, value) for name, value in values.items() if name not in source.written and name != "__file__")
-    return source.text, settings(read, trail)
+    return source.text, canonical_settings(read, trail)
 
 
 def _members(kind: type) -> Iterator[tuple[str, object]]:
     """The methods and constants that the caller wrote, without those that attrs and dataclasses add."""
     for depth, base in enumerate(kind.__mro__):
-        for name, member in () if code.is_library(base.__module__) else vars(base).items():
+        for name, member in () if is_library(base.__module__) else vars(base).items():
             member = getattr(member, "__func__", None) or getattr(member, "fget", None) or member
             if isinstance(member, FunctionType):
                 if not name.startswith("__") or name == "__call__":

@@ -41,7 +41,7 @@ def is_library(module: str | None) -> bool:
     return "site-packages" in file or "dist-packages" in file or file.startswith(sysconfig.get_path("stdlib") + os.sep)
 
 
-def read(code: CodeType) -> Code:
+def read_code(code: CodeType) -> Code:
     # Python 3.11 raises SystemError where two threads parse at once. The lock keeps ours apart, but not the caller's.
     with _READING:
         for _ in range(20):

@@ -1,19 +1,25 @@
-"""The read-only copy of a skill, which lacks its suites, its results, its history and its author's environments."""
+"""One read-only copy of each skill for many workspaces."""
 
+import contextlib
 import os
 import shutil
+import threading
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
+from typing import Self
 
 from skilleval.core.errors import WorkspaceError
 from skilleval.core.skill import Skill
-from skilleval.reading import layout
+from skilleval.fingerprints.files import file_digest, short_digest
+from skilleval.reading import layout, paths
+from skilleval.reading.layout import is_store, leads_into_store
+from skilleval.reading.paths import from_native, real_path
 from skilleval.reading.skill_file import skill_file
-from skilleval.workspace.contents import from_native, real
-from skilleval.workspace.digests.files import of_file, short
-from skilleval.workspace.folder import remove_tree
 from skilleval.workspace.staging import may_follow
-from skilleval.workspace.stores import is_store, leads_into_store
+from skilleval.workspace.tempdir import TempDir, remove_tree
+
+# MERGED FROM workspace.skill_copy: The read-only copy of a skill, which lacks its suites, its results, its history and its author's environments.
+
 
 _NO_PART_OF_A_SKILL = {".git", ".env", "__pycache__", ".DS_Store"}
 _MAIN = Path("SKILL.md")
@@ -25,7 +31,7 @@ Entry = tuple[Path, Path | str | None]
 def copy_skill(skill: Skill, copy: Path, answers: Collection[Path]) -> str:
     """Make the copy, and return its digest."""
     try:
-        entries = _entries(skill, answers)
+        entries = skill_entries(skill, answers)
         copy.mkdir(parents=True)
         for place, source in entries:
             if isinstance(source, Path):
@@ -45,7 +51,7 @@ def copy_skill(skill: Skill, copy: Path, answers: Collection[Path]) -> str:
 def digest_of_copy(skill: Skill, answers: Collection[Path]) -> str:
     """What `copy_skill` would return now, with nothing copied."""
     try:
-        return _digest(_entries(skill, answers))
+        return _digest(skill_entries(skill, answers))
     except (OSError, WorkspaceError):
         return "unreadable"
 
@@ -53,15 +59,15 @@ def digest_of_copy(skill: Skill, answers: Collection[Path]) -> str:
 def _digest(entries: Iterable[Entry]) -> str:
     # Folders are left out, as git keeps no empty one. An absolute link's target would name this machine.
     found = [
-        (from_native(place.as_posix()), of_file(source) if isinstance(source, Path) else os.path.basename(source))
+        (from_native(place.as_posix()), file_digest(source) if isinstance(source, Path) else os.path.basename(source))
         for place, source in entries
         if source is not None
     ]
-    return short(ascii(sorted(found)))
+    return short_digest(ascii(sorted(found)))
 
 
-def _entries(skill: Skill, answers: Collection[Path]) -> list[Entry]:
-    source = real(skill.path)
+def skill_entries(skill: Skill, answers: Collection[Path]) -> list[Entry]:
+    source = real_path(skill.path)
     if is_store(source):
         raise WorkspaceError(f"{skill.path} is both a skill and a store of results. Give the store its own folder.")
     main = skill_file(source)
@@ -75,7 +81,7 @@ def _entries(skill: Skill, answers: Collection[Path]) -> list[Entry]:
 def _entries_in(source: Path, part: Path, withheld: Collection[Path], roots: tuple[Path, ...]) -> Iterator[Entry]:
     for child in source.iterdir():
         is_link = child.is_symlink()
-        target, place = real(child) if is_link else child, part / child.name
+        target, place = real_path(child) if is_link else child, part / child.name
         if _is_main(place, source) or _is_left_out(place) or is_store(target):
             continue
         if any(target.is_relative_to(path) for path in withheld) or (is_link and _leads_to_answers(target, roots[0])):
@@ -98,7 +104,7 @@ def _is_main(place: Path, source: Path) -> bool:
 
 
 def _is_left_out(place: Path) -> bool:
-    return place.name in _NO_PART_OF_A_SKILL or layout.holds_answers(place)
+    return place.name in _NO_PART_OF_A_SKILL or layout.is_eval_path(place)
 
 
 def _leads_to_answers(target: Path, skill: Path) -> bool:
@@ -109,3 +115,41 @@ def _leads_to_answers(target: Path, skill: Path) -> bool:
 def _copy_read_only(source: Path, target: Path) -> None:
     shutil.copyfile(source, target)
     target.chmod(0o555 if source.stat().st_mode & 0o100 else 0o444)
+
+
+class SharedCopies:
+    """Each is made on first use, and all are removed when the `with` block ends.
+
+    Only a sandbox keeps an agent from changing a copy, so a workspace without one makes its own.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._folder: TempDir | None = None
+        self._copies: dict[Skill, Path] = {}
+        self._digests: dict[Skill, str] = {}
+
+    def of(self, skill: Skill, answers: Collection[Path]) -> Path:
+        with self._lock:
+            if skill not in self._copies:
+                self._folder = self._folder or TempDir(keep=False)
+                copy = self._folder.skills / str(len(self._copies)) / "skills" / paths.to_native(skill.folder_name)
+                self._digests[skill] = copy_skill(skill, copy, answers)
+                self._copies[skill] = copy
+            return self._copies[skill]
+
+    def digest(self, skill: Skill, answers: Collection[Path]) -> str:
+        """Of the copy, or of what it would hold if it is not made yet."""
+        with self._lock:
+            if skill not in self._digests:
+                self._digests[skill] = digest_of_copy(skill, answers)
+            return self._digests[skill]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock, contextlib.ExitStack() as stack:
+            if self._folder:
+                stack.callback(self._folder.release)
+            self._folder, self._copies, self._digests = None, {}, {}

@@ -2,33 +2,57 @@
 
 import functools
 import hashlib
+import logging
 import os
 import re
 import stat
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import ParamSpec
 
 from skilleval.reading import layout
-from skilleval.workspace.contents import from_native, on_disk
-from skilleval.workspace.stores import is_store
+from skilleval.reading.layout import is_store
+from skilleval.reading.paths import from_native, on_disk
+
+# MERGED FROM workspace.digests.failures: A fingerprint that can't be taken must never cost a trial.
+
+
+log = logging.getLogger("skilleval")
+
+_Arguments = ParamSpec("_Arguments")
+
+
+def unique_on_error(digest: Callable[_Arguments, str]) -> Callable[_Arguments, str]:
+    """Where `digest` raises, give one that equals no other: the result is then kept, but stale and never reused."""
+
+    @functools.wraps(digest)
+    def guarded(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> str:
+        try:
+            return digest(*args, **kwargs)
+        except Exception as error:
+            log.info("A result will not be reused, as its fingerprint can't be taken: %r", error)
+            return f"?{os.urandom(6).hex()}"
+
+    return guarded
+
 
 _SETTLED = 2  # seconds
 _SUITE = re.compile(r"(?:.*\.)?(?:evals?|triggers)\.(?:jsonc?|jsonl|ya?ml)", re.IGNORECASE)
 _LITTER = {"__pycache__", ".DS_Store"}
 
 
-def short(text: str) -> str:
+def short_digest(text: str) -> str:
     """48 bits, which is ample: a digest is only ever compared with the one that it would replace."""
     return hashlib.sha256(text.encode("utf-8", "surrogatepass")).hexdigest()[:12]
 
 
-def of_bytes(data: bytes) -> str:
+def bytes_digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
 
 
-def of_file(path: Path) -> str:
+def file_digest(path: Path) -> str:
     """The content, and whether it may be run: the one part of a mode that git keeps."""
     status = os.stat(path)
     version = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
@@ -43,13 +67,13 @@ def _read(path: str, _version: tuple[int, ...]) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def of_path(path: Path) -> str:
+def path_digest(path: Path) -> str:
     """Whatever is at `path`: a file, a folder with all that is in it, or nothing."""
     try:
         path = Path(on_disk(path))
         if path.is_dir():
-            return short(repr(sorted(_below(path, ""))))
-        return of_file(path) if path.is_file() else "missing"
+            return short_digest(repr(sorted(_below(path, ""))))
+        return file_digest(path) if path.is_file() else "missing"
     except OSError:
         return "unreadable"
 
@@ -61,19 +85,19 @@ def _below(folder: Path, prefix: str) -> Iterator[tuple[str, str]]:
         if child.name == ".git" or child.name in _LITTER or _SUITE.fullmatch(child.name):
             continue
         if stat.S_ISLNK(mode):
-            yield name, of_file(child) if child.is_file() else "link"
+            yield name, file_digest(child) if child.is_file() else "link"
         elif stat.S_ISREG(mode):
-            yield name, of_file(child)
+            yield name, file_digest(child)
         elif stat.S_ISDIR(mode) and not (is_store(child) or layout.is_environment(child)):
             yield from _below(child, f"{name}/")
 
 
-def of_commit(repository: Path, ref: str) -> str:
+def commit_digest(repository: Path, ref: str) -> str:
     """The commit that `ref` names in a local repository, whose working files are no part of a checkout of it."""
-    return git_says(repository, "rev-parse", "--verify", "--quiet", f"{ref}^{{commit}}") or "missing"
+    return git_output(repository, "rev-parse", "--verify", "--quiet", f"{ref}^{{commit}}") or "missing"
 
 
-def git_says(folder: Path, *arguments: str) -> str | None:
+def git_output(folder: Path, *arguments: str) -> str | None:
     # In a git hook, these would point at another repository.
     env = {name: value for name, value in os.environ.items() if name not in ("GIT_DIR", "GIT_WORK_TREE")}
     try:

@@ -1,7 +1,14 @@
-"""Finding what an agent changed in a folder, and keeping it within limits."""
+"""Keeping the content of changed files on disk, so that thousands of trials hold next to no memory.
+
+It lies in nameless temporary files, each of which goes when the last trial that points into it does.
+"""
 
 import os
 import stat
+import sys
+import tempfile
+import threading
+import weakref
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Literal
@@ -10,9 +17,14 @@ from attrs import Factory, define, evolve
 
 from skilleval.core.errors import WorkspaceError
 from skilleval.core.secrets import redact
-from skilleval.core.trial import ChangedFile, Changes
-from skilleval.workspace import contents, spool
-from skilleval.workspace.digests import files
+from skilleval.core.trial import ChangedFile, Changes, Content
+from skilleval.fingerprints import files
+from skilleval.fingerprints.files import bytes_digest
+from skilleval.reading.paths import from_native, to_native
+from skilleval.workspace.contents import Stamp, file_stamp, read_bytes, walk
+
+# MERGED FROM workspace.capture: Finding what an agent changed in a folder, and keeping it within limits.
+
 
 LARGEST_FILE = 2 * 1024 * 1024
 MOST_BYTES = 10 * 1024 * 1024
@@ -22,17 +34,17 @@ _INSTALLED = {"node_modules", "site-packages", ".venv", "venv", "__pycache__", "
 
 
 @define
-class Survey:
+class FolderState:
     """A folder at one moment: its `files` as `contents.walk` has them, its folders' modes, and what is in `.git`."""
 
-    files: dict[str, contents.Stamp] = Factory(dict)
+    files: dict[str, Stamp] = Factory(dict)
     folders: dict[str, int] = Factory(dict)
-    git: dict[str, contents.Stamp] = Factory(dict)
+    git: dict[str, Stamp] = Factory(dict)
     unreadable: bool = False
 
 
-def survey(root: Path) -> Survey:
-    found, pending = Survey(), [""]
+def scan_folder(root: Path) -> FolderState:
+    found, pending = FolderState(), [""]
     while pending:
         prefix = pending.pop()
         try:
@@ -41,9 +53,9 @@ def survey(root: Path) -> Survey:
             found.unreadable = True
             continue
         for name, status in entries:
-            place = contents.from_native(prefix + name)
+            place = from_native(prefix + name)
             if not stat.S_ISDIR(status.st_mode):
-                found.files[place] = contents.stamp(status)
+                found.files[place] = file_stamp(status)
             elif name == ".git":
                 found.git.update(git_stamps(root, place))
             else:
@@ -52,26 +64,26 @@ def survey(root: Path) -> Survey:
     return found
 
 
-def git_stamps(root: Path, place: str) -> Iterator[tuple[str, contents.Stamp]]:
+def git_stamps(root: Path, place: str) -> Iterator[tuple[str, Stamp]]:
     # We list the skills' links in `info/exclude`.
-    inside = contents.walk(root / contents.native(place))
+    inside = walk(root / to_native(place))
     return ((f"{place}/{name}", stamp) for name, stamp in inside if name != "info/exclude")
 
 
-def content_digest(root: Path, state: Survey) -> str:
+def content_digest(root: Path, state: FolderState) -> str:
     """Of all files outside `.git`, to tell whether a set-up made the same ones twice."""
     names = (name for name in sorted(state.files) if not files.is_incidental(Path(name)))
-    found = [(name, _entry_digest(root / contents.native(name))) for name in names]
-    return files.short(ascii(found))
+    found = [(name, _entry_digest(root / to_native(name))) for name in names]
+    return files.short_digest(ascii(found))
 
 
 def _entry_digest(path: Path) -> str:
-    return os.readlink(path) if path.is_symlink() else files.of_path(path)
+    return os.readlink(path) if path.is_symlink() else files.path_digest(path)
 
 
-def capture(root: Path, before: Survey, ours: Collection[str], secrets: Collection[str]) -> Changes:
+def capture_changes(root: Path, before: FolderState, ours: Collection[str], secrets: Collection[str]) -> Changes:
     """What differs from `before`, apart from the links and folders that are `ours`."""
-    now = survey(root)
+    now = scan_folder(root)
     found = sorted(_differences(before, now, ours), key=lambda file: (_is_installed(file.path), file.path))
     obstacles = ["a folder can't be read"] if now.unreadable else []
     if now.git != before.git:
@@ -93,7 +105,7 @@ def capture(root: Path, before: Survey, ours: Collection[str], secrets: Collecti
     )
 
 
-def _differences(before: Survey, now: Survey, ours: Collection[str]) -> Iterator[ChangedFile]:
+def _differences(before: FolderState, now: FolderState, ours: Collection[str]) -> Iterator[ChangedFile]:
     for name, stamp in now.files.items():
         if name not in ours and stamp != before.files.get(name):
             size, mode = stamp[0], stamp[3]
@@ -130,9 +142,9 @@ def _filled(file: ChangedFile, root: Path, limit: int, secrets: Collection[str])
         return file, "is over the cap on what is kept"
     try:
         if file.kind == "link":
-            data = os.fsencode(os.readlink(root / contents.native(file.path)))
+            data = os.fsencode(os.readlink(root / to_native(file.path)))
         else:
-            data = contents.read_bytes(root, file.path)
+            data = read_bytes(root, file.path)
     except (OSError, WorkspaceError):
         return file, "can't be read"
     clean = data
@@ -145,9 +157,68 @@ def _filled(file: ChangedFile, root: Path, limit: int, secrets: Collection[str])
         obstacle = "names the workspace's own path, which a rebuilt one would not have"
     if file.kind == "link":
         return evolve(file, target=clean.decode("utf-8", "surrogateescape")), obstacle
-    digest = files.of_bytes(clean)
-    return evolve(file, digest=digest, content=spool.keep(clean, digest)), obstacle
+    digest = files.bytes_digest(clean)
+    return evolve(file, digest=digest, content=spool_content(clean, digest)), obstacle
 
 
 def _is_installed(name: str) -> bool:
     return not _INSTALLED.isdisjoint(name.split("/")[:-1])
+
+
+_SMALL = 256  # bytes, about what it takes to remember a place on disk
+_FULL = 64 * 1024 * 1024
+
+
+class _Spool:
+    def __init__(self) -> None:
+        with tempfile.TemporaryFile() as file:
+            self.descriptor = os.dup(file.fileno())
+        weakref.finalize(self, os.close, self.descriptor)
+        self.size = 0
+
+
+class _Kept:
+    """Call it for the content. Pickling takes the content along."""
+
+    __slots__ = ("__weakref__", "_data", "_place")
+
+    def __init__(self, data: bytes, place: tuple[_Spool, int, int] | None = None) -> None:
+        self._data, self._place = data, place
+
+    def __call__(self) -> bytes:
+        if self._place is None:
+            return self._data
+        spool, offset, size = self._place
+        return os.pread(spool.descriptor, size, offset)
+
+    def __reduce__(self) -> tuple[object, tuple[bytes]]:
+        return spool_content, (self(),)
+
+
+_lock = threading.Lock()
+_by_digest: "weakref.WeakValueDictionary[str, _Kept]" = weakref.WeakValueDictionary()
+_open: "weakref.WeakValueDictionary[int, _Spool]" = weakref.WeakValueDictionary()
+
+
+def spool_content(data: bytes, digest: str | None = None) -> Content:
+    if len(data) <= _SMALL or sys.platform == "win32":
+        return _Kept(data)
+    digest = digest or bytes_digest(data)
+    with _lock:
+        if (kept := _by_digest.get(digest)) is None:
+            kept = _by_digest[digest] = _written(data) or _Kept(data)
+        return kept
+
+
+def _written(data: bytes) -> _Kept | None:
+    try:
+        # By process, as a forked child must not write where its parent will.
+        spool = _open.get(os.getpid())
+        if spool is None or spool.size > _FULL:
+            spool = _open[os.getpid()] = _Spool()
+        if os.pwrite(spool.descriptor, data, spool.size) < len(data):
+            return None
+    except OSError:
+        return None
+    spool.size += len(data)
+    return _Kept(b"", (spool, spool.size - len(data), len(data)))

@@ -1,16 +1,83 @@
 """Starting a program under `supervisor.py`, for the back ends that end no stray processes themselves."""
 
 import contextlib
+import enum
 import marshal
 import os
 import socket
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Protocol
+
+from attrs import frozen
 
 from skilleval.core.errors import SandboxError
-from skilleval.workspace.sandbox.launch import Launch, spawn
+
+# MERGED FROM workspace.sandbox.rules: What may be touched, said once for all back ends.
+
+
+class Access(enum.Enum):
+    HIDDEN = enum.auto()
+    READ = enum.auto()
+    WRITE = enum.auto()
+
+
+Rules = Mapping[Path, Access]
+"""Real paths that exist. The rule nearest to a file decides, and what no rule covers can be read."""
+
+
+def outermost_first(rules: Rules) -> list[tuple[Path, Access]]:
+    """The rules that change something, each after those that it overrides."""
+    by_parts = {path.parts: access for path, access in rules.items()}
+    ordered = sorted(rules.items(), key=lambda rule: (len(rule[0].parts), rule[0].parts))
+    return [(path, access) for path, access in ordered if access is not _nearest(path.parts[:-1], by_parts)]
+
+
+def access_to(path: Path, rules: Rules) -> Access:
+    return _nearest(path.parts, {ruled.parts: access for ruled, access in rules.items()})
+
+
+def _nearest(parts: tuple[str, ...], rules: Mapping[tuple[str, ...], Access]) -> Access:
+    while parts and parts not in rules:
+        parts = parts[:-1]
+    return rules.get(parts, Access.READ)
+
+
+# MERGED FROM workspace.sandbox.launch: What every back end is given, and what it gives back.
+
+
+@frozen
+class Launch:
+    argv: Sequence[str]
+    env: Mapping[str, str]
+    cwd: Path
+    rules: Rules
+    temp: Path
+    program: str  # where `argv[0]` was found
+
+
+class Started(Protocol):
+    popen: subprocess.Popen[bytes]
+
+    def end(self) -> None:
+        """Kill the program and all that it started, and return once they are gone."""
+
+    def require_start(self, stderr: str) -> None:
+        """After `end`: raise if the program never ran, so that our failure is not taken for its exit code."""
+
+
+def spawn(argv: Sequence[str], env: Mapping[str, str], descriptor: int) -> subprocess.Popen[bytes]:
+    """In a session of its own, so that it has no terminal and Ctrl-C reaches only us."""
+    pipe = subprocess.PIPE
+    try:
+        return subprocess.Popen(
+            argv, env=env, stdin=pipe, stdout=pipe, stderr=pipe, pass_fds=[descriptor], start_new_session=True
+        )
+    except (OSError, ValueError) as error:
+        raise SandboxError(f"The program could not be started: {error}.") from None
+
 
 _SUPERVISOR = str(Path(__file__).with_name("supervisor.py"))
 _PATIENCE = 10  # seconds for the supervisor to end everything

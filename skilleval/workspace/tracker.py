@@ -13,9 +13,18 @@ from skilleval.core.secrets import redact_data
 from skilleval.core.skill import Skill
 from skilleval.core.trial import UNKNOWN_JUDGE, Changes, Fingerprints
 from skilleval.core.verdict import Verdict
-from skilleval.workspace import capture, staging
-from skilleval.workspace.digests import parts
-from skilleval.workspace.skill_copy import digest_of_copy
+from skilleval.fingerprints.parts import (
+    case_digest,
+    checks_digest,
+    has_trait,
+    judge_digest,
+    replies_digest,
+    skills_digest,
+)
+from skilleval.workspace import staging
+from skilleval.workspace.changes import FolderState, capture_changes
+from skilleval.workspace.inputs import fixtures_digest
+from skilleval.workspace.skills import digest_of_copy
 
 if TYPE_CHECKING:
     from skilleval.workspace.workspace import Workspace
@@ -24,13 +33,13 @@ _UNTOUCHED = Changes(untouched=True)
 _UNSEEN = object()
 
 
-class Witness:
+class ChangeTracker:
     """Its methods take the workspace, so that the two form no cycle and a dropped workspace is removed at once."""
 
     def __init__(self) -> None:
         self.fixtures: str | None = None
         self.copies: dict[Skill, str] = {}
-        self.staged: capture.Survey | None = None
+        self.staged: FolderState | None = None
         self.start: str | None = None
         self.skill_folders: tuple[str, ...] = ()
         self.git = self.ran = False
@@ -41,7 +50,7 @@ class Witness:
     def note_fixtures(self, workspace: "Workspace", plan: staging.Plan | None = None) -> None:
         files, plan = workspace._files, plan or workspace._plan
         answers = () if plan or staging.is_plain(files) else workspace._answers
-        self.fixtures = parts.of_fixtures(files, workspace._setup, answers, plan)
+        self.fixtures = fixtures_digest(files, workspace._setup, answers, plan)
 
     def note_inputs(self, workspace: "Workspace") -> None:
         """Those that are not noted yet. Staging and linking note them again, as they are at that moment."""
@@ -64,13 +73,13 @@ class Witness:
         self.note_inputs(workspace)
         judge = outcome.judge if outcome.judge is not None else self._judge
         paid = [verdict for verdict in verdicts if verdict.usage is not None]
-        asked = paid or parts.has_trait(every_assertion(outcome.case), "_needs_judge")
+        asked = paid or has_trait(every_assertion(outcome.case), "_needs_judge")
         return Fingerprints(
-            case=parts.of_case(outcome.case, self.fixtures or ""),
-            skills=parts.of_skills(self.copies.items()) if self.copies else "",
-            agent=parts.of_replies(outcome.replies),
-            checks=parts.of_checks(outcome.case),
-            judge="" if not asked else UNKNOWN_JUDGE if judge is _UNSEEN else parts.of_judge(judge),
+            case=case_digest(outcome.case, self.fixtures or ""),
+            skills=skills_digest(self.copies.items()) if self.copies else "",
+            agent=replies_digest(outcome.replies),
+            checks=checks_digest(outcome.case),
+            judge="" if not asked else UNKNOWN_JUDGE if judge is _UNSEEN else judge_digest(judge),
         )
 
     def changes(self, workspace: "Workspace", outcome: Outcome) -> Changes:
@@ -79,7 +88,7 @@ class Witness:
         if left is None:
             left = self._now(workspace)
             checks = every_assertion(outcome.case)
-            if self.ran and not left.obstacle and parts.has_trait(checks, "_changes_workspace", default=True):
+            if self.ran and not left.obstacle and has_trait(checks, "_changes_workspace", default=True):
                 left = evolve(left, obstacle="its files were noted only after checks that may have changed them")
         if turns > 1 and not left.untouched:
             return evolve(left, earlier=tuple(map(self._left.get, range(1, turns))))
@@ -99,7 +108,7 @@ class Witness:
             return Changes(obstacle="its workspace was removed before the trial was made")
         secrets, found = workspace.secrets, Changes()
         if made and self.staged:
-            found = capture.capture(made.work, self.staged, {*workspace._links, *self.skill_folders}, secrets)
+            found = capture_changes(made.work, self.staged, {*workspace._links, *self.skill_folders}, secrets)
         entities = workspace.entities and _copied(workspace.entities, secrets)
         hidden = secrets and workspace.entities and entities != _copied(workspace.entities, set())
         return evolve(

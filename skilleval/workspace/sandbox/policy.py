@@ -7,14 +7,11 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
-from skilleval.core.case import Case
-from skilleval.core.setup import Repository
 from skilleval.reading import layout
-from skilleval.reading.skill_file import skill_file
-from skilleval.workspace.contents import real
-from skilleval.workspace.folder import Folder
-from skilleval.workspace.sandbox.rules import Access, Rules
-from skilleval.workspace.stores import stores_near
+from skilleval.reading.layout import stores_near
+from skilleval.reading.paths import real_path
+from skilleval.workspace.sandbox.base import Access, Rules
+from skilleval.workspace.tempdir import TempDir
 
 AGENT_FOLDERS = (".claude", ".agents", ".codex", ".gemini")
 MEMORY_FILES = ("CLAUDE.md", "CLAUDE.local.md", "AGENTS.md", "AGENTS.override.md", "GEMINI.md")
@@ -41,30 +38,7 @@ _ENVIRONMENT = ("pyvenv.cfg", "conda-meta")
 _SETTINGS_MOVED_BY = ("CLAUDE_CONFIG_DIR", "ANTHROPIC_CONFIG_DIR", "CODEX_HOME", "GEMINI_CLI_HOME")
 
 
-def hidden_by(case: Case) -> tuple[Path, ...]:
-    """Its file, what it names, and its local repositories, whose later commits may hold the solution."""
-    hidden = (*case.hide, case.source) if case.source else case.hide
-    for step in case.setup:
-        if isinstance(step, Repository) and isinstance(step.source, Path):
-            hidden += (step.source,)
-    return hidden
-
-
-def answers_around(paths: Iterable[Path]) -> frozenset[Path]:
-    """The eval files and skills themselves, and the folders that are known to hold more of the same."""
-    answers = set()
-    for path in map(real, dict.fromkeys(paths)):
-        answers.add(path)
-        if os.path.isdir(path) and skill_file(path):
-            answers.add(real(f"{path}-workspace"))  # skill-creator's results
-            if path.parent.name == "skills":
-                answers.add(real(path.parent.parent / "evals"))
-        elif folder := layout.eval_folder(path):
-            answers.add(folder)
-    return frozenset(answers)
-
-
-def standing_rules(folder: Folder, answers: Iterable[Path], allowed: Sequence[Path], copies: Iterable[Path]) -> Rules:
+def workspace_rules(folder: TempDir, answers: Iterable[Path], allowed: Sequence[Path], copies: Iterable[Path]) -> Rules:
     """The rules for every program of one workspace. Where two name the same path, the later one here wins."""
     answers = list(answers)
     folders = {answer if os.path.isdir(answer) else answer.parent for answer in answers}
@@ -96,7 +70,7 @@ def _homes_of_stores(repositories: Mapping[Path, Path | None]) -> Iterator[Path]
         yield from start.parents[: len(start.parts) - len(repository.parts)] if repository else ()
 
 
-def _private(folder: Folder, projects: Iterable[Path]) -> Iterator[str | Path]:
+def _private(folder: TempDir, projects: Iterable[Path]) -> Iterator[str | Path]:
     home = os.path.expanduser("~")
     yield from (f"{home}/{name}" for name in _PRIVATE_AT_HOME)
     yield from _PRIVATE_ON_THE_MACHINE
@@ -118,7 +92,7 @@ def _is_named_env(path: Path) -> bool:
 
 
 def _existing(paths: Iterable[str | Path]) -> list[Path]:
-    return [target for path in paths if os.access(path, os.F_OK) and _can_have_rule(target := real(path))]
+    return [target for path in paths if os.access(path, os.F_OK) and _can_have_rule(target := real_path(path))]
 
 
 def _can_have_rule(path: Path) -> bool:

@@ -1,0 +1,120 @@
+"""TODO."""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from attrs import evolve
+
+from skilleval.core.case import Case
+from skilleval.core.conversation import Reply
+from skilleval.core.errors import LoadError
+from skilleval.core.skill import Skill
+from skilleval.core.suite import Suite
+from skilleval.core.trial import Trial
+from skilleval.fingerprints import files
+from skilleval.fingerprints.files import short_digest, unique_on_error
+from skilleval.fingerprints.values import canonical, canonical_settings, fields_of, set_fields, value_digest
+from skilleval.reading.skill_file import load_skill
+
+# MERGED FROM workspace.digests.parts: Each part of `Fingerprints`, from what it stands for.
+
+
+_LABELS = ("id", "name", "description", "tags", "policy", "trials", "models", "source", "hide")
+_GRADING = ("assertions", "expected_output", "threshold", "skip")
+_APART = ("prompt", "turns", "files", "setup", "settings", "error")
+# A field that is added to `Case` counts as seen by the agent until it is listed above.
+_SEEN = fields_of(Case, without=(*_LABELS, *_GRADING, *_APART))
+
+
+@unique_on_error
+def case_digest(case: Case, fixtures: str) -> str:
+    """What the agent is given, apart from the skills. `fixtures` is from `of_fixtures`."""
+    parts: list[object] = [[turn.prompt for turn in case.turns], fixtures, set_fields(case, _SEEN)]
+    if case.settings:
+        parts.append(canonical_settings(case.settings.items()))
+    # A check that may write between two turns is part of what the agent finds in the next.
+    for number, turn in enumerate(case.turns[:-1]):
+        parts += [(number, canonical(check)) for check in turn.assertions if has_trait([check], "_changes_workspace")]
+    return files.short_digest(ascii(parts))
+
+
+def has_trait(checks: Iterable[Any], trait: str, *, default: bool = False) -> bool:
+    """Whether one of these assertions or their parts has it. `default` holds for the caller's own."""
+    for check in checks:
+        if getattr(check, trait, default):
+            return True
+        if hasattr(check, trait) and (parts := check._parts()) and has_trait(parts, trait, default=default):
+            return True
+    return False
+
+
+@unique_on_error
+def checks_digest(case: Case) -> str:
+    turns = tuple([turn.assertions for turn in case.turns])
+    return value_digest((turns, case.assertions, case.expected_output, case.threshold, case.skip))
+
+
+def skills_digest(copies: Iterable[tuple[Skill, str]]) -> str:
+    """From each skill and the digest of its copy."""
+    found = sorted((skill.folder_name, copy) for skill, copy in copies)
+    return files.short_digest(ascii(found)) if found else ""
+
+
+@unique_on_error
+@functools.lru_cache(64)
+def agent_digest(fingerprint: str | None) -> str:
+    """From what a harness's `fingerprint()` returned."""
+    return files.short_digest(fingerprint) if fingerprint else ""
+
+
+def replies_digest(replies: Sequence[Reply]) -> str:
+    return agent_digest(replies[0].agent.fingerprint) if replies and replies[0].agent else ""
+
+
+@unique_on_error
+def judge_digest(judge: object) -> str:
+    # Its model is named even where that is the default, which a later release may move.
+    return "none" if judge is None else value_digest((getattr(judge, "model", None), judge))
+
+
+# MERGED FROM workspace.digests.stamps: The fingerprints that a runner adds to results, so that a store can take them at any later time.
+
+
+@unique_on_error
+def harness_digest(harness: object) -> str:
+    """Empty for a harness without `fingerprint()`, which is known by its `model` alone."""
+    own = getattr(harness, "fingerprint", None)
+    return agent_digest(own() if own else None)
+
+
+def with_agent(trial: Trial, agent: str) -> Trial:
+    """Only our own harnesses sign their replies, so a runner gives every trial the `of_harness` that it planned by."""
+    known = trial.fingerprints
+    return trial if known is None or known.agent == agent else evolve(trial, fingerprints=evolve(known, agent=agent))
+
+
+def offer_digest(skills: Iterable[Skill], *, reread: bool = True) -> str:
+    """Their names and descriptions: as they are on disk now, or else as they were loaded.
+
+    `load` compares with the suite's `skills` and `neighbours`, so pass those.
+    """
+    current = (_reread(skill) if reread else skill for skill in skills)
+    return short_digest(ascii(sorted({(skill.name, skill.description) for skill in current})))
+
+
+def _reread(skill: Skill) -> Skill:
+    try:
+        return load_skill(skill.path)
+    except LoadError:
+        return skill
+
+
+def query_digest(query: str, offer: str, agent: str = "") -> str:
+    """A `TriggerRun.fingerprint`, from `on_offer` and `of_harness`. Without `agent` it is the authored beginning."""
+    return f"{offer}{short_digest(query)}-{agent}"
+
+
+def rubric_digest(suite: Suite) -> str:
+    settings = suite.judge_model, suite.judge_instructions, suite.judge_context
+    return short_digest(ascii(settings)) if any(settings) else ""
