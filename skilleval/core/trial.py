@@ -13,7 +13,7 @@ from attrs import evolve, field, frozen
 
 from skilleval.core import validators
 from skilleval.core.activation import activated
-from skilleval.core.case import Outcome, Policy
+from skilleval.core.case import Case, Outcome, Policy
 from skilleval.core.conversation import Reply, redact_reply, silence_error
 from skilleval.core.entities import Entities
 from skilleval.core.errors import ArgumentError
@@ -268,3 +268,24 @@ def _first_error(verdicts: Iterable[Verdict]) -> str:
     if verdict.reason.startswith("judge_error"):
         return verdict.reason
     return f"assertion_error: {verdict.text}: {verdict.reason or verdict.evidence}"
+
+
+def why_not_regradable(trial: Trial, case: Case) -> str | None:
+    """Why the trial can't be graded by `case`, as far as that is known without trying."""
+    if case.skip or case.error:
+        return "the case is not to be graded"
+    if trial.changes is None:
+        return "its conversation and files are not in this machine's history"
+    if len(trial.replies) != len(case.turns):
+        return "it did not get through all turns"
+    graded = [number for number, turn in enumerate(case.turns, 1) if turn.assertions]
+    states = (changes_after(trial, number) for number in (len(case.turns), *graded))
+    return next((state.obstacle for state in states if state.obstacle), None)
+
+
+def changes_after(trial: Trial, turn: int) -> Changes:
+    changes = trial.changes or Changes(obstacle="its files are not in this machine's history")
+    if turn == len(trial.replies) or changes.untouched:
+        return changes
+    noted = changes.earlier[turn - 1] if turn <= len(changes.earlier) else None
+    return noted or Changes(obstacle=f"its workspace was not noted after turn {turn}")

@@ -10,7 +10,7 @@ from skilleval.core.suite import Suite
 from skilleval.core.trial import Trial
 from skilleval.pytest_plugin.evals import Eval
 from skilleval.runner.arguments import as_suites
-from skilleval.store.recording import Recorder
+from skilleval.store.recorder import Recorder
 from skilleval.store.store import ResultStore
 
 

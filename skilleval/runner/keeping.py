@@ -16,7 +16,7 @@ from skilleval.runner.query_job import QueryJob
 from skilleval.runner.reuse import Reuse
 from skilleval.runner.sweep import Sweep
 from skilleval.runner.work import AnyJob, Ending, Result, Task
-from skilleval.store.recording import Recorder
+from skilleval.store.recorder import Recorder
 from skilleval.store.store import ResultStore
 
 log = logging.getLogger("skilleval")

@@ -19,8 +19,8 @@ from skilleval.runner.plan import Plan
 from skilleval.runner.reuse_cases import CaseReuse
 from skilleval.runner.reuse_queries import QueryReuse
 from skilleval.runner.steps import PlanStep
-from skilleval.store.known import NOT_REBUILT, Known, look_up_all
-from skilleval.store.ledger import Query
+from skilleval.store.entries import Query
+from skilleval.store.lookup import NOT_REBUILT, StoredResults, look_up_all
 from skilleval.store.store import ResultStore
 from skilleval.workspace.inputs import Fingerprinter
 
@@ -55,7 +55,9 @@ class Reuse:
                     )
                 self._apply(each, known[name][model], wanted, only)
 
-    def _apply(self, job: CaseJob, known: Known, wanted: dict[Arm, Fingerprints], only: Collection[str]) -> None:
+    def _apply(
+        self, job: CaseJob, known: StoredResults, wanted: dict[Arm, Fingerprints], only: Collection[str]
+    ) -> None:
         first, reuse = job.tasks[0], CaseReuse(job, known, wanted, only)
         job.wanted = wanted
         self.steps += reuse.apply()
@@ -93,7 +95,7 @@ class Reuse:
             yield Finding(None, None, "left-out", "warning", message)
 
 
-def _known(plan: Plan, store: ResultStore | None) -> dict[str, dict[str, Known]]:
+def _known(plan: Plan, store: ResultStore | None) -> dict[str, dict[str, StoredResults]]:
     """By suite and model."""
     models = {name: {job.tasks[0].model for job in jobs} for name, jobs in plan.cases.items()}
     for theirs in models.values():
@@ -102,7 +104,7 @@ def _known(plan: Plan, store: ResultStore | None) -> dict[str, dict[str, Known]]
         for suite, _, _ in job.askers:
             models[suite].add(job.task.model)
     if store is None:
-        return {name: {model: Known() for model in theirs} for name, theirs in models.items()}
+        return {name: {model: StoredResults() for model in theirs} for name, theirs in models.items()}
     return {suite.name: look_up_all(store, suite, models[suite.name]) for suite in plan.suites}
 
 

@@ -8,10 +8,10 @@ from attrs import frozen
 from skilleval.core.trial import Arm, Fingerprints, case_status
 from skilleval.core.verdict import Status
 from skilleval.runner.case_job import CaseJob
-from skilleval.runner.regrade_task import RegradeTask
+from skilleval.runner.regrade import RegradeTask
 from skilleval.runner.steps import Action, PlanStep, price, summed
 from skilleval.runner.trial_task import TrialTask
-from skilleval.store.known import KeptTrial, Known, Use
+from skilleval.store.lookup import StoredResults, StoredTrial, Use
 
 AFRESH = "it is measured anew unless only= narrows the sweep"
 FAILED = "it did not pass"
@@ -23,7 +23,7 @@ LEFT_OUT = "only= leaves it out"
 
 @frozen
 class _Offer:
-    kept: KeptTrial
+    kept: StoredTrial
     use: Use
     why: str
 
@@ -31,7 +31,9 @@ class _Offer:
 class CaseReuse:
     """Sets a job up to use what is kept. `wanted` are the fingerprints that each arm would have if it ran now."""
 
-    def __init__(self, job: CaseJob, known: Known, wanted: dict[Arm, Fingerprints], only: Collection[str]) -> None:
+    def __init__(
+        self, job: CaseJob, known: StoredResults, wanted: dict[Arm, Fingerprints], only: Collection[str]
+    ) -> None:
         self._job, self._known, self._wanted, self._only = job, known, wanted, only
         self._first = first = job.tasks[0]
         self._tasks = {arm: [task for task in job.tasks if task.arm == arm] for arm in wanted}

@@ -9,17 +9,17 @@ from skilleval.core.verdict import Status
 from skilleval.runner.query_job import QueryJob
 from skilleval.runner.reuse_cases import AFRESH, FAILED, LEFT_OUT, MISSING, RESUMED, TOO_FEW
 from skilleval.runner.steps import Action, PlanStep, price
-from skilleval.store.known import KeptRun, Known
-from skilleval.store.ledger import Query, identity
+from skilleval.store.entries import Query, run_id
+from skilleval.store.lookup import StoredResults, StoredRun
 
 
 class QueryReuse:
     """Sets a job up to use what is kept by any suite that shares it. `known` is by the suite's name."""
 
-    def __init__(self, job: QueryJob, known: Mapping[str, Known], only: Collection[str]) -> None:
+    def __init__(self, job: QueryJob, known: Mapping[str, StoredResults], only: Collection[str]) -> None:
         self._job, self._known, self._only = job, known, only
         query = job.task.query
-        self._kept = list({identity(k.run): k for suite, _, _ in job.askers for k in known[suite].runs(query)}.values())
+        self._kept = list({run_id(k.run): k for suite, _, _ in job.askers for k in known[suite].runs(query)}.values())
         self._holding = [kept for kept in self._kept if not self._fault(kept)]
         self._stored = {
             (suite, asked): known[suite].triggers.get(asked)
@@ -53,7 +53,7 @@ class QueryReuse:
             stale = result is not None and any(run.fingerprint != self._job.fingerprint for run in result.attempts)
             yield (suite, self._job.task.model, query), result and evolve(result, stale=stale)
 
-    def _fault(self, kept: KeptRun) -> str | None:
+    def _fault(self, kept: StoredRun) -> str | None:
         if kept.modified(self._job.fingerprint):
             return "a name or description changed"
         if any(classify_run(kept.run, skill.name) == "error" for skill in self._job.task.watched):

@@ -1,19 +1,29 @@
 """A folder of results."""
 
+import contextlib
+import json
 import os
-from collections.abc import Iterable, Sequence
+import sqlite3
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Literal
+
+from attrs import evolve
 
 from skilleval.core.errors import ArgumentError, LoadError, StoreError
 from skilleval.core.results import Results
 from skilleval.core.run import Run
 from skilleval.core.suite import Suite
+from skilleval.core.trial import Trial
+from skilleval.core.trigger_result import TriggerRun
 from skilleval.core.validators import StrPath, require_count
 from skilleval.loaders.load import load_suites
-from skilleval.store import committed, history, loading, merging, pruning
-from skilleval.store.places import Places
-from skilleval.store.recording import Recorder
+from skilleval.store import history, results_file
+from skilleval.store.entries import SuiteResults, drop_unpaired_baseline, put_arm, put_trigger
+from skilleval.store.history import Slot, open_to_read, open_to_write, record_key, sqlite_errors, transaction
+from skilleval.store.lookup import load_results
+from skilleval.store.paths import StorePaths
+from skilleval.store.recorder import Recorder
 
 
 class ResultStore:
@@ -53,24 +63,24 @@ class ResultStore:
         Given `suites`, it returns theirs alone, marks as `stale` those whose files have changed since, and lists in
         `missing` what has no result.
         """
-        return loading.load(Places(self.directory), None if suites is None else _suites(suites))
+        return load_results(StorePaths(self.directory), None if suites is None else _suites(suites))
 
     def history(self) -> Sequence[Run]:
         """Every run, the oldest first, so that `history()[-1]` is the latest."""
-        return history.runs(Places(self.directory))
+        return history.read_runs(StorePaths(self.directory))
 
     def merge(self, other: "ResultStore | StrPath") -> None:
         """Take in another store's runs and results. Where both have a result, the one that was made later stands."""
-        theirs = Places((other if isinstance(other, ResultStore) else ResultStore(other)).directory)
-        if not (theirs.database.exists() or committed.read_all(theirs) or theirs.local.is_dir()):
+        theirs = StorePaths((other if isinstance(other, ResultStore) else ResultStore(other)).directory)
+        if not (theirs.database.exists() or results_file.read_all_suites(theirs) or theirs.local.is_dir()):
             raise StoreError(f"{theirs.root} holds no results. Name the folder that the other ResultStore was given.")
         if theirs.root.resolve() != self.directory.resolve():
-            merging.merge(Places(self.directory), self.format, theirs)
+            _merge(StorePaths(self.directory), self.format, theirs)
 
     def prune(self, keep: int) -> int:
         """Remove all but the latest `keep` runs, and return how many went. What the committed files rest on stays."""
         require_count("keep", keep, least=0)
-        return pruning.prune(Places(self.directory), keep)
+        return _prune(StorePaths(self.directory), keep)
 
 
 def _suites(given: Suite | StrPath | Iterable[Suite | StrPath]) -> list[Suite]:
@@ -83,3 +93,105 @@ def _suites(given: Suite | StrPath | Iterable[Suite | StrPath]) -> list[Suite]:
     if not isinstance(given, Iterable):
         raise ArgumentError(f"load takes a Suite, a path or several, not {type(given).__name__}.")
     return [suite for each in given for suite in _suites(each)]
+
+
+# MERGED FROM store.merging: Taking another store's runs and results into this one.
+
+
+_COPIES = {
+    "contents": "INSERT OR IGNORE INTO contents VALUES (?, ?)",
+    "files": "INSERT OR IGNORE INTO files VALUES (?, ?)",
+    "records": "INSERT INTO records VALUES (?, ?, ?, ?) "
+    "ON CONFLICT (key) DO UPDATE SET whole = 1, data = excluded.data WHERE excluded.whole > whole",
+    "items": "INSERT OR IGNORE INTO items VALUES (?, ?, ?, ?, ?, ?)",
+    "members": "INSERT INTO members VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) "
+    "ON CONFLICT (run, suite, model, arm, item, id) DO UPDATE SET pending = min(pending, excluded.pending)",
+    "runs": "INSERT INTO runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT (id) DO UPDATE SET "
+    "state = excluded.state, ended = excluded.ended, summary = excluded.summary, findings = excluded.findings "
+    "WHERE ended IS NULL",
+}
+
+
+def _merge(places: StorePaths, format: results_file.Format | None, other: StorePaths) -> None:
+    ledgers = results_file.read_all_suites(other)
+    for theirs in ledgers:
+        results_file.read_suite(places, theirs.suite)  # A damaged file stops the merge before it has begun.
+    with open_to_read(other) as source, contextlib.closing(open_to_write(places)) as connection:
+        with transaction(connection, places):
+            for table, insert in _COPIES.items():
+                order = "" if table == "files" else "ORDER BY rowid"
+                connection.executemany(insert, source.execute(f"SELECT * FROM {table} {order}"))
+        for theirs in ledgers:
+            with sqlite_errors(places), results_file.edit_suite(places, theirs.suite, format) as ours:
+                _take(ours, theirs, connection)
+
+
+def _take(ours: SuiteResults, theirs: SuiteResults, history: sqlite3.Connection) -> None:
+    """Jobs start from one checkout, so each has old entries for what the others ran. The history tells them apart."""
+    for (model, id), entry in theirs.cases.items():
+        mine, taken = ours.cases.setdefault((model, id), evolve(entry, arms={})), set()
+        for arm, trials in entry.arms.items():
+            slot = Slot.of_trial(ours.suite, trials[0])
+            newer = _made(history, slot, trials) >= _made(history, slot, mine.arms.get(arm, ()))
+            outdated = (entry.outdated | mine.outdated if mine.arms.get(arm) == trials else entry.outdated) & {arm}
+            if newer and put_arm(mine, arm, trials, f'"{id}" on {model}'):
+                taken.add(arm)
+                mine.outdated |= outdated
+        if "skill" in taken:
+            mine.policy, mine.rubric, mine.coded = entry.policy, entry.rubric, entry.coded
+            if "baseline" not in taken:
+                drop_unpaired_baseline(mine)
+    for key, result in theirs.triggers.items():
+        slot, old = Slot.of_trigger(result), ours.triggers.get(key)
+        if old is None or _made(history, slot, result.attempts) >= _made(history, slot, old.attempts):
+            put_trigger(ours, result)
+    ours.coded |= theirs.coded
+    ours.findings = theirs.findings
+
+
+def _made(history: sqlite3.Connection, slot: Slot, records: Sequence[Trial | TriggerRun]) -> str:
+    """When the latest of these was first recorded, or nothing if the history has only seen them reused."""
+    query = (
+        "SELECT min(started) FROM members JOIN runs ON runs.id = run JOIN records ON key = record "
+        "WHERE record = ? AND (whole OR NOT reused)"
+    )
+    return max((history.execute(query, (record_key(slot, each),)).fetchone()[0] or "" for each in records), default="")
+
+
+# MERGED FROM store.pruning: Removing old runs from the history.
+
+
+_LISTED = "(SELECT value FROM json_each(?))"
+
+
+def _prune(places: StorePaths, keep: int) -> int:
+    if not places.database.exists():
+        return 0
+    with contextlib.closing(open_to_write(places)) as connection:
+        with places.locked(), transaction(connection, places):
+            alive = history.live_runs(connection, places)
+            latest_first = connection.execute("SELECT id FROM runs ORDER BY started DESC, id DESC")
+            old = [id for (id,) in latest_first if id not in alive][keep:]
+            for table, column in (("runs", "id"), ("items", "run"), ("members", "run")):
+                connection.execute(f"DELETE FROM {table} WHERE {column} IN {_LISTED}", (json.dumps(old),))
+            connection.execute(
+                f"DELETE FROM records WHERE key NOT IN (SELECT record FROM members) AND key NOT IN {_LISTED}",
+                (json.dumps(list(_committed_keys(places))),),
+            )
+            connection.execute("DELETE FROM files WHERE record NOT IN (SELECT key FROM records)")
+            connection.execute("DELETE FROM contents WHERE digest NOT IN (SELECT digest FROM files)")
+        for id in old:
+            places.run_lock(id).unlink(missing_ok=True)
+        if old:
+            with sqlite_errors(places):
+                connection.execute("VACUUM")
+    return len(old)
+
+
+def _committed_keys(places: StorePaths) -> Iterator[str]:
+    """These are needed for grading again, however old their run is."""
+    for ledger in results_file.read_all_suites(places):
+        for trials in (trials for entry in ledger.cases.values() for trials in entry.arms.values()):
+            yield from (record_key(Slot.of_trial(ledger.suite, trial), trial) for trial in trials)
+        for result in ledger.triggers.values():
+            yield from (record_key(Slot.of_trigger(result), run) for run in result.attempts)

@@ -7,7 +7,7 @@ from attrs import evolve
 
 from skilleval import Case, Outcome, Reply, ResultStore, Suite, Trial, Verdict, Workspace
 from skilleval.assertions import Contains, Regex
-from skilleval.store.recording import Recorder
+from skilleval.store.recorder import Recorder
 from tests.benchmarks.measuring import Figure, in_turns
 
 CASE = Case("a", "Greet Ana.", [Contains("Hello"), Contains("Ana"), Regex("^H")])

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from skilleval import Results, Trial
 from skilleval.store import ResultStore
-from skilleval.store.recording import Recorder
+from skilleval.store.recorder import Recorder
 from tests.store.wiring import MODEL, run, sweep, write_suite
 
 

@@ -14,8 +14,8 @@ from attrs import evolve
 
 from skilleval import Case, Reply, Results, Suite, ToolCall, Trial, Usage
 from skilleval.store import ResultStore, StoreError
-from skilleval.store.known import look_up
-from skilleval.store.recording import Recorder
+from skilleval.store.lookup import look_up
+from skilleval.store.recorder import Recorder
 from tests.store.wiring import MODEL, USAGE, asked, run, sweep
 
 PRELUDE = """

@@ -7,8 +7,8 @@ from attrs import evolve
 
 from skilleval import Workspace
 from skilleval.assertions import Regex
-from skilleval.store.known import look_up
-from skilleval.store.regrading import regrade
+from skilleval.runner.regrade import regrade
+from skilleval.store.lookup import look_up
 from tests.store.wiring import MODEL, sweep
 
 SAMPLE = Path(__file__).parent / "samples" / "version-1"

@@ -13,11 +13,11 @@ from skilleval.reading.layout import STORE_MARKER
 from skilleval.reading.skill_file import skill_file
 
 _SAFE = re.compile(r"(?!(?:con|prn|aux|nul|com\d|lpt\d)(?:\.|$))[a-z0-9](?:[a-z0-9._-]{0,78}[a-z0-9])?")
-_PATIENCE = 120  # seconds
+_LOCK_TIMEOUT = 120  # seconds
 
 
 @frozen
-class Places:
+class StorePaths:
     root: Path
 
     @property
@@ -53,7 +53,7 @@ class Places:
         """Held for each read, change and write of a committed file."""
         import filelock
 
-        lock = filelock.FileLock(self.local / "write.lock", timeout=_PATIENCE)
+        lock = filelock.FileLock(self.local / "write.lock", timeout=_LOCK_TIMEOUT)
         try:
             lock.acquire()
         except OSError as error:

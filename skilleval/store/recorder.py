@@ -1,41 +1,57 @@
-"""Writing a run into a store as it goes. For the runner and the pytest plugin.
-
-    with Recorder.begin(store, suites) as recorder:     # refuses a damaged store before anything is spent
-        recorder.record(suite.name, trial)              # from any thread, as each one finishes
-        recorder.record_trigger(result)
-        recorder.finish("finished", results)            # or "cancelled"; writes the committed files
-
-A block that is left without `finish` counts as interrupted, as does a killed process, and `known.look_up` offers its
-trials. Other processes add to a run with `Recorder.join(store, recorder.id)` and `add`, and its owner then calls
-`finish()` with no results.
-"""
+"""Bringing a suite's committed file up to date with a run."""
 
 import contextlib
 import json
 import os
 import threading
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, Self
 
 from attrs import evolve
 
+from skilleval.core.case import Case
 from skilleval.core.case_result import CaseResult
+from skilleval.core.conversation import redact_reply
 from skilleval.core.errors import StoreError
 from skilleval.core.results import Results
+from skilleval.core.secrets import redact, secrets_in
 from skilleval.core.suite import Suite
 from skilleval.core.text import encodable
-from skilleval.core.trial import Trial
+from skilleval.core.trial import Trial, redact_verdict
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
 from skilleval.fingerprints.files import git_output
-from skilleval.store import committed, database, history, records
+from skilleval.fingerprints.parts import offer_digest, query_digest, replies_digest, rubric_digest
+from skilleval.store import history, results_file
 from skilleval.store.codec import to_data
-from skilleval.store.committing import commit
-from skilleval.store.completing import Completer
-from skilleval.store.ledger import identity
-from skilleval.store.places import Places
-from skilleval.store.records import Slot
+from skilleval.store.entries import (
+    CaseEntry,
+    Query,
+    SuiteResults,
+    Summarizer,
+    drop_deleted,
+    drop_uncoded,
+    drop_unpaired_baseline,
+    put_arm,
+    put_trigger,
+    run_id,
+    signature,
+)
+from skilleval.store.history import Slot, open_to_write, put_record, transaction
+from skilleval.store.paths import StorePaths
+from skilleval.workspace.inputs import Fingerprinter
+
+# MERGED FROM store.recording: Writing a run into a store as it goes. For the runner and the pytest plugin.
+# MERGED FROM store.recording:     with Recorder.begin(store, suites) as recorder:     # refuses a damaged store before anything is spent
+# MERGED FROM store.recording:         recorder.record(suite.name, trial)              # from any thread, as each one finishes
+# MERGED FROM store.recording:         recorder.record_trigger(result)
+# MERGED FROM store.recording:         recorder.finish("finished", results)            # or "cancelled"; writes the committed files
+# MERGED FROM store.recording: A block that is left without `finish` counts as interrupted, as does a killed process, and `known.look_up` offers its
+# MERGED FROM store.recording: trials. Other processes add to a run with `Recorder.join(store, recorder.id)` and `add`, and its owner then calls
+# MERGED FROM store.recording: `finish()` with no results.
+
 
 if TYPE_CHECKING:
     from typing import Protocol
@@ -43,17 +59,17 @@ if TYPE_CHECKING:
     class Store(Protocol):
         directory: Path
         label: str | None
-        format: committed.Format | None
+        format: results_file.Format | None
 
 
 class Recorder:
     """One run, open for writing. Every method raises `StoreError` if the store can't be written."""
 
     def __init__(self, store: "Store", id: str) -> None:
-        self.id, self._format, self._places = id, store.format, Places(store.directory)
-        self._given, self._lock = Completer(), threading.Lock()
+        self.id, self._format, self._places = id, store.format, StorePaths(store.directory)
+        self._given, self._lock = Sanitizer(), threading.Lock()
         self._held = contextlib.ExitStack()
-        self._database = self._held.enter_context(contextlib.closing(database.open_to_write(self._places)))
+        self._database = self._held.enter_context(contextlib.closing(open_to_write(self._places)))
 
     @classmethod
     def begin(cls, store: "Store", suites: Sequence[Suite] = (), *, check: bool = True) -> Self:
@@ -61,7 +77,7 @@ class Recorder:
         import filelock
 
         for suite in suites if check else ():
-            committed.read(Places(store.directory), suite.name)
+            results_file.read_suite(StorePaths(store.directory), suite.name)
         self = cls(store, os.urandom(8).hex())
         self._given.learn(suites)
         row = self.id, store.label and encodable(store.label), _now(), *_checkout(suites, store.directory)
@@ -69,7 +85,7 @@ class Recorder:
             path = self._places.run_lock(self.id)
             self._held.callback(path.unlink, missing_ok=True)
             self._held.enter_context(filelock.FileLock(path, thread_local=False))
-            with database.transaction(self._database, self._places):
+            with transaction(self._database, self._places):
                 self._database.execute("INSERT INTO runs VALUES (?, 'running', ?, ?, NULL, ?, ?, NULL, NULL)", row)
         except BaseException as error:
             self.close()
@@ -99,19 +115,19 @@ class Recorder:
 
     def record(self, suite: str, trial: Trial) -> None:
         """Keep one trial of a suite that `begin` was given. It costs the same however long the history is."""
-        with self._lock, database.transaction(self._database, self._places):
+        with self._lock, transaction(self._database, self._places):
             case, trial = self._given.cases.get((suite, trial.case_id)), self._given.trial(suite, trial)
             policy = case.policy if case else "usually"
             self._put_case(CaseResult(suite=suite, id=trial.case_id, model=trial.model, policy=policy), [trial])
 
     def record_trigger(self, result: TriggerResult) -> None:
         """Keep a query's runs. `attempts` may be just the one that has finished: it adds to those already kept."""
-        with self._lock, database.transaction(self._database, self._places):
+        with self._lock, transaction(self._database, self._places):
             self._put_trigger(self._given.trigger(result))
 
     def add(self, results: Results) -> Results:
         """Keep all of `results`, and return them as kept. What this run has already is not kept twice."""
-        with self._lock, database.transaction(self._database, self._places):
+        with self._lock, transaction(self._database, self._places):
             results = self._given.results(results)
             for case in results.cases:
                 self._put_case(evolve(case, trials=(), baseline=()), (*case.trials, *case.baseline))
@@ -132,14 +148,14 @@ class Recorder:
                     taken += commit(self._places, self._format, name, results, self._given)
                 except StoreError as error:
                     errors.append(error)  # One damaged file must not cost the other suites their results.
-            with self._lock, database.transaction(self._database, self._places):
+            with self._lock, transaction(self._database, self._places):
                 self._end(state, results, taken)
             if errors:
                 raise errors[0]
 
     def withdraw(self) -> None:
         """Close a run that never got under way, and leave no entry for it."""
-        with self, self._lock, database.transaction(self._database, self._places):
+        with self, self._lock, transaction(self._database, self._places):
             self._database.execute(
                 "DELETE FROM runs WHERE id = ? AND NOT EXISTS (SELECT 1 FROM items WHERE run = runs.id)", (self.id,)
             )
@@ -186,14 +202,14 @@ class Recorder:
         self._database.execute("INSERT OR REPLACE INTO items VALUES (?, ?, ?, ?, ?, ?)", (self.id, *row))
 
     def _put_member(self, slot: Slot, record: Trial | TriggerRun, status: str | None, score: float | None) -> None:
-        key = records.put(self._database, slot, record)
+        key = put_record(self._database, slot, record)
         # Results that are saved a second time are no second measurement.
         query = "SELECT 1 FROM members WHERE record = ? AND run != ? LIMIT 1"
         reused = record.reused or bool(self._database.execute(query, (key, self.id)).fetchone())
         usage = record.usage and json.dumps(to_data(record.usage))
         self._database.execute(
             "INSERT OR REPLACE INTO members VALUES (?, ?, ?, ?, ?, ?, ?, ?, 1, ?, ?, ?)",
-            (self.id, *slot, identity(record), key, reused, status, score, usage),
+            (self.id, *slot, run_id(record), key, reused, status, score, usage),
         )
 
 
@@ -210,3 +226,119 @@ def _checkout(suites: Sequence[Suite], store: Path) -> tuple[str | None, str | N
             # GitHub Actions checks a pull request out on no branch.
             return branch if branch != "HEAD" else os.environ.get("GITHUB_HEAD_REF") or None, revision
     return None, None
+
+
+# MERGED FROM store.completing: Making results fit to keep, whoever made them: no secret of this process in them, and fingerprints on all.
+
+
+class Sanitizer:
+    """A trial without fingerprints never ran, or was made by hand. It gets those of its case as that is now."""
+
+    def __init__(self) -> None:
+        self.secrets = secrets_in(os.environ)
+        self.suites: dict[str, list[Suite]] = {}
+        self.cases: dict[tuple[str, str], Case] = {}
+        self._fingerprinter = Fingerprinter()
+
+    def learn(self, suites: Iterable[Suite]) -> None:
+        for suite in suites:
+            if not any(suite is known for known in self.suites.setdefault(suite.name, [])):
+                self.suites[suite.name].append(suite)
+                self.cases.update(((suite.name, case.id), case) for case in suite.cases)
+
+    def suite(self, name: str) -> Suite | None:
+        return self.suites[name][-1] if name in self.suites else None
+
+    def results(self, results: Results) -> Results:
+        self.learn(results._suites)
+        cases = (
+            evolve(
+                case,
+                trials=tuple(self.trial(case.suite, trial) for trial in case.trials),
+                baseline=tuple(self.trial(case.suite, trial) for trial in case.baseline),
+            )
+            for case in results.cases
+        )
+        return evolve(results, cases=tuple(cases), triggers=tuple(map(self.trigger, results.triggers)))
+
+    def trial(self, suite: str, trial: Trial) -> Trial:
+        if trial.fingerprints is None and (case := self.cases.get((suite, trial.case_id))):
+            skills = self.suites[suite][-1].skills if trial.arm == "skill" else ()
+            trial = evolve(
+                trial, fingerprints=self._fingerprinter.of(case, skills, agent=replies_digest(trial.replies))
+            )
+        if not self.secrets:
+            return trial
+        return evolve(
+            trial,
+            verdicts=tuple(redact_verdict(verdict, self.secrets) for verdict in trial.verdicts),
+            replies=tuple(redact_reply(reply, self.secrets) for reply in trial.replies),
+            error=trial.error and redact(trial.error, self.secrets),
+            log=redact(trial.log, self.secrets),
+        )
+
+    def trigger(self, result: TriggerResult) -> TriggerResult:
+        return evolve(result, attempts=[self._run(result, run) for run in result.attempts])
+
+    def _run(self, result: TriggerResult, run: TriggerRun) -> TriggerRun:
+        if run.fingerprint is None and (suite := self.suite(result.suite)):
+            # As loaded, since the author may have edited a description since the run.
+            offer = offer_digest((*suite.skills, *suite.neighbours), reread=False)
+            run = evolve(
+                run, fingerprint=query_digest(result.query, offer, replies_digest([run.reply] if run.reply else []))
+            )
+        return evolve(
+            run,
+            reply=run.reply and redact_reply(run.reply, self.secrets),
+            error=run.error and redact(run.error, self.secrets),
+            log=redact(run.log, self.secrets),
+        )
+
+
+def commit(
+    places: StorePaths, format: results_file.Format | None, name: str, results: Results, given: Sanitizer
+) -> list[Slot]:
+    """Write the part of `results` that is the suite `name`'s, and return the slots that the file now answers for."""
+    suite, taken = given.suite(name), list[Slot]()
+    briefer = Summarizer(places.root, suite, given.secrets)
+    with results_file.edit_suite(places, name, format) as ledger:
+        for case in results.cases:
+            if case.suite == name and (case.trials or case.baseline):
+                taken += _put_case(ledger, case, briefer, given)
+        triggers = {(result.model, Query.of(result)): result for result in results.triggers if result.suite == name}
+        for (model, query), result in triggers.items():
+            taken += [Slot.of_trigger(result)] if put_trigger(ledger, briefer.trigger(result)) else []
+            if (opposite := (model, query._replace(should_trigger=not query.should_trigger))) not in triggers:
+                ledger.triggers.pop(opposite, None)
+            if suite:
+                (ledger.coded.discard if suite.sources else ledger.coded.add)(query)
+        if suite:
+            drop_deleted(ledger, suite)
+            drop_uncoded(ledger, given.suites[name])
+        findings = [finding for origin, finding in results._origins if origin == name]
+        if findings or any(known.name == name for known in results._suites):
+            ledger.findings = briefer.findings(findings)
+    return taken
+
+
+def _put_case(ledger: SuiteResults, case: CaseResult, briefer: Summarizer, given: Sanitizer) -> Iterator[Slot]:
+    entry = ledger.cases.setdefault((case.model, case.id), CaseEntry(coded=True))
+    entry.policy = case.policy
+    if written := given.cases.get((case.suite, case.id)):
+        entry.coded = written.source is None
+    for trials in filter(None, (case.trials, case.baseline)):
+        arm, outdated = trials[0].arm, entry.outdated
+        if _adds_nothing(trials, entry) or put_arm(entry, arm, briefer.arm(trials), f'"{case.id}" on {case.model}'):
+            entry.outdated = outdated if case.stale else outdated - {arm}
+            yield Slot.of_trial(case.suite, trials[0])
+            if trials is case.trials and (suite := given.suite(case.suite)):
+                entry.rubric = rubric_digest(suite)
+    if not case.baseline:
+        drop_unpaired_baseline(entry)
+
+
+def _adds_nothing(trials: Sequence[Trial], entry: CaseEntry) -> bool:
+    """A sweep with fewer trials reuses some of an arm. The others are paid for too, so they stay."""
+    if not all(trial.reused for trial in trials):
+        return False
+    return Counter(map(signature, trials)) <= Counter(map(signature, entry.arms.get(trials[0].arm, ())))

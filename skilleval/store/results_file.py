@@ -10,11 +10,9 @@ from typing import Any, Literal
 
 from skilleval.core.errors import StoreError
 from skilleval.reading.decoding import decode as decode_text
-from skilleval.store import schema
-from skilleval.store.decoding import decode
-from skilleval.store.encoding import encode
-from skilleval.store.ledger import Ledger
-from skilleval.store.places import Places
+from skilleval.store.entries import SuiteResults
+from skilleval.store.format_v1 import FORMAT, VERSION, decode, encode
+from skilleval.store.paths import StorePaths
 
 Format = Literal["json", "yaml"]
 
@@ -22,13 +20,13 @@ _CONFLICT = re.compile(r"^(?:<{7}|>{7})(?: |$)", re.MULTILINE)
 _RESTORE = "Restore it from git, or delete it to run its suite afresh."
 
 
-def read(places: Places, suite: str) -> Ledger:
+def read_suite(places: StorePaths, suite: str) -> SuiteResults:
     """An empty ledger where there is no file."""
     path = _existing(places.folder_of(suite))
-    return _read(places, path) if path else Ledger(suite)
+    return _read(places, path) if path else SuiteResults(suite)
 
 
-def read_all(places: Places) -> list[Ledger]:
+def read_all_suites(places: StorePaths) -> list[SuiteResults]:
     try:
         folders = [folder for folder in places.root.iterdir() if folder.is_dir()]
     except FileNotFoundError:
@@ -40,11 +38,11 @@ def read_all(places: Places) -> list[Ledger]:
 
 
 @contextlib.contextmanager
-def editing(places: Places, suite: str, format: Format | None) -> Iterator[Ledger]:
+def edit_suite(places: StorePaths, suite: str, format: Format | None) -> Iterator[SuiteResults]:
     """The file is written if the ledger changed in the block. Without a `format` it keeps the one it has."""
     with places.locked():
         folder = places.folder_of(suite)
-        old, ledger = _existing(folder), read(places, suite)
+        old, ledger = _existing(folder), read_suite(places, suite)
         before = encode(ledger)
         yield ledger
         path = folder / f"results.{format}" if format else old or folder / "results.json"
@@ -59,14 +57,12 @@ def _existing(folder: Path) -> Path | None:
     return found[0] if found else None
 
 
-def _read(places: Places, path: Path) -> Ledger:
+def _read(places: StorePaths, path: Path) -> SuiteResults:
     data = _parse(path)
-    if not (isinstance(data, dict) and data.get("format") == schema.FORMAT):
+    if not (isinstance(data, dict) and data.get("format") == FORMAT):
         raise StoreError(f"{path} was not written by skilleval. Move it away, or give the store another folder.")
-    if isinstance(version := data.get("version"), int) and version > schema.VERSION:
-        raise StoreError(
-            f"{path} has format version {version}, which is newer than {schema.VERSION}. Update skilleval."
-        )
+    if isinstance(version := data.get("version"), int) and version > VERSION:
+        raise StoreError(f"{path} has format version {version}, which is newer than {VERSION}. Update skilleval.")
     try:
         ledger = decode(data)
     except ValueError as error:

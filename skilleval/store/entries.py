@@ -1,0 +1,320 @@
+"""Trials and queries cut down to what is committed: the figures, and why something did not pass."""
+
+import logging
+import os
+import re
+import tempfile
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from pathlib import Path
+from typing import NamedTuple, TypeVar, cast
+
+from attrs import Factory, define, evolve
+
+from skilleval.core.case import Policy
+from skilleval.core.conversation import Agent, Reply, StopReason
+from skilleval.core.errors import LoadError
+from skilleval.core.finding import Finding
+from skilleval.core.secrets import redact
+from skilleval.core.suite import Suite
+from skilleval.core.text import encodable, shorten
+from skilleval.core.trial import Arm, Fingerprints, Trial
+from skilleval.core.trigger_result import TriggerResult, TriggerRun
+from skilleval.core.verdict import Status, Verdict
+from skilleval.fingerprints.files import short_digest
+from skilleval.loaders.load import load_suite, load_suites
+from skilleval.reading import layout
+
+# MERGED FROM store.ledger: What a suite's committed file holds, in memory, and the rules for changing it.
+
+
+log = logging.getLogger("skilleval")
+
+DIGITS = 6
+Record = TypeVar("Record", Trial, TriggerRun)
+
+
+class Query(NamedTuple):
+    skill: str
+    query: str
+    should_trigger: bool
+
+    @classmethod
+    def of(cls, result: TriggerResult) -> "Query":
+        return cls(result.skill, result.query, result.should_trigger)
+
+
+@define
+class CaseEntry:
+    """`rubric` is a digest of the suite's settings for the judge. A case that is `coded` came from no file.
+
+    An arm is `outdated` if a later run had other inputs and was stopped before it had a result.
+    """
+
+    arms: dict[Arm, tuple[Trial, ...]] = Factory(dict)
+    policy: Policy = "usually"
+    rubric: str = ""
+    coded: bool = False
+    outdated: frozenset[Arm] = frozenset()
+
+
+@define
+class SuiteResults:
+    """`cases` are by model and id, and `triggers` by model and query. The queries in `coded` came from no file."""
+
+    suite: str
+    cases: dict[tuple[str, str], CaseEntry] = Factory(dict)
+    triggers: dict[tuple[str, Query], TriggerResult] = Factory(dict)
+    coded: set[Query] = Factory(set)
+    findings: tuple[Finding, ...] = ()
+
+
+def run_id(record: Trial | TriggerRun) -> str:
+    """What tells one agent run from another. There are so many runs of queries that a file holds theirs shortened."""
+    return record.id if isinstance(record, Trial) or len(record.id) <= 12 else short_digest(record.id)
+
+
+def signature(record: Trial | TriggerRun) -> str:
+    """What two runs have in common where nothing changed: no wording, time or usage."""
+    if isinstance(record, TriggerRun):
+        opened = sorted(record.activated), sorted(record.denied)
+        return short_digest(ascii((record.fingerprint, opened, record.reported, record.error is None)))
+    score = None if record.score is None else round(float(record.score), DIGITS)
+    return short_digest(ascii((format_fingerprints(record.fingerprints), record.status.value, score)))
+
+
+def format_fingerprints(parts: Fingerprints | None) -> str | None:
+    return None if parts is None else "-".join((parts.case, parts.skills, parts.agent, parts.checks, parts.judge))
+
+
+def parse_fingerprints(text: str | None) -> Fingerprints | None:
+    if text is None:
+        return None
+    if text.count("-") != 4:
+        raise ValueError(f"{text!r} is not five fingerprints joined by hyphens")
+    case, skills, agent, checks, judge = text.split("-")
+    return Fingerprints(case=case, skills=skills, agent=agent, checks=checks, judge=judge)
+
+
+def put_arm(entry: CaseEntry, arm: Arm, trials: Sequence[Trial], name: str) -> bool:
+    """Replace an arm's trials if they differ. False where errors would have displaced results that are worth more."""
+    old = entry.arms.get(arm, ())
+    good = [trial for trial in old if trial.status is not Status.ERROR]
+    holding = _holding(good, trials)
+    # Even a stale result is worth more than none: it may only need grading again.
+    if _is_setback(holding, trials) or (good and all(map(_was_cancelled, trials))):
+        log.warning("%s ended in error, so its earlier result stays in the store. The history has both.", name)
+        if len(holding) < len(good):
+            entry.outdated |= {arm}
+        return False
+    if sorted(map(signature, old)) != sorted(map(signature, trials)):
+        entry.arms[arm] = tuple(trials)
+    entry.outdated -= {arm}
+    return True
+
+
+def _was_cancelled(trial: Trial) -> bool:
+    return trial.status is Status.ERROR and (trial.error or "").startswith("cancelled")
+
+
+def _holding(old: Sequence[Trial], new: Sequence[Trial]) -> list[Trial]:
+    """Those that had the inputs of the new trials. One that is in error by now was being graded again."""
+    regraded = {trial.id for trial in new if trial.status is Status.ERROR}
+    old = [trial for trial in old if trial.id not in regraded]
+    if answered := {trial.fingerprints for trial in new if trial.replies} - {None}:
+        return [trial for trial in old if trial.fingerprints in answered]
+    wanted = {trial.fingerprints for trial in new if trial.fingerprints}
+    return [trial for trial in old if (has := trial.fingerprints) and any(_agrees(has, each) for each in wanted)]
+
+
+def _agrees(has: Fingerprints, wanted: Fingerprints) -> bool:
+    """Of a trial that got no answer, only a runner knows the harness and the judge."""
+    same_judge = not wanted.judge or has.graded_as(wanted)
+    return has.authored == wanted.authored and wanted.agent in ("", has.agent) and same_judge
+
+
+def _is_setback(holding: Sequence[Trial], new: Sequence[Trial]) -> bool:
+    """Errors leave the new trials knowing less. A failure that they did see must not be lost with them."""
+    before, now = (Counter(trial.status for trial in trials) for trials in (holding, new))
+    errors = now[Status.ERROR]
+    return errors > 0 and len(holding) > len(new) - errors and now[Status.FAIL] <= before[Status.FAIL]
+
+
+def drop_unpaired_baseline(entry: CaseEntry) -> None:
+    """A baseline from before the case, the agent or the checks changed would give a lift that means nothing."""
+
+    def conditions(arm: Arm) -> set[tuple[str, str, str]]:
+        graded = (trial.fingerprints for trial in entry.arms.get(arm, ()) if trial.status.graded)
+        return {(parts.case, parts.agent, parts.checks) for parts in graded if parts}
+
+    skill, baseline = conditions("skill"), conditions("baseline")
+    if skill and baseline and skill.isdisjoint(baseline):
+        del entry.arms["baseline"]
+        entry.outdated -= {"baseline"}
+
+
+def put_trigger(ledger: SuiteResults, new: TriggerResult) -> bool:
+    """`put_arm` for a query."""
+    key = new.model, Query.of(new)
+    old = ledger.triggers.get(key)
+    if old and old.status.graded and new.status is Status.ERROR and _measures_the_same(old, new):
+        log.warning(
+            "The query %r on %s ended in error, so its earlier result stays in the store.", new.query, new.model
+        )
+        return False
+    if old is None or _outcome(old) != _outcome(new):
+        ledger.triggers[key] = new
+    return True
+
+
+def _measures_the_same(old: TriggerResult, new: TriggerResult) -> bool:
+    # A fingerprint ends at the hyphen where the agent never answered.
+    known = [run.fingerprint or "" for run in old.attempts]
+    return all(any(each.startswith(run.fingerprint or "") for each in known) for run in new.attempts)
+
+
+def _outcome(result: TriggerResult) -> object:
+    fingerprints = {run.fingerprint for run in result.attempts}
+    return fingerprints, result.status, result.hits, result.runs, result.planned, result.void is None
+
+
+# MERGED FROM store.deletions: Telling what an author deleted from what a caller only filtered out.
+
+
+def queries_of(suite: Suite) -> list[Query]:
+    only = suite.skills[0].name if suite.skills else ""
+    return [Query(trigger.skill or only, trigger.query, trigger.should_trigger) for trigger in suite.triggers]
+
+
+def drop_deleted(ledger: SuiteResults, suite: Suite) -> None:
+    """Remove what came from a file and is now in none of the suite's files."""
+    ids = {id for (_, id), entry in ledger.cases.items() if not entry.coded} - {case.id for case in suite.cases}
+    queries = {query for _, query in ledger.triggers} - ledger.coded - set(queries_of(suite))
+    if not (ids or queries):
+        return
+    wholes = _reloaded(suite)
+    if not wholes or any(finding.rule == "unreadable-file" for whole in wholes for finding in whole.findings):
+        return
+    ids -= {case.id for whole in wholes for case in whole.cases}
+    queries -= {query for whole in wholes for query in queries_of(whole)}
+    ledger.cases = {key: entry for key, entry in ledger.cases.items() if key[1] not in ids}
+    ledger.triggers = {key: result for key, result in ledger.triggers.items() if key[1] not in queries}
+
+
+def drop_uncoded(ledger: SuiteResults, parts: Sequence[Suite]) -> None:
+    """Remove what came from a suite built in Python, and is in none of the `parts` that now go by its name.
+
+    A suite with no cases says nothing of cases, and one with no triggers nothing of those.
+    """
+    if any(suite.sources for suite in parts):
+        return
+    if ids := {id for suite in parts for id in (*(case.id for case in suite.cases), *suite._unselected)}:
+        ledger.cases = {key: entry for key, entry in ledger.cases.items() if key[1] in ids or not entry.coded}
+    if queries := {query for suite in parts for query in queries_of(suite)}:
+        gone = ledger.coded - queries
+        ledger.triggers = {key: result for key, result in ledger.triggers.items() if key[1] not in gone}
+
+
+def _reloaded(suite: Suite) -> list[Suite]:
+    """The suite as its files have it now, with the others of its skill or folder. Nothing, if that can't be told."""
+    if not suite.sources:
+        return []
+    try:
+        around = load_suites(suite.skills[0].path if suite.skills else suite.sources[0].parent)
+        found = [whole for whole in around if whole.name == suite.name or set(whole.sources) & set(suite.sources)]
+        covered = {source for whole in found for source in whole.sources}
+        return [*found, *(load_suite(source) for source in suite.sources if source not in covered)]
+    except LoadError:
+        return []
+
+
+_LONGEST, _LONGEST_REPEAT = 600, 60
+_WORKSPACE = re.compile(r"(?<![\w.-])(?:/[\w.@+-]+)*?/skilleval-\w+/w\w+(?:/work)?")
+
+
+class Summarizer:
+    """It also takes secrets and this machine's paths out of all text."""
+
+    def __init__(self, store: Path, suite: Suite | None, secrets: Collection[str]) -> None:
+        self._secrets = secrets
+        own = [skill.path for skill in suite.skills] or suite.sources if suite else []
+        projects = [layout.repository(path) or path.parent for path in (*own, store)]
+        named = {
+            tempfile.gettempdir(): "<temp>",
+            os.path.expanduser("~"): "~",
+            **dict.fromkeys(map(str, projects), "."),
+        }
+        self._named = {
+            form: name for path, name in named.items() for form in (path, os.path.realpath(path)) if len(form) > 1
+        }
+        longest_first = sorted(self._named, key=len, reverse=True)
+        self._paths = re.compile(rf"(?<![\w.-])(?:{'|'.join(map(re.escape, longest_first))})(?![\w-])")
+
+    def text(self, text: str, limit: int = _LONGEST) -> str:
+        text = redact(encodable(text), self._secrets)
+        if "/skilleval-" in text:
+            text = _WORKSPACE.sub("<workspace>", text)
+        text = self._paths.sub(lambda found: self._named[found[0]], text)
+        # With room for the note on what is left out, so that a text is never cut twice.
+        return text if len(text) <= limit + 50 else shorten(text, limit)
+
+    def arm(self, trials: Iterable[Trial]) -> list[Trial]:
+        explained: set[str] = set()
+        return [self._trial(trial, explained) for trial in trials]
+
+    def _trial(self, trial: Trial, explained: set[str]) -> Trial:
+        stops = list(dict.fromkeys(reply.stop_reason for reply in trial.replies if reply.stop_reason != "finished"))
+        return evolve(
+            trial,
+            verdicts=tuple(self._verdict(verdict, trial.arm, explained) for verdict in trial.verdicts),
+            replies=placeholder_replies(trial.seconds, stops, trial.replies[0].agent) if trial.replies else (),
+            error=trial.error and self.text(trial.error),
+            log="",
+            workspace=None,
+            changes=None,
+            reused=False,
+        )
+
+    def _verdict(self, verdict: Verdict, arm: Arm, explained: set[str]) -> Verdict:
+        """`explained` gathers the checks for which an earlier trial has the full words."""
+        passed = verdict.status is Status.PASS and verdict.verified is not False
+        # The baseline is meant to fail, and would otherwise fill most of the file.
+        if passed or (arm == "baseline" and verdict.status.graded):
+            evidence = reason = ""
+        elif verdict.text in explained:
+            evidence = "" if verdict.reason else self.text(verdict.evidence, _LONGEST_REPEAT)
+            reason = self.text(verdict.reason, _LONGEST_REPEAT)
+        else:
+            explained.add(verdict.text)
+            evidence, reason = self.text(verdict.evidence), self.text(verdict.reason)
+        return evolve(verdict, text=self.text(verdict.text, 2000), evidence=evidence, reason=reason)
+
+    def trigger(self, result: TriggerResult) -> TriggerResult:
+        void = result.void and self.text(result.void)
+        return evolve(result, attempts=map(self._run, result.attempts), void=void, stale=False)
+
+    def _run(self, run: TriggerRun) -> TriggerRun:
+        return evolve(
+            run,
+            denied={self.text(name): self.text(cause) for name, cause in run.denied.items()},
+            unknown={self.text(name): self.text(cause) for name, cause in run.unknown.items()},
+            error=run.error and self.text(run.error),
+            log="",
+            reply=None,
+            reused=False,
+            id=run_id(run),
+        )
+
+    def findings(self, findings: Iterable[Finding]) -> tuple[Finding, ...]:
+        return tuple(evolve(each, path=self._path(each.path), message=self.text(each.message)) for each in findings)
+
+    def _path(self, path: Path | None) -> Path | None:
+        shown = path and Path(self.text(str(path)))
+        return Path(shown.name) if shown and shown.is_absolute() else shown
+
+
+def placeholder_replies(seconds: float | None, stops: Iterable[str], agent: Agent | None) -> tuple[Reply, ...]:
+    """Replies without words, which give a trial its time, its agent and its reasons for stopping early."""
+    first, *others = cast("list[StopReason]", list(stops) or ["finished"])
+    later = (Reply("", stop_reason=stop, seconds=None if seconds is None else 0) for stop in others)
+    return Reply("", stop_reason=first, seconds=seconds, agent=agent), *later
