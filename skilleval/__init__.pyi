@@ -21,12 +21,10 @@ from .judge.judge import Judge
 from .loaders.load import load_suite, load_suites
 from .reading.skill_file import load_skill
 from .runner.doctor import doctor
-from .runner.events import Event
-from .runner.plan_suite import plan_suite
-from .runner.run_async import run_suite_async
-from .runner.run_suite import run_suite
-from .runner.run_trial import run_trial
-from .runner.run_trigger import run_trigger
+from .runner.suite import plan_suite, run_suite, run_suite_async
+from .runner.task import Event
+from .runner.trial import run_trial
+from .runner.trigger import run_trigger
 from .store.store import ResultStore
 from .workspace.workspace import Workspace
 

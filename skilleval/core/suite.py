@@ -1,7 +1,7 @@
 """The cases and triggers of one skill or agent."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
@@ -127,3 +127,32 @@ class Suite:
         model = without_preload_suffix(model)
         (unlabelled, _, label), models = model.partition("@"), (case and case.models) or self.models
         return not models or not {"all", model, unlabelled, label, *unlabelled.split("/", 1)}.isdisjoint(models)
+
+
+class NoSkill(LookupError):
+    """A trigger is about no skill that the agent can be offered."""
+
+
+def offered_skills(suite: Suite) -> tuple[Skill, ...]:
+    """Its skills and their neighbours, in the same order whichever suite asks. Of namesakes, the suite's own."""
+    offered, taken = [], set[str]()
+    for skill in (*suite.skills, *suite.neighbours):
+        if taken.isdisjoint(names := (skill.name, skill.folder_name)):
+            taken.update(names)
+            offered.append(skill)
+    return tuple(sorted(offered, key=lambda skill: skill.name))
+
+
+def skill_of(trigger: Trigger, suite: Suite, offered: Sequence[Skill]) -> Skill:
+    """The skill that a trigger is about. Raises `NoSkill`, with the cure, if there is not exactly one."""
+    if not offered:
+        raise NoSkill("There is no skill to offer. Keep the triggers in a skill's evals folder, or pass skills=.")
+    if trigger.skill is None:
+        if len(suite.skills) == 1:
+            return suite.skills[0]
+        names = listing(skill.name for skill in suite.skills or offered)
+        raise NoSkill(f"The trigger doesn't say which skill it is about. Give it one of these as its skill: {names}.")
+    named = [skill for skill in offered if trigger.skill == skill.name]
+    if named := named or [skill for skill in offered if trigger.skill == skill.path.name]:
+        return named[0]
+    raise NoSkill(f'There is no skill "{trigger.skill}". {suggestion(trigger.skill, (s.name for s in offered))}')

@@ -25,9 +25,9 @@ from skilleval.improve.printing import Printed, points, spent
 from skilleval.judge.grading import JudgeLike, needs_judge
 from skilleval.judge.judge import Judge
 from skilleval.reports.blocks import Block, Heading, Item, Statement
-from skilleval.runner.arguments import SuitesLike, judge_for
+from skilleval.runner.options import SuitesLike, judge_for
+from skilleval.runner.preview import mean_cost
 from skilleval.runner.refusals import Refusals
-from skilleval.runner.steps import price
 
 _JUDGES_OWN_WORDS = 2_000  # characters
 _JUDGED_ANSWERS = 2
@@ -169,4 +169,4 @@ def _judging(subject: _Subject) -> Expense:
     if isinstance(judge := subject.judge, Judge):
         extra = len(judge.instructions or "") + len(judge.context or "")
         return by_length(what, judge.model, (length + extra for length in lengths))
-    return as_before(what, [price(trial.judge_usage for trial in every_trial(subject.results))] * len(lengths))
+    return as_before(what, [mean_cost(trial.judge_usage for trial in every_trial(subject.results))] * len(lengths))

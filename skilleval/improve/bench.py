@@ -16,12 +16,11 @@ from skilleval.improve.budget import Budget, Stopped
 from skilleval.improve.earlier import ResultsLike
 from skilleval.improve.proposer import Proposer
 from skilleval.improve.skill_copies import answers_of, copied
-from skilleval.runner.answers import eval_files_around
-from skilleval.runner.arguments import HarnessesLike, SuitesLike, as_suites, harnesses_by_suite
-from skilleval.runner.events import Event
+from skilleval.runner.options import HarnessesLike, SuitesLike, as_suites, eval_files_around, harnesses_by_suite
 from skilleval.runner.progress import Progress, is_shown
 from skilleval.runner.refusals import is_refusal
-from skilleval.runner.run_suite import run_suite
+from skilleval.runner.suite import run_suite
+from skilleval.runner.task import Event
 from skilleval.store.store import ResultStore
 from skilleval.workspace.sandbox import require_sandbox_choice
 from skilleval.workspace.workspace import Paths

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from skilleval.core.errors import SkillEvalError
 from skilleval.core.usage import Usage, total
 from skilleval.reports.wording import dollars
-from skilleval.runner.cap import require_amount
+from skilleval.runner.budget import require_amount
 
 _ROUNDING = 1e-9
 

@@ -8,7 +8,7 @@ from skilleval.core.usage import Usage
 from skilleval.improve.printing import Printed, points
 from skilleval.reports.blocks import Block, Grid, Heading, Statement
 from skilleval.reports.wording import dollars
-from skilleval.runner.steps import summed
+from skilleval.runner.preview import total_cost
 
 _CHARACTERS_PER_TOKEN = 3
 _ANSWER_TOKENS = 1_000
@@ -38,7 +38,7 @@ class CostEstimate(Printed):
     @property
     def cost(self) -> float | None:
         """In US dollars, or `None` if any part is unknown."""
-        return summed(expense.cost for expense in self.expenses)
+        return total_cost(expense.cost for expense in self.expenses)
 
     def __repr__(self) -> str:
         return f"<CostEstimate: {self.runs:,} runs, {_about(self.cost)}>"
@@ -65,7 +65,7 @@ def as_estimate(expenses: Iterable[Expense]) -> CostEstimate:
 def as_before(what: str, prices: Iterable[float | None]) -> Expense:
     """Runs that will cost what earlier ones did. There is one price for each."""
     prices = list(prices)
-    if (cost := summed(prices)) is None:
+    if (cost := total_cost(prices)) is None:
         return Expense(what, len(prices), None, "no earlier result gives the cost of each run")
     return Expense(what, len(prices), cost, "what the same runs cost in the results")
 
@@ -81,7 +81,7 @@ def by_length(what: str, model: object, lengths: Iterable[int]) -> Expense:
         provider, id = split_model(name.partition("@")[0])
         sizes = (Usage(input_tokens=n // _CHARACTERS_PER_TOKEN, output_tokens=_ANSWER_TOKENS) for n in lengths)
         costs = [priced(size, 0, provider, id).cost for size in sizes]
-    if (cost := summed(costs)) is None:
+    if (cost := total_cost(costs)) is None:
         return Expense(what, len(lengths), None, "its model has no known price")
     basis = f"list prices, for the length of the message and an answer of {_ANSWER_TOKENS:,} tokens"
     return Expense(what, len(lengths), cost, basis)

@@ -8,7 +8,7 @@ from attrs import evolve
 
 from skilleval.core.errors import ArgumentError
 from skilleval.core.results import Results, every_run
-from skilleval.core.suite import Trigger
+from skilleval.core.suite import Trigger, offered_skills
 from skilleval.core.text import counted
 from skilleval.core.validators import require_count
 from skilleval.core.verdict import Status
@@ -26,11 +26,10 @@ from skilleval.improve.rewrite import Candidate, Rewrite, losses, passed
 from skilleval.improve.split import split
 from skilleval.judge.judge import PINNED_MODEL
 from skilleval.reading.skill_file import load_skill, split_front_matter
-from skilleval.runner.arguments import HarnessesLike, SuitesLike
-from skilleval.runner.plan_triggers import on_offer
+from skilleval.runner.options import HarnessesLike, SuitesLike
+from skilleval.runner.preview import mean_cost
 from skilleval.runner.progress import Progress
-from skilleval.runner.query_job import RUNS
-from skilleval.runner.steps import price
+from skilleval.runner.trigger import TRIGGER_RUNS
 from skilleval.workspace.workspace import Paths
 
 
@@ -42,7 +41,7 @@ def optimize_description(
     model: Harness | str = PINNED_MODEL,
     rounds: int = 3,
     seed: int = 0,
-    trigger_runs: int = RUNS,
+    trigger_runs: int = TRIGGER_RUNS,
     max_cost: float | None = None,
     concurrency: int = 4,
     sandbox: bool | str = True,
@@ -85,7 +84,7 @@ class Describing:
         self._model, self._rounds, self._runs = model, rounds, trigger_runs
         self._earlier = results_of(suite, results)
         self._choice, self._held_out = split(own_queries(suite, skill), skill, seed)
-        self._neighbours = [other for other in on_offer(suite) if other.path != skill.path]
+        self._neighbours = [other for other in offered_skills(suite) if other.path != skill.path]
         self._theirs = neighbours_queries(suite, skill, self._neighbours)
         self._notes = [
             f'No queries of the neighbour "{other.name}" were found, so it is not checked.'
@@ -98,7 +97,7 @@ class Describing:
     def estimate(self) -> CostEstimate:
         queries = (1 + self._rounds) * len(self._choice) + 2 * (len(self._held_out) + len(self._theirs))
         prices = [
-            price(run.usage for run in every_run(t for t in self._earlier.triggers if t.model == harness.model))
+            mean_cost(run.usage for run in every_run(t for t in self._earlier.triggers if t.model == harness.model))
             for harness in self._bench.harnesses
             if self._suite.allows(harness.model)
         ]

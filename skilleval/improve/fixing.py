@@ -29,10 +29,10 @@ from skilleval.improve.proposer import Malformed, message
 from skilleval.improve.targets import KINDS, Kind, changed_harness, edited, file_contents, targets_of
 from skilleval.judge.grading import JudgeLike, needs_judge
 from skilleval.judge.judge import PINNED_MODEL
-from skilleval.runner.arguments import HarnessesLike, SuitesLike, judge_for
+from skilleval.runner.options import HarnessesLike, SuitesLike, judge_for
 from skilleval.runner.preflight import require_harness_ready
+from skilleval.runner.preview import mean_cost
 from skilleval.runner.progress import Progress
-from skilleval.runner.steps import price
 from skilleval.workspace.workspace import Paths
 
 
@@ -120,8 +120,8 @@ class Fixing:
         return as_estimate(
             [
                 by_length("the proposal", self._model, [length]),
-                as_before("agents", (price(trial.usage for trial in trials) for _, trials in runs)),
-                as_before("the judge", (price(trial.judge_usage for trial in trials) for trials in judged)),
+                as_before("agents", (mean_cost(trial.usage for trial in trials) for _, trials in runs)),
+                as_before("the judge", (mean_cost(trial.judge_usage for trial in trials) for trials in judged)),
             ]
         )
 

@@ -18,7 +18,7 @@ from skilleval.harnesses.function import FunctionHarness
 from skilleval.improve.budget import Budget, Stopped
 from skilleval.judge.grading import needs_judge
 from skilleval.runner.refusals import Refusals, Subject
-from skilleval.runner.run_trial import run_trial
+from skilleval.runner.trial import run_trial
 from skilleval.workspace.workspace import Workspace
 
 OFF_TOPIC = "Herons stand quite still beside shallow water, and wait."

@@ -17,7 +17,7 @@ from skilleval.improve.stability import as_history, as_models, standing
 from skilleval.improve.stability_rules import measures
 from skilleval.improve.stability_sources import Declared, declared_in
 from skilleval.judge.grading import JudgeLike
-from skilleval.runner.arguments import HarnessesLike
+from skilleval.runner.options import HarnessesLike
 
 
 @frozen

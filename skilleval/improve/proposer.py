@@ -19,7 +19,7 @@ from skilleval.harnesses.choice import as_harness, for_judging, preflight
 from skilleval.harnesses.protocol import Harness
 from skilleval.harnesses.retries import with_retries
 from skilleval.improve.budget import Budget, Stopped
-from skilleval.runner.asking import ask
+from skilleval.runner.task import ask
 from skilleval.workspace.workspace import Workspace
 
 ATTEMPTS = 2

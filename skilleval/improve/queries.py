@@ -7,9 +7,8 @@ from attrs import evolve
 
 from skilleval.core.errors import LoadError
 from skilleval.core.skill import Skill
-from skilleval.core.suite import Suite, Trigger
+from skilleval.core.suite import NoSkill, Suite, Trigger, offered_skills, skill_of
 from skilleval.loaders.load import load_suite
-from skilleval.runner.plan_triggers import NoSkill, on_offer, skill_of
 
 
 def own_queries(suite: Suite, skill: Skill) -> list[Trigger]:
@@ -27,7 +26,7 @@ def neighbours_queries(suite: Suite, skill: Skill, neighbours: Iterable[Skill]) 
 
 def _named(suite: Suite) -> Iterator[Trigger]:
     """Its triggers, each with its skill's own name."""
-    offered = on_offer(suite)
+    offered = offered_skills(suite)
     for trigger in suite.triggers:
         with contextlib.suppress(NoSkill):
             yield evolve(trigger, skill=skill_of(trigger, suite, offered).name)

@@ -17,7 +17,7 @@ from skilleval.core.text import shorten
 from skilleval.core.validators import StrPath
 from skilleval.improve.stability_rules import Version
 from skilleval.loaders.load import load_suites
-from skilleval.runner.arguments import as_suites
+from skilleval.runner.options import as_suites
 from skilleval.workspace.inputs import Fingerprinter
 
 _NOTHING_COLLECTED = 5

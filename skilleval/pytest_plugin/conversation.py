@@ -6,7 +6,7 @@ from skilleval.core.case import Case, Turn
 from skilleval.core.conversation import Reply
 from skilleval.core.usage import Usage
 from skilleval.harnesses.protocol import Harness
-from skilleval.runner.asking import ask
+from skilleval.runner.task import ask
 from skilleval.workspace.workspace import Workspace
 
 

@@ -17,7 +17,7 @@ from skilleval.fingerprints.values import value_digest
 from skilleval.harnesses.protocol import Harness
 from skilleval.pytest_plugin.conversation import Conversation
 from skilleval.pytest_plugin.evals import Eval
-from skilleval.runner.asking import log_of
+from skilleval.runner.task import log_of
 
 NO_MODEL = "unknown"
 

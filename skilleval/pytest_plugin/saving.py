@@ -9,7 +9,7 @@ from skilleval.core.results import Results
 from skilleval.core.suite import Suite
 from skilleval.core.trial import Trial
 from skilleval.pytest_plugin.evals import Eval
-from skilleval.runner.arguments import as_suites
+from skilleval.runner.options import as_suites
 from skilleval.store.recorder import Recorder
 from skilleval.store.store import ResultStore
 

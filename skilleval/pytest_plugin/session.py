@@ -24,7 +24,7 @@ from skilleval.pytest_plugin.rig import Rig
 from skilleval.pytest_plugin.saving import Saving
 from skilleval.pytest_plugin.transcript import LOGGED, write_log
 from skilleval.pytest_plugin.versions import Sources
-from skilleval.runner.arguments import harnesses_by_suite
+from skilleval.runner.options import harnesses_by_suite
 from skilleval.runner.refusals import Refusals
 from skilleval.store.store import ResultStore
 

@@ -15,9 +15,8 @@ from skilleval.judge.grading import needs_judge
 from skilleval.pytest_plugin.evals import SuiteCase
 from skilleval.pytest_plugin.rig import Rig
 from skilleval.pytest_plugin.transcript import unmet
-from skilleval.runner.answers import eval_files_around
-from skilleval.runner.arguments import as_suites, judge_for
-from skilleval.runner.run_trial import run_trial
+from skilleval.runner.options import as_suites, eval_files_around, judge_for
+from skilleval.runner.trial import run_trial
 from skilleval.workspace.workspace import Paths
 
 

@@ -9,19 +9,27 @@ from typing import Literal
 
 from attrs import evolve, frozen
 
-from skilleval.core.errors import SkillEvalError
+from skilleval.core.case import Case, Outcome
+from skilleval.core.conversation import Reply, Request
+from skilleval.core.errors import HarnessError, SkillEvalError
 from skilleval.core.secrets import redact, secrets_in
+from skilleval.core.text import excerpt
+from skilleval.core.usage import Usage
 from skilleval.core.validators import require_flag
-from skilleval.harnesses.api.model_info import deprecation
+from skilleval.core.verdict import Status
+from skilleval.harnesses.api.agent import ApiAgent
+from skilleval.harnesses.api.model_info import deprecation, served_models
 from skilleval.harnesses.base import ModelHarness
 from skilleval.harnesses.choice import PROGRAMS, as_harness, for_judging
-from skilleval.judge.judge import PINNED_MODEL
+from skilleval.harnesses.protocol import Harness
+from skilleval.judge.judge import PINNED_MODEL, Judge
 from skilleval.reports import notebook
 from skilleval.reports.blocks import Block, Heading, Statement
 from skilleval.reports.terminal import for_stdout
-from skilleval.runner.live_checks import ask_judge, ask_model
+from skilleval.reports.wording import dollars
 from skilleval.workspace.sandbox import backend_name
 from skilleval.workspace.shell_check import require_working_shell
+from skilleval.workspace.workspace import Workspace
 
 Topic = Literal["program", "key", "model", "judge", "sandbox"]
 
@@ -77,8 +85,8 @@ def doctor(*, live: bool = False, quiet: bool = False) -> Diagnosis:
     judge = _tried("judge", PINNED_MODEL, lambda: _runs_on(for_judging(PINNED_MODEL)))
     warning = deprecation(PINNED_MODEL.partition("/")[2], ask=live) if judge.ready else None
     if live:
-        models = [_asked(found, partial(ask_model, found.name.removesuffix("/*"))) for found in models]
-        judge = _asked(judge, ask_judge)
+        models = [_asked(found, partial(_ask_model, found.name.removesuffix("/*"))) for found in models]
+        judge = _asked(judge, _ask_judge)
     if warning:
         warning = f"The judge's model {warning} Update skilleval, or pass another model as judge=."
         judge = evolve(judge, detail=f"{judge.detail}\nWarning: {warning}")
@@ -151,3 +159,56 @@ def _runs_on(harness: object) -> str:
 def _sandbox() -> str:
     require_working_shell(True)
     return backend_name(True)
+
+
+# MERGED FROM runner.live_checks: The tiny real requests of `doctor(live=True)`. Each returns what came back, or raises `HarnessError`.
+
+
+_MODELS = {
+    "anthropic": PINNED_MODEL,
+    "openai": "openai/gpt-5.4-mini",
+    "google": "google/gemini-3.5-flash",
+    "openrouter": "openrouter/openai/gpt-5.4-mini",
+}
+_TIMEOUT = 120  # seconds, in which a local model also has to be loaded
+
+
+def _ask_model(provider: str) -> str:
+    model = _MODELS.get(provider) or _local_model(provider)
+    request = Request(
+        "Answer with the one word OK.", allowed_tools=["Read"], tools_optional=True, bare=True, max_turns=2
+    )
+    with Workspace() as workspace:
+        try:
+            reply = _without_retries(as_harness(model)).run(request, workspace)
+        except HarnessError as error:
+            raise HarnessError(f"{model} did not answer: {error.kind}: {error}") from None
+    ending = "" if reply.stop_reason == "finished" else f", and stopped early ({reply.stop_reason})"
+    return "\n".join([f"{model} answered {excerpt(reply.text)}{ending}{_spent(reply.usage)}", *reply.notes])
+
+
+def _ask_judge() -> str:
+    """It grades as in a run, so that all which the judge sends is tried."""
+    with Workspace() as workspace:
+        outcome = Outcome(Case("doctor", "Say hello."), [Reply("Hello.", tool_calls=())], workspace)
+        [verdict] = Judge(_without_retries(for_judging(PINNED_MODEL))).grade(["The reply says hello."], outcome)
+    if verdict.status is Status.ERROR:
+        raise HarnessError(f"It gave no verdict: {verdict.reason.removeprefix('judge_error: ')}")
+    if verdict.status is Status.FAIL:
+        raise HarnessError(f"It failed a reply that is plainly right: {excerpt(verdict.reason)}")
+    return f"It passed a sample reply: {excerpt(verdict.reason)}{_spent(verdict.usage or Usage())}"
+
+
+def _local_model(provider: str) -> str:
+    """Only the first that the server lists, since each one has to be loaded into memory."""
+    names = served_models(ApiAgent(f"{provider}/*"))
+    return f"{provider}/{next((name for name in names if 'embed' not in name), names[0])}"
+
+
+def _without_retries(harness: Harness) -> Harness:
+    return evolve(harness, retries=0, timeout=_TIMEOUT) if isinstance(harness, ModelHarness) else harness
+
+
+def _spent(usage: Usage) -> str:
+    cost = "" if usage.cost is None else f", {dollars(usage.cost)}"
+    return f" ({usage.tokens:,} tokens{cost})" if usage.tokens else ""

@@ -1,15 +1,17 @@
 """Evaluating without an API key: hand out the questions, and grade answers that were made elsewhere."""
 
+import filecmp
 import os
-from collections.abc import Mapping, Sequence
+import shutil
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
-from skilleval.core.case import Case, Files, every_assertion
-from skilleval.core.conversation import Message
-from skilleval.core.errors import ArgumentError, SkillEvalError
+from skilleval.core.case import Case, Files, every_assertion, fixtures
+from skilleval.core.conversation import Agent, Message, Reply, Request
+from skilleval.core.errors import ArgumentError, HarnessError, SkillEvalError
 from skilleval.core.results import Results
 from skilleval.core.suite import Suite
 from skilleval.core.text import counted, listing, printable, shorten, suggestion
@@ -18,10 +20,73 @@ from skilleval.core.validators import StrPath
 from skilleval.judge.grading import needs_judge
 from skilleval.judge.relayed import RelayedJudge
 from skilleval.loaders.load import load_suite
-from skilleval.runner.mirror import mirror
-from skilleval.runner.playback import SKILLS_FOLDER, Answer, AnswerLike, Playback, as_answers
-from skilleval.runner.run_trial import run_trial
+from skilleval.runner.trial import run_trial
 from skilleval.workspace.workspace import Workspace
+
+# MERGED FROM runner.playback: Answers that were made elsewhere, played back as an agent.
+
+
+SKILLS_FOLDER = ".agents/skills"
+
+
+def _as_reply(value: str | Reply) -> Reply:
+    if not isinstance(value, str | Reply):
+        raise ArgumentError(f"An answer is text, a Reply or an Answer, not {type(value).__name__}.")
+    return Reply(value) if isinstance(value, str) else value
+
+
+def _as_files(value: Files | StrPath | None) -> Files | Path:
+    if not isinstance(value, str | os.PathLike):
+        return fixtures(value)
+    if not (folder := Path(value).expanduser().absolute()).is_dir():
+        raise ArgumentError(f'{folder} is not a folder. Pass the one that the agent worked in, or {{"a.txt": text}}.')
+    return folder
+
+
+@frozen
+class Answer:
+    """One turn's reply with its `files`: the folder that the agent worked in, or a mapping of those that it wrote."""
+
+    reply: Reply = field(converter=_as_reply)
+    files: Files | Path = field(default=None, converter=_as_files, kw_only=True, hash=False)
+
+
+AnswerLike: TypeAlias = str | Reply | Answer | Sequence[str | Reply | Answer]
+
+
+def as_answers(given: AnswerLike | None, case: Case) -> list[Answer]:
+    several: Sequence[Any] = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    answers = [answer if isinstance(answer, Answer) else Answer(answer) for answer in several]
+    if case.turns and len(answers) > len(case.turns):
+        raise ArgumentError(
+            f'Case "{case.id}" has {counted(len(case.turns), "turn")} and got {len(answers)} answers. '
+            "Give one for each turn. For several trials, grade each set of answers and add the results."
+        )
+    return answers
+
+
+class Playback:
+    """The harness of one trial."""
+
+    def __init__(self, model: str, answers: Sequence[Answer]) -> None:
+        self.model, self._answers = model, answers
+        self._turn = 0
+
+    def run(self, request: Request, workspace: Workspace) -> Reply:
+        self._turn += 1
+        if self._turn > len(self._answers):
+            raise HarnessError(f"No answer was given for turn {self._turn}.", kind="missing_answer")
+        answer = self._answers[self._turn - 1]
+        workspace.entities = None  # Their end state is unknown, and must not pass for unchanged.
+        if isinstance(answer.files, Path):
+            skills = [answer.files / SKILLS_FOLDER / skill.folder_name for skill in workspace.skills]
+            mirror(answer.files, workspace.path, skip=skills)
+        elif answer.files:
+            with Workspace(files=answer.files) as written:
+                mirror(written.path, workspace.path, prune=False)
+        reply = answer.reply
+        return evolve(reply, agent=reply.agent or Agent("offline"), system=reply.system or request.system)
+
 
 __all__ = ["Answer", "CaseInput", "case_input", "grade_answers", "judge_prompts", "overview"]
 
@@ -178,3 +243,40 @@ def _summary(case: Case) -> str:
         "has tools or entities, which can't be handed out" if case.tools or case.entities else "",
     ]
     return f"{shorten(' '.join(case.turns[0].prompt.split()), 200)} ({', '.join(filter(None, facts))})"
+
+
+# MERGED FROM runner.mirror: Moving a workspace's files to a caller's folder, and back.
+
+
+def mirror(source: Path, target: Path, *, prune: bool = True, skip: Collection[Path] = ()) -> None:
+    """Make the folder `target` hold what `source` does, without the paths in `skip`, and following no link.
+
+    A file that is the same in both is left untouched, so it does not count as changed.
+    """
+    target.mkdir(exist_ok=True)
+    wanted = {path.name: path for path in source.iterdir() if path not in skip}
+    for old in target.iterdir():
+        if not _can_stay(old, wanted[old.name]) if old.name in wanted else prune:
+            shutil.rmtree(old) if _is_folder(old) else old.unlink()
+    for name, path in wanted.items():
+        if _is_folder(path):
+            mirror(path, target / name, prune=prune, skip=skip)
+        elif os.path.lexists(target / name):
+            continue
+        elif path.is_symlink():
+            (target / name).symlink_to(path.readlink())
+        elif path.is_file():
+            shutil.copyfile(path, target / name)
+            (target / name).chmod(path.stat().st_mode & 0o777 | 0o600)
+
+
+def _is_folder(path: Path) -> bool:
+    return path.is_dir() and not path.is_symlink()
+
+
+def _can_stay(old: Path, new: Path) -> bool:
+    if old.is_symlink() or new.is_symlink():
+        return old.is_symlink() and new.is_symlink() and old.readlink() == new.readlink()
+    if old.is_dir() or new.is_dir():
+        return old.is_dir() and new.is_dir()
+    return old.stat().st_mode & 0o100 == new.stat().st_mode & 0o100 and filecmp.cmp(old, new, shallow=False)

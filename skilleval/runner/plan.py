@@ -16,13 +16,10 @@ from skilleval.harnesses.api.agent import ApiAgent
 from skilleval.harnesses.protocol import Harness
 from skilleval.judge.grading import JudgeLike
 from skilleval.runner.agents import Agents
-from skilleval.runner.answers import eval_files_around
-from skilleval.runner.arguments import judge_for
-from skilleval.runner.case_job import CaseJob
-from skilleval.runner.conditions import Conditions
-from skilleval.runner.plan_triggers import TriggerPlan
-from skilleval.runner.query_job import QueryJob, Sampling
-from skilleval.runner.trial_task import TrialTask
+from skilleval.runner.options import eval_files_around, judge_for
+from skilleval.runner.task import WorkspaceOptions
+from skilleval.runner.trial import CaseJob, TrialTask
+from skilleval.runner.trigger import QueryJob, Sampling, TriggerPlan
 
 
 @frozen(kw_only=True)
@@ -35,7 +32,7 @@ class Design:
     preload: bool
     judge: JudgeLike
     sampling: Sampling
-    conditions: Conditions
+    conditions: WorkspaceOptions
 
 
 class Plan:
@@ -82,7 +79,7 @@ class Plan:
 
 
 def _case_jobs(
-    suite: Suite, harnesses: Sequence[Harness], design: Design, conditions: Conditions, agents: Agents
+    suite: Suite, harnesses: Sequence[Harness], design: Design, conditions: WorkspaceOptions, agents: Agents
 ) -> Iterator[CaseJob]:
     """Case by case with the arms in turn, so that whatever drifts during a run meets both alike."""
     judge, preload = judge_for(suite, design.judge), design.preload and bool(suite.skills)
@@ -101,7 +98,7 @@ def _case_jobs(
             )
 
 
-def _hiding_answers(suites: Sequence[Suite], design: Design) -> Conditions:
+def _hiding_answers(suites: Sequence[Suite], design: Design) -> WorkspaceOptions:
     """Every suite's files, and an older version of the skill: in both arms, so that they differ in nothing else."""
     older = [skill.path for skill in design.baseline or ()]
     surrounded = [suite for suite in suites if suite.neighbours or (suite.triggers and "triggers" in design.tiers)]

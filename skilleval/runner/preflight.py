@@ -8,8 +8,7 @@ from skilleval.core.case import Judging
 from skilleval.harnesses.choice import preflight
 from skilleval.harnesses.protocol import Harness
 from skilleval.judge.judge import Judge
-from skilleval.runner.asking import starts_programs
-from skilleval.runner.work import Task
+from skilleval.runner.task import Task, starts_programs
 from skilleval.workspace.shell_check import require_working_shell
 
 
@@ -34,7 +33,7 @@ def needs_of(tasks: Iterable[Task]) -> Needs:
     for task in tasks:
         runners[id(task.harness)] = task.harness
         if (judge := task.needed_judge) is not None:
-            runners[account(judge)] = judge
+            runners[judge_key(judge)] = judge
         if task.conditions.sandbox not in sandboxes and task.needs_sandbox:
             sandboxes.add(task.conditions.sandbox)
     return Needs(tuple(runners.values()), frozenset(sandboxes))
@@ -52,7 +51,7 @@ def require_harness_ready(harness: Harness, sandbox: bool | str) -> None:
         require_working_shell(sandbox)
 
 
-def account(judge: Judging) -> Hashable:
+def judge_key(judge: Judging) -> Hashable:
     """The same for judges that differ only in their instructions, since those work or are refused together."""
     model = judge.model if isinstance(judge, Judge) else judge
     return "judge", model if isinstance(model, str) else id(model)

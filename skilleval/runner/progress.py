@@ -10,7 +10,7 @@ from typing import Literal
 from skilleval.core.errors import ArgumentError
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status
-from skilleval.runner.work import AnyJob, Keep, Result, Task
+from skilleval.runner.task import AnyJob, Listener, Result, Task
 
 Progress = bool | Literal["auto"]
 
@@ -23,7 +23,7 @@ def is_shown(progress: Progress) -> bool:
 
 
 @contextlib.contextmanager
-def progress_bar(jobs: Sequence[AnyJob], shown: bool) -> Iterator[Keep | None]:
+def progress_bar(jobs: Sequence[AnyJob], shown: bool) -> Iterator[Listener | None]:
     """A function to call with each finished run, if there is a bar."""
     if not (shown and jobs):
         yield None

@@ -13,7 +13,7 @@ from skilleval.core.trigger_result import TriggerRun
 from skilleval.core.verdict import Status, Verdict
 from skilleval.harnesses.provider_errors import concerns_one_request
 from skilleval.judge.judge import Judge
-from skilleval.runner.preflight import account
+from skilleval.runner.preflight import judge_key
 
 Role = Literal["model", "judge"]
 
@@ -60,7 +60,7 @@ def is_refusal(error: str | None) -> bool:
 
 def same_object(role: Role, runner: object) -> Hashable:
     """Where harnesses and judges last for the whole job. Judges that differ only in their instructions are one."""
-    return account(cast(Judging, runner)) if role == "judge" else id(runner)
+    return judge_key(cast(Judging, runner)) if role == "judge" else id(runner)
 
 
 class Refusals:

@@ -14,10 +14,8 @@ from skilleval.core.skill import Skill
 from skilleval.core.trial import Trial, changes_after, why_not_regradable
 from skilleval.core.verdict import Status, Verdict
 from skilleval.judge.grading import grade, needs_judge
-from skilleval.runner.conditions import Conditions
 from skilleval.runner.copies import Copies, lent
-from skilleval.runner.events import Event, EventKind
-from skilleval.runner.work import Result
+from skilleval.runner.task import Event, EventKind, Result, WorkspaceOptions
 from skilleval.workspace.rebuild import RebuildError, rebuild
 from skilleval.workspace.workspace import Workspace
 
@@ -33,7 +31,7 @@ class RegradeTask:
     trial: Trial
     skills: tuple[Skill, ...]
     judge: Judging | None
-    conditions: Conditions
+    conditions: WorkspaceOptions
 
     @property
     def harness(self) -> None:

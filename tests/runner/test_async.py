@@ -7,7 +7,7 @@ import pytest
 from skilleval import Case, SkillEvalError, Suite, run_suite
 from skilleval.assertions import Contains
 from skilleval.harnesses import FunctionHarness
-from skilleval.runner.run_async import run_suite_async
+from skilleval.runner.suite import run_suite_async
 
 SUITE = Suite("s", [Case(f"c{n}", f"prompt {n}", [Contains("ok")]) for n in range(3)])
 

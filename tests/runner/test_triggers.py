@@ -23,8 +23,8 @@ from skilleval import (
 )
 from skilleval.assertions import Contains
 from skilleval.harnesses import FunctionHarness
-from skilleval.runner.conditions import Conditions
-from skilleval.runner.trigger_task import TriggerTask
+from skilleval.runner.task import WorkspaceOptions
+from skilleval.runner.trigger import TriggerTask
 
 YES, NO = Trigger("Greet me", True), Trigger("Greet me", False)
 
@@ -279,7 +279,7 @@ def greets(request, workspace):
 
 def test_a_task_can_be_sent_to_another_process(skills):
     [greeter] = skills["skills"]
-    task = TriggerTask("Greet me", FunctionHarness(greets), (greeter,), (greeter,), 3, Conditions())
+    task = TriggerTask("Greet me", FunctionHarness(greets), (greeter,), (greeter,), 3, WorkspaceOptions())
     assert list(pickle.loads(pickle.dumps(task)).run().activated) == ["greeter"]
 
 

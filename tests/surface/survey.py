@@ -26,8 +26,8 @@ UNNAMED = {
     "core.trigger_result.TriggerRun": "TriggerResult.attempts[n]",
     "runner.doctor.Diagnosis": "doctor()",
     "runner.doctor.Capability": "doctor().capabilities[n]",
-    "runner.sweep_plan.SweepPlan": "plan_suite()",
-    "runner.steps.PlanStep": "plan_suite().steps[n]",
+    "runner.preview.SweepPlan": "plan_suite()",
+    "runner.preview.PlanStep": "plan_suite().steps[n]",
 }
 # What one layer hands to another on a public record.
 INTERNAL = {

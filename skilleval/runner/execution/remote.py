@@ -13,13 +13,10 @@ from skilleval.core.errors import Cancelled, SkillEvalError, describe
 from skilleval.core.trial import Trial
 from skilleval.core.usage import Usage
 from skilleval.core.verdict import Status, Verdict
-from skilleval.runner import pickling
-from skilleval.runner.parcels import Packer, Parcel, as_if_here
-from skilleval.runner.pickling import ExecutorError
+from skilleval.runner.execution.payload import ExecutorError, Packer, TaskPayload, dumps, loads, with_local_fingerprints
+from skilleval.runner.execution.workers import Inbox, RunningTask, Stop, Value, WorkerMessage
 from skilleval.runner.preflight import require_ready
-from skilleval.runner.stopping import Stop
-from skilleval.runner.work import Result, Task
-from skilleval.runner.workers import Flight, Inbox, News, Value
+from skilleval.runner.task import Result, Task
 from skilleval.workspace.tempdir import TempDir
 
 _POLL = 0.05
@@ -39,7 +36,7 @@ class Remote:
         self._futures: set[Future[_Answer]] = set()
 
     def call(self, function: Callable[[], Value], stop: Stop) -> Value:
-        request = pickling.dumps(function)
+        request = dumps(function)
         try:
             future = self._submit(_call, request)
             while not concurrent.futures.wait([future], _POLL).done:
@@ -54,16 +51,16 @@ class Remote:
                 f"The executor can't run anything ({type(error).__name__}: {error}). "
                 "Check that it is open, and that its workers have skilleval."
             ) from error
-        value = pickling.loads(answer)
+        value = loads(answer)
         if isinstance(value, Exception):
             value.add_note("This was raised on one of the executor's workers.")
             raise value
         return cast("Value", value)
 
-    def start(self, flight: Flight, stop: Stop, inbox: Inbox) -> None:
+    def start(self, flight: RunningTask, stop: Stop, inbox: Inbox) -> None:
         self._packer = self._packer or Packer(stop)
         parcel, prints = self._packer.pack(flight.task)
-        self._futures.add(future := self._submit(_run, pickling.dumps(parcel)))
+        self._futures.add(future := self._submit(_run, dumps(parcel)))
         future.add_done_callback(functools.partial(self._report, flight, prints, inbox))
 
     def recall(self) -> None:
@@ -79,11 +76,15 @@ class Remote:
         # Dask runs equal calls only once unless it is told otherwise, so no two of ours are equal.
         return self._executor.submit(function, data, os.urandom(16))
 
-    def _report(self, flight: Flight, prints: Mapping[str, str], inbox: Inbox, future: "Future[_Answer]") -> None:
+    def _report(self, flight: RunningTask, prints: Mapping[str, str], inbox: Inbox, future: "Future[_Answer]") -> None:
         self._futures.discard(future)
-        news: News
+        news: WorkerMessage
         try:
-            news = CancelledError() if future.cancelled() else as_if_here(_read(flight.task, future.result()), prints)
+            news = (
+                CancelledError()
+                if future.cancelled()
+                else with_local_fingerprints(_read(flight.task, future.result()), prints)
+            )
         except BaseException as error:
             news = error
         inbox.put((flight, news))
@@ -93,7 +94,7 @@ def _read(task: Task, answer: _Answer) -> Result:
     data, spent, judged = answer
     try:
         if isinstance(data, bytes):
-            return cast("Result", pickling.loads(data))
+            return cast("Result", loads(data))
     except ExecutorError as error:
         data = describe(error, error.kind)
     lost = task.unrun(str(data))
@@ -105,12 +106,12 @@ def _read(task: Task, answer: _Answer) -> Result:
 def _call(request: bytes, _nonce: bytes) -> bytes:
     """On a worker."""
     try:
-        return pickling.dumps(pickling.loads(request)())
+        return dumps(loads(request)())
     except Exception as error:
         try:
-            pickling.loads(answer := pickling.dumps(error))
+            loads(answer := dumps(error))
         except SkillEvalError:
-            return pickling.dumps(ExecutorError(f"{type(error).__name__}: {error}"))
+            return dumps(ExecutorError(f"{type(error).__name__}: {error}"))
         return answer
 
 
@@ -120,12 +121,12 @@ def _run(parcel: bytes, _nonce: bytes) -> _Answer:
     try:
         folder = TempDir(keep=False)
         try:
-            task = cast(Parcel, pickling.loads(parcel)).unpack(folder.work)
+            task = cast(TaskPayload, loads(parcel)).unpack(folder.work)
             require_ready([task])  # This worker may not be the one that was checked.
             result = task.run()
         finally:
             folder.release()
         spent, judged = result.usage, getattr(result, "judge_usage", None)
-        return pickling.dumps(result), spent, judged
+        return dumps(result), spent, judged
     except (Exception, SystemExit) as error:
         return describe(error, "executor_error"), spent, judged

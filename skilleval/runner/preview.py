@@ -1,15 +1,59 @@
 """What `plan_suite` returns."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
+from statistics import fmean
+from typing import Literal
 
 from attrs import frozen
 
 from skilleval.core.text import counted, listing
+from skilleval.core.trial import Arm
+from skilleval.core.usage import Usage
 from skilleval.reports import notebook
 from skilleval.reports.blocks import Block, Grid, Heading, Item, Section, Statement
 from skilleval.reports.terminal import for_stdout
 from skilleval.reports.wording import dollars
-from skilleval.runner.steps import Action, PlanStep, summed
+
+# MERGED FROM runner.steps: What a sweep would do, and what that is likely to cost.
+
+
+Action = Literal["run", "regrade", "reuse", "leave"]
+
+
+@frozen(kw_only=True)
+class PlanStep:
+    """`count` trials of one `arm` of a `case`, or runs of a `query`, with the same `action` for the same `reason`.
+
+    `"leave"` is for what `only=` leaves out and has no result that holds. A query is counted with the fewest runs that
+    can decide it, and may take `further` ones. `cost` is that of `count` in US dollars, or `None` if it is unknown.
+    """
+
+    suite: str
+    model: str
+    case: str | None = None
+    arm: Arm | None = None
+    query: str | None = None
+    action: Action
+    count: int
+    further: int = 0
+    reason: str
+    cost: float | None = 0.0
+
+
+def mean_cost(*samples: Iterable[Usage | None]) -> float | None:
+    """The mean cost in the first sample that has any whole cost."""
+    for sample in samples:
+        if known := [usage.cost for usage in sample if usage and usage.cost is not None and not usage.partial]:
+            return fmean(known)
+    return None
+
+
+def total_cost(costs: Iterable[float | None]) -> float | None:
+    """Unknown if any part is."""
+    parts = list(costs)
+    return None if None in parts else math.fsum(filter(None, parts))
+
 
 _ACTIONS: tuple[Action, ...] = ("run", "regrade", "reuse", "leave")
 
@@ -39,7 +83,7 @@ class SweepPlan:
     @property
     def cost(self) -> float | None:
         """What agents and judge are likely to spend, in US dollars, or `None` if any part is unknown."""
-        return summed(step.cost for step in self.steps)
+        return total_cost(step.cost for step in self.steps)
 
     def __repr__(self) -> str:
         return f"<SweepPlan: {self._totals()}; cost {_about(self.cost)}>"
@@ -84,7 +128,7 @@ def _grid(steps: Sequence[PlanStep]) -> Grid:
     rows = []
     for kind in dict.fromkeys(map(_kind, steps)):
         own = [step for step in steps if _kind(step) == kind]
-        rows.append((kind, *(f"{_count(own, a):,}" for a in actions), _about(summed(step.cost for step in own))))
+        rows.append((kind, *(f"{_count(own, a):,}" for a in actions), _about(total_cost(step.cost for step in own))))
     return Grid(("", *actions, "cost"), tuple(rows), numeric=tuple(range(1, len(actions) + 2)))
 
 

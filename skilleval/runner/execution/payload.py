@@ -1,18 +1,24 @@
-"""A task with all the files that it needs, for a worker that shares no disk with the caller."""
+"""Objects as bytes, made and read by us, so that no executor ever meets one that it can't pickle."""
 
 import contextlib
 import dataclasses
 import functools
+import io
+import marshal
 import os
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+import pickle
+import stat
+import zlib
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from pathlib import Path, PurePosixPath
+from types import CodeType
 from typing import Any
 
 import attrs
 from attrs import evolve, frozen
 
 from skilleval.core.case import Case, every_assertion
-from skilleval.core.errors import FixtureError, SetupError, WorkspaceError
+from skilleval.core.errors import FixtureError, SetupError, SkillEvalError, WorkspaceError
 from skilleval.core.setup import Hook, Repository
 from skilleval.core.skill import Skill
 from skilleval.core.trial import UNKNOWN_JUDGE, Trial
@@ -20,22 +26,25 @@ from skilleval.fingerprints.parts import case_digest, checks_digest, judge_diges
 from skilleval.reading import layout
 from skilleval.reading.layout import stores_near
 from skilleval.reading.paths import real_path
-from skilleval.runner import bundles, pickling
-from skilleval.runner.stopping import Stop
-from skilleval.runner.work import Result, Task
+from skilleval.runner.execution.workers import Stop
+from skilleval.runner.task import Result, Task
+from skilleval.workspace import staging
 from skilleval.workspace.git import CHECK_OUT
 from skilleval.workspace.hidden import expand_hidden, hidden_by
 from skilleval.workspace.inputs import fixtures_digest
 from skilleval.workspace.setup import fetch_archive
-from skilleval.workspace.skills import digest_of_copy
+from skilleval.workspace.skills import digest_of_copy, skill_entries
 from skilleval.workspace.workspace import Workspace
+
+# MERGED FROM runner.parcels: A task with all the files that it needs, for a worker that shares no disk with the caller.
+
 
 _ROOT = Path(os.path.abspath("/skilleval-parcel"))  # It stands for the folder that a worker unpacks into.
 _GIT = {"GIT_CONFIG_NOSYSTEM": "1", "GIT_TERMINAL_PROMPT": "0", "GIT_LITERAL_PATHSPECS": "1"}
 
 
 @frozen
-class Parcel:
+class TaskPayload:
     """The pickled `task`, and `files` as bundles by the folder that each belongs in."""
 
     task: bytes
@@ -43,8 +52,8 @@ class Parcel:
 
     def unpack(self, root: Path) -> Any:
         for folder, bundle in self.files.items():
-            bundles.unpack(bundle, root / folder)
-        return pickling.loads(self.task, root)
+            _extract(bundle, root / folder)
+        return loads(self.task, root)
 
 
 class Packer:
@@ -58,7 +67,7 @@ class Packer:
         # A worker on the same disk has another working directory, and would not look for these.
         self._nearby = [*stores_near([Path.cwd()], _ROOT), *filter(Path.is_file, [Path.cwd() / ".env"])]
 
-    def pack(self, task: Task) -> tuple[Parcel, dict[str, str]]:
+    def pack(self, task: Task) -> tuple[TaskPayload, dict[str, str]]:
         """The parcel, and the parts of its trial's `Fingerprints` that follow from the author's files."""
         record: Any = task
         fields = {field.alias: getattr(task, field.name) for field in attrs.fields(type(record)) if field.init}
@@ -92,7 +101,7 @@ class Packer:
         def place_of(path: Path) -> str | None:
             return path.relative_to(_ROOT).as_posix() if path.is_relative_to(_ROOT) else places.get(id(path))
 
-        return Parcel(pickling.dumps(evolve(record, **changes), place_of), files), prints
+        return TaskPayload(dumps(evolve(record, **changes), place_of), files), prints
 
     def _step(
         self, step: Any, task: Task, skills: tuple[Skill, ...], hidden: tuple[Path, ...], files: dict[str, bytes]
@@ -110,10 +119,10 @@ class Packer:
             raise SetupError(f"The repository {source.source} does not exist. Correct its path.")
         with Workspace(skills, sandbox=sandbox, hide=hidden, cancel=self._stop) as workspace:
             fetch_archive(source, workspace).copy_to(archive := workspace.path / "git.tar")
-            return bundles.of_data(archive.name, archive.read_bytes())
+            return _archive_data(archive.name, archive.read_bytes())
 
 
-def as_if_here(result: Result, prints: Mapping[str, str]) -> Result:
+def with_local_fingerprints(result: Result, prints: Mapping[str, str]) -> Result:
     """With the caller's fingerprints. A worker has neither the author's repositories nor a notebook's source."""
     if not (isinstance(result, Trial) and result.fingerprints):
         return result
@@ -128,7 +137,7 @@ def _is_skills(value: object) -> bool:
 
 def _skill(skill: Skill, answers: frozenset[Path]) -> tuple[bytes, str]:
     try:
-        return bundles.of_skill(skill, answers), digest_of_copy(skill, answers)
+        return _archive_skill(skill, answers), digest_of_copy(skill, answers)
     except OSError as error:
         raise WorkspaceError(f'The skill "{skill.name}" can\'t be copied: {error}.') from None
 
@@ -139,7 +148,7 @@ def _add_fixtures(case: Case, answers: frozenset[Path], files: dict[str, bytes])
         if isinstance(source, Path):
             folder = f"fixture-{len(files)}"
             try:
-                files[folder] = bundles.of_files({"content": source}, answers)
+                files[folder] = _archive_files({"content": source}, answers)
             except OSError as error:
                 raise FixtureError(f"The fixture {source} can't be read: {error}.") from None
             moved[place] = _ROOT / folder / "content"
@@ -157,11 +166,11 @@ def _add_scripts(case: Case, files: dict[str, bytes]) -> dict[int, str]:
         unwanted = set()
         for source in filter(Path.is_dir, map(real_path, outermost)):
             unwanted |= {source / ".git", source / ".env", *filter(layout.is_environment, source.glob("*"))}
-        files[folder] = bundles.of_files({}, ())
+        files[folder] = _archive_files({}, ())
         with contextlib.suppress(
             FixtureError, OSError
         ):  # The step or check then says what is missing, as it does here.
-            files[folder] = bundles.of_files({within[path]: path for path in outermost}, unwanted)
+            files[folder] = _archive_files({within[path]: path for path in outermost}, unwanted)
         places.update({id(path): f"{folder}/{within[path]}" for path in paths})
     return places
 
@@ -185,3 +194,109 @@ def _flat(value: object) -> Iterator[object]:
             yield from _flat(each)
     else:
         yield value
+
+
+# MERGED FROM runner.bundles: Files as data, to be written out again on another machine.
+
+
+_Entry = tuple[bytes, int, int, bytes]
+"""A place, its mode, when it last changed, and a file's content or a link's target."""
+
+
+def _archive_files(sources: Mapping[str, Path], withheld: Collection[Path]) -> bytes:
+    """Just what staging these would put in a workspace."""
+    planned = staging.plan(sources, withheld).items()
+    return _archive(_entry(place, source) for place, source in planned if isinstance(source, Path))
+
+
+def _archive_skill(skill: Skill, answers: Collection[Path]) -> bytes:
+    """Just what the agent's copy would hold."""
+
+    def entry(place: Path, source: Path | str | None) -> _Entry:
+        if isinstance(source, Path):
+            return _entry(place, real_path(source))
+        if source is None:
+            return os.fsencode(place), stat.S_IFDIR | 0o755, 0, b""
+        return os.fsencode(place), stat.S_IFLNK, 0, os.fsencode(source)
+
+    return _archive(entry(*each) for each in skill_entries(skill, answers))
+
+
+def _archive_data(name: str, data: bytes) -> bytes:
+    return _archive([(os.fsencode(name), stat.S_IFREG | 0o644, 0, data)])
+
+
+def _extract(bundle: bytes, folder: Path) -> None:
+    for place, mode, changed, data in marshal.loads(zlib.decompress(bundle)):
+        target = folder / os.fsdecode(place)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        if stat.S_ISLNK(mode):
+            target.symlink_to(os.fsdecode(data))
+        elif stat.S_ISDIR(mode):
+            target.mkdir(exist_ok=True)
+            target.chmod(stat.S_IMODE(mode) | 0o700)
+        else:
+            target.write_bytes(data)
+            os.utime(target, ns=(changed, changed))
+            target.chmod(stat.S_IMODE(mode) | 0o400)
+
+
+def _entry(place: Path, source: Path) -> _Entry:
+    status, data = source.lstat(), b""
+    if stat.S_ISLNK(status.st_mode):
+        data = os.fsencode(os.path.relpath(real_path(source), source.parent))
+    elif stat.S_ISREG(status.st_mode):
+        data = source.read_bytes()
+    return os.fsencode(place), status.st_mode, status.st_mtime_ns, data
+
+
+def _archive(entries: Iterable[_Entry]) -> bytes:
+    return zlib.compress(marshal.dumps(list(entries), 2), 1)
+
+
+class ExecutorError(SkillEvalError):
+    """Work can't be got to a worker, or back from it."""
+
+    kind = "executor_error"
+
+
+def dumps(value: object, place_of: Callable[[Path], str | None] = lambda _: None) -> bytes:
+    """A `Path` that has a place is sent as that, and `loads` puts it below its `root`."""
+    try:
+        # It comes with Dask, and takes lambdas and a notebook's functions too.
+        from cloudpickle import Pickler  # type: ignore[import-untyped]
+    except ImportError:
+        from pickle import Pickler
+
+    class Placing(Pickler):  # type: ignore[misc]
+        def persistent_id(self, each: object) -> str | None:
+            return place_of(each) if isinstance(each, Path) else None
+
+        def reducer_override(self, each: object) -> Any:
+            if isinstance(each, CodeType):  # cloudpickle would drop its file's name, which a lambda's verdict goes by.
+                return marshal.loads, (marshal.dumps(each),)
+            return super().reducer_override(each) if hasattr(Pickler, "reducer_override") else NotImplemented
+
+    try:
+        Placing(buffer := io.BytesIO(), protocol=5).dump(value)
+    except Exception as error:
+        raise ExecutorError(
+            f"Something can't be pickled, so it can't go to another process ({type(error).__name__}: {error}). "
+            "Keep locks, clients and open files out of harnesses, judges, checks and replies, and define functions at "
+            "the top of a module. Or use threads."
+        ) from error
+    return buffer.getvalue()
+
+
+def loads(data: bytes, root: Path = Path()) -> Any:
+    class Placing(pickle.Unpickler):
+        def persistent_load(self, place: str) -> Path:
+            return root / PurePosixPath(place)
+
+    try:
+        return Placing(io.BytesIO(data)).load()
+    except Exception as error:
+        raise ExecutorError(
+            f"Something from another process can't be unpickled ({type(error).__name__}: {error}). Give the caller and "
+            "the workers the same Python, the same skilleval, and the modules of your harnesses and checks."
+        ) from error

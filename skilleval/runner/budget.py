@@ -10,8 +10,8 @@ from skilleval.core.text import counted
 from skilleval.core.trial import Trial
 from skilleval.core.usage import Usage
 from skilleval.judge.judge import Judge
-from skilleval.runner.preflight import account
-from skilleval.runner.work import Result, Task
+from skilleval.runner.preflight import judge_key
+from skilleval.runner.task import Result, Task
 
 _ROUNDING = 1e-9  # Eight times 0.1 is less than 0.8.
 _CURE = "Leave max_cost out, or have the harness report Usage(cost=...), which may be 0."
@@ -40,7 +40,7 @@ class Cap:
     def obstacle(self, task: Task) -> str | None:
         payers: list[Hashable] = [] if task.harness is None else [id(task.harness)]
         if (judge := task.needed_judge) is not None:
-            payers.append(account(judge))
+            payers.append(judge_key(judge))
         if not payers:
             return None
         spent = self._known + sum(runs * self._dearest.get(payer, 0) for payer, runs in self._guessed.items())
@@ -57,7 +57,7 @@ class Cap:
             return
         judge, usage = task.needed_judge, result.judge_usage
         if usage is not None and (judge is not None or not result.reused):
-            self._add("judge" if judge is None else account(judge), "the judge", usage, result.error is None)
+            self._add("judge" if judge is None else judge_key(judge), "the judge", usage, result.error is None)
         elif judge is not None and result.status.graded and not isinstance(judge, Judge):
             self._inexact += 1  # The caller's own judge may have spent without a word.
 

@@ -12,7 +12,7 @@ from skilleval.harnesses.cli.codex import Codex
 from skilleval.harnesses.cli.listing import front_matter
 from skilleval.harnesses.protocol import Harness
 from skilleval.reading import paths
-from skilleval.runner.asking import ask
+from skilleval.runner.task import ask
 from skilleval.workspace.workspace import Workspace
 
 

@@ -6,13 +6,13 @@ from typing import Literal
 
 from skilleval.harnesses.pacing import paused_for
 from skilleval.harnesses.protocol import Harness
-from skilleval.runner.work import AnyJob, Task
+from skilleval.runner.task import AnyJob, Task
 
 Timing = Literal["now", "wait", "last"]
 """Whether a task may start, must wait and hold up those behind it, or goes to the end of its harness's queue."""
 
 
-class Lane:
+class HarnessQueue:
     """One harness's jobs. They start in order, and the tasks that follow from a result go before any new job."""
 
     def __init__(self, harness: Harness | None) -> None:
@@ -26,23 +26,23 @@ class Lane:
         return bool(self.waiting or self.jobs or self.postponed)
 
 
-class Lanes:
+class TaskQueue:
     """A free slot goes to the harness that has the fewest, so a slow or failing one never takes the others' share."""
 
     def __init__(self, jobs: Iterable[AnyJob]) -> None:
-        lanes: dict[int, Lane] = {}
+        lanes: dict[int, HarnessQueue] = {}
         for job in jobs:
             harness = task.harness if (task := job.sample()) else None
             if id(harness) not in lanes:
-                lanes[id(harness)] = Lane(harness)
+                lanes[id(harness)] = HarnessQueue(harness)
             lanes[id(harness)].jobs.append(job)
         self._lanes = list(lanes.values())
         self._turns = 0
 
     def have_work(self) -> bool:
-        return any(map(Lane.has_work, self._lanes))
+        return any(map(HarnessQueue.has_work, self._lanes))
 
-    def take(self, timing: Callable[[Task], Timing] | None = None) -> tuple[Lane, AnyJob, Task] | None:
+    def take(self, timing: Callable[[Task], Timing] | None = None) -> tuple[HarnessQueue, AnyJob, Task] | None:
         """The next task that may start, by `timing` and its harness's rate limit. Without `timing`, any task."""
         lanes = [lane for lane in self._lanes if timing is None or not paused_for(lane.harness)]
         while ready := [lane for lane in lanes if lane.has_work()]:

@@ -12,20 +12,26 @@ from attrs import evolve
 
 from skilleval.core.errors import describe
 from skilleval.core.usage import Usage
-from skilleval.runner.cap import Cap
-from skilleval.runner.lanes import Lanes, Timing
+from skilleval.runner.budget import Cap
+from skilleval.runner.execution.task_queue import TaskQueue, Timing
+from skilleval.runner.execution.workers import (
+    Inbox,
+    OwnThreads,
+    RunningTask,
+    Stop,
+    WorkerMessage,
+    Workers,
+    ctrl_c_goes_to,
+)
 from skilleval.runner.refusals import Refusals, Role, Subject, same_object
-from skilleval.runner.stopping import Stop, ctrl_c_goes_to
-from skilleval.runner.threads import OwnThreads
-from skilleval.runner.work import AnyJob, Ending, Keep, Result, Task
-from skilleval.runner.workers import Flight, Inbox, News, Workers
+from skilleval.runner.task import AnyJob, Ending, Listener, Result, Task
 
 _POLL = 0.05
 _CANCELLED = "cancelled: the run was stopped before this one started"
 _LEFT_BEHIND = "cancelled: the run was stopped, and this one was left behind"
 
 
-class Schedule:
+class Scheduler:
     """Hands every task's result to its job exactly once, in the caller's thread, whether the task ran or not.
 
     `started` hears of each task that is handed to a worker, and all of `finished` of each result once its job has it.
@@ -41,15 +47,15 @@ class Schedule:
         workers: Workers | None = None,
         cap: Cap | None = None,
         started: Callable[[Task], None] | None = None,
-        finished: Iterable[Keep] = (),
+        finished: Iterable[Listener] = (),
     ) -> None:
-        self._lanes, self._concurrency, self._stop = Lanes(jobs), concurrency, Stop(cancel)
+        self._lanes, self._concurrency, self._stop = TaskQueue(jobs), concurrency, Stop(cancel)
         self._workers, self._cap = workers or OwnThreads(), cap
         self._started, self._finished = started, tuple(finished)
         self._inbox: Inbox = queue.SimpleQueue()
-        self._flights: dict[Flight, None] = {}
-        self._resting: set[Flight] = set()
-        self._waking: deque[tuple[Flight, threading.Event]] = deque()
+        self._flights: dict[RunningTask, None] = {}
+        self._resting: set[RunningTask] = set()
+        self._waking: deque[tuple[RunningTask, threading.Event]] = deque()
         self._refusals = Refusals()
         self._failure: BaseException | None = None
         self._impatient = False
@@ -90,7 +96,7 @@ class Schedule:
                     slot.set()
                     continue
                 if turn := self._lanes.take(self._timing):
-                    self._start(Flight(*turn))
+                    self._start(RunningTask(*turn))
                     continue
                 if not (self._flights or self._lanes.have_work()):
                     return
@@ -108,9 +114,9 @@ class Schedule:
             left = flight.task.unrun(_LEFT_BEHIND)
             self._land(flight, left if flight.task.harness is None else evolve(left, usage=Usage()))
         while turn := self._lanes.take():
-            self._deliver(flight := Flight(*turn), flight.task.unrun(_CANCELLED))
+            self._deliver(flight := RunningTask(*turn), flight.task.unrun(_CANCELLED))
 
-    def _start(self, flight: Flight) -> None:
+    def _start(self, flight: RunningTask) -> None:
         task = flight.task
         if obstacle := self._refusal(task) or (self._cap and self._cap.obstacle(task)):
             self._deliver(flight, task.unrun(obstacle))
@@ -153,7 +159,7 @@ class Schedule:
             while not self._inbox.empty():
                 self._hear(*self._inbox.get())
 
-    def _hear(self, flight: Flight, news: News) -> None:
+    def _hear(self, flight: RunningTask, news: WorkerMessage) -> None:
         if flight not in self._flights:
             return
         if isinstance(news, str):
@@ -174,7 +180,7 @@ class Schedule:
             return _CANCELLED if self._stop.is_set() else "executor_error: the executor dropped this run"
         return describe(error, "executor_error" if isinstance(error, Exception) else "harness_error")
 
-    def _land(self, flight: Flight, result: Result) -> None:
+    def _land(self, flight: RunningTask, result: Result) -> None:
         del self._flights[flight]
         self._resting.discard(flight)
         flight.lane.flying -= 1
@@ -184,7 +190,7 @@ class Schedule:
         self._refusals.note_result(task.harness, task.needed_judge, _subject(task), result)
         self._deliver(flight, result)
 
-    def _deliver(self, flight: Flight, result: Result) -> None:
+    def _deliver(self, flight: RunningTask, result: Result) -> None:
         job, task = flight.job, flight.task
         if result.error and result.error.startswith(("max_cost", "cancelled") if self._stop.is_set() else "max_cost"):
             self.unfinished += 1

@@ -1,5 +1,6 @@
-"""The several ways to name suites and harnesses, made into one."""
+"""The eval files of other skills, which an agent must not read either."""
 
+import contextlib
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -10,7 +11,7 @@ from attrs import evolve
 
 from skilleval.core import validators
 from skilleval.core.case import Judging
-from skilleval.core.errors import ArgumentError
+from skilleval.core.errors import ArgumentError, LoadError
 from skilleval.core.skill import Skill
 from skilleval.core.suite import Suite
 from skilleval.core.text import listing, suggestion
@@ -20,7 +21,11 @@ from skilleval.harnesses.protocol import Harness
 from skilleval.judge.grading import JudgeLike, as_judge
 from skilleval.judge.judge import Judge
 from skilleval.loaders.load import load_suite, load_suites
+from skilleval.reading import layout
 from skilleval.reading.skill_file import skill_file
+
+# MERGED FROM runner.arguments: The several ways to name suites and harnesses, made into one.
+
 
 Tier = Literal["checks", "triggers", "evals"]
 TIERS: tuple[Tier, ...] = ("checks", "triggers", "evals")
@@ -129,3 +134,16 @@ def as_only(only: str | Iterable[str] | None, store: object) -> frozenset[str]:
 def _repeated(names: Iterable[str]) -> str:
     repeated = [name for name, times in Counter(names).items() if times > 1]
     return listing(repeated) if repeated else ""
+
+
+def eval_files_around(skills: Iterable[Skill]) -> list[Path]:
+    """The files of every suite in these skills' repositories, whether or not it is being run."""
+    folders = {skill.path for skill in skills}
+    siblings = Counter(folder.parent for folder in folders)
+    # Outside a repository, the folder around a lone skill may be a whole home or temp folder.
+    roots = {layout.repository(path) or (path.parent if siblings[path.parent] > 1 else path) for path in folders}
+    files: list[Path] = []
+    for root in sorted(roots):
+        with contextlib.suppress(LoadError):
+            files += (source for suite in load_suites(root) for source in suite.sources)
+    return files
