@@ -15,7 +15,7 @@ from .core.trial import Trial
 from .core.trigger_result import TriggerResult
 from .core.usage import Usage
 from .core.verdict import Status, Verdict
-from .harnesses.protocol import Harness
+from .harnesses.base import Harness
 from .judge.grading import grade
 from .judge.judge import Judge
 from .loaders.load import load_suite, load_suites

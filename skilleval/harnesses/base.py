@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import attrs
 from attrs import evolve, field, frozen
@@ -13,31 +13,41 @@ from skilleval.core.conversation import Agent, Reply, Request, Tool, as_tools, c
 from skilleval.core.errors import ArgumentError, HarnessError
 from skilleval.fingerprints.agents import json_digest, portable
 from skilleval.harnesses.accounts.claude_clouds import SECRETS
-from skilleval.harnesses.api.vendors import provider_named
-from skilleval.harnesses.merging import merged
-from skilleval.harnesses.tools.signature import signature_of
+from skilleval.harnesses.models import canonical_provider
+from skilleval.harnesses.settings import merge_settings
+from skilleval.harnesses.tools.schemas import signature_of
+from skilleval.workspace.workspace import Workspace
 
 if TYPE_CHECKING:
     from attrs import Attribute
+import json
+from collections.abc import Collection
+
+from skilleval.core.secrets import redact
+from skilleval.core.text import clean, shorten
+from skilleval.harnesses.settings import as_env, optional_text
+
+# MERGED FROM harnesses.protocol: What skilleval needs of an agent.
+
+
+class Harness(Protocol):
+    """Anything that turns a request into a reply. One harness serves many trials at once, each in its own thread.
+
+    `run` raises `HarnessError` where the agent got no fair try. Two further methods are optional: `preflight()` raises
+    if the agent can't run here, and `fingerprint()` returns text that changes when the agent does.
+    """
+
+    @property
+    def model(self) -> str:
+        """`provider/model-id`: the key of its results."""
+
+    def run(self, request: Request, workspace: Workspace) -> Reply:
+        """Do one turn in `workspace`, with `workspace.skills` on offer."""
+
 
 _UNSEEN = ("_model", "api_key", "label", "retries")
 _SERVERS = {"anthropic": "ANTHROPIC_BASE_URL", "openai": "OPENAI_BASE_URL", "google": "GOOGLE_GEMINI_BASE_URL"}
 _VERBATIM = ("system", "allowed_tools")
-
-
-def variables(value: Mapping[str, str] | None) -> Mapping[str, str]:
-    if value is not None and not isinstance(value, Mapping):
-        raise ArgumentError(f'env maps names to text, as in {{"NAME": "value"}}, and is no {type(value).__name__}.')
-    given = dict(value or {})
-    for name, text in given.items():
-        if not isinstance(text, str):
-            raise ArgumentError(f"env[{name!r}] must be text, not {type(text).__name__}.")
-    return given
-
-
-def optional_text(_: object, field: "Attribute[Any]", value: object) -> None:
-    if value is not None and not isinstance(value, str):  # The value may be a key, so it is not shown.
-        raise ArgumentError(f"{field.name} must be text, not {type(value).__name__}.")
 
 
 def _settings(value: Mapping[str, Any] | None) -> Mapping[str, Any]:
@@ -74,7 +84,7 @@ class ModelHarness:
     settings: Mapping[str, Any] = field(default=None, converter=_settings, kw_only=True, repr=False, hash=False)
     base_url: str | None = field(default=None, validator=optional_text, kw_only=True)
     api_key: str | None = field(default=None, validator=optional_text, kw_only=True, repr=False)
-    env: Mapping[str, str] = field(default=None, converter=variables, kw_only=True, repr=False, hash=False)
+    env: Mapping[str, str] = field(default=None, converter=as_env, kw_only=True, repr=False, hash=False)
     label: str | None = field(default=None, validator=optional_text, kw_only=True)
     allowed_tools: tuple[str, ...] | None = field(default=None, converter=validators.tool_rules, kw_only=True)
     max_turns: int = field(default=None, converter=_max_turns, validator=validators.count, kw_only=True)
@@ -141,7 +151,7 @@ class ModelHarness:
     def _model_id(self) -> str:
         """The model as its provider names it."""
         provider, slash, name = self._model.strip().partition("/")
-        return name if slash and provider_named(provider) == self._provider_name() else self._model.strip()
+        return name if slash and canonical_provider(provider) == self._provider_name() else self._model.strip()
 
     def _completed(self, request: Request) -> Request:
         """The request with our own settings wherever it has none, and with both system prompts."""
@@ -149,9 +159,29 @@ class ModelHarness:
             request,
             system=join_prompts(self.system, request.system, context=request.context),
             tools=combine_tools(self.tools, request.tools),
-            env={**self.env, **variables(request.env)},
-            settings=merged(self.settings, request.settings),
+            env={**self.env, **as_env(request.env)},
+            settings=merge_settings(self.settings, request.settings),
             allowed_tools=self.allowed_tools if request.allowed_tools is None else request.allowed_tools,
             max_turns=request.max_turns or self.max_turns,
             timeout=request.timeout or self.timeout,
         )
+
+
+# MERGED FROM harnesses.program_text: The text that goes to an agent that is a program, and what is kept of the text that comes back.
+
+
+MAX_STDERR_CHARS = 10_000
+MAX_MESSAGE_CHARS = 1_000
+
+
+def prompt_with_history(request: Request) -> str:
+    """For a program that takes no earlier messages, or only those of a session of its own."""
+    if not request.history:
+        return request.prompt
+    said = "\n".join(json.dumps({"role": m.role, "text": m.text}, ensure_ascii=False) for m in request.history)
+    return f"Our conversation so far, one message a line:\n\n{said}\n\nMy next message:\n\n{request.prompt}"
+
+
+def sanitize_output(text: str, secrets: Collection[str], limit: int) -> str:
+    """Secrets go before the cut, which could leave half of one."""
+    return shorten(clean(redact(text, secrets)), limit).strip()

@@ -17,8 +17,8 @@ from skilleval.core.errors import ArgumentError, HarnessError
 from skilleval.core.text import shorten
 from skilleval.core.validators import StrPath
 from skilleval.fingerprints.agents import json_digest, portable, program_digest
-from skilleval.harnesses.base import optional_text, variables
-from skilleval.harnesses.program_text import KEPT_MESSAGE, KEPT_STDERR, kept, prompt_with_history
+from skilleval.harnesses.base import MAX_MESSAGE_CHARS, MAX_STDERR_CHARS, prompt_with_history, sanitize_output
+from skilleval.harnesses.settings import as_env, optional_text
 from skilleval.harnesses.tools.binding import tools_for
 from skilleval.harnesses.tools.mcp_server import serve
 from skilleval.workspace.environment import search_path
@@ -56,7 +56,7 @@ class CommandHarness:
     model: str = field(validator=validators.not_blank, kw_only=True)
     input: Literal["text", "json"] = field(default="text", kw_only=True)
     system: str | None = field(default=None, validator=optional_text, kw_only=True)
-    env: Mapping[str, str] = field(default=None, converter=variables, kw_only=True, repr=False, hash=False)
+    env: Mapping[str, str] = field(default=None, converter=as_env, kw_only=True, repr=False, hash=False)
     skills_folder: str = field(default=".agents/skills", converter=validators.workspace_path, kw_only=True)
     timeout: float = field(default=600, validator=validators.duration, kw_only=True)
 
@@ -99,10 +99,10 @@ class CommandHarness:
             started = time.monotonic()
             done = workspace.run(self.argv, timeout=request.timeout or self.timeout, env=env | tools, input=said)
             seconds = time.monotonic() - started
-        stderr = kept(done.stderr, workspace.secrets, KEPT_STDERR)
+        stderr = sanitize_output(done.stderr, workspace.secrets, MAX_STDERR_CHARS)
         if done.returncode and not done.timed_out:
-            stdout = kept(done.stdout, workspace.secrets, KEPT_STDERR)
-            told = f" It said: {shorten(stderr or stdout, KEPT_MESSAGE)}" if stderr or stdout else ""
+            stdout = sanitize_output(done.stdout, workspace.secrets, MAX_STDERR_CHARS)
+            told = f" It said: {shorten(stderr or stdout, MAX_MESSAGE_CHARS)}" if stderr or stdout else ""
             raise HarnessError(
                 f"{os.path.basename(self.argv[0])} ended with exit code {done.returncode}.{told}",
                 log=f"{stdout}\n[stderr]\n{stderr}",

@@ -166,7 +166,7 @@ def concerns_one_request(error: str) -> bool:
     return bool(_BLOCKED.search(error) or _TOO_LARGE.search(error))
 
 
-def for_another_model(error: HarnessError) -> HarnessError:
+def as_secondary_model_error(error: HarnessError) -> HarnessError:
     """An error that a skill's or a sub-agent's own model met. The model under test may still be there for others."""
     denied = re.search(r"\b40[34]\b|may not exist|not found", str(error)) and not _is_used_up(None, str(error), "")
     if denied and error.kind in LASTING_KINDS:
@@ -174,7 +174,7 @@ def for_another_model(error: HarnessError) -> HarnessError:
     return error
 
 
-def read_error(body: str, headers: Mapping[str, str] | None = None) -> ErrorBody:
+def parse_error_body(body: str, headers: Mapping[str, str] | None = None) -> ErrorBody:
     """Read an error in any provider's format. A body that is no JSON is its own message."""
     headers, fields = headers or {}, dict[str, list[str]]()
     with contextlib.suppress(ValueError, RecursionError):

@@ -2,16 +2,16 @@
 
 import contextlib
 import logging
+import os
 import random
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar, cast
 
 import tenacity
 
 from skilleval.core.errors import Cancelled, HarnessError
-from skilleval.harnesses.pacing import paused_for, pausing
 
 log = logging.getLogger("skilleval")
 
@@ -104,11 +104,11 @@ def _seconds(state: tenacity.RetryCallState) -> float:
 
 
 def _keep_pace(harness: object, cancel: threading.Event | None) -> None:
-    while pause := paused_for(harness):
+    while pause := remaining_pause(harness):
         started = time.monotonic()
         while pause:
             _sleep(min(pause, _LOOK_AGAIN), cancel)  # A pause ends early if its trial is cancelled.
-            pause = paused_for(harness)
+            pause = remaining_pause(harness)
         _sleep(random.uniform(0, _SPREAD * min(time.monotonic() - started, _LONGEST_RETRY_AFTER)), cancel)
 
 
@@ -117,3 +117,38 @@ def _sleep(seconds: float, cancel: threading.Event | None) -> None:
         time.sleep(seconds)
     elif cancel.wait(seconds):
         raise Cancelled("the run was stopped")
+
+
+# MERGED FROM harnesses.pacing: While one trial waits out a rate limit, the process's other trials on that model and endpoint wait too.
+# MERGED FROM harnesses.pacing: A pause lasts only as long as the trial that met the limit is waiting, so none outlives its run.
+
+
+_pauses: dict[object, tuple[tuple[str, str], float]] = {}  # Each has its place and its end.
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pauses.clear)
+
+
+def remaining_pause(harness: object) -> float:
+    """The seconds until `harness` may send its next request: 0 unless a trial on its model met a rate limit."""
+    if not _pauses:
+        return 0.0
+    own = _place(harness)
+    ends = [end for place, end in _pauses.copy().values() if place == own]
+    return max(0.0, max(ends) - time.monotonic()) if ends else 0.0
+
+
+@contextlib.contextmanager
+def pausing(harness: object, seconds: float) -> Iterator[None]:
+    token = object()
+    _pauses[token] = _place(harness), time.monotonic() + seconds
+    try:
+        yield
+    finally:
+        _pauses.pop(token, None)
+
+
+def _place(harness: object) -> tuple[str, str]:
+    """Set-ups that differ only by their label or agent share a provider's limit."""
+    model = str(getattr(harness, "model", id(harness))).removesuffix(f"@{getattr(harness, 'label', None)}")
+    return model, str(getattr(harness, "base_url", None) or "").rstrip("/")

@@ -14,7 +14,7 @@ from skilleval.core.suite import Suite
 from skilleval.core.text import counted, listing
 from skilleval.core.usage import Usage
 from skilleval.core.validators import require_count
-from skilleval.harnesses.choice import preflight
+from skilleval.harnesses.resolve import preflight
 from skilleval.improve.audit_cases import CaseAudit, SkillContents, finding
 from skilleval.improve.audit_results import findings_in
 from skilleval.improve.bench import suites_to_improve

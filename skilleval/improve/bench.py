@@ -11,7 +11,7 @@ from skilleval.core.errors import ArgumentError
 from skilleval.core.results import Results, every_run, every_trial
 from skilleval.core.suite import Suite
 from skilleval.core.text import counted, listing
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
 from skilleval.improve.budget import Budget, Stopped
 from skilleval.improve.earlier import ResultsLike
 from skilleval.improve.proposer import Proposer

@@ -72,15 +72,15 @@ def as_before(what: str, prices: Iterable[float | None]) -> Expense:
 
 def by_length(what: str, model: object, lengths: Iterable[int]) -> Expense:
     """Messages of so many characters to `model`, a name or a harness, at its list price."""
-    from skilleval.harnesses.api.prices import priced  # The table of prices is slow to load.
-    from skilleval.harnesses.api.vendors import split_model
+    from skilleval.harnesses.models import split_model
+    from skilleval.harnesses.prices import with_cost  # The table of prices is slow to load.
 
     lengths, name = list(lengths), model if isinstance(model, str) else getattr(model, "model", None)
     costs: list[float | None] = [None]
     if isinstance(name, str) and (isinstance(model, str) or "/" in name):
         provider, id = split_model(name.partition("@")[0])
         sizes = (Usage(input_tokens=n // _CHARACTERS_PER_TOKEN, output_tokens=_ANSWER_TOKENS) for n in lengths)
-        costs = [priced(size, 0, provider, id).cost for size in sizes]
+        costs = [with_cost(size, 0, provider, id).cost for size in sizes]
     if (cost := total_cost(costs)) is None:
         return Expense(what, len(lengths), None, "its model has no known price")
     basis = f"list prices, for the length of the message and an answer of {_ANSWER_TOKENS:,} tokens"

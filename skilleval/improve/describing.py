@@ -12,7 +12,7 @@ from skilleval.core.suite import Trigger, offered_skills
 from skilleval.core.text import counted
 from skilleval.core.validators import require_count
 from skilleval.core.verdict import Status
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
 from skilleval.improve.author_files import diff_lines
 from skilleval.improve.bench import Bench
 from skilleval.improve.budget import Stopped

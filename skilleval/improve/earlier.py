@@ -14,7 +14,7 @@ from skilleval.core.suite import Suite
 from skilleval.core.trial import Fingerprints, Trial
 from skilleval.core.verdict import Status
 from skilleval.fingerprints.parts import harness_digest, judge_digest
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
 from skilleval.store.store import ResultStore
 from skilleval.workspace.inputs import Fingerprinter
 

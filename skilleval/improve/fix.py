@@ -8,7 +8,7 @@ from skilleval.core.case_result import CaseResult
 from skilleval.core.results import Results
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
 from skilleval.improve.printing import points
 from skilleval.improve.proposal import Proposal
 from skilleval.reports.blocks import Block, Grid, Heading

@@ -15,8 +15,8 @@ from skilleval.core.suite import Suite
 from skilleval.core.text import clean, listing, suggestion
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status
-from skilleval.harnesses.choice import preflight
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
+from skilleval.harnesses.resolve import preflight
 from skilleval.improve.author_files import diff_lines
 from skilleval.improve.bench import Bench
 from skilleval.improve.budget import Stopped

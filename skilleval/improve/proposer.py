@@ -15,8 +15,8 @@ from skilleval.core.errors import HarnessError, SkillEvalError, describe
 from skilleval.core.secrets import redact, secrets_in
 from skilleval.core.text import encodable
 from skilleval.core.usage import Usage
-from skilleval.harnesses.choice import as_harness, for_judging, preflight
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
+from skilleval.harnesses.resolve import as_harness, harness_for_judge, preflight
 from skilleval.harnesses.retries import with_retries
 from skilleval.improve.budget import Budget, Stopped
 from skilleval.runner.task import ask
@@ -104,7 +104,7 @@ class Proposer:
 def _by_name(model: str) -> Harness:
     """It is reached as a judge is, but the cure is another."""
     try:
-        return for_judging(model)
+        return harness_for_judge(model)
     except HarnessError as error:
         obstacles = str(error).partition("\n")[2]
         problem = f"The proposing model {model} can't run here. Pass another as model=, or mend one of these."

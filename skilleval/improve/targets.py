@@ -14,7 +14,7 @@ from skilleval.assertions.command import Command
 from skilleval.core.case import every_assertion
 from skilleval.core.suite import Suite
 from skilleval.core.text import encodable, excerpt, listing, unix_lines
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
 from skilleval.improve.author_files import AuthorFile
 from skilleval.improve.budget import Stopped
 from skilleval.improve.probes import flattened

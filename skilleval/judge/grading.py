@@ -13,7 +13,7 @@ from skilleval.assertions.criterion import Criterion, judged, unjudged
 from skilleval.core.case import AssertionLike, Judging, Outcome, as_assertions
 from skilleval.core.errors import WorkspaceError, describe
 from skilleval.core.verdict import Verdict
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
 from skilleval.judge.judge import Judge
 from skilleval.judge.snapshot import Snapshot
 from skilleval.workspace.workspace import Workspace

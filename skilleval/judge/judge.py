@@ -13,8 +13,8 @@ from skilleval.core.text import listing, shorten
 from skilleval.core.trial import redact_verdict
 from skilleval.core.usage import Usage, total
 from skilleval.core.verdict import Verdict
-from skilleval.harnesses.choice import for_judging
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
+from skilleval.harnesses.resolve import harness_for_judge
 from skilleval.harnesses.retries import with_retries
 from skilleval.judge.account import Account, account_of
 from skilleval.judge.answer import MalformedAnswer, read_answer
@@ -75,7 +75,7 @@ class Judge:
         return [evolve(first, usage=total(hearing.spent) if hearing.spent else None), *others]
 
     def _harness(self) -> Harness:
-        return for_judging(self.model) if isinstance(self.model, str) else self.model
+        return harness_for_judge(self.model) if isinstance(self.model, str) else self.model
 
 
 class _Hearing:

@@ -5,7 +5,7 @@ from attrs import Factory, define, evolve
 from skilleval.core.case import Case, Turn
 from skilleval.core.conversation import Reply
 from skilleval.core.usage import Usage
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
 from skilleval.runner.task import ask
 from skilleval.workspace.workspace import Workspace
 

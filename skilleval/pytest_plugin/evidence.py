@@ -14,7 +14,7 @@ from skilleval.core.usage import Usage, total
 from skilleval.core.verdict import Status, Verdict
 from skilleval.fingerprints.parts import harness_digest, with_agent
 from skilleval.fingerprints.values import value_digest
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
 from skilleval.pytest_plugin.conversation import Conversation
 from skilleval.pytest_plugin.evals import Eval
 from skilleval.runner.task import log_of

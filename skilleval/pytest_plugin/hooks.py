@@ -86,7 +86,7 @@ def skilleval_harness(skilleval_model: str | None) -> object:
     """The agent under test. Override it to return any harness."""
     if skilleval_model is None:
         pytest.fail(_NO_HARNESS, pytrace=False)
-    from skilleval.harnesses.choice import as_harness
+    from skilleval.harnesses.resolve import as_harness
 
     return as_harness(skilleval_model)
 

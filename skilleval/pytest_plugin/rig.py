@@ -14,8 +14,8 @@ from skilleval.core.case import AssertionLike, Case, Files, Outcome
 from skilleval.core.errors import ArgumentError, HarnessError, describe
 from skilleval.core.text import listing, suggestion
 from skilleval.core.verdict import Status, Verdict
-from skilleval.harnesses.choice import preflight
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
+from skilleval.harnesses.resolve import preflight
 from skilleval.harnesses.retries import with_retries
 from skilleval.judge.grading import JudgeLike, as_judge, grade, needs_judge
 from skilleval.pytest_plugin.accounts import names_a_criterion

@@ -12,8 +12,8 @@ from attrs import evolve
 from skilleval.core.errors import ArgumentError, SkillEvalError
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status
-from skilleval.harnesses.choice import as_harness
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
+from skilleval.harnesses.resolve import as_harness
 from skilleval.pytest_plugin.accounts import account
 from skilleval.pytest_plugin.attempts import EVIDENCE, Attempt, attempt
 from skilleval.pytest_plugin.evals import Eval, read_eval

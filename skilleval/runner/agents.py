@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 
 from skilleval.fingerprints.parts import harness_digest
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
 
 
 class Agents:

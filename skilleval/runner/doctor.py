@@ -18,10 +18,9 @@ from skilleval.core.usage import Usage
 from skilleval.core.validators import require_flag
 from skilleval.core.verdict import Status
 from skilleval.harnesses.api.agent import ApiAgent
-from skilleval.harnesses.api.model_info import deprecation, served_models
-from skilleval.harnesses.base import ModelHarness
-from skilleval.harnesses.choice import PROGRAMS, as_harness, for_judging
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.api.model_info import deprecation_warning, served_models
+from skilleval.harnesses.base import Harness, ModelHarness
+from skilleval.harnesses.resolve import VENDOR_CLIS, as_harness, harness_for_judge
 from skilleval.judge.judge import PINNED_MODEL, Judge
 from skilleval.reports import notebook
 from skilleval.reports.blocks import Block, Heading, Statement
@@ -82,8 +81,8 @@ def doctor(*, live: bool = False, quiet: bool = False) -> Diagnosis:
     """
     require_flag("live", live)
     models = [_tried("model", f"{provider}/*", partial(_model, provider)) for provider in _providers()]
-    judge = _tried("judge", PINNED_MODEL, lambda: _runs_on(for_judging(PINNED_MODEL)))
-    warning = deprecation(PINNED_MODEL.partition("/")[2], ask=live) if judge.ready else None
+    judge = _tried("judge", PINNED_MODEL, lambda: _runs_on(harness_for_judge(PINNED_MODEL)))
+    warning = deprecation_warning(PINNED_MODEL.partition("/")[2], ask=live) if judge.ready else None
     if live:
         models = [_asked(found, partial(_ask_model, found.name.removesuffix("/*"))) for found in models]
         judge = _asked(judge, _ask_judge)
@@ -92,8 +91,8 @@ def doctor(*, live: bool = False, quiet: bool = False) -> Diagnosis:
         judge = evolve(judge, detail=f"{judge.detail}\nWarning: {warning}")
     diagnosis = Diagnosis(
         (
-            *(_tried("program", kind._title, partial(_program, provider)) for provider, kind in PROGRAMS.items()),
-            *(_key(provider) for provider in PROGRAMS),
+            *(_tried("program", kind._title, partial(_program, provider)) for provider, kind in VENDOR_CLIS.items()),
+            *(_key(provider) for provider in VENDOR_CLIS),
             *models,
             judge,
             _tried("sandbox", "sandbox", _sandbox),
@@ -108,7 +107,7 @@ def doctor(*, live: bool = False, quiet: bool = False) -> Diagnosis:
 
 def _providers() -> Iterator[str]:
     """The three vendors, and the others if there is a sign of them."""
-    yield from PROGRAMS
+    yield from VENDOR_CLIS
     if os.environ.get("OLLAMA_HOST") or shutil.which("ollama"):
         yield "ollama"
     if os.environ.get("OPENROUTER_API_KEY"):
@@ -134,7 +133,7 @@ def _asked(found: Capability, ask: Callable[[], str]) -> Capability:
 
 
 def _program(provider: str) -> str:
-    harness = PROGRAMS[provider]("*")
+    harness = VENDOR_CLIS[provider]("*")
     path = harness._find_program()
     if (version := harness._version()) is None:
         raise SkillEvalError(f"{path} does not answer --version. Unless it is a wrapper, install it again.")
@@ -191,7 +190,7 @@ def _ask_judge() -> str:
     """It grades as in a run, so that all which the judge sends is tried."""
     with Workspace() as workspace:
         outcome = Outcome(Case("doctor", "Say hello."), [Reply("Hello.", tool_calls=())], workspace)
-        [verdict] = Judge(_without_retries(for_judging(PINNED_MODEL))).grade(["The reply says hello."], outcome)
+        [verdict] = Judge(_without_retries(harness_for_judge(PINNED_MODEL))).grade(["The reply says hello."], outcome)
     if verdict.status is Status.ERROR:
         raise HarnessError(f"It gave no verdict: {verdict.reason.removeprefix('judge_error: ')}")
     if verdict.status is Status.FAIL:

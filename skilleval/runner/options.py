@@ -16,8 +16,8 @@ from skilleval.core.skill import Skill
 from skilleval.core.suite import Suite
 from skilleval.core.text import listing, suggestion
 from skilleval.core.validators import StrPath
-from skilleval.harnesses.choice import as_harness
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
+from skilleval.harnesses.resolve import as_harness
 from skilleval.judge.grading import JudgeLike, as_judge
 from skilleval.judge.judge import Judge
 from skilleval.loaders.load import load_suite, load_suites

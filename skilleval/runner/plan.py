@@ -13,7 +13,7 @@ from skilleval.core.suite import Suite
 from skilleval.core.text import counted, listing
 from skilleval.core.trial import Arm
 from skilleval.harnesses.api.agent import ApiAgent
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
 from skilleval.judge.grading import JudgeLike
 from skilleval.runner.agents import Agents
 from skilleval.runner.options import eval_files_around, judge_for

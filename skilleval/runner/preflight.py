@@ -5,8 +5,8 @@ from collections.abc import Hashable, Iterable
 from attrs import frozen
 
 from skilleval.core.case import Judging
-from skilleval.harnesses.choice import preflight
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
+from skilleval.harnesses.resolve import preflight
 from skilleval.judge.judge import Judge
 from skilleval.runner.task import Task, starts_programs
 from skilleval.workspace.shell_check import require_working_shell

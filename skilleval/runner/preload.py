@@ -6,11 +6,11 @@ from skilleval.core.activation import PRELOAD_NOTE
 from skilleval.core.conversation import Reply, Request
 from skilleval.core.errors import HarnessError
 from skilleval.core.usage import Usage
-from skilleval.harnesses.api import skills as api_skills
+from skilleval.harnesses.api.builtin_tools import skills as api_skills
+from skilleval.harnesses.base import Harness
 from skilleval.harnesses.cli.claude_code import ClaudeCode
 from skilleval.harnesses.cli.codex import Codex
 from skilleval.harnesses.cli.listing import front_matter
-from skilleval.harnesses.protocol import Harness
 from skilleval.reading import paths
 from skilleval.runner.task import ask
 from skilleval.workspace.workspace import Workspace
@@ -50,9 +50,10 @@ def _naming(harness: Harness, request: Request, workspace: Workspace) -> str | N
 
 def _pasted(harness: Harness, request: Request, workspace: Workspace) -> str:
     """The prompt, with the skills' instructions before it."""
-    folder = getattr(harness, "skills_folder", None) or getattr(harness, "_skills_folder", api_skills.FOLDER)
+    folder = getattr(harness, "skills_folder", None) or getattr(harness, "_skills_folder", api_skills.SKILLS_FOLDER)
     links = workspace.link_skills(folder)
     texts = (
-        api_skills.instructions(s, links / paths.to_native(s.folder_name), request.prompt) for s in workspace.skills
+        api_skills.skill_instructions(s, links / paths.to_native(s.folder_name), request.prompt)
+        for s in workspace.skills
     )
     return "".join(f"<loaded_skill>\n{text}\n</loaded_skill>\n\n" for text in texts) + request.prompt

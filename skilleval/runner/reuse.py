@@ -14,8 +14,8 @@ from skilleval.core.trial import Arm, Fingerprints, case_status
 from skilleval.core.trigger_result import TriggerResult, classify_run
 from skilleval.core.verdict import Status
 from skilleval.fingerprints.parts import harness_digest, judge_digest
-from skilleval.harnesses.choice import _candidates
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
+from skilleval.harnesses.resolve import candidate_harnesses
 from skilleval.runner.plan import Plan
 from skilleval.runner.preview import Action, PlanStep, mean_cost, total_cost
 from skilleval.runner.regrade import RegradeTask
@@ -112,7 +112,7 @@ def _known(plan: Plan, store: ResultStore | None) -> dict[str, dict[str, StoredR
 
 def as_before(model: str, suites: Sequence[Suite], store: ResultStore) -> Harness | None:
     """For a model that can't run here, the harness that made its kept results. Grading those again needs no key."""
-    for harness in _candidates(model):
+    for harness in candidate_harnesses(model):
         agent, names = harness_digest(harness), (harness.model, with_preload_suffix(harness.model))
         for known in (known for suite in suites for known in look_up_all(store, suite, names).values()):
             if any(trial.fingerprints and trial.fingerprints.agent == agent for trial in known.every_trial()) or any(

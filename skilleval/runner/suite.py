@@ -16,8 +16,8 @@ from skilleval.core.finding import PARTIAL_RESULTS, Finding
 from skilleval.core.results import Results
 from skilleval.core.text import counted
 from skilleval.core.validators import StrPath, require_count, require_flag
-from skilleval.harnesses.choice import _candidates, as_harness
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
+from skilleval.harnesses.resolve import as_harness, candidate_harnesses
 from skilleval.judge.grading import JudgeLike
 from skilleval.reading.skill_file import SkillsLike, as_skills
 from skilleval.runner.budget import Cap, require_amount
@@ -92,7 +92,7 @@ class Sweep:
         try:
             return self._workers().call(functools.partial(as_harness, given), Stop(self.cancel))
         except Cancelled:
-            return _candidates(given)[0]  # It will only give its name to trials that never start.
+            return candidate_harnesses(given)[0]  # It will only give its name to trials that never start.
 
     def run(
         self, jobs: Iterable[AnyJob], conclude: Callable[[Ending], Results], keep: Listener | None = None
@@ -223,7 +223,7 @@ def prepare(
             if isinstance(given, str) and store and (earlier := as_before(given, suites, store)):
                 return earlier
             if isinstance(given, str) and not to_run:
-                return _candidates(given)[0]
+                return candidate_harnesses(given)[0]
             raise
 
     if store:

@@ -16,7 +16,7 @@ from skilleval.core.errors import HarnessError
 from skilleval.core.trial import Arm, Trial
 from skilleval.core.trigger_result import TriggerRun
 from skilleval.core.usage import Usage
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
 from skilleval.runner.copies import Copies
 from skilleval.workspace.sandbox import require_sandbox_choice
 from skilleval.workspace.workspace import Workspace

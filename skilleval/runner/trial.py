@@ -19,8 +19,8 @@ from skilleval.core.usage import Usage, total
 from skilleval.core.validators import require_flag
 from skilleval.core.verdict import Status, Verdict
 from skilleval.fingerprints.parts import harness_digest, with_agent
-from skilleval.harnesses.choice import as_harness
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
+from skilleval.harnesses.resolve import as_harness
 from skilleval.harnesses.retries import with_retries
 from skilleval.judge.grading import JudgeLike, as_judge, grade, needs_judge
 from skilleval.reading.skill_file import SkillsLike, as_skills

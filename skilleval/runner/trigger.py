@@ -18,8 +18,8 @@ from skilleval.core.trigger_result import TriggerResult, TriggerRun, classify_ru
 from skilleval.core.usage import Usage, total
 from skilleval.core.validators import require_count
 from skilleval.fingerprints.parts import offer_digest, query_digest
-from skilleval.harnesses.choice import as_harness
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
+from skilleval.harnesses.resolve import as_harness
 from skilleval.harnesses.retries import with_retries
 from skilleval.reading.skill_file import SkillsLike, as_skills, load_skill
 from skilleval.runner.agents import Agents

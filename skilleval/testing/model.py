@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from attrs import evolve
 
 from skilleval.core.errors import ArgumentError
-from skilleval.harnesses.api.server_checks import PROBE_HEADER
+from skilleval.harnesses.api.providers.base import PROBE_HEADER
 from skilleval.testing.request import ModelRequest, understand
 from skilleval.testing.rules import rules_for
 from skilleval.testing.rules.refusal import Refusal

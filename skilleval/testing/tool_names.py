@@ -5,12 +5,12 @@ import shlex
 import uuid
 from collections.abc import Sequence
 
-from skilleval.harnesses.tools.mcp_server import NAME
+from skilleval.harnesses.tools.mcp_server import MCP_SERVER_NAME
 from skilleval.testing import conventions
 from skilleval.testing.steps import Call
 from skilleval.testing.wires.wire import Json, Use
 
-_OURS = re.compile(rf"^mcp(__?){NAME}\1")
+_OURS = re.compile(rf"^mcp(__?){MCP_SERVER_NAME}\1")
 _DEFERRED_SERVER = re.compile(r"^- (mcp__\w+)", re.MULTILINE)
 _GEMINI = {
     "Bash": ("run_shell_command", {}),
@@ -61,9 +61,9 @@ class Offer:
             if _flat(name) in (_flat(tool), _flat(_OURS.sub("", tool))):
                 return tool
         # Codex names only the servers until the model searches, but takes a call to their tools without that.
-        deferred = self._codex and f"mcp__{NAME}" in _DEFERRED_SERVER.findall(self._system)
+        deferred = self._codex and f"mcp__{MCP_SERVER_NAME}" in _DEFERRED_SERVER.findall(self._system)
         if deferred and not name.startswith("mcp__") and name != "exec_command":
-            return f"mcp__{NAME}__{_flat(name)}"
+            return f"mcp__{MCP_SERVER_NAME}__{_flat(name)}"
         return name
 
     def _command(self, name: str, arguments: Json) -> str:

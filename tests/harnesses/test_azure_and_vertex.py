@@ -6,7 +6,7 @@ import pytest
 
 from skilleval import HarnessError
 from skilleval.harnesses import ApiAgent, Codex, GeminiCli
-from skilleval.harnesses.choice import as_harness, for_judging
+from skilleval.harnesses.resolve import as_harness, harness_for_judge
 from tests.harnesses.clouds import KEY, PERSONAL, TOKEN, ask, check_run, write
 from tests.harnesses.clouds import company as company
 
@@ -32,7 +32,9 @@ def test_azure_with_an_exported_endpoint_and_key(gpt, company):
     relay = company.relay()
     company.export(AZURE_OPENAI_ENDPOINT=f"{relay.url}/", AZURE_OPENAI_API_KEY=KEY, OPENAI_ORG_ID=PERSONAL)
     assert check_run(gpt(), relay).path == "/openai/v1/responses"
-    assert for_judging(GPT)._account() == gpt()._account() == f"Azure OpenAI at {relay.url.removeprefix('http://')}"
+    assert (
+        harness_for_judge(GPT)._account() == gpt()._account() == f"Azure OpenAI at {relay.url.removeprefix('http://')}"
+    )
 
 
 def test_azure_in_env_signs_in_with_entra_and_comes_before_an_openai_key(gpt, company):

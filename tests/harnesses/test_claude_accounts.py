@@ -10,7 +10,7 @@ from skilleval import Case, HarnessError, run_trial
 from skilleval.assertions import Criterion
 from skilleval.harnesses import ApiAgent, ClaudeCode
 from skilleval.harnesses.accounts.claude import choose
-from skilleval.harnesses.choice import as_harness, for_judging
+from skilleval.harnesses.resolve import as_harness, harness_for_judge
 from skilleval.testing import Call
 from tests.harnesses.clouds import AWS_ID, AWS_SECRET, AWS_SESSION, KEY, PERSONAL, TOKEN, ask, check_run, write
 from tests.harnesses.clouds import company as company
@@ -191,7 +191,7 @@ def test_a_missing_sdk_names_its_extra(company, claude, cloud, package, hint):
     ClaudeCode(SONNET, env=variables).preflight()  # There the program may sign in by itself.
     company.export(**variables)
     with pytest.raises(HarnessError, match="needs its SDK") as raised:
-        for_judging(SONNET)
+        harness_for_judge(SONNET)
     assert hint in str(raised.value)
 
 
@@ -256,7 +256,9 @@ def test_a_saved_key_comes_before_a_login_token_in_a_file_as_an_editor_saves_it(
     text = f'{{\r\n// Team\r\n"env": {{"ANTHROPIC_API_KEY": "{KEY}",}}}}'
     (company.home / ".claude/settings.json").write_bytes(text.encode("utf-8-sig"))
     assert (
-        as_harness(SONNET)._account() == for_judging(SONNET)._account() == "ANTHROPIC_API_KEY in Claude Code's settings"
+        as_harness(SONNET)._account()
+        == harness_for_judge(SONNET)._account()
+        == "ANTHROPIC_API_KEY in Claude Code's settings"
     )
 
 
@@ -268,7 +270,7 @@ def test_a_broken_settings_file_that_is_not_about_the_account_is_ignored(company
 def test_a_judge_that_falls_back_to_another_credential_says_so(company, claude):
     write(company.home / ".config/anthropic/configs/default.json", "{")
     with pytest.warns(UserWarning, match="runs on ClaudeCode with the Claude Code login.*an Anthropic profile"):
-        for_judging(SONNET)
+        harness_for_judge(SONNET)
 
 
 @pytest.mark.parametrize(

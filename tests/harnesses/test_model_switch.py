@@ -7,7 +7,7 @@ import pytest
 from skilleval import Case, Request, Suite, Workspace, load_skill, run_suite
 from skilleval.assertions import Contains
 from skilleval.harnesses import ClaudeCode, Codex, GeminiCli
-from skilleval.harnesses.model_switch import same_model
+from skilleval.harnesses.models import same_model
 from skilleval.reports import to_html, to_markdown
 from skilleval.testing import Call
 from skilleval.testing.server import Response, Server

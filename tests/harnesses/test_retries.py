@@ -11,7 +11,7 @@ from attrs import evolve
 from skilleval import Case, Request, Workspace, run_trial
 from skilleval.core.errors import Cancelled, HarnessError
 from skilleval.harnesses import ApiAgent, FunctionHarness
-from skilleval.harnesses.pacing import paused_for
+from skilleval.harnesses.retries import remaining_pause
 from skilleval.testing import Fail
 
 
@@ -21,7 +21,7 @@ def ask(agent, cancel=None):
 
 
 def until_paused(harness, trial):
-    while not (paused_for(harness) or trial.done()):
+    while not (remaining_pause(harness) or trial.done()):
         time.sleep(0.005)
 
 
@@ -51,10 +51,10 @@ def agent(model):
 
 def test_a_limit_pauses_that_model_at_that_endpoint_within_the_cap(agent, serve):
     with limited(agent):
-        assert 100 < paused_for(evolve(agent, label="other")) <= 120
+        assert 100 < remaining_pause(evolve(agent, label="other")) <= 120
         assert ask(evolve(agent, model="gpt-5.5")).text == "ok"
         assert ask(evolve(agent, base_url=serve("elsewhere").url)).text == "elsewhere"
-    assert paused_for(agent) == 0
+    assert remaining_pause(agent) == 0
 
 
 def test_a_paused_trial_sends_nothing_and_can_be_cancelled(agent, model):

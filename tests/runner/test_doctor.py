@@ -10,7 +10,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from skilleval import doctor
-from skilleval.harnesses.api.model_info import deprecation
+from skilleval.harnesses.api.model_info import deprecation_warning
 from skilleval.testing import Fail
 from tests.judge.answers import answer
 
@@ -141,8 +141,8 @@ def test_without_asking_it_goes_by_the_sdks_list_of_deprecated_models():
     from anthropic.resources.messages.messages import DEPRECATED_MODELS
 
     name, end = next(iter(DEPRECATED_MODELS.items()))
-    assert deprecation(name, ask=False) == f"{name} is deprecated, and retires on {end}."
-    assert deprecation("claude-not-listed", ask=False) is None
+    assert deprecation_warning(name, ask=False) == f"{name} is deprecated, and retires on {end}."
+    assert deprecation_warning("claude-not-listed", ask=False) is None
 
 
 def test_live_it_asks_ollama_for_a_model_that_it_has(with_model_list, monkeypatch):

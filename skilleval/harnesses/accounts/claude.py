@@ -11,7 +11,7 @@ from attrs import field, frozen
 from skilleval.harnesses.accounts import claude_models, credentials, sources
 from skilleval.harnesses.accounts.claude_clouds import ALTERNATIVES, CLOUDS, HEADERS, Bedrock, Cloud, Mantle
 from skilleval.harnesses.accounts.sources import first, is_on, picked, refusal, texts
-from skilleval.harnesses.merging import merged
+from skilleval.harnesses.settings import merge_settings
 
 KEY, TOKEN, LOGIN, URL = "ANTHROPIC_API_KEY", "ANTHROPIC_AUTH_TOKEN", "CLAUDE_CODE_OAUTH_TOKEN", "ANTHROPIC_BASE_URL"
 WITHOUT_CLOUD = (KEY, TOKEN, LOGIN, URL)
@@ -130,7 +130,7 @@ def user_settings() -> dict[str, Any]:
     files = [sources.folder("CLAUDE_CONFIG_DIR", "~/.claude") / "settings.json", _MANAGED / "managed-settings.json"]
     settings: dict[str, Any] = {}
     for path in (*files, *sorted(_MANAGED.glob("managed-settings.d/*.json"))):
-        settings = merged(settings, sources.settings_in(path, _ABOUT_ACCOUNT))
+        settings = merge_settings(settings, sources.settings_in(path, _ABOUT_ACCOUNT))
     return settings
 
 

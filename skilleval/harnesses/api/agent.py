@@ -12,10 +12,10 @@ from skilleval.core.errors import ArgumentError
 from skilleval.core.secrets import secrets_in
 from skilleval.harnesses.accounts import claude, google, openai
 from skilleval.harnesses.accounts.sources import NO_KEY, at_server, host_of
-from skilleval.harnesses.api.provider import Provider
-from skilleval.harnesses.api.servers import SERVERS
-from skilleval.harnesses.api.vendors import PROVIDERS, VENDORS, split_model
+from skilleval.harnesses.api.providers.base import Provider
+from skilleval.harnesses.api.providers.servers import SERVERS
 from skilleval.harnesses.base import ModelHarness
+from skilleval.harnesses.models import PROVIDERS, VENDORS, split_model
 from skilleval.workspace.workspace import Workspace
 
 _OWN_FIELDS = ("model", "system", "instructions", "messages", "input", "tools", "stream", "background")
@@ -120,22 +120,25 @@ class ApiAgent(ModelHarness):
     def _connect(self) -> Provider:
         provider, model = split_model(self._model)
         if provider == "anthropic":
-            from skilleval.harnesses.api import anthropic_client
-            from skilleval.harnesses.api.anthropic_provider import AnthropicProvider
+            from skilleval.harnesses.api.providers.anthropic_api import AnthropicProvider, connect
 
-            return AnthropicProvider(anthropic_client.connect(self._claude_account(), self.base_url, self.api_key))
-        from skilleval.harnesses.api import openai_client
-        from skilleval.harnesses.api.chat_provider import ChatProvider
-        from skilleval.harnesses.api.responses_provider import ResponsesProvider
+            return AnthropicProvider(connect(self._claude_account(), self.base_url, self.api_key))
+        from skilleval.harnesses.api.providers.openai_api import (
+            ChatProvider,
+            ResponsesProvider,
+            connect,
+            connect_to_endpoint,
+            connect_to_vertex,
+        )
 
         api = self.api or ("responses" if provider == "openai" else "chat")
         match self._other_account():
             case openai.Endpoint() as endpoint:
-                connection = openai_client.connect_to_endpoint(endpoint, model)
+                connection = connect_to_endpoint(endpoint, model)
             case google.GeminiOnVertex() as vertex:
-                connection = openai_client.connect_to_vertex(vertex, model)
+                connection = connect_to_vertex(vertex, model)
             case _:
-                connection = openai_client.connect(provider, model, self.base_url, self.api_key, self._variables())
+                connection = connect(provider, model, self.base_url, self.api_key, self._variables())
         return ResponsesProvider(connection) if api == "responses" else ChatProvider(connection)
 
 

@@ -9,13 +9,15 @@ from skilleval.core.conversation import NO_TOOLS_NOTE, Request, silence_notes
 from skilleval.core.errors import HarnessError
 from skilleval.core.secrets import redact
 from skilleval.core.usage import Usage
-from skilleval.harnesses.api import connections, negotiation, open_models, server_checks
+from skilleval.harnesses.api import negotiation, open_models
 from skilleval.harnesses.api.clock import Clock
-from skilleval.harnesses.api.provider import Answer, Provider, Question
+from skilleval.harnesses.api.open_models import probe_for_tools, require_whole_input, shows_dropped_tools
+from skilleval.harnesses.api.providers.base import Answer, Provider, Question
+from skilleval.harnesses.api.providers.transport import api_loop
 from skilleval.harnesses.base import ModelHarness
 from skilleval.harnesses.event_loop import OutOfTime
-from skilleval.harnesses.model_switch import switch_notes
-from skilleval.harnesses.rejections import rejects, remember, remembered
+from skilleval.harnesses.models import model_switch_notes
+from skilleval.harnesses.rejected_options import get_overrides, rejects_option, store_overrides
 from skilleval.harnesses.retries import with_retries
 from skilleval.workspace.workspace import Workspace
 
@@ -39,7 +41,7 @@ class ModelCalls:
         # Without tools, an agent could reach neither the case's own tools nor its files.
         given = request.tools or workspace.entities or (request.tools_optional and workspace.list_files())
         self._tools_optional = request.tools_optional and (request.bare or not given)
-        self._has_no_tools = self._tools_optional and remembered(provider.endpoint).get("tools", True) is None
+        self._has_no_tools = self._tools_optional and get_overrides(provider.endpoint).get("tools", True) is None
         self.answers: list[Answer] = []
         self.usages: list[Usage] = []
         self.notes: list[str] = []
@@ -52,14 +54,14 @@ class ModelCalls:
             question = evolve(question, system=system_without_tools, tools=())
             answer = self._with_retries(question)
             self._has_no_tools = True
-            remember(self._provider.endpoint, {"tools": None})
+            store_overrides(self._provider.endpoint, {"tools": None})
             self.notes.append(NO_TOOLS_NOTE)
         self.events.append({"said": answer.text, "calls": [[c.name, c.arguments] for c in answer.calls.values()]})
         if self._is_open:
-            server_checks.require_whole_input(answer.usage, self.answers[-1].usage if self.answers else None, texts)
+            require_whole_input(answer.usage, self.answers[-1].usage if self.answers else None, texts)
         # A local server names its one model as it likes, often by a file.
         if answer.model and (not self._is_open or self._harness.model.startswith("openrouter/")):
-            self.notes += switch_notes(self._provider.model, str(answer.model))
+            self.notes += model_switch_notes(self._provider.model, str(answer.model))
         answer = self._parsed(answer, question)
         self.answers.append(answer)
         return answer
@@ -69,7 +71,7 @@ class ModelCalls:
         try:
             answer = self._with_retries(question)
         except HarnessError as error:
-            if not (question.tools and rejects(error, "tools")):
+            if not (question.tools and rejects_option(error, "tools")):
                 raise
             if "use /v1/responses" in str(error) and not self._request.bare:
                 raise HarnessError(f'{error} Pass api="responses".', kind="model_error") from None
@@ -86,21 +88,21 @@ class ModelCalls:
 
     def _drops_tools(self, answer: Answer) -> bool:
         endpoint = self._provider.endpoint
-        if not self._is_open or self.answers or remembered(endpoint).get("tools"):
+        if not self._is_open or self.answers or get_overrides(endpoint).get("tools"):
             return False
         if answer.usage.input_tokens and not answer.calls:
             used = self._clock.used
             try:
-                probe = self._wait_for(server_checks.probe_for_tools(self._provider))
+                probe = self._wait_for(probe_for_tools(self._provider))
             except (HarnessError, OutOfTime):
                 return False  # The answer is paid for, and the next trial will look again.
             finally:
                 self._clock.set_back(used)
             if probe.input_tokens not in (None, answer.usage.input_tokens):
                 self.usages.append(probe)
-            if server_checks.shows_dropped_tools(probe, answer.usage):
+            if shows_dropped_tools(probe, answer.usage):
                 return True
-        remember(endpoint, {"tools": True})
+        store_overrides(endpoint, {"tools": True})
         return False
 
     def _parsed(self, answer: Answer, question: Question) -> Answer:
@@ -125,10 +127,10 @@ class ModelCalls:
             self._workspace.raise_if_cancelled()
             self._clock.set_back(used)
             try:
-                return self._wait_for(negotiation.ask(self._provider, question))
+                return self._wait_for(negotiation.ask_with_fallbacks(self._provider, question))
             except HarnessError as error:
                 error.args = (redact(str(error), self._workspace.secrets),)  # A retry is logged with its reason.
-                error.transient = error.transient and not (question.tools and rejects(error, "tools"))
+                error.transient = error.transient and not (question.tools and rejects_option(error, "tools"))
                 failures.append(error)
                 self.usages += filter(None, [error.usage])
                 self.events.append({"error": str(error)})
@@ -148,4 +150,4 @@ class ModelCalls:
         return answer
 
     def _wait_for(self, call: Coroutine[Any, Any, _Result]) -> _Result:
-        return connections.loop.wait_for(call, self._clock.left, self._workspace.cancel)
+        return api_loop.wait_for(call, self._clock.left, self._workspace.cancel)

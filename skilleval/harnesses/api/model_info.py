@@ -5,8 +5,8 @@ import importlib
 from typing import Any
 
 from skilleval.core.errors import HarnessError
-from skilleval.harnesses.api import connections
 from skilleval.harnesses.api.agent import ApiAgent
+from skilleval.harnesses.api.providers.transport import api_loop
 from skilleval.harnesses.event_loop import OutOfTime
 
 _TIMEOUT = 10  # seconds
@@ -20,7 +20,7 @@ def served_models(agent: ApiAgent) -> list[str]:
         return await connection.client.models.list(extra_headers=connection.headers)
 
     try:
-        names = [str(model.id) for model in connections.loop.wait_for(listed(), _TIMEOUT, None).data or ()]
+        names = [str(model.id) for model in api_loop.wait_for(listed(), _TIMEOUT, None).data or ()]
     except (Exception, OutOfTime) as error:
         raise HarnessError(f"{agent._account()} does not answer. Start it. ({error or 'timeout'})") from None
     if not names:
@@ -28,14 +28,14 @@ def served_models(agent: ApiAgent) -> list[str]:
     return names
 
 
-def deprecation(model: str, *, ask: bool) -> str | None:
+def deprecation_warning(model: str, *, ask: bool) -> str | None:
     """A warning if Anthropic has deprecated `model`, by its Models API where `ask` allows, and else by its SDK."""
     # Clouds, gateways and logins may have no Models API, and the SDK's own list is no public part of it.
     if ask:
         with contextlib.suppress(Exception, OutOfTime):
             connection = ApiAgent(f"anthropic/{model}")._connect().connection
             asked = connection.client.models.retrieve(connection.model, extra_headers=connection.headers)
-            info = connections.loop.wait_for(asked, _TIMEOUT, None)
+            info = api_loop.wait_for(asked, _TIMEOUT, None)
             if info.lifecycle == "active":
                 return None
             if info.lifecycle == "retired":

@@ -5,8 +5,8 @@ import re
 from attrs import evolve
 
 from skilleval.core.errors import HarnessError
-from skilleval.harnesses.api.provider import MAX_TOKENS, Answer, Provider, Question
-from skilleval.harnesses.rejections import Option, rejects, remember, remembered
+from skilleval.harnesses.api.providers.base import MAX_TOKENS, Answer, Provider, Question
+from skilleval.harnesses.rejected_options import Option, get_overrides, rejects_option, store_overrides
 
 _STATED_LIMIT = re.compile(r"(?:> |at most |less than or equal to `?|limit of |\[1, ?)(\d{3,})")
 _OVERFLOW = re.compile(r"(\d+) \+ \d+ > (\d+)")  # input + max_tokens > context window
@@ -14,10 +14,10 @@ _SMALLER_LIMITS = (4096, 1024)
 _MOST_REQUESTS = 10
 
 
-async def ask(provider: Provider, question: Question) -> Answer:
+async def ask_with_fallbacks(provider: Provider, question: Question) -> Answer:
     """The answer to `question` with as many of its options as the server takes. The caller's settings always stay."""
     wanted = {**provider.usual_options, **question.options}
-    known = {name: value for name, value in remembered(provider.endpoint).items() if name in wanted}
+    known = {name: value for name, value in get_overrides(provider.endpoint).items() if name in wanted}
     changes: dict[Option, object] = {}
     lasting, limits = True, []
     for requests in range(1, _MOST_REQUESTS + 1):
@@ -26,7 +26,7 @@ async def ask(provider: Provider, question: Question) -> Answer:
             answer = await provider.ask(evolve(question, options=options))
             break
         except HarnessError as error:
-            ours = [name for name in wanted if name not in question.settings and rejects(error, name)]
+            ours = [name for name in wanted if name not in question.settings and rejects_option(error, name)]
             if requests == _MOST_REQUESTS:
                 raise
             if dropped := [name for name in ours if name != "max_tokens" and name in options]:
@@ -40,7 +40,7 @@ async def ask(provider: Provider, question: Question) -> Answer:
             # A limit that fits this conversation into the context window says nothing about the next.
             lasting = lasting and not (untried[0] and "context" in str(error))
     if changes and lasting:
-        remember(provider.endpoint, changes)
+        store_overrides(provider.endpoint, changes)
     return answer
 
 

@@ -2,15 +2,24 @@
 
 import json
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 from attrs import evolve
 
 from skilleval.core.conversation import ToolCall
 from skilleval.core.errors import HarnessError
 from skilleval.core.text import excerpt
-from skilleval.harnesses.api.calls import call_of, with_own_ids
-from skilleval.harnesses.api.provider import Answer
+from skilleval.core.usage import Usage
+from skilleval.harnesses.api import negotiation
+from skilleval.harnesses.api.providers.base import (
+    PROBE_HEADER,
+    Answer,
+    Provider,
+    Question,
+    ToolSpec,
+    assign_call_ids,
+    parse_tool_call,
+)
 
 TEMPLATE_HINT = "Use a model whose chat template has tools, and check the server's tool-call parser."
 
@@ -66,7 +75,7 @@ def with_calls_from_text(answer: Answer, tools: Collection[str]) -> Answer:
         said, calls = "", _calls_in(fenced[1] if (fenced := _FENCED.fullmatch(text)) else text, whole=True)
         if not (calls and all(call.name in tools for call in calls)):
             return answer
-    ids = with_own_ids([{} for _ in calls], "id")
+    ids = assign_call_ids([{} for _ in calls], "id")
     return evolve(answer, text=said, calls=dict(zip(ids, calls, strict=True)), calls_were_text=True)
 
 
@@ -75,7 +84,7 @@ def _calls_in(text: str, *, whole: bool = False) -> list[ToolCall]:
     calls: list[ToolCall] = []
     while text := text[len(between[0]) :] if (between := _BETWEEN_CALLS.match(text)) else text:
         if xml := _XML_CALL.match(text):
-            calls.append(call_of(xml[1], dict(_XML_ARGUMENT.findall(xml[2])) or xml[2].strip()))
+            calls.append(parse_tool_call(xml[1], dict(_XML_ARGUMENT.findall(xml[2])) or xml[2].strip()))
             text = text[xml.end() :]
             continue
         try:
@@ -85,8 +94,55 @@ def _calls_in(text: str, *, whole: bool = False) -> list[ToolCall]:
         for entry in value if isinstance(value, list) else [value]:
             match entry:
                 case {"name": str(name), "arguments": arguments} | {"name": str(name), "parameters": arguments}:
-                    calls.append(call_of(name, arguments if isinstance(arguments, str) else json.dumps(arguments)))
+                    calls.append(
+                        parse_tool_call(name, arguments if isinstance(arguments, str) else json.dumps(arguments))
+                    )
                 case _:
                     return []
         text = text[end:]
     return calls
+
+
+# MERGED FROM harnesses.api.server_checks: Noticing from its token counts that a server did not show the model all that was sent.
+
+
+_PROBE_WORDS = 400
+_PROBE_TOOL = ToolSpec(
+    "count",
+    " ".join(["one two three four"] * (_PROBE_WORDS // 4)),
+    {"type": "object", "properties": {"up_to": {"type": "integer"}}},
+)
+_WORD = re.compile(r"[A-Za-z]+")
+_SMALLEST_CONTEXT = 1000  # tokens
+
+
+async def probe_for_tools(provider: Provider) -> Usage:
+    """The usage of a request that is nearly all tool description, and asks for almost no output."""
+    question = Question(
+        system="Answer in one word.",
+        items=provider.said("user", ["Hello."]),
+        tools=[_PROBE_TOOL],
+        options={},
+        settings={provider.length_field: 16},  # The Responses API takes no less.
+        headers={PROBE_HEADER: "tools"},
+    )
+    return (await negotiation.ask_with_fallbacks(provider, question)).usage
+
+
+def shows_dropped_tools(probe: Usage, other: Usage) -> bool:
+    """Whether the probe's input was too short to have held its tool. `other` is that of a longer request."""
+    # A server that reports one count for every request has shown nothing.
+    return 0 < (probe.input_tokens or 0) < min(_PROBE_WORDS // 2, other.input_tokens or 0)
+
+
+def require_whole_input(usage: Usage, earlier: Usage | None, texts: Iterable[str]) -> None:
+    """Raise `HarnessError` if the model read fewer tokens than `texts` have words. Ollama cuts without a word."""
+    read, before = usage.input_tokens or 0, (earlier and earlier.input_tokens) or 0
+    if read >= _SMALLEST_CONTEXT or 0 < read < before:
+        words = sum(len(_WORD.findall(text)) for text in texts)
+        if read < 0.9 * words:
+            raise HarnessError(
+                f"The server showed the model only {read:,} tokens of a conversation of {words:,} words. "
+                "Raise its context length (for Ollama, OLLAMA_CONTEXT_LENGTH).",
+                kind="api_error",
+            )

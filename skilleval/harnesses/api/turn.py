@@ -10,14 +10,14 @@ from skilleval.core.errors import HarnessError, WorkspaceError
 from skilleval.core.secrets import redact, redact_data
 from skilleval.core.text import encodable, shorten
 from skilleval.core.usage import total
+from skilleval.harnesses.api.builtin_tools.skills import SkillTool
+from skilleval.harnesses.api.builtin_tools.toolbox import Toolbox
 from skilleval.harnesses.api.clock import Clock
 from skilleval.harnesses.api.model_calls import ModelCalls
-from skilleval.harnesses.api.provider import Answer, Item, Provider, Question
-from skilleval.harnesses.api.skills import SkillShelf
-from skilleval.harnesses.api.toolbox import Toolbox
+from skilleval.harnesses.api.providers.base import Answer, Item, Provider, Question
 from skilleval.harnesses.base import ModelHarness
 from skilleval.harnesses.event_loop import OutOfTime
-from skilleval.harnesses.rejections import Option
+from skilleval.harnesses.rejected_options import Option
 from skilleval.workspace.workspace import Workspace
 
 _ROLE = (
@@ -39,7 +39,7 @@ class Turn:
     def __init__(self, harness: ModelHarness, provider: Provider, request: Request, workspace: Workspace) -> None:
         self._harness, self._provider, self._request, self._workspace = harness, provider, request, workspace
         self._clock = Clock(request.timeout or harness.timeout, workspace)
-        self._shelf = SkillShelf(workspace, () if request.bare else workspace.skills)
+        self._shelf = SkillTool(workspace, () if request.bare else workspace.skills)
         self._toolbox = Toolbox(request, workspace, self._shelf, self._clock)
         self._model = ModelCalls(harness, provider, request, workspace, self._clock)
         self._items: list[Item] = []

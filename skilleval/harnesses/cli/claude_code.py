@@ -19,8 +19,8 @@ from skilleval.harnesses.cli.claude_events import ClaudeReader
 from skilleval.harnesses.cli.harness import CliHarness, Invocation, Start
 from skilleval.harnesses.cli.keys import Access
 from skilleval.harnesses.cli.settings import as_json
-from skilleval.harnesses.merging import merged
-from skilleval.harnesses.temperature import takes_temperature
+from skilleval.harnesses.models import takes_temperature
+from skilleval.harnesses.settings import merge_settings
 from skilleval.workspace.environment import PROXIES
 
 _USUAL_TOOLS = ("Bash", "Read", "Write", "Edit", "NotebookEdit", "Glob", "Grep")
@@ -134,7 +134,7 @@ class ClaudeCode(CliHarness):
     def _invocation(self, start: Start) -> Invocation:
         request, home, tools = start.request, start.workspace.home, start.tools
         env = self._environment(start)
-        settings = merged(
+        settings = merge_settings(
             {**_settings(start.workspace.path), **start.access.settings}, request.settings, join_lists=True
         )
         files = {

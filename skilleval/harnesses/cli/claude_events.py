@@ -30,7 +30,7 @@ from skilleval.harnesses.cli.events import (
 )
 from skilleval.harnesses.cli.journal import Journal
 from skilleval.harnesses.cli.listing import listed
-from skilleval.harnesses.provider_errors import cause_of, for_another_model, http_error
+from skilleval.harnesses.provider_errors import as_secondary_model_error, cause_of, http_error
 from skilleval.reading.decoding import read_text
 from skilleval.reading.skill_file import skill_file, split_front_matter
 
@@ -83,7 +83,7 @@ class ClaudeReader(Reader):
     def finished(self, exit_code: int, stderr: str) -> Iterator[Event]:
         yield from self._models.notes()
         if self._ended and self._ended.error and self._models.began_on_another():
-            yield evolve(self._ended, error=for_another_model(self._ended.error))
+            yield evolve(self._ended, error=as_secondary_model_error(self._ended.error))
 
     def _listed(self, sent: str) -> Iterator[Event]:
         self._awaits_listing = False
@@ -210,7 +210,7 @@ def _told_error(text: str, resets_at: float | None) -> HarnessError:
     status = int(found[1]) if found else 404 if "issue with the selected model" in text else None
     if status is None and cause_of(None, text) == "connection" and not _NO_SERVICE.search(text):
         return HarnessError(message)
-    return for_another_model(http_error(status, message, resets_at=resets_at))
+    return as_secondary_model_error(http_error(status, message, resets_at=resets_at))
 
 
 def _retried(event: Json) -> Retrying:

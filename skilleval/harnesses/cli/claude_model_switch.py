@@ -7,7 +7,7 @@ from skilleval.core.skill import Skill
 from skilleval.harnesses.cli.events import Json, Noted
 from skilleval.harnesses.cli.journal import Journal
 from skilleval.harnesses.cli.listing import front_matter
-from skilleval.harnesses.model_switch import same_model, switch_notes
+from skilleval.harnesses.models import model_switch_notes, same_model
 
 
 class ClaudeModels:
@@ -39,7 +39,7 @@ class ClaudeModels:
         forked = [found for task, named in self._forks.items() if named != "inherit" for found in self._of_fork(task)]
         models, asked = [model for model in (*self._answering, *forked) if model != "<synthetic>"], self._asked()
         for model in dict.fromkeys(models):
-            yield from map(Noted, switch_notes(asked, model))
+            yield from map(Noted, model_switch_notes(asked, model))
 
     def _asked(self) -> str:
         """The session's model, with any alias resolved."""

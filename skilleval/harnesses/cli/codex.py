@@ -18,7 +18,7 @@ from skilleval.harnesses.cli.harness import CliHarness, Invocation, Start
 from skilleval.harnesses.cli.keys import Access
 from skilleval.harnesses.cli.network import proxy_variables
 from skilleval.harnesses.cli.settings import as_toml
-from skilleval.harnesses.merging import merged
+from skilleval.harnesses.settings import merge_settings
 
 _KEY, _PROVIDER_KEY, _TOOLS_TOKEN = "OPENAI_API_KEY", "SKILLEVAL_PROVIDER_KEY", "SKILLEVAL_TOOLS_TOKEN"
 _API = "https://api.openai.com/v1"
@@ -96,7 +96,7 @@ class Codex(CliHarness):
             **({_TOOLS_TOKEN: start.tools.token} if start.tools else {}),
             "CODEX_HOME": str(home / ".codex"),
         }
-        settings = merged(self._settings(start, env), request.settings, join_lists=True)
+        settings = merge_settings(self._settings(start, env), request.settings, join_lists=True)
         # Its own sandbox fails without a word inside some of ours, and ours already confines it.
         arguments = ["exec", "--json", "--skip-git-repo-check", "--sandbox=danger-full-access"]
         arguments += [f"--model={self._model_id()}", *(("resume", start.session) if start.session else ()), "-"]
@@ -149,7 +149,7 @@ class Codex(CliHarness):
             # Even a skill that is not listed is loaded by `$name` in a graded text.
             files = (start.workspace.path / name for name in start.workspace.list_files() if name.endswith("SKILL.md"))
             skills = {"include_instructions": False, "config": [{"path": str(f), "enabled": False} for f in files]}
-            settings = merged(settings, {"project_doc_max_bytes": 0, "skills": skills})
+            settings = merge_settings(settings, {"project_doc_max_bytes": 0, "skills": skills})
             if not request.allowed_tools:
                 settings["features"]["shell_tool"] = False
         return settings

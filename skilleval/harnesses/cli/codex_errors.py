@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from skilleval.core.errors import HarnessError
 from skilleval.harnesses.cli.events import Event, Failed, Retrying
-from skilleval.harnesses.provider_errors import cause_of, http_error, read_error
+from skilleval.harnesses.provider_errors import cause_of, http_error, parse_error_body
 
 CURE = "Set OPENAI_API_KEY. A ChatGPT login can't be used, since renewing it would sign you out."
 
@@ -16,7 +16,7 @@ _OVERLOAD = re.compile(r"high demand|at capacity|overloaded|capacity is unavaila
 
 def told_error(message: str, cause: str = "") -> HarnessError:
     """`cause` is Codex's own name for the error, from its session file."""
-    body = read_error(message)  # A 400 is passed on as it came.
+    body = parse_error_body(message)  # A 400 is passed on as it came.
     status = 400 if body.message != message else _status(message, cause)
     codes = f"{cause} {body.codes}"
     return http_error(status, body.message, codes=codes, resets_at=body.resets_at, hints={401: CURE})

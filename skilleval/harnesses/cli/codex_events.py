@@ -32,8 +32,8 @@ from skilleval.harnesses.cli.events import (
     text_of,
 )
 from skilleval.harnesses.cli.journal import Journal
-from skilleval.harnesses.model_switch import same_model, switch_notes
-from skilleval.harnesses.provider_errors import for_another_model
+from skilleval.harnesses.models import model_switch_notes, same_model
+from skilleval.harnesses.provider_errors import as_secondary_model_error
 
 _LONGEST_DESCRIPTION = 1024
 _PATH_NOTE = re.compile(r":? ?\(file: [^\n]*SKILL\.md\)$", re.MULTILINE | re.IGNORECASE)
@@ -104,7 +104,7 @@ class CodexReader(Reader):
     def _warned(self, warning: str) -> Iterator[Event]:
         if rerouted := _REROUTED.match(warning):
             self._served_by = rerouted[1]
-            yield from map(Noted, switch_notes(self._model, self._served_by))
+            yield from map(Noted, model_switch_notes(self._model, self._served_by))
         # It takes any other name in the server's answer, even a dated id, for a sign of a flagged account.
         elif "as a fallback" not in warning or not same_model(self._model, self._served_by):
             yield Noted(f"Codex warned: {warning}")
@@ -112,7 +112,7 @@ class CodexReader(Reader):
     def _own(self, kind: object, payload: Json) -> Iterator[Event]:
         match kind, payload:
             case "turn_context", {"model": str(model)}:
-                yield from map(Noted, switch_notes(self._model, model))
+                yield from map(Noted, model_switch_notes(self._model, model))
             case "token_usage_record", {"usage": dict(used)}:
                 self._answering = False
                 yield self._spent(used)
@@ -202,7 +202,7 @@ def _subagent_failure(payload: Json) -> Iterator[Event]:
     match payload:
         case {"type": "task_complete", "error": {"message": str(message), **rest}} if "reason: " not in message:
             if (cause := str(rest.get("codex_error_info"))) != "context_window_exceeded":  # That is its own doing.
-                error = for_another_model(told_error(message, cause))
+                error = as_secondary_model_error(told_error(message, cause))
                 error.args = (f"a sub-agent failed: {error}",)
                 yield Failed(error)
 

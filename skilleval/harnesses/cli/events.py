@@ -146,12 +146,12 @@ def text_of(content: object) -> str:
 
 def call_usage(provider: str, model: str, *counts: object) -> Usage:
     """One model call at list prices, from its whole input, cache reads, cache writes and output."""
-    from skilleval.harnesses.api.prices import priced  # Its tables are slow to import.
+    from skilleval.harnesses.prices import with_cost  # Its tables are slow to import.
 
     sent, cached, written, output = (count if isinstance(count, int) else 0 for count in counts)
     if not sent:  # No request is empty: the programs write 0 where the server reported nothing.
         return Usage()
-    return priced(Usage(input_tokens=sent, cached_tokens=cached, output_tokens=output), written, provider, model)
+    return with_cost(Usage(input_tokens=sent, cached_tokens=cached, output_tokens=output), written, provider, model)
 
 
 def summed_usage(provider: str, model: str, *counts: object) -> Usage:

@@ -20,7 +20,7 @@ from skilleval.harnesses.cli.harness import CliHarness, Invocation, Start
 from skilleval.harnesses.cli.keys import Access
 from skilleval.harnesses.cli.network import proxy_variables
 from skilleval.harnesses.cli.settings import as_json, as_toml
-from skilleval.harnesses.merging import merged
+from skilleval.harnesses.settings import merge_settings
 
 _KEY, _BASE_URL = "GEMINI_API_KEY", "GOOGLE_GEMINI_BASE_URL"
 _KEYS = (_KEY, "GOOGLE_API_KEY")
@@ -93,7 +93,7 @@ class GeminiCli(CliHarness):
             secret_files[_CREDENTIALS_FILE] = _credentials_file(token, home, access.variables.get(_QUOTA_PROJECT))
         # The program has read these files by the time that the model calls for a shell.
         removals = "".join(f"rm -f {shlex.quote(str(home / place))}\n" for place in secret_files)
-        settings = merged(_settings(start, self._model_id(), self.retries), request.settings, join_lists=True)
+        settings = merge_settings(_settings(start, self._model_id(), self.retries), request.settings, join_lists=True)
         rules, notes = gemini_tools.policy(request, start.tools.name if start.tools else None)
         if request.bare:
             notes += [f"Gemini CLI loaded the workspace's {f}." for f in _ALWAYS_LOADED if start.workspace.has(f)]

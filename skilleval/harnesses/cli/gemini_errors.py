@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from skilleval.core.errors import HarnessError
 from skilleval.harnesses.cli.events import Event, Failed, Retrying
-from skilleval.harnesses.provider_errors import cause_of, for_another_model, http_error, read_error
+from skilleval.harnesses.provider_errors import as_secondary_model_error, cause_of, http_error, parse_error_body
 
 CURE = "Set GEMINI_API_KEY. A Google login can't be used, since it needs its refresh token."
 
@@ -30,7 +30,7 @@ def own_retries(stderr: str) -> Iterator[Event]:
     """Only standard error tells of them, and the waits would pass for the agent's own slowness."""
     for cause, milliseconds, answer in _RETRY.findall(stderr):
         status = _status_in(cause) or (429 if milliseconds else None)
-        body = read_error(answer[answer.find("{") :] if "{" in answer else cause.removeprefix(":").strip())
+        body = parse_error_body(answer[answer.find("{") :] if "{" in answer else cause.removeprefix(":").strip())
         if cause_of(status, body.message, body.codes) == "limit":  # It takes some of these for rate limits.
             yield Failed(http_error(status, body.message, codes=body.codes))
         said = f"HTTP {status}" if status else "a lost connection"
@@ -60,7 +60,7 @@ def subagent_failure(tool: str, output: str) -> Iterator[Event]:
     """The agent would go on alone, and a rate limit would pass for its own poor work."""
     if tool == "invoke_agent" and _SUBAGENT_FAILED.match(output):
         status = _status_in(output) or (500 if cause_of(None, output) == "connection" else None)
-        yield Failed(for_another_model(told_error(status, output)))
+        yield Failed(as_secondary_model_error(told_error(status, output)))
 
 
 def _status_in(message: str) -> int | None:

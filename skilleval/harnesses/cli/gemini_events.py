@@ -29,7 +29,7 @@ from skilleval.harnesses.cli.gemini_errors import http_status, own_retries, suba
 from skilleval.harnesses.cli.gemini_tools import common_call
 from skilleval.harnesses.cli.journal import Journal
 from skilleval.harnesses.cli.listing import front_matter
-from skilleval.harnesses.model_switch import switch_notes
+from skilleval.harnesses.models import model_switch_notes
 
 _WRAPPED = re.compile(r"\A<untrusted_context>\n(.*)\n</untrusted_context>\Z", re.DOTALL)
 _SHELL_RESULT = re.compile(
@@ -101,7 +101,7 @@ class GeminiReader(Reader):
         self._texts[id] = self._texts.get(id) or text
         self._concluded = own and bool(text) and not message.get("toolCalls")
         if own:
-            yield from map(Noted, switch_notes(self._model, model))
+            yield from map(Noted, model_switch_notes(self._model, model))
         for call in message.get("toolCalls") or ():
             match call:
                 case {"id": str(call_id), "name": str(name)} if (key := f"{id}/{call_id}") not in self._returned:

@@ -17,16 +17,21 @@ from skilleval.core.secrets import redact
 from skilleval.core.skill import Skill
 from skilleval.core.text import shorten
 from skilleval.fingerprints.agents import program_digest
-from skilleval.harnesses.api.vendors import VENDORS, provider_named
-from skilleval.harnesses.base import ModelHarness
+from skilleval.harnesses.base import (
+    MAX_MESSAGE_CHARS,
+    MAX_STDERR_CHARS,
+    ModelHarness,
+    prompt_with_history,
+    sanitize_output,
+)
 from skilleval.harnesses.cli import negotiation, network, program
 from skilleval.harnesses.cli.events import Reader
 from skilleval.harnesses.cli.keys import Access
 from skilleval.harnesses.cli.progress import Progress, Session
 from skilleval.harnesses.cli.watch import Watch
-from skilleval.harnesses.program_text import KEPT_MESSAGE, KEPT_STDERR, kept, prompt_with_history
+from skilleval.harnesses.models import VENDORS, canonical_provider
 from skilleval.harnesses.tools.binding import tools_for
-from skilleval.harnesses.tools.mcp_server import Served, require_mcp, serve
+from skilleval.harnesses.tools.mcp_server import McpEndpoint, require_mcp, serve
 from skilleval.workspace import contents
 from skilleval.workspace.workspace import Workspace
 
@@ -41,7 +46,7 @@ class Start:
     workspace: Workspace
     access: Access
     session: str | None
-    tools: Served | None
+    tools: McpEndpoint | None
 
     @property
     def skills(self) -> Sequence[Skill]:
@@ -126,7 +131,7 @@ class CliHarness(ModelHarness, ABC):
             raise HarnessError("The base URL must begin with https:// or http://. Correct it.", kind="model_error")
         # A gateway, a cloud or a wrapper may well serve another vendor's model.
         elsewhere = server or self.env or self.executable or self._account_identity()
-        if slash and provider_named(vendor) in VENDORS and not elsewhere:
+        if slash and canonical_provider(vendor) in VENDORS and not elsewhere:
             cure = f'Pass "{self._model}" in place of the harness, or a gateway as base_url=.'
             raise HarnessError(f"{self._title} can't reach a model of {vendor}. {cure}", kind="model_error")
 
@@ -147,7 +152,7 @@ class CliHarness(ModelHarness, ABC):
             _remove_files(workspace, invocation.secret_files)
         seconds, secrets = time.monotonic() - started, workspace.secrets
 
-        stderr = kept(process.stderr.text(), secrets, KEPT_STDERR)
+        stderr = sanitize_output(process.stderr.text(), secrets, MAX_STDERR_CHARS)
         log = shorten(redact(process.stdout.text(), secrets), _KEPT_EVENTS) + (
             f"\n[stderr]\n{stderr}" if stderr else ""
         )
@@ -156,13 +161,13 @@ class CliHarness(ModelHarness, ABC):
             if reply is None:
                 raise _broken_off(process.returncode, stderr, progress.began)
         except HarnessError as error:
-            message = kept(str(error), secrets, KEPT_MESSAGE)
+            message = sanitize_output(str(error), secrets, MAX_MESSAGE_CHARS)
             if start.access.cure and error.kind == "auth_error":
                 message = f"{message.replace(self._cure, '').rstrip()} {start.access.cure}"
             error.args = (f"{self._title}: {message}",)
             error.usage, error.log = progress.usage(), log
             raise
-        notes = [kept(note, secrets, KEPT_MESSAGE) for note in (*invocation.notes, *reply.notes)]
+        notes = [sanitize_output(note, secrets, MAX_MESSAGE_CHARS) for note in (*invocation.notes, *reply.notes)]
         if reply.stop_reason == "timeout":
             notes += silence_notes(progress.silence(), seconds)
         return evolve(reply, seconds=seconds, preloaded=(*invocation.preloaded, *reply.preloaded), notes=notes, log=log)

@@ -6,7 +6,7 @@ from attrs import evolve
 
 from skilleval.core.conversation import NO_TOOLS_NOTE, Reply, Request
 from skilleval.core.errors import HarnessError
-from skilleval.harnesses.rejections import Option, rejects, remember, remembered
+from skilleval.harnesses.rejected_options import Option, get_overrides, rejects_option, store_overrides
 
 _NEEDS_TOOLS = (
     "The model's server takes no tools, and this agent needs them. Use a model that has tools. To test a skill's "
@@ -19,20 +19,20 @@ def run(turn: Callable[[Request], Reply], request: Request, endpoint: Hashable) 
     optional: list[Option] = ["temperature"] if request.temperature is not None else []
     if request.tools_optional and request.bare:  # With skills, a program always offers the tool that opens them.
         optional.append("tools")
-    dropped = [option for option in optional if option in remembered(endpoint)]
+    dropped = [option for option in optional if option in get_overrides(endpoint)]
     while True:
         try:
             reply = turn(_without(dropped, request))
             break
         except HarnessError as error:
-            if rejected := [option for option in optional if option not in dropped and rejects(error, option)]:
+            if rejected := [option for option in optional if option not in dropped and rejects_option(error, option)]:
                 dropped.append(rejected[0])
-            elif rejects(error, "tools"):
+            elif rejects_option(error, "tools"):
                 raise HarnessError(f"{error} {_NEEDS_TOOLS}", kind="model_error", log=error.log) from None
             else:
                 raise
-    if new := [option for option in dropped if option not in remembered(endpoint)]:
-        remember(endpoint, dict.fromkeys(new))
+    if new := [option for option in dropped if option not in get_overrides(endpoint)]:
+        store_overrides(endpoint, dict.fromkeys(new))
     return evolve(reply, notes=[*reply.notes, NO_TOOLS_NOTE]) if "tools" in dropped else reply
 
 

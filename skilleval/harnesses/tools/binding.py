@@ -19,8 +19,7 @@ from skilleval.core.conversation import Request, Tool, combine_tools
 from skilleval.core.errors import Cancelled
 from skilleval.core.text import encodable, shorten
 from skilleval.harnesses.tools.entity_tools import entity_tools
-from skilleval.harnesses.tools.schemas import for_every_api
-from skilleval.harnesses.tools.signature import Refused, Signature, signature_of
+from skilleval.harnesses.tools.schemas import InvalidToolCall, Signature, for_every_api, signature_of
 from skilleval.workspace.workspace import Workspace
 
 log = logging.getLogger("skilleval")
@@ -66,7 +65,7 @@ class BoundTool:
             if cancel is not None and cancel.is_set():
                 raise Cancelled("the run was stopped")
             if not isinstance(arguments, Mapping):
-                raise Refused("The arguments must be a JSON object.")
+                raise InvalidToolCall("The arguments must be a JSON object.")
             # The function may change its arguments, and the originals are part of the conversation.
             call = self._signature.bind(copy.deepcopy(dict(arguments)))
             text, failed = _as_text(_result(call, deadline, cancel)), False
@@ -74,7 +73,7 @@ class BoundTool:
             raise
         except OutOfTime:
             text, failed = _OUT_OF_TIME, True
-        except Refused as error:
+        except InvalidToolCall as error:
             text, failed = str(error), True
         except (Exception, SystemExit) as error:
             log.info("The tool %s raised", self.name, exc_info=True)

@@ -12,7 +12,7 @@ from attrs import asdict, evolve
 from skilleval.core.conversation import Tool
 from skilleval.core.entities import Entities, Entity
 from skilleval.core.text import listing
-from skilleval.harnesses.tools.signature import Refused
+from skilleval.harnesses.tools.schemas import InvalidToolCall
 from skilleval.workspace.workspace import Workspace
 
 _changing = threading.Lock()  # A model may make several calls at once.
@@ -60,7 +60,7 @@ class _Store:
         offset: int = 0,
     ) -> dict[str, object]:
         if min(limit, offset) < 0:
-            raise Refused("limit and offset can't be negative.")
+            raise InvalidToolCall("limit and offset can't be negative.")
         now = self.now
         found = [
             entity
@@ -79,7 +79,7 @@ class _Store:
     def create(self, type: str, data: dict[str, Any], status: str = "active") -> dict[str, object]:
         """Create an entity, and return it with its new id."""
         if not type.strip():
-            raise Refused("An entity needs a type.")
+            raise InvalidToolCall("An entity needs a type.")
         with _changing:
             now = self.now
             taken = {entity.id for entity in (*now.records, *now.deleted)}
@@ -92,7 +92,7 @@ class _Store:
     def update(self, id: str, data: dict[str, Any] | None = None, status: str | None = None) -> dict[str, object]:
         """Change an entity. The fields in `data` replace those of the same name, and the others stay."""
         if data is None and status is None:
-            raise Refused("Give data, status or both.")
+            raise InvalidToolCall("Give data, status or both.")
         with _changing:
             now = self.now
             old = _existing(now, id)
@@ -116,7 +116,7 @@ class _Store:
 def _existing(entities: Entities, id: str) -> Entity:
     if entity := entities.get(id):
         return entity
-    raise Refused(f'There is no entity with the id "{id}".')
+    raise InvalidToolCall(f'There is no entity with the id "{id}".')
 
 
 def _shown(entity: Entity, entities: Entities) -> dict[str, object]:

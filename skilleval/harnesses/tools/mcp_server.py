@@ -18,12 +18,12 @@ from skilleval.harnesses.tools.binding import BoundTool
 if TYPE_CHECKING:
     from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-NAME = "app"  # The model sees it, so it does not hint at a test.
+MCP_SERVER_NAME = "app"  # The model sees it, so it does not hint at a test.
 _importing = threading.Lock()
 
 
 @frozen
-class Served:
+class McpEndpoint:
     """Where the tools are. Every request needs the header `Authorization: Bearer <token>`."""
 
     name: str
@@ -40,7 +40,7 @@ def require_mcp() -> None:
 
 
 @contextlib.contextmanager
-def serve(bound: Sequence[BoundTool]) -> Iterator[Served]:
+def serve(bound: Sequence[BoundTool]) -> Iterator[McpEndpoint]:
     """Streamable HTTP on loopback for as long as the block lasts. Calls that still run at its end are given up."""
     require_mcp()
     token, closing = secrets.token_urlsafe(32), threading.Event()
@@ -64,7 +64,7 @@ def serve(bound: Sequence[BoundTool]) -> Iterator[Served]:
                 thread.join(0.002)
                 if not thread.is_alive():
                     raise HarnessError("The MCP server for the tools did not start. The `uvicorn` logger says why.")
-            yield Served(NAME, url, token)
+            yield McpEndpoint(MCP_SERVER_NAME, url, token)
         finally:
             closing.set()
             server.should_exit = True
@@ -101,7 +101,7 @@ def _application(bound: Sequence[BoundTool], closing: threading.Event) -> "ASGIA
             is_error=failed,
         )
 
-    server = Server(NAME, on_list_tools=list_tools, on_call_tool=call_tool)
+    server = Server(MCP_SERVER_NAME, on_list_tools=list_tools, on_call_tool=call_tool)
     app = server.streamable_http_app(json_response=True, stateless_http=True)
 
     async def noting_the_client(scope: "Scope", receive: "Receive", send: "Send") -> None:

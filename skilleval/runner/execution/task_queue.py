@@ -4,8 +4,8 @@ from collections import deque
 from collections.abc import Callable, Iterable
 from typing import Literal
 
-from skilleval.harnesses.pacing import paused_for
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.base import Harness
+from skilleval.harnesses.retries import remaining_pause
 from skilleval.runner.task import AnyJob, Task
 
 Timing = Literal["now", "wait", "last"]
@@ -44,7 +44,7 @@ class TaskQueue:
 
     def take(self, timing: Callable[[Task], Timing] | None = None) -> tuple[HarnessQueue, AnyJob, Task] | None:
         """The next task that may start, by `timing` and its harness's rate limit. Without `timing`, any task."""
-        lanes = [lane for lane in self._lanes if timing is None or not paused_for(lane.harness)]
+        lanes = [lane for lane in self._lanes if timing is None or not remaining_pause(lane.harness)]
         while ready := [lane for lane in lanes if lane.has_work()]:
             lane = ready[0] if len(ready) == 1 else min(ready, key=lambda each: (each.flying, each.last_turn))
             if lane.jobs and not lane.waiting:

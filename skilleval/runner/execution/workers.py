@@ -14,7 +14,7 @@ from typing import Literal, Protocol, TypeAlias, TypeVar
 
 from attrs import define
 
-from skilleval.harnesses.pacing import paused_for
+from skilleval.harnesses.retries import remaining_pause
 from skilleval.runner.copies import Copies
 from skilleval.runner.execution.task_queue import HarnessQueue
 from skilleval.runner.task import AnyJob, Result, Task
@@ -183,11 +183,11 @@ class _WorkerSlot(threading.Event):
 
     def wait(self, timeout: float | None = None) -> bool:
         flight, stop = self.flight, self._stop
-        if not paused_for(flight.lane.harness):
+        if not remaining_pause(flight.lane.harness):
             return stop.wait(timeout)
         self._inbox.put((flight, "resting"))
         stop.wait(timeout)
-        while not stop.is_set() and (pause := paused_for(flight.lane.harness)):
+        while not stop.is_set() and (pause := remaining_pause(flight.lane.harness)):
             stop.wait(min(pause, _LOOK_AGAIN))
         self._inbox.put((flight, slot := threading.Event()))
         while not (stop.is_set() or slot.wait(_LOOK_AGAIN)):

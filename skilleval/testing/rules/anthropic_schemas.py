@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from skilleval.harnesses.tools.schemas import has_type, resolve, subschemas
+from skilleval.harnesses.tools.schemas import has_type, resolve_ref, subschemas
 from skilleval.testing.rules.json_schema import fault_in
 from skilleval.testing.rules.refusal import Refusal, first_repeated, first_unknown
 from skilleval.testing.wires.wire import Json
@@ -87,7 +87,7 @@ def _unsupported(part: Json, root: Json) -> str | None:
         return "Complex types are not supported in 'enum'"
     if any(isinstance(branch, dict) and "$ref" in branch for branch in part.get("allOf", ())):
         return "'allOf' with '$ref' is not supported"
-    if "$ref" in part and resolve(part["$ref"], root) is None:
+    if "$ref" in part and resolve_ref(part["$ref"], root) is None:
         return f"'$ref' must name a part of this schema, and {part['$ref']} does not"
     if "$ref" in part and _leads_to_itself(part["$ref"], root):
         return f"Recursive schemas are not supported: {part['$ref']}"
@@ -98,7 +98,7 @@ def _leads_to_itself(reference: str, root: Json) -> bool:
     reached: set[str] = set()
     waiting = [reference]
     while waiting:
-        found = {part["$ref"] for _, part in subschemas(resolve(waiting.pop(), root)) if "$ref" in part}
+        found = {part["$ref"] for _, part in subschemas(resolve_ref(waiting.pop(), root)) if "$ref" in part}
         waiting += found - reached
         reached |= found
     return reference in reached

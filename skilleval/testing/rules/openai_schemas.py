@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from skilleval.harnesses.tools.schemas import Place, has_type, resolve, subschemas
+from skilleval.harnesses.tools.schemas import SchemaPath, has_type, resolve_ref, subschemas
 from skilleval.testing.rules import openai
 from skilleval.testing.rules.json_schema import fault_in
 from skilleval.testing.rules.refusal import Refusal, first_unknown
@@ -47,12 +47,12 @@ def _fault(schema: Json, strict: bool) -> str | None:
     return _size_fault([part for _, part in parts]) if strict else None
 
 
-def _strict_fault(place: Place, part: Json, root: Json) -> str | None:
+def _strict_fault(place: SchemaPath, part: Json, root: Json) -> str | None:
     if keyword := next((keyword for keyword in _UNSUPPORTED if keyword in part), None):
         return f"'{keyword}' is not permitted"
     if "format" in part and part["format"] not in _FORMATS:
         return f"'{part['format']}' is not a valid format"
-    if "$ref" in part and resolve(part["$ref"], root) is None:
+    if "$ref" in part and resolve_ref(part["$ref"], root) is None:
         return f"'$ref' must name a part of this schema, and {part['$ref']} does not"
     if not has_type(part, "object"):
         return None

@@ -8,7 +8,7 @@ from typing import Literal
 from skilleval.core.errors import HarnessError
 
 Option = Literal["temperature", "schema", "max_tokens", "caching", "reasoning", "tools"]
-Changes = Mapping[Option, object]
+Overrides = Mapping[Option, object]
 """What to send in place of the usual value. `None` leaves the option out."""
 
 _TOOLS = r"(?:tools|tool[ _-](?:use|call\w*|choice)|function[ _-]call\w*)"
@@ -27,22 +27,22 @@ _WORDS: Mapping[Option, str] = {
 }
 _KEPT_FOR = 900  # seconds; a notebook outlives a server that is restarted with other settings
 
-_known: dict[Hashable, tuple[float, Changes]] = {}
+_known: dict[Hashable, tuple[float, Overrides]] = {}
 
 
-def rejects(error: HarnessError, option: Option) -> bool:
+def rejects_option(error: HarnessError, option: Option) -> bool:
     """Whether the server turned the request down, and names this option as the cause."""
     # The status is no guide: llama.cpp rejects with 500, and OpenRouter with 404.
     refused = error.kind in ("api_error", "model_error") and not (error.usage and error.usage.tokens)
     return refused and re.search(_WORDS[option], str(error), re.IGNORECASE) is not None
 
 
-def remember(endpoint: Hashable, changes: Changes) -> None:
+def store_overrides(endpoint: Hashable, changes: Overrides) -> None:
     """Call this once a request with these changes was answered, which shows that they were the cure."""
-    _known[endpoint] = time.monotonic(), {**remembered(endpoint), **changes}
+    _known[endpoint] = time.monotonic(), {**get_overrides(endpoint), **changes}
 
 
-def remembered(endpoint: Hashable) -> Changes:
+def get_overrides(endpoint: Hashable) -> Overrides:
     """What this process has learned of an endpoint, which stands for one model on one server."""
     since, changes = _known.get(endpoint, (0, {}))
     return changes if time.monotonic() - since < _KEPT_FOR else {}

@@ -1,20 +1,12 @@
 """What one model call used, and its cost at list prices."""
 
-import math
-
 import genai_prices
 from attrs import evolve
 
 from skilleval.core.usage import Usage
 
 
-def count(reported: object, name: str) -> int | None:
-    """A number of tokens in what a server reported, if it is one."""
-    value = reported.get(name) if isinstance(reported, dict) else None
-    return int(value) if isinstance(value, int | float) and 0 <= value < math.inf else None
-
-
-def priced(usage: Usage, cache_writes: int, provider: str, model: str) -> Usage:
+def with_cost(usage: Usage, cache_writes: int, provider: str, model: str) -> Usage:
     """`usage` with its cost, if the model's price is known. Give one call, never a sum: some prices go by size."""
     counts = genai_prices.Usage(
         input_tokens=usage.input_tokens,

@@ -7,18 +7,18 @@ from pathlib import Path
 from skilleval.core.errors import WorkspaceError
 from skilleval.core.skill import Skill
 from skilleval.core.text import encodable, listing
-from skilleval.harnesses.api.tool import Arguments, BuiltIn, ToolFailure
+from skilleval.harnesses.api.builtin_tools.base import Arguments, BuiltinTool, ToolFailure
 from skilleval.reading import paths
 from skilleval.reading.decoding import read_text
 from skilleval.reading.skill_file import skill_file, split_front_matter
 from skilleval.workspace.workspace import Workspace
 
-FOLDER = ".claude/skills"
+SKILLS_FOLDER = ".claude/skills"
 _HEADING = "The following skills are available for use with the Skill tool:"
 _USER_ONLY = re.compile(r"""^disable-model-invocation[ \t]*:[ \t]*["']?(?i:true)\b""", re.MULTILINE)
 
 
-class SkillShelf:
+class SkillTool:
     def __init__(self, workspace: Workspace, skills: Sequence[Skill]) -> None:
         self._workspace = workspace
         self._skills = skills
@@ -33,12 +33,12 @@ class SkillShelf:
         cause = "its front matter sets disable-model-invocation"
         return {skill.name: cause for skill in self._skills if skill not in self._offered}
 
-    def tools(self) -> list[BuiltIn]:
+    def tools(self) -> list[BuiltinTool]:
         description = (
             "Load a skill's instructions by its name. "
             "If a listed skill fits the task, load it before you do anything else, and follow it."
         )
-        return [BuiltIn("Skill", description, self._load, {"skill": str}, {"args": str})] if self._offered else []
+        return [BuiltinTool("Skill", description, self._load, {"skill": str}, {"args": str})] if self._offered else []
 
     def called_by(self, prompt: str) -> dict[str, str]:
         """The instructions, by name, of the skill that a prompt such as `/name arguments` calls outright."""
@@ -51,7 +51,7 @@ class SkillShelf:
         """Link the skills into the workspace when first needed, and return the link to each read-only copy."""
         if self._links is None:
             if self._skills:
-                self._workspace.link_skills(FOLDER)
+                self._workspace.link_skills(SKILLS_FOLDER)
             copies = {paths.real_path(link): link for link in map(self._link_of, self._skills)}
             # In an earlier turn the agent may have pointed a link elsewhere. The copies lie beside the workspace,
             # unless they are borrowed.
@@ -62,7 +62,7 @@ class SkillShelf:
         return self._links
 
     def _link_of(self, skill: Skill) -> Path:
-        return self._workspace.path / FOLDER / paths.to_native(skill.folder_name)
+        return self._workspace.path / SKILLS_FOLDER / paths.to_native(skill.folder_name)
 
     def _load(self, arguments: Arguments) -> str:
         name = arguments["skill"].strip().lstrip("/")
@@ -73,10 +73,10 @@ class SkillShelf:
 
     def _instructions(self, skill: Skill, arguments: str) -> str:
         self.link()
-        return instructions(skill, self._link_of(skill), arguments)
+        return skill_instructions(skill, self._link_of(skill), arguments)
 
 
-def instructions(skill: Skill, link: Path, arguments: str = "") -> str:
+def skill_instructions(skill: Skill, link: Path, arguments: str = "") -> str:
     """The text that a model gets when the skill at `link` is loaded."""
     base = paths.from_native(str(link))
     body = _front_matter_and_body(skill)[1].replace("${CLAUDE_SKILL_DIR}", base).replace("$ARGUMENTS", arguments)

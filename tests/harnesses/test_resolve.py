@@ -3,7 +3,7 @@
 import pytest
 
 from skilleval.core.errors import ArgumentError, HarnessError
-from skilleval.harnesses.choice import as_harness, for_judging
+from skilleval.harnesses.resolve import as_harness, harness_for_judge
 
 
 @pytest.fixture
@@ -26,7 +26,7 @@ def test_a_model_runs_on_its_vendors_program_and_judges_through_the_api(
     keys, monkeypatch, claude, codex, gemini, name, model, agent
 ):
     monkeypatch.setenv("PATH", str(gemini.parent))
-    chosen, judge = as_harness(name), for_judging(name)
+    chosen, judge = as_harness(name), harness_for_judge(name)
     assert (chosen.model, type(chosen).__name__) == (model, agent)
     assert (judge.model, type(judge).__name__) == (model, "ApiAgent")
 
@@ -42,10 +42,10 @@ def test_with_neither_both_cures_are_named():
 
 
 def test_the_judge_is_chosen_once_for_each_environment(keys, monkeypatch):
-    assert for_judging("gpt-6.2-sol") is for_judging("gpt-6.2-sol")
+    assert harness_for_judge("gpt-6.2-sol") is harness_for_judge("gpt-6.2-sol")
     monkeypatch.delenv("OPENAI_API_KEY")
     with pytest.raises(HarnessError, match="judge=None"):
-        for_judging("gpt-6.2-sol")
+        harness_for_judge("gpt-6.2-sol")
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from typing import Any
 
 from attrs import frozen
 
-from skilleval.harnesses.api.provider import ToolSpec
+from skilleval.harnesses.api.providers.base import ToolSpec
 
 MAX_OUTPUT = 30_000
 
@@ -19,7 +19,7 @@ class ToolFailure(Exception):
 
 
 @frozen
-class BuiltIn:
+class BuiltinTool:
     """A tool of our own. `required` and `optional` give each argument's type."""
 
     name: str

@@ -4,24 +4,24 @@ import shutil
 from collections.abc import Mapping
 
 from skilleval.core.text import clean, shorten
+from skilleval.harnesses.api.builtin_tools.base import MAX_OUTPUT, Arguments, BuiltinTool, ToolFailure
 from skilleval.harnesses.api.clock import Clock
-from skilleval.harnesses.api.tool import MAX_OUTPUT, Arguments, BuiltIn, ToolFailure
 from skilleval.workspace.workspace import Workspace
 
 _MILLISECONDS = 120_000
 _LONGEST_COMMAND = 100_000  # Linux takes 128 kB in one argument.
 
 
-class Shell:
+class ShellTool:
     def __init__(self, workspace: Workspace, env: Mapping[str, str], clock: Clock) -> None:
         self._workspace, self._env, self._clock = workspace, env, clock
 
-    def tools(self) -> list[BuiltIn]:
+    def tools(self) -> list[BuiltinTool]:
         description = (
             "Run a shell command. Each starts afresh in the working directory, and whatever it leaves running is "
             f"ended. timeout is in milliseconds, {_MILLISECONDS} by default."
         )
-        return [BuiltIn("Bash", description, self._run, {"command": str}, {"timeout": int})]
+        return [BuiltinTool("Bash", description, self._run, {"command": str}, {"timeout": int})]
 
     def _run(self, arguments: Arguments) -> str:
         command, asked = arguments["command"], arguments.get("timeout", 0)

@@ -9,14 +9,13 @@ from skilleval.core.errors import ArgumentError, HarnessError
 from skilleval.core.text import suggestion
 from skilleval.harnesses.accounts.sources import NO_KEY
 from skilleval.harnesses.api.agent import ApiAgent
-from skilleval.harnesses.api.vendors import PROVIDERS, split_model
-from skilleval.harnesses.base import ModelHarness
+from skilleval.harnesses.base import Harness, ModelHarness
 from skilleval.harnesses.cli.claude_code import ClaudeCode
 from skilleval.harnesses.cli.codex import Codex
 from skilleval.harnesses.cli.gemini_cli import GeminiCli
-from skilleval.harnesses.protocol import Harness
+from skilleval.harnesses.models import PROVIDERS, split_model
 
-PROGRAMS: Mapping[str, type[ClaudeCode | Codex | GeminiCli]] = {
+VENDOR_CLIS: Mapping[str, type[ClaudeCode | Codex | GeminiCli]] = {
     "anthropic": ClaudeCode,
     "openai": Codex,
     "google": GeminiCli,
@@ -34,7 +33,7 @@ _CLOUDS = {
 def as_harness(harness: Harness | str) -> Harness:
     """A harness as it is; for a model's name, the vendor's CLI if that can run here, and else the API."""
     if isinstance(harness, str):
-        return _first_ready(_candidates(harness), f"{harness} can't run here.")
+        return _first_ready(candidate_harnesses(harness), f"{harness} can't run here.")
     if isinstance(harness, type) or not (hasattr(harness, "run") and isinstance(getattr(harness, "model", None), str)):
         cure = "Wrap a function in FunctionHarness(function)" if callable(harness) else "Give it .model and .run()"
         if isinstance(harness, type):
@@ -43,7 +42,7 @@ def as_harness(harness: Harness | str) -> Harness:
     return harness
 
 
-def for_judging(model: str) -> Harness:
+def harness_for_judge(model: str) -> Harness:
     """The API if there is a key, since it is quicker and cheaper, and else a CLI that is signed in."""
     return _for_judging(model, hash(tuple(os.environ.items())))
 
@@ -52,7 +51,7 @@ def for_judging(model: str) -> Harness:
 def _for_judging(model: str, _environment: int) -> Harness:
     """Every trial asks, and finding a login can mean starting a program."""
     problem = f"The judge {model} can't run here. Pass judge=None to skip the criteria, or fix one of these."
-    return _first_ready(_candidates(model)[::-1], problem)
+    return _first_ready(candidate_harnesses(model)[::-1], problem)
 
 
 def preflight(runner: object) -> None:
@@ -61,7 +60,7 @@ def preflight(runner: object) -> None:
         check()
 
 
-def _candidates(model: str) -> list[Harness]:
+def candidate_harnesses(model: str) -> list[Harness]:
     provider, name = split_model(model)
     if provider in _CLOUDS:
         raise ArgumentError(f'"{provider}" is a cloud, which variables choose. {_CLOUDS[provider]}')
@@ -70,7 +69,7 @@ def _candidates(model: str) -> list[Harness]:
             f'"{provider}" is not a known provider. {suggestion(provider, PROVIDERS)} '
             f'For a server that speaks OpenAI\'s API, pass ApiAgent("{provider}/{name}", base_url=...).'
         )
-    programs = [PROGRAMS[provider](f"{provider}/{name}")] if provider in PROGRAMS else []
+    programs = [VENDOR_CLIS[provider](f"{provider}/{name}")] if provider in VENDOR_CLIS else []
     return [*programs, ApiAgent(f"{provider}/{name}")]
 
 

@@ -6,7 +6,7 @@ from skilleval import Case, run_trial
 from skilleval.assertions import Contains, Criterion
 from skilleval.core.errors import HarnessError
 from skilleval.harnesses import ApiAgent
-from skilleval.harnesses.choice import as_harness, for_judging
+from skilleval.harnesses.resolve import as_harness, harness_for_judge
 from tests.judge.answers import answer
 
 CASE = Case("greeting", prompt="Greet me.", assertions=[Contains("Hello")])
@@ -88,7 +88,7 @@ def test_openrouter_gets_its_own_key_and_the_vendors_name(serve, monkeypatch):
 
 def test_openrouter_without_its_key_does_not_take_openais():
     with pytest.raises(HarnessError, match="Set OPENROUTER_API_KEY"):
-        for_judging("openrouter/openai/gpt-6.2-sol")
+        harness_for_judge("openrouter/openai/gpt-6.2-sol")
 
 
 def test_an_ollama_that_is_not_running_is_named():

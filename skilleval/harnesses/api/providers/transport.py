@@ -1,0 +1,165 @@
+"""One request through either SDK, with all that can go wrong as a `HarnessError`."""
+
+import atexit
+import contextlib
+import functools
+import json
+import os
+import re
+from collections.abc import Awaitable, Callable, Mapping
+from types import ModuleType
+from typing import Any
+from urllib.parse import urlsplit
+
+from attrs import frozen
+
+from skilleval.core.errors import HarnessError
+from skilleval.core.text import excerpt
+from skilleval.core.usage import Usage
+from skilleval.harnesses.api.providers.base import Answer, Item, parse_json
+from skilleval.harnesses.event_loop import BackgroundLoop
+from skilleval.harnesses.provider_errors import Hints, cause_of, http_error, parse_error_body
+
+# MERGED FROM harnesses.api.connections: The connections to the APIs: one pool for each process and SDK, on an event loop that lets a request be given up.
+# MERGED FROM harnesses.api.connections: That is not the loop of users' async functions: one that blocks would use up other agents' time, and one that calls an
+# MERGED FROM harnesses.api.connections: `ApiAgent` would wait for itself.
+
+
+PLACEHOLDER_KEY = "none"  # The SDKs send nothing without a key, and a local server wants none.
+CONNECT_SECONDS = 10
+
+EnvSnapshot = tuple[tuple[str, str], ...]
+
+api_loop = BackgroundLoop("skilleval-api")
+
+_NETWORK = re.compile(r"(?i:.*_PROXY)|SSL_CERT_.*")
+_AUTHORITIES = ("NODE_EXTRA_CA_CERTS", "CODEX_CA_CERTIFICATE")
+_CLIENT = ("CLAUDE_CODE_CLIENT_CERT", "CLAUDE_CODE_CLIENT_KEY", "CLAUDE_CODE_CLIENT_KEY_PASSPHRASE")
+_LOOPBACK = re.compile(r"localhost|127(?:\.\d+){3}|::1")
+
+
+def env_snapshot(names: re.Pattern[str]) -> EnvSnapshot:
+    """The variables that a client reads when it is made, so that a change to one gets a new client."""
+    return tuple((name, os.environ.get(name, "")) for name in os.environ if names.fullmatch(name))
+
+
+def connection_pool(
+    make: Callable[..., Any], settings: Mapping[str, str], url: str | None, *, local: bool = False
+) -> Any:
+    """One that uses the certificates and the proxy in `settings`, as the vendor's CLI would.
+
+    `local` says that a server on loopback is reached without the exported proxy.
+    """
+    address = urlsplit(url or "https://")
+    on_loopback = _LOOPBACK.fullmatch(address.hostname or "") is not None
+    direct = f"all://{address.netloc.rpartition('@')[2]}" if local and on_loopback else None
+    proxy = None if on_loopback else _saved_proxy(settings, address.scheme, address.hostname or "")
+    certificates = tuple((name, settings[name]) for name in (*_AUTHORITIES, *_CLIENT) if settings.get(name))
+    return _pool(make, os.getpid(), env_snapshot(_NETWORK), certificates, proxy, direct)
+
+
+def _saved_proxy(settings: Mapping[str, str], scheme: str, host: str) -> str | None:
+    """One from a settings file. The SDKs find those that are exported."""
+    import urllib.request  # slow to import
+
+    names = (f"{scheme}_proxy", f"{scheme.upper()}_PROXY")
+    saved = (settings[name] for name in names if settings.get(name, "") not in ("", os.environ.get(name, "").strip()))
+    proxy = next(saved, None)
+    direct = {"no": settings.get("no_proxy") or settings.get("NO_PROXY", "")}
+    return proxy if proxy and not urllib.request.proxy_bypass_environment(host, direct) else None  # type: ignore[attr-defined]
+
+
+def _tls(certificates: Mapping[str, str]) -> Any:
+    import httpx2
+
+    context = httpx2.create_ssl_context()
+    for path in (certificates[name] for name in _AUTHORITIES if name in certificates):
+        with contextlib.suppress(OSError):  # The CLIs too go on without a missing authority.
+            context.load_verify_locations(os.path.expanduser(path))
+    certificate, key, passphrase = (certificates.get(name, "") for name in _CLIENT)
+    if certificate:
+        try:  # Without a passphrase, even an empty one, OpenSSL would prompt.
+            context.load_cert_chain(os.path.expanduser(certificate), os.path.expanduser(key) or None, passphrase)
+        except OSError as error:
+            message = f"The client certificate can't be loaded: {error}. Check {', '.join(_CLIENT)}."
+            raise HarnessError(message, kind="auth_error") from None
+    return context
+
+
+def require_usable(key: str, scheme: str) -> None:
+    if not re.fullmatch(r"[ -~]*", key):
+        raise HarnessError("The API key has a character that no key has. Copy it again.", kind="auth_error")
+    if scheme not in ("http", "https"):
+        raise HarnessError("The base URL must begin with https:// or http://. Correct it.", kind="model_error")
+
+
+@functools.cache  # Never dropped: closing a parent's connections in a fork would break them for the parent.
+def _pool(
+    make: Callable[..., Any],
+    process: int,
+    network: EnvSnapshot,
+    certificates: EnvSnapshot,
+    proxy: str | None,
+    direct: str | None,
+) -> Any:
+    options = {"verify": certificates and _tls(dict(certificates)), "proxy": proxy, "mounts": direct and {direct: None}}
+    made = make(**{name: value for name, value in options.items() if value})
+    atexit.register(_close, made, process)
+    return made
+
+
+def _close(made: Any, process: int) -> None:
+    """Connections left open would each print a warning under `-W error`."""
+    if process == os.getpid() and api_loop.has_started():
+        with contextlib.suppress(Exception):
+            api_loop.wait_for(made.aclose(), 1, None)
+
+
+@frozen
+class Exchange:
+    """`hints` has the advice for a status. Both SDKs name their errors alike."""
+
+    sdk: ModuleType
+    host: str
+    hints: Hints
+
+    async def ask(self, request: Awaitable[Any], read: Callable[[Item], Answer]) -> Answer:
+        """`request` gives a raw response, because the SDKs validate none, and reasoning must go back as it came."""
+        try:
+            response = (await request).http_response
+            body = await response.aread()
+        except self.sdk.APIStatusError as error:
+            raise self._refused(error.status_code, error.response.text, error.response.headers) from None
+        except self.sdk.APIConnectionError as error:
+            reason = str(error.__cause__ or "") or error.message
+            raise http_error(None, f"The connection to {self.host} failed: {reason}", hints=self.hints) from None
+        except Exception as error:  # Such as a setting that is no JSON, or a profile that can't be renewed.
+            raise HarnessError(f"The request to {self.host} can't be made: {error}", kind="api_error") from None
+        try:
+            return read(parse_json(body))
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+            raise self._unreadable(body.decode("utf-8", "replace"), response.headers) from None
+
+    def _unreadable(self, body: str, headers: Mapping[str, str]) -> HarnessError:
+        with contextlib.suppress(ValueError, LookupError, TypeError, AttributeError, RecursionError):
+            # A gateway that had sent its 200.
+            if (status := json.loads(body)["error"].get("code")) in range(400, 600):
+                return self._refused(status, body, headers)
+            error = parse_error_body(body)
+            if cause_of(None, error.message, error.codes) != "connection":
+                return self._refused(None, body, headers)
+        message = f"{self.host} answered with something other than a message: {excerpt(body)}"
+        if body.lstrip().startswith("<"):
+            message += ". That is a web page: check the base URL and any proxy."
+        return HarnessError(message, kind="api_error", transient=True, usage=Usage(partial=True))
+
+    def _refused(self, status: int | None, body: str, headers: Mapping[str, str]) -> HarnessError:
+        error = parse_error_body(body, headers)
+        return http_error(
+            status,
+            f"The API answered {status or 'with an error'}: {excerpt(error.message, 1000)}",
+            codes=error.codes,
+            retry_after=error.retry_after,
+            resets_at=error.resets_at,
+            hints=self.hints,
+        )
