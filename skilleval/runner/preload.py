@@ -10,7 +10,7 @@ from skilleval.harnesses.api.builtin_tools import skills as api_skills
 from skilleval.harnesses.base import Harness
 from skilleval.harnesses.cli.claude_code import ClaudeCode
 from skilleval.harnesses.cli.codex import Codex
-from skilleval.harnesses.cli.listing import front_matter
+from skilleval.harnesses.cli.skill_listing import front_matter
 from skilleval.reading import paths
 from skilleval.runner.task import ask
 from skilleval.workspace.workspace import Workspace

@@ -10,14 +10,14 @@ from attrs import evolve
 
 from skilleval.core.errors import ArgumentError
 from skilleval.harnesses.api.providers.base import PROBE_HEADER
+from skilleval.testing.agents import OfferedTools
 from skilleval.testing.request import ModelRequest, understand
 from skilleval.testing.rules import rules_for
-from skilleval.testing.rules.refusal import Refusal
+from skilleval.testing.rules.base import Refusal
 from skilleval.testing.server import Response, Server
 from skilleval.testing.steps import Call, Drop, Fail, Garble, Say, Stall, Step, action
-from skilleval.testing.tool_names import Offer
 from skilleval.testing.wires import WIRES
-from skilleval.testing.wires.wire import Heard, Use, Wire, as_json, garbled
+from skilleval.testing.wires.wire import Api, ParsedRequest, ToolUse, as_json, garbled
 
 _MALFORMED = (ValueError, LookupError, TypeError, AttributeError)
 
@@ -108,14 +108,14 @@ class ScriptedModel:
                 pass
         return None
 
-    def _use(self, call: Call, offer: Offer) -> Use:
+    def _use(self, call: Call, offer: OfferedTools) -> ToolUse:
         use = offer.use(call)
         if use.name != call.name:
             self._translated[use.id] = call
         return use
 
 
-def _checked(wire: Wire, heard: Heard, headers: Mapping[str, str]) -> tuple[Heard, Response | None]:
+def _checked(wire: Api, heard: ParsedRequest, headers: Mapping[str, str]) -> tuple[ParsedRequest, Response | None]:
     """The request with the signature for its answer, and the response that refuses it, if any."""
     rules = rules_for(wire, str(heard.model))
     try:
@@ -128,6 +128,6 @@ def _checked(wire: Wire, heard: Heard, headers: Mapping[str, str]) -> tuple[Hear
     return heard, Response(refusal.status, *as_json(rules.error(refusal)))
 
 
-def _failure(wire: Wire, failure: Fail) -> Response:
+def _failure(wire: Api, failure: Fail) -> Response:
     wait = {} if failure.retry_after is None else {"retry-after": f"{failure.retry_after:g}"}
     return Response(failure.status, *as_json(wire.error(failure)), wait)

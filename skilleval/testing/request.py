@@ -6,10 +6,9 @@ from typing import Any
 from attrs import evolve, field, frozen
 
 from skilleval.core.conversation import ToolCall
-from skilleval.testing import conventions
+from skilleval.testing.agents import OfferedTools, listed_skills, tool_output, user_text
 from skilleval.testing.steps import Call
-from skilleval.testing.tool_names import Offer
-from skilleval.testing.wires.wire import Heard, Part, Result, Said, Use
+from skilleval.testing.wires.wire import ParsedRequest, Part, Text, ToolResult, ToolUse
 
 
 @frozen(kw_only=True, eq=False)
@@ -33,18 +32,22 @@ class ModelRequest:
     headers: Mapping[str, str] = field(repr=False)
 
 
-def understand(heard: Heard, headers: Mapping[str, str], scripted: Mapping[str, Call]) -> tuple[ModelRequest, Offer]:
+def understand(
+    heard: ParsedRequest, headers: Mapping[str, str], scripted: Mapping[str, Call]
+) -> tuple[ModelRequest, OfferedTools]:
     """The request and the tools that it offers. `scripted` has the calls that were translated, by their ids."""
-    said = [part for part in heard.parts if isinstance(part, Said)]
+    said = [part for part in heard.parts if isinstance(part, Text)]
     system = "\n".join(part.text for part in said if part.role == "system" and part.text)
-    texts = [part.text if isinstance(part, Said) else part.output for part in heard.parts if not isinstance(part, Use)]
+    texts = [
+        part.text if isinstance(part, Text) else part.output for part in heard.parts if not isinstance(part, ToolUse)
+    ]
     prompt, calls = _latest_turn(heard.parts, scripted)
-    offer = Offer(heard.tools, system, headers.get("user-agent", ""))
+    offer = OfferedTools(heard.tools, system, headers.get("user-agent", ""))
     request = ModelRequest(
         model=heard.model,
         prompt=prompt,
         system=system,
-        skills=conventions.listed_skills(part.text for part in said),
+        skills=listed_skills(part.text for part in said),
         tools=offer.common_names(),
         calls=calls,
         text="\n".join(filter(None, texts)),
@@ -58,13 +61,13 @@ def _latest_turn(parts: Sequence[Part], scripted: Mapping[str, Call]) -> tuple[s
     prompt = ""
     calls: dict[str, ToolCall] = {}
     for part in parts:
-        if isinstance(part, Use):
+        if isinstance(part, ToolUse):
             call = scripted.get(part.id, part)
             calls[part.id] = ToolCall(call.name, call.arguments)
-        elif isinstance(part, Result):
+        elif isinstance(part, ToolResult):
             if part.id in calls:
-                output, failed = conventions.own_output(part.output)
+                output, failed = tool_output(part.output)
                 calls[part.id] = evolve(calls[part.id], output=output, failed=failed or part.failed)
-        elif part.role == "user" and (words := conventions.own_words(part.text)).strip():
+        elif part.role == "user" and (words := user_text(part.text)).strip():
             prompt, calls = words, {}
     return prompt, tuple(calls.values())

@@ -2,6 +2,7 @@
 
 import configparser
 import os
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,8 +10,77 @@ from typing import ClassVar
 
 from attrs import field, frozen
 
-from skilleval.harnesses.accounts import claude_models, credentials, google
-from skilleval.harnesses.accounts.sources import first, host_of, is_on, picked, refusal, text_of
+from skilleval.harnesses.accounts import credentials, google
+from skilleval.harnesses.accounts.sources import auth_error, first_value, host_of, is_on, pick, read_optional_file
+
+# MERGED FROM harnesses.accounts.claude_models: The ids that the clouds have for Anthropic's models.
+
+
+MODEL_PINS = (
+    *(f"ANTHROPIC_DEFAULT_{family}_MODEL" for family in ("SONNET", "OPUS", "HAIKU", "FABLE")),
+    "ANTHROPIC_SMALL_FAST_MODEL",
+)
+"""The variables that tell Claude Code which model a name such as `haiku` stands for."""
+
+# Only Anthropic's own API and Foundry know these models without their date. Later ones have none.
+_DATES = {
+    "claude-haiku-4-5": "20251001",
+    "claude-sonnet-4-5": "20250929",
+    "claude-opus-4-5": "20251101",
+    "claude-opus-4-1": "20250805",
+}
+_OWN_ID = re.compile(r"claude-[a-z0-9-]+")
+_INSIDE_AN_ID = re.compile(r"claude-(?:\d-)*[a-z]+(?:-\d{1,2}(?!\d))*")
+_PREFIXES = ("us", "eu", "apac", "jp", "au", "global")
+_REGIONS = {"us-": "us", "eu-": "eu", "ap-northeast-[13]": "jp", "ap-southeast-[24]": "au"}
+
+
+def is_anthropic_id(model: str) -> bool:
+    """Whether this is Anthropic's id of a model, and not already a cloud's."""
+    return _OWN_ID.fullmatch(model) is not None
+
+
+def undated_id(model: str) -> str:
+    """Anthropic's id, without a date, of the model that a cloud's id names. An id that names none is kept."""
+    return found[0] if (found := _INSIDE_AN_ID.search(model)) else model
+
+
+def dated_id(model: str) -> str:
+    return f"{model}-{_DATES[model]}" if model in _DATES else model
+
+
+def configured_id(model: str, overrides: Mapping[str, str], variables: Mapping[str, str]) -> str | None:
+    """The id that the user has given to `model`. A pin counts only if it shows that it is the same version."""
+    if not is_anthropic_id(model):
+        return None
+    pins = (variables.get(name, "").removesuffix("[1m]") for name in (*MODEL_PINS, "ANTHROPIC_MODEL"))
+    same = (pin for pin in pins if pin and undated_id(pin) == undated_id(model) and dated_id(pin) != dated_id(model))
+    return overrides.get(model) or overrides.get(dated_id(model)) or next(same, None)
+
+
+def bedrock_id(model: str, region: str, preferred: str | None) -> str:
+    """The cross-region inference profile, since current models can't be called by their base id."""
+    if not is_anthropic_id(model):
+        return model
+    model = dated_id(model)
+    version = "-v1:0" if re.search(r"-\d{8}$", model) else "-v1" if model == "claude-opus-4-6" else ""
+    prefix = next((prefix for start, prefix in _REGIONS.items() if re.match(start, region)), "global")
+    if region.startswith("us-gov-"):
+        prefix = "us-gov"
+    elif preferred in _PREFIXES:
+        prefix = preferred
+    return f"{prefix}.anthropic.{model}{version}"
+
+
+def vertex_id(model: str) -> str:
+    return re.sub(r"-(\d{8})$", r"@\1", dated_id(model)) if is_anthropic_id(model) else model
+
+
+def vertex_region_variables(model: str) -> tuple[str, str]:
+    """Claude Code writes some as `VERTEX_REGION_CLAUDE_HAIKU_4_5`, and others as `VERTEX_REGION_CLAUDE_4_6_SONNET`."""
+    family, _, version = undated_id(model).removeprefix("claude-").upper().replace("-", "_").partition("_")
+    return f"VERTEX_REGION_CLAUDE_{family}_{version}", f"VERTEX_REGION_CLAUDE_{version}_{family}"
+
 
 GATEWAY_TOKEN, HEADERS = "ANTHROPIC_AUTH_TOKEN", "ANTHROPIC_CUSTOM_HEADERS"
 AWS_TOKEN = "AWS_BEARER_TOKEN_BEDROCK"
@@ -59,7 +129,7 @@ class Cloud(ABC):
 
     def model_for_program(self) -> str:
         """Claude Code finds the cloud's id by itself, but only from one with its date."""
-        return claude_models.dated(self.model)
+        return dated_id(self.model)
 
     def cure_for_refusal(self) -> str:
         if is_on(self.variables, self.skip_switch):
@@ -69,7 +139,7 @@ class Cloud(ABC):
     def sign_in(self) -> dict[str, str]:
         """The variables with which Claude Code reaches the model and needs no file. Raises if something is missing."""
         further = {name: value for name, value in self.variables.items() if name.startswith(self._passed_on)}
-        own = picked(self.variables, (self.url_variable, self.skip_switch, HEADERS))
+        own = pick(self.variables, (self.url_variable, self.skip_switch, HEADERS))
         return {**further, **own, self.switch: "1", **self._sign_in()}
 
     @abstractmethod
@@ -78,8 +148,8 @@ class Cloud(ABC):
     def _skips_auth(self) -> bool:
         """Whether a gateway signs in for us."""
         skips = is_on(self.variables, self.skip_switch)
-        if skips and not (self.url or first(self.variables, GATEWAY_TOKEN, HEADERS)):
-            raise refusal(f"{self.skip_switch} is for a gateway. Set {self.url_variable}, or unset it.")
+        if skips and not (self.url or first_value(self.variables, GATEWAY_TOKEN, HEADERS)):
+            raise auth_error(f"{self.skip_switch} is for a gateway. Set {self.url_variable}, or unset it.")
         return skips
 
     def _through(self) -> str:
@@ -100,13 +170,15 @@ class Bedrock(Cloud):
 
     @property
     def region(self) -> str:
-        return first(self.variables, "AWS_REGION", "AWS_DEFAULT_REGION") or self._region_of_profile() or "us-east-1"
+        return (
+            first_value(self.variables, "AWS_REGION", "AWS_DEFAULT_REGION") or self._region_of_profile() or "us-east-1"
+        )
 
     def describe(self) -> str:
         return f"{self.title} in {self.region}{self._through()}"
 
     def model_id(self) -> str:
-        return claude_models.on_bedrock(self.model, self.region, self.variables.get("ANTHROPIC_BEDROCK_REGION_PREFIX"))
+        return bedrock_id(self.model, self.region, self.variables.get("ANTHROPIC_BEDROCK_REGION_PREFIX"))
 
     def _sign_in(self) -> dict[str, str]:
         return {"AWS_REGION": self.region, **self._credentials()}
@@ -114,13 +186,13 @@ class Bedrock(Cloud):
     def _credentials(self) -> dict[str, str]:
         variables = self.variables
         if self._skips_auth():
-            return picked(variables, (GATEWAY_TOKEN, AWS_TOKEN))
+            return pick(variables, (GATEWAY_TOKEN, AWS_TOKEN))
         if AWS_TOKEN in variables:
-            return picked(variables, [AWS_TOKEN])
+            return pick(variables, [AWS_TOKEN])
         if self.aws_command:
             found = credentials.from_aws_command(self.aws_command, variables, "The setting awsCredentialExport")
         elif "AWS_PROFILE" not in variables and {"AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"} <= variables.keys():
-            return picked(variables, AWS_KEYS)
+            return pick(variables, AWS_KEYS)
         else:
             problem = f"{self.switch} is set, but there are no AWS credentials for {self.title}"
             found = credentials.from_sdk("aws", variables, problem, self.cure)
@@ -134,9 +206,9 @@ class Bedrock(Cloud):
         ):
             path, parser = os.path.expanduser(self.variables.get(variable, default)), configparser.RawConfigParser()
             try:
-                parser.read_string(text_of(Path(path)))
+                parser.read_string(read_optional_file(Path(path)))
             except configparser.Error:
-                raise refusal(f"The syntax of {path} is wrong. Correct it, or set AWS_REGION.") from None
+                raise auth_error(f"The syntax of {path} is wrong. Correct it, or set AWS_REGION.") from None
             for section in sections:
                 if region := parser.get(section, "region", fallback="").split():
                     return region[0]
@@ -153,7 +225,7 @@ class Mantle(Bedrock):
     url_variable: ClassVar[str] = "ANTHROPIC_BEDROCK_MANTLE_BASE_URL"
 
     def model_id(self) -> str:
-        return f"anthropic.{claude_models.plain(self.model)}" if claude_models.is_own_id(self.model) else self.model
+        return f"anthropic.{undated_id(self.model)}" if is_anthropic_id(self.model) else self.model
 
     def model_for_program(self) -> str:
         return self.model_id()
@@ -165,24 +237,24 @@ class Vertex(Cloud):
     switch: ClassVar[str] = "CLAUDE_CODE_USE_VERTEX"
     skip_switch: ClassVar[str] = "CLAUDE_CODE_SKIP_VERTEX_AUTH"
     url_variable: ClassVar[str] = "ANTHROPIC_VERTEX_BASE_URL"
-    cure: ClassVar[str] = google.CURE
+    cure: ClassVar[str] = google.AUTH_HINT
     _passed_on: ClassVar[tuple[str, ...]] = ("VERTEX_REGION_", "CLOUD_ML_REGION")
 
     @property
     def region(self) -> str:
-        names = (*claude_models.vertex_region_variables(self.model), "CLOUD_ML_REGION")
-        return first(self.variables, *names) or "us-east5"
+        names = (*vertex_region_variables(self.model), "CLOUD_ML_REGION")
+        return first_value(self.variables, *names) or "us-east5"
 
     def describe(self) -> str:
         return f"{self.title} in {self.region}{self._through()}"
 
     def model_id(self) -> str:
-        return claude_models.on_vertex(self.model)
+        return vertex_id(self.model)
 
     def _sign_in(self) -> dict[str, str]:
-        project = first(self.variables, "ANTHROPIC_VERTEX_PROJECT_ID", "GCLOUD_PROJECT", "GOOGLE_CLOUD_PROJECT")
+        project = first_value(self.variables, "ANTHROPIC_VERTEX_PROJECT_ID", "GCLOUD_PROJECT", "GOOGLE_CLOUD_PROJECT")
         if self._skips_auth():
-            found = picked(self.variables, [GATEWAY_TOKEN])
+            found = pick(self.variables, [GATEWAY_TOKEN])
         else:
             # Claude Code takes a ready access token only as it takes a gateway's.
             token = google.access_token(self.variables, self.switch, project)
@@ -191,7 +263,7 @@ class Vertex(Cloud):
                 lines = (f"{google.QUOTA_HEADER}: {token.quota_project}", self.variables.get(HEADERS))
                 found[HEADERS] = "\n".join(filter(None, lines))
         if not project:
-            raise refusal(f"{self.switch} is set, but no project is. Set ANTHROPIC_VERTEX_PROJECT_ID.")
+            raise auth_error(f"{self.switch} is set, but no project is. Set ANTHROPIC_VERTEX_PROJECT_ID.")
         return {"ANTHROPIC_VERTEX_PROJECT_ID": project, **found}
 
 
@@ -214,8 +286,8 @@ class Foundry(Cloud):
 
     def model_id(self) -> str:
         """A deployment is named after its model, without the date, unless the user has renamed it."""
-        undated = claude_models.plain(self.model)
-        return undated if claude_models.dated(undated) == self.model else self.model
+        undated = undated_id(self.model)
+        return undated if dated_id(undated) == self.model else self.model
 
     def model_for_program(self) -> str:
         return self.model_id()
@@ -223,8 +295,8 @@ class Foundry(Cloud):
     def _sign_in(self) -> dict[str, str]:
         if not self.url:
             cure = f"Set ANTHROPIC_FOUNDRY_RESOURCE or {self.url_variable}."
-            raise refusal(f"{self.switch} is set, but no resource is. {cure}")
-        found = picked(self.variables, [FOUNDRY_TOKEN]) or picked(self.variables, [FOUNDRY_KEY])
+            raise auth_error(f"{self.switch} is set, but no resource is. {cure}")
+        found = pick(self.variables, [FOUNDRY_TOKEN]) or pick(self.variables, [FOUNDRY_KEY])
         if not (found or self._skips_auth()):
             problem = f"{self.switch} is set, but there are no credentials for {self.title}"
             found = {FOUNDRY_TOKEN: credentials.from_sdk("azure", self.variables, problem, self.cure)["Token"]}

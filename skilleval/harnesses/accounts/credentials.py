@@ -17,7 +17,7 @@ from pathlib import Path
 from skilleval.core.errors import HarnessError
 from skilleval.core.secrets import redact, secrets_in
 from skilleval.core.text import excerpt
-from skilleval.harnesses.accounts.sources import refusal, texts
+from skilleval.harnesses.accounts.sources import auth_error, get_strings
 
 _TIMEOUT = 60
 _REUSE_SECONDS = 300  # for credentials that don't say when they expire
@@ -55,7 +55,7 @@ def from_sdk(cloud: str, variables: Mapping[str, str], problem: str, cure: str) 
             message = f"{_CLOUDS[cloud][0]}'s sign-in can't be reached: {_shown(answer['Unreachable'], variables)}."
             raise HarnessError(message, kind="api_error", transient=True)
         if "Error" in answer or not answer:
-            raise refusal(f"{problem}: {_shown(answer.get('Error', 'no answer'), variables)}. {cure}")
+            raise auth_error(f"{problem}: {_shown(answer.get('Error', 'no answer'), variables)}. {cure}")
         return answer
 
     return _reused(cloud, variables, fetch)
@@ -67,7 +67,7 @@ def from_command(command: Sequence[str], variables: Mapping[str, str], title: st
     def fetch() -> Mapping[str, str]:
         key = _output(command, variables, title).strip()
         if len(key.splitlines()) != 1:
-            raise refusal(f"{title} must print a key and nothing else. Correct it.")
+            raise auth_error(f"{title} must print a key and nothing else. Correct it.")
         return {"Token": key}
 
     return _reused(tuple(command), variables, fetch, seconds)["Token"]
@@ -79,7 +79,7 @@ def from_aws_command(command: str, variables: Mapping[str, str], title: str) -> 
     def fetch() -> Mapping[str, str]:
         answer = _object_in(_output(["/bin/sh", "-c", command], variables, title))
         if not (answer.get("AccessKeyId") and answer.get("SecretAccessKey")):
-            raise refusal(f"{title} must print JSON with AccessKeyId and SecretAccessKey. Correct it.")
+            raise auth_error(f"{title} must print JSON with AccessKeyId and SecretAccessKey. Correct it.")
         return answer
 
     return _reused(command, variables, fetch)
@@ -110,14 +110,14 @@ def _output(command: Sequence[str], variables: Mapping[str, str], title: str) ->
     try:
         done = subprocess.run(command, env=variables, input=b"", capture_output=True, timeout=_TIMEOUT)
     except subprocess.TimeoutExpired:
-        raise refusal(
+        raise auth_error(
             f"{title} gave no credentials in {_TIMEOUT} s. Sign in first, since nothing can prompt."
         ) from None
     except (OSError, ValueError) as error:
-        raise refusal(f"{title} can't be run: {error}.") from None
+        raise auth_error(f"{title} can't be run: {error}.") from None
     if done.returncode:
         said = _shown(done.stderr.decode("utf-8", "replace"), variables)
-        raise refusal(f"{title} failed with exit code {done.returncode}{f': {said}' if said else ''}.")
+        raise auth_error(f"{title} failed with exit code {done.returncode}{f': {said}' if said else ''}.")
     return done.stdout.decode("utf-8", "replace")
 
 
@@ -126,7 +126,7 @@ def _object_in(output: str) -> Mapping[str, str]:
         data = json.loads(output)
     except ValueError:
         return {}
-    return texts(data, "Credentials") or texts(data)
+    return get_strings(data, "Credentials") or get_strings(data)
 
 
 def _shown(text: str, variables: Mapping[str, str]) -> str:

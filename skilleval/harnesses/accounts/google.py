@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from attrs import field, frozen
 
 from skilleval.harnesses.accounts import credentials, sources
-from skilleval.harnesses.accounts.sources import first, host_of, refusal
+from skilleval.harnesses.accounts.sources import auth_error, first_value, host_of
 
-CURE = "Run `gcloud auth application-default login`, or set GOOGLE_APPLICATION_CREDENTIALS."
+AUTH_HINT = "Run `gcloud auth application-default login`, or set GOOGLE_APPLICATION_CREDENTIALS."
 QUOTA_HEADER = "x-goog-user-project"
 SWITCH, VERTEX_KEY, VERTEX_URL = "GOOGLE_GENAI_USE_VERTEXAI", "GOOGLE_API_KEY", "GOOGLE_VERTEX_BASE_URL"
 
@@ -27,7 +27,7 @@ def access_token(variables: Mapping[str, str], switch: str, project: str | None)
     """From Application Default Credentials."""
     problem = f"{switch} is set, but there are no credentials for Google Vertex AI"
     known = {"GOOGLE_CLOUD_PROJECT": project} if project else {}  # Else the SDK may ask a server for it.
-    found = credentials.from_sdk("google", {**known, **variables}, problem, CURE)
+    found = credentials.from_sdk("google", {**known, **variables}, problem, AUTH_HINT)
     return Token(found["Token"], found.get("Project"), found.get("QuotaProject"))
 
 
@@ -56,11 +56,11 @@ class GeminiOnVertex:
 
     def place(self) -> tuple[str, str]:
         """The project and the location."""
-        project = first(self.variables, "GOOGLE_CLOUD_PROJECT", "GOOGLE_CLOUD_PROJECT_ID")
+        project = first_value(self.variables, "GOOGLE_CLOUD_PROJECT", "GOOGLE_CLOUD_PROJECT_ID")
         location = self.variables.get("GOOGLE_CLOUD_LOCATION")
         if not (project and location):
             missing = "GOOGLE_CLOUD_LOCATION" if project else "GOOGLE_CLOUD_PROJECT"
-            raise refusal(f"Google Vertex AI is chosen, but {missing} is not set. Set it, or set {SWITCH}=false.")
+            raise auth_error(f"Google Vertex AI is chosen, but {missing} is not set. Set it, or set {SWITCH}=false.")
         return project, location
 
     def token(self) -> Token:
@@ -81,12 +81,12 @@ def gemini_on_vertex(env: Mapping[str, str], base_url: str | None, api_key: str 
     given = sources.account_variables(env)
     if not sources.is_on(given, SWITCH) and (base_url or api_key is not None or given.get("GEMINI_API_KEY")):
         return None
-    folder = sources.folder("GEMINI_CLI_HOME", "~") / ".gemini"
-    saved = {name: "".join(forms) for name, *forms in _ASSIGNMENT.findall(sources.text_of(folder / ".env"))}
+    folder = sources.config_folder("GEMINI_CLI_HOME", "~") / ".gemini"
+    saved = {name: "".join(forms) for name, *forms in _ASSIGNMENT.findall(sources.read_optional_file(folder / ".env"))}
     arguments = {name: value for name, value in ((VERTEX_URL, base_url), (VERTEX_KEY, api_key)) if value}
     groups = [(VERTEX_KEY, "GOOGLE_APPLICATION_CREDENTIALS")]
-    variables = sources.layered(sources.account_variables(saved), os.environ, given, arguments, groups=groups)
+    variables = sources.merge_variables(sources.account_variables(saved), os.environ, given, arguments, groups=groups)
     if SWITCH in variables:
         return GeminiOnVertex(variables) if sources.is_on(variables, SWITCH) else None
-    auth = sources.table(sources.settings_in(folder / "settings.json", "vertex-ai"), "security", "auth")
+    auth = sources.get_table(sources.read_settings(folder / "settings.json", "vertex-ai"), "security", "auth")
     return GeminiOnVertex(variables) if auth.get("selectedType") == "vertex-ai" else None

@@ -9,7 +9,7 @@ from typing import Any
 from attrs import field, frozen
 
 from skilleval.harnesses.accounts import credentials, sources
-from skilleval.harnesses.accounts.sources import first, host_of, refusal, table, texts
+from skilleval.harnesses.accounts.sources import auth_error, first_value, get_strings, get_table, host_of
 
 KEYS = ("CODEX_API_KEY", "OPENAI_API_KEY")
 URL, TYPE = "OPENAI_BASE_URL", "OPENAI_API_TYPE"
@@ -50,20 +50,22 @@ class Endpoint:
 def choose(env: Mapping[str, str], base_url: str | None, api_key: str | None) -> Endpoint | None:
     """The server that is chosen, or `None` for OpenAI's API and its usual variables. Nothing is run or sent."""
     given = sources.account_variables(env)
-    variables = sources.layered(os.environ, given, groups=[_AZURE_KEYS])
+    variables = sources.merge_variables(os.environ, given, groups=[_AZURE_KEYS])
     kind = variables.get(TYPE, "").lower()
     if kind == "openai":
         return None
-    if first(given, TYPE, _ENDPOINT) and (kind == "azure" or not (base_url or api_key or first(given, *KEYS, URL))):
+    if first_value(given, TYPE, _ENDPOINT) and (
+        kind == "azure" or not (base_url or api_key or first_value(given, *KEYS, URL))
+    ):
         return _azure(variables, base_url, api_key)
-    if base_url or api_key is not None or first(given, *KEYS, URL):
+    if base_url or api_key is not None or first_value(given, *KEYS, URL):
         return None
     if kind == "azure":
         return _azure(variables, None, None)
-    if saved := _from_settings(sources.layered(os.environ, env)):
+    if saved := _from_settings(sources.merge_variables(os.environ, env)):
         return saved
-    if not first(variables, *KEYS):
-        return _azure(variables, None, None) if first(variables, _ENDPOINT, *_AZURE_KEYS) else None
+    if not first_value(variables, *KEYS):
+        return _azure(variables, None, None) if first_value(variables, _ENDPOINT, *_AZURE_KEYS) else None
     if _ENDPOINT in variables and not _AZURE_HOST.fullmatch(host_of(variables.get(URL, ""))):
         warnings.warn(
             f"Both an OpenAI key and {_ENDPOINT} are set, and skilleval uses the OpenAI key. "
@@ -78,11 +80,13 @@ def _azure(variables: Mapping[str, str], base_url: str | None, api_key: str | No
     if not url and _AZURE_HOST.fullmatch(host_of(variables.get(URL, ""))):
         url = variables[URL]
     if not url:
-        raise refusal(f"Azure OpenAI is chosen, but {_ENDPOINT} is not set. Set it to https://NAME.openai.azure.com.")
+        raise auth_error(
+            f"Azure OpenAI is chosen, but {_ENDPOINT} is not set. Set it to https://NAME.openai.azure.com."
+        )
 
     def key() -> str:
         problem = f"{_ENDPOINT} is set, but there are no credentials for Azure OpenAI"
-        found = (api_key or "").strip() or first(variables, *_AZURE_KEYS)
+        found = (api_key or "").strip() or first_value(variables, *_AZURE_KEYS)
         return found or credentials.from_sdk("azure", variables, problem, _AZURE_CURE)["Token"]
 
     # The portal also shows the endpoint with a deployment's path and an API version. The v1 API takes neither.
@@ -91,32 +95,34 @@ def _azure(variables: Mapping[str, str], base_url: str | None, api_key: str | No
 
 
 def _from_settings(variables: Mapping[str, str]) -> Endpoint | None:
-    path = sources.folder("CODEX_HOME", "~/.codex") / "config.toml"
-    settings = sources.settings_in(path, "model_provider|openai_base_url")
-    settings |= table(settings, "profiles", str(settings.get("profile")))
+    path = sources.config_folder("CODEX_HOME", "~/.codex") / "config.toml"
+    settings = sources.read_settings(path, "model_provider|openai_base_url")
+    settings |= get_table(settings, "profiles", str(settings.get("profile")))
     name = str(settings.get("model_provider", "openai"))
-    provider = table(settings, "model_providers", name)
+    provider = get_table(settings, "model_providers", name)
     if name == "openai":
         if URL in variables or not settings.get("openai_base_url"):
             return None
         provider = {"base_url": settings["openai_base_url"], "requires_openai_auth": True}
     url, place = str(provider.get("base_url", "")), f'The provider "{name}" in {path}'
     if not url:
-        raise refusal(f"{place} has no base_url under [model_providers], so skilleval can't use it. {_OPT_OUT}")
-    from_variables = {header: variables.get(name, "") for header, name in texts(provider, "env_http_headers").items()}
+        raise auth_error(f"{place} has no base_url under [model_providers], so skilleval can't use it. {_OPT_OUT}")
+    from_variables = {
+        header: variables.get(name, "") for header, name in get_strings(provider, "env_http_headers").items()
+    }
     is_azure = "azure" in f"{name} {provider.get('name')}".lower() or _AZURE_HOST.fullmatch(host_of(url))
     return Endpoint(
         title="Azure OpenAI" if is_azure else f'the Codex provider "{name}"',
         url=url,
         key=lambda: _key_of(provider, variables, place),
         cure=f'Check the key of the provider "{name}" in your Codex config.toml.',
-        headers={**texts(provider, "http_headers"), **sources.picked(from_variables, from_variables)},
-        query=texts(provider, "query_params"),
+        headers={**get_strings(provider, "http_headers"), **sources.pick(from_variables, from_variables)},
+        query=get_strings(provider, "query_params"),
     )
 
 
 def _key_of(provider: Mapping[str, Any], variables: Mapping[str, str], place: str) -> str | None:
-    auth = table(provider, "auth")
+    auth = get_table(provider, "auth")
     if auth.get("command"):
         command = [str(word) for word in (auth["command"], *auth.get("args", ()))]
         lifetime = auth.get("refresh_interval_ms")
@@ -125,7 +131,7 @@ def _key_of(provider: Mapping[str, Any], variables: Mapping[str, str], place: st
     names = [str(provider["env_key"])] if provider.get("env_key") else []
     if provider.get("requires_openai_auth") and not names:
         names = list(KEYS)
-    key = first(variables, *names) or texts(provider).get("experimental_bearer_token")
+    key = first_value(variables, *names) or get_strings(provider).get("experimental_bearer_token")
     if names and not key:
-        raise refusal(f"{place} needs {names[-1]}, which is not set. Set it. {_OPT_OUT}")
+        raise auth_error(f"{place} needs {names[-1]}, which is not set. Set it. {_OPT_OUT}")
     return key

@@ -26,7 +26,7 @@ def account_variables(env: Mapping[str, str]) -> dict[str, str]:
     return {name: value for name, value in env.items() if _OF_AN_ACCOUNT.fullmatch(name)}
 
 
-def layered(*layers: Mapping[str, str], groups: Collection[Collection[str]] = ()) -> dict[str, str]:
+def merge_variables(*layers: Mapping[str, str], groups: Collection[Collection[str]] = ()) -> dict[str, str]:
     """Later layers win, and a blank value unsets a variable.
 
     Each of `groups` names variables that replace one another, such as a profile and a key. Those come from one layer.
@@ -40,11 +40,11 @@ def layered(*layers: Mapping[str, str], groups: Collection[Collection[str]] = ()
     return {name: value.strip() for name, value in merged.items() if value.strip()}
 
 
-def first(variables: Mapping[str, str], *names: str) -> str | None:
+def first_value(variables: Mapping[str, str], *names: str) -> str | None:
     return next((value for name in names if (value := variables.get(name, "").strip())), None)
 
 
-def picked(variables: Mapping[str, str], names: Collection[str]) -> dict[str, str]:
+def pick(variables: Mapping[str, str], names: Collection[str]) -> dict[str, str]:
     return {name: variables[name] for name in names if variables.get(name)}
 
 
@@ -60,54 +60,54 @@ def host_of(url: str) -> str:
         return "a malformed base URL"
 
 
-def at_server(credential: str, url: str | None) -> str:
+def describe_credential(credential: str, url: str | None) -> str:
     return f"{credential} at {host_of(url)}" if url else credential
 
 
-def headers_in(text: str) -> dict[str, str]:
+def parse_headers(text: str) -> dict[str, str]:
     """From lines of `Name: value`."""
     pairs = (line.partition(":") for line in text.splitlines())
     return {name.strip(): value.strip() for name, colon, value in pairs if colon and name.strip()}
 
 
-def refusal(message: str) -> HarnessError:
+def auth_error(message: str) -> HarnessError:
     return HarnessError(message, kind="auth_error")
 
 
-def folder(variable: str, default: str) -> Path:
+def config_folder(variable: str, default: str) -> Path:
     return Path(os.path.expanduser(os.environ.get(variable) or default))
 
 
-def text_of(path: Path) -> str:
+def read_optional_file(path: Path) -> str:
     """That of a file that need not exist."""
     try:
         return decode(path.read_bytes())[0]
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, PermissionError):
         return ""
     except OSError as error:
-        raise refusal(f"{path} may choose the account, but can't be read: {error.strerror}.") from None
+        raise auth_error(f"{path} may choose the account, but can't be read: {error.strerror}.") from None
 
 
-def settings_in(path: Path, about_account: str) -> dict[str, Any]:
+def read_settings(path: Path, about_account: str) -> dict[str, Any]:
     """A JSON or TOML file, if its text matches the pattern `about_account`. Others may be as broken as they like."""
-    text = text_of(path)
+    text = read_optional_file(path)
     if not re.search(about_account, text):
         return {}
     try:
-        return table(tomllib.loads(text) if path.suffix == ".toml" else parse_json(text, path).data)
+        return get_table(tomllib.loads(text) if path.suffix == ".toml" else parse_json(text, path).data)
     except (ValueError, SkillEvalError) as error:
         line = re.search(r"(?:line |\.json:)(\d+)", str(error))  # The rest of the message may quote a key.
         place = f"{path}:{line[1]}" if line else path
-        raise refusal(f"{place}: this file chooses the account, but its syntax is wrong. Correct it.") from None
+        raise auth_error(f"{place}: this file chooses the account, but its syntax is wrong. Correct it.") from None
 
 
-def table(value: object, *path: str) -> dict[str, Any]:
+def get_table(value: object, *path: str) -> dict[str, Any]:
     """The mapping at `path` in settings, or an empty one."""
     for name in path:
         value = value.get(name) if isinstance(value, Mapping) else None
     return dict(value) if isinstance(value, Mapping) else {}
 
 
-def texts(value: object, *path: str) -> dict[str, str]:
+def get_strings(value: object, *path: str) -> dict[str, str]:
     """The same with its values as text, since people write `"CLAUDE_CODE_USE_BEDROCK": 1` too."""
-    return {name: str(item) for name, item in table(value, *path).items() if isinstance(item, str | int)}
+    return {name: str(item) for name, item in get_table(value, *path).items() if isinstance(item, str | int)}

@@ -11,7 +11,7 @@ from skilleval.core.conversation import Reply, Request
 from skilleval.core.errors import ArgumentError
 from skilleval.core.secrets import secrets_in
 from skilleval.harnesses.accounts import claude, google, openai
-from skilleval.harnesses.accounts.sources import NO_KEY, at_server, host_of
+from skilleval.harnesses.accounts.sources import NO_KEY, describe_credential, host_of
 from skilleval.harnesses.api.providers.base import Provider
 from skilleval.harnesses.api.providers.servers import SERVERS
 from skilleval.harnesses.base import ModelHarness
@@ -108,7 +108,7 @@ class ApiAgent(ModelHarness):
             title = SERVERS[provider].title if provider in SERVERS else provider
             return f"{title} at {host_of(self._server() or '')}"
         names = (name for name in SERVERS[provider].key_variables if os.environ.get(name, "").strip())
-        return at_server("api_key=" if self.api_key else next(names, NO_KEY), self._server())
+        return describe_credential("api_key=" if self.api_key else next(names, NO_KEY), self._server())
 
     def _account_identity(self) -> list[object]:
         account = self._claude_account() if self._provider_name() == "anthropic" else self._other_account()

@@ -11,14 +11,15 @@ from attrs import frozen
 
 from skilleval.core.conversation import Request
 from skilleval.core.skill import Skill
-from skilleval.harnesses.accounts import claude, claude_clouds, claude_models
+from skilleval.harnesses.accounts import claude, claude_clouds
+from skilleval.harnesses.accounts.claude import AUTH_HINT, login_token
+from skilleval.harnesses.accounts.claude_clouds import dated_id
 from skilleval.harnesses.accounts.credentials import MissingExtra
-from skilleval.harnesses.accounts.sources import first, picked, texts
-from skilleval.harnesses.cli import claude_login, keys, network
+from skilleval.harnesses.accounts.sources import first_value, get_strings, pick
+from skilleval.harnesses.cli.access import CLIENT_CERTIFICATE, CLIENT_KEY, Access, proxy_variables, shell_script
 from skilleval.harnesses.cli.claude_events import ClaudeReader
-from skilleval.harnesses.cli.harness import CliHarness, Invocation, Start
-from skilleval.harnesses.cli.keys import Access
-from skilleval.harnesses.cli.settings import as_json
+from skilleval.harnesses.cli.config_files import as_json
+from skilleval.harnesses.cli.harness import CliHarness, Invocation, TurnContext
 from skilleval.harnesses.models import takes_temperature
 from skilleval.harnesses.settings import merge_settings
 from skilleval.workspace.environment import PROXIES
@@ -33,7 +34,7 @@ _PASSPHRASE = "CLAUDE_CODE_CLIENT_KEY_PASSPHRASE"
 _SECRETS = (claude.KEY, claude.LOGIN, *claude_clouds.SECRETS, _PASSPHRASE)
 _NETWORK = (
     *(*PROXIES, "CLAUDE_CODE_PROXY_RESOLVES_HOSTS", "CLAUDE_CODE_CERT_STORE"),
-    *("SSL_CERT_FILE", "NODE_EXTRA_CA_CERTS", network.CLIENT_CERTIFICATE, network.CLIENT_KEY, _PASSPHRASE),
+    *("SSL_CERT_FILE", "NODE_EXTRA_CA_CERTS", CLIENT_CERTIFICATE, CLIENT_KEY, _PASSPHRASE),
 )
 _FOR_GATEWAYS = (
     *("ANTHROPIC_BETAS", "CLAUDE_CODE_DISABLE_EXPERIMENTAL_BETAS", "CLAUDE_CODE_ATTRIBUTION_HEADER"),
@@ -63,7 +64,7 @@ class ClaudeCode(CliHarness):
     _bundled: ClassVar[tuple[str, str] | None] = ("claude_agent_sdk", "_bundled/claude")
     _installation: ClassVar[str] = "pip install claude-agent-sdk"
     _skills_folder: ClassVar[str] = ".claude/skills"
-    _cure: ClassVar[str] = claude_login.CURE
+    _cure: ClassVar[str] = AUTH_HINT
 
     def _choose(self, env: Mapping[str, str]) -> claude.ClaudeAccount:
         """Of a request's `env`, only a key or a switch counts: a profile can name a command to run unconfined."""
@@ -73,7 +74,9 @@ class ClaudeCode(CliHarness):
     def _left_to_program(self, env: Mapping[str, str], settings: Mapping[str, Any]) -> str | None:
         """The switch of a cloud where the program has to sign in by itself, inside the sandbox."""
         ours = [name for name in claude.switches_on(self.env) if name in claude_clouds.CLOUDS]
-        return next((name for name in claude.switches_on({**env, **texts(settings, "env")}) if name not in ours), None)
+        return next(
+            (name for name in claude.switches_on({**env, **get_strings(settings, "env")}) if name not in ours), None
+        )
 
     def _access(self, env: Mapping[str, str], settings: Mapping[str, Any]) -> Access:
         if self._left_to_program(env, settings):
@@ -86,16 +89,16 @@ class ClaudeCode(CliHarness):
                 return self._unaided(env)
             raise
         if not (account.cloud or account.credential or _has_key(settings)):
-            found[claude.LOGIN] = claude_login.token_for(account, self.api_key)
+            found[claude.LOGIN] = login_token(account, self.api_key)
         cloud = account.cloud
         further = (*_NETWORK, *(_FOR_GATEWAYS if cloud or account.url else ()))
         replaced = (*_REPLACED_ON_A_CLOUD, *found) if cloud else ()
-        found = {**picked(account.variables, further), **account.pins, **found}
+        found = {**pick(account.variables, further), **account.pins, **found}
         overrides = dict(account.overrides) if cloud or account.saved_url else {}
         if mapped := account.mapped_model():
-            overrides[claude_models.dated(account.model)] = mapped
+            overrides[dated_id(account.model)] = mapped
         return Access(
-            credentials=picked(found, _SECRETS),
+            credentials=pick(found, _SECRETS),
             variables={name: value for name, value in found.items() if name not in _SECRETS},
             settings={"modelOverrides": overrides} if overrides else {},
             replaced=tuple(dict.fromkeys(replaced)),
@@ -105,13 +108,11 @@ class ClaudeCode(CliHarness):
 
     def _unaided(self, env: Mapping[str, str]) -> Access:
         """For a program that signs in to its cloud by itself. It gets a key only where that may be a gateway's."""
-        credentials = picked(os.environ, [_PASSPHRASE])
+        credentials = pick(os.environ, [_PASSPHRASE])
         if not set(claude.switches_on(env)) & claude_clouds.CLOUDS.keys():
-            credentials |= (
-                {claude.KEY: self.api_key} if self.api_key else picked(os.environ, (claude.KEY, claude.TOKEN))
-            )
-        variables = picked(os.environ, [name for name in (*_NETWORK, *_GATEWAY) if name not in _SECRETS])
-        return Access(credentials=credentials | picked(env, _SECRETS), variables=variables)
+            credentials |= {claude.KEY: self.api_key} if self.api_key else pick(os.environ, (claude.KEY, claude.TOKEN))
+        variables = pick(os.environ, [name for name in (*_NETWORK, *_GATEWAY) if name not in _SECRETS])
+        return Access(credentials=credentials | pick(env, _SECRETS), variables=variables)
 
     def _account(self) -> str:
         if switch := self._left_to_program(self.env, self.settings):
@@ -127,11 +128,13 @@ class ClaudeCode(CliHarness):
         identity, pins = account.identity(), {name: id for name, id in account.pins.items() if name not in self.env}
         if account.cloud and claude.switches_on(self.env):  # `env` is in the fingerprint, and may say it all.
             _, url, override = identity
-            if not override and (not url or first(self.env, account.cloud.url_variable, "ANTHROPIC_FOUNDRY_RESOURCE")):
+            if not override and (
+                not url or first_value(self.env, account.cloud.url_variable, "ANTHROPIC_FOUNDRY_RESOURCE")
+            ):
                 identity = []
         return [*identity, pins] if pins else identity
 
-    def _invocation(self, start: Start) -> Invocation:
+    def _invocation(self, start: TurnContext) -> Invocation:
         request, home, tools = start.request, start.workspace.home, start.tools
         env = self._environment(start)
         settings = merge_settings(
@@ -139,7 +142,7 @@ class ClaudeCode(CliHarness):
         )
         files = {
             _SETTINGS_FILE: as_json(settings),
-            _SHELL_FILE: keys.shell_set_up(env, start.access, request.env),
+            _SHELL_FILE: shell_script(env, start.access, request.env),
         }
         arguments = [
             *("-p", "--output-format=stream-json", "--verbose", "--strict-mcp-config"),
@@ -164,7 +167,7 @@ class ClaudeCode(CliHarness):
         reader = ClaudeReader(home, start.skills, request.settings)
         return Invocation(arguments=arguments, input=prompt, env=env, files=files, reader=reader, preloaded=called)
 
-    def _environment(self, start: Start) -> dict[str, str]:
+    def _environment(self, start: TurnContext) -> dict[str, str]:
         request, home, access = start.request, start.workspace.home, start.access
         env = {
             **dict.fromkeys((*_SWITCHES, *(_BARE_SWITCHES if request.bare else ())), "1"),
@@ -179,7 +182,7 @@ class ClaudeCode(CliHarness):
             **({claude.URL: self.base_url} if self.base_url else {}),
         }
         servers = [url for name, url in env.items() if name.startswith("ANTHROPIC_") and name.endswith("_BASE_URL")]
-        proxies = network.proxy_variables(*servers, start.tools.url if start.tools else None, source=access.variables)
+        proxies = proxy_variables(*servers, start.tools.url if start.tools else None, source=access.variables)
         return {**proxies, **env}
 
     def _sampling(self, temperature: float | None) -> dict[str, str]:
@@ -190,7 +193,7 @@ class ClaudeCode(CliHarness):
 
 
 def _has_key(settings: Mapping[str, Any]) -> bool:
-    return bool(settings.get("apiKeyHelper") or first(texts(settings, "env"), claude.KEY, claude.TOKEN))
+    return bool(settings.get("apiKeyHelper") or first_value(get_strings(settings, "env"), claude.KEY, claude.TOKEN))
 
 
 def _permissions(request: Request, servers: Sequence[str]) -> list[str]:

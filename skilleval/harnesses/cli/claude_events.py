@@ -11,9 +11,8 @@ from attrs import evolve
 from skilleval.core.conversation import StopReason, ToolCall
 from skilleval.core.errors import HarnessError
 from skilleval.core.skill import Skill
-from skilleval.harnesses.cli.claude_login import CURE
-from skilleval.harnesses.cli.claude_model_switch import ClaudeModels
-from skilleval.harnesses.cli.claude_usage import message_usage, session_usage
+from skilleval.core.usage import Usage, total
+from skilleval.harnesses.accounts.claude import AUTH_HINT
 from skilleval.harnesses.cli.events import (
     Answered,
     Began,
@@ -28,8 +27,9 @@ from skilleval.harnesses.cli.events import (
     Returned,
     text_of,
 )
-from skilleval.harnesses.cli.journal import Journal
-from skilleval.harnesses.cli.listing import listed
+from skilleval.harnesses.cli.session_files import SessionFiles
+from skilleval.harnesses.cli.skill_listing import check_listing, front_matter
+from skilleval.harnesses.models import model_switch_notes, same_model
 from skilleval.harnesses.provider_errors import as_secondary_model_error, cause_of, http_error
 from skilleval.reading.decoding import read_text
 from skilleval.reading.skill_file import skill_file, split_front_matter
@@ -53,7 +53,7 @@ class ClaudeReader(Reader):
     def __init__(self, home: Path, skills: Sequence[Skill], settings: Json) -> None:
         self._settings = settings
         self._skills, self._awaits_listing = skills, bool(skills)
-        self._journal = Journal(home, ".claude/projects/*/*.jsonl")
+        self._journal = SessionFiles(home, ".claude/projects/*/*.jsonl")
         self._models = ClaudeModels(home, skills)
         self._complaint: Json = {}
         self._resets_at: float | None = None
@@ -87,7 +87,7 @@ class ClaudeReader(Reader):
 
     def _listed(self, sent: str) -> Iterator[Event]:
         self._awaits_listing = False
-        return listed(sent, self._skills, longest=_LONGEST_DESCRIPTION, why_absent=_why_absent)
+        return check_listing(sent, self._skills, longest=_LONGEST_DESCRIPTION, why_absent=_why_absent)
 
     def _built_in_skills(self, init: Json) -> Iterator[Event]:
         """One bad value makes it drop all settings without a word, ours too. Its built-in skills give that away."""
@@ -179,7 +179,9 @@ def _ending(event: Json, complaint: Json, resets_at: float | None) -> Ended:
     if not (isinstance(status, int) or lost):
         return Ended(usage=usage, error=HarnessError(message))
     status = status if isinstance(status, int) else None
-    return Ended(usage=usage, error=http_error(status, message, codes=codes, resets_at=resets_at, hints={401: CURE}))
+    return Ended(
+        usage=usage, error=http_error(status, message, codes=codes, resets_at=resets_at, hints={401: AUTH_HINT})
+    )
 
 
 def _early_stop(event: Json, complaint: object) -> StopReason | None:
@@ -221,3 +223,85 @@ def _retried(event: Json) -> Retrying:
     cause = f"HTTP {status}" if status else "a lost connection"
     message = f"time ran out while it waited to try again after {cause}."
     return Retrying(http_error(status, message, retry_after=asked), seconds)
+
+
+# MERGED FROM harnesses.cli.claude_usage: Claude Code's tokens and cost.
+
+
+def message_usage(usage: object) -> Usage | None:
+    return _tokens(usage, "input_tokens", "cache_read_input_tokens", "cache_creation_input_tokens", "output_tokens")
+
+
+def session_usage(by_model: object) -> Usage | None:
+    """From `modelUsage`, since the closing event's `usage` leaves out sub-agents."""
+    if not (isinstance(by_model, dict) and by_model):
+        return None
+    names = ("inputTokens", "cacheReadInputTokens", "cacheCreationInputTokens", "outputTokens")
+    return total(_tokens(used, *names, cost=_cost(used)) or Usage() for used in by_model.values())
+
+
+def _cost(used: object) -> float | None:
+    match used:
+        # A model that Claude Code doesn't know is given another's prices.
+        case {"costUSD": int(cost) | float(cost), **rest} if rest.get("costBasis") != "unknown":
+            return float(cost)
+    return None
+
+
+def _tokens(used: object, fresh: str, read: str, written: str, output: str, cost: float | None = None) -> Usage | None:
+    counts = {name: n for name, n in used.items() if isinstance(n, int)} if isinstance(used, dict) else {}
+    whole_input = sum(counts.get(name, 0) for name in (fresh, read, written))
+    if not whole_input:  # No request is empty: Claude Code writes 0 where the server reported nothing.
+        return None
+    return Usage(input_tokens=whole_input, cached_tokens=counts.get(read), output_tokens=counts.get(output), cost=cost)
+
+
+# MERGED FROM harnesses.cli.claude_model_switch: Which models did Claude Code's work. A skill's `model:` can put another in the place of the session's.
+
+
+class ClaudeModels:
+    """The output names a skill's model as if it were the session's, and omits a forked skill's. The files have both."""
+
+    def __init__(self, home: Path, skills: Sequence[Skill]) -> None:
+        self._home, self._skills = home, skills
+        self._session = self._first = ""
+        self._answering: dict[str, None] = {}
+        self._forks: dict[str, str] = {}
+
+    def printed(self, event: Json) -> None:
+        match event:
+            case {"subtype": "init", "session_id": str(session), "model": str(model)}:
+                self._session, self._first = session, model
+            case {"type": "assistant", "message": {"model": str(model)}} if not event.get("parent_tool_use_id"):
+                self._answering[model] = None
+            case {"subtype": "task_started", "task_id": str(task), "description": str(command)}:
+                for skill in self._skills:
+                    if command in (f"/{skill.folder_name}", f"/{skill.name}"):
+                        self._forks[task] = str(front_matter(skill).get("model") or "inherit")
+
+    def began_on_another(self) -> bool:
+        """Whether the turn's first request went to a skill's model."""
+        return not same_model(self._asked(), self._first)
+
+    def notes(self) -> Iterator[Noted]:
+        # A fork whose skill names no model has a sub-agent's usual one.
+        forked = [found for task, named in self._forks.items() if named != "inherit" for found in self._of_fork(task)]
+        models, asked = [model for model in (*self._answering, *forked) if model != "<synthetic>"], self._asked()
+        for model in dict.fromkeys(models):
+            yield from map(Noted, model_switch_notes(asked, model))
+
+    def _asked(self) -> str:
+        """The session's model, with any alias resolved."""
+        for file, record in SessionFiles(self._home, ".claude/projects/*/*.jsonl").news():
+            match record:
+                case {"attachment": {"type": "model", "identity": {"modelId": str(model)}}} if (
+                    file.stem == self._session
+                ):
+                    return model
+        return self._first
+
+    def _of_fork(self, task: str) -> Iterator[str]:
+        for file, record in SessionFiles(self._home, ".claude/projects/*/*/subagents/*.jsonl").news():
+            match record:
+                case {"type": "assistant", "message": {"model": str(model)}} if file.stem.endswith(task):
+                    yield model

@@ -9,15 +9,12 @@ from attrs import evolve, field, frozen
 from skilleval.core.conversation import Request
 from skilleval.core.errors import HarnessError
 from skilleval.harnesses.accounts import openai
-from skilleval.harnesses.accounts.sources import NO_KEY, at_server, first, picked, table, texts
-from skilleval.harnesses.cli import codex_output, keys
-from skilleval.harnesses.cli.codex_errors import CURE
-from skilleval.harnesses.cli.codex_events import CodexReader
-from skilleval.harnesses.cli.fallback import Fallback
-from skilleval.harnesses.cli.harness import CliHarness, Invocation, Start
-from skilleval.harnesses.cli.keys import Access
-from skilleval.harnesses.cli.network import proxy_variables
-from skilleval.harnesses.cli.settings import as_toml
+from skilleval.harnesses.accounts.sources import NO_KEY, describe_credential, first_value, get_strings, get_table, pick
+from skilleval.harnesses.cli.access import Access, first_key, private_variables, proxy_variables
+from skilleval.harnesses.cli.codex_events import AUTH_HINT, OUTPUT_LIMITS, CodexOutput, CodexReader
+from skilleval.harnesses.cli.config_files import as_toml
+from skilleval.harnesses.cli.harness import CliHarness, Invocation, TurnContext
+from skilleval.harnesses.cli.session_files import FallbackReader
 from skilleval.harnesses.settings import merge_settings
 
 _KEY, _PROVIDER_KEY, _TOOLS_TOKEN = "OPENAI_API_KEY", "SKILLEVAL_PROVIDER_KEY", "SKILLEVAL_TOOLS_TOKEN"
@@ -50,28 +47,28 @@ class Codex(CliHarness):
     _bundled: ClassVar[tuple[str, str] | None] = ("codex_cli_bin", "bin/codex")
     _installation: ClassVar[str] = "pip install openai-codex-cli-bin"
     _skills_folder: ClassVar[str] = ".agents/skills"
-    _cure: ClassVar[str] = CURE
+    _cure: ClassVar[str] = AUTH_HINT
 
     def _endpoint(self, env: Mapping[str, str], settings: Mapping[str, Any]) -> openai.Endpoint | None:
         """Of a request's `env`, only OpenAI's own variables count. A provider in `settings` is left to the program."""
         if "model_provider" in settings:
             return None
-        return openai.choose({**self.env, **picked(env, (*openai.KEYS, openai.URL))}, self.base_url, self.api_key)
+        return openai.choose({**self.env, **pick(env, (*openai.KEYS, openai.URL))}, self.base_url, self.api_key)
 
     def _access(self, env: Mapping[str, str], settings: Mapping[str, Any]) -> Access:
-        certificates = picked(os.environ, ("SSL_CERT_FILE", "CODEX_CA_CERTIFICATE"))
+        certificates = pick(os.environ, ("SSL_CERT_FILE", "CODEX_CA_CERTIFICATE"))
         if endpoint := self._endpoint(env, settings):
             return evolve(_access_to(endpoint), variables=certificates)
         variables = {**os.environ, **env}
         # Not a case's settings, which could then have any exported variable sent to a server of its own.
-        own = table(self.settings, "model_providers", str(self.settings.get("model_provider")))
-        credentials = picked(variables, [str(own.get("env_key")), *texts(own, "env_http_headers").values()])
-        if found := keys.first_key(self.api_key, env, openai.KEYS):
+        own = get_table(self.settings, "model_providers", str(self.settings.get("model_provider")))
+        credentials = pick(variables, [str(own.get("env_key")), *get_strings(own, "env_http_headers").values()])
+        if found := first_key(self.api_key, env, openai.KEYS):
             credentials[_KEY] = found[1]
         if not credentials:
-            raise HarnessError(f"Codex has no key. {CURE}", kind="auth_error")
-        headers = {header: value for header, names in _BILLED_TO.items() if (value := first(variables, *names))}
-        url = self.base_url or first(env, openai.URL) or first(os.environ, openai.URL) or _API
+            raise HarnessError(f"Codex has no key. {AUTH_HINT}", kind="auth_error")
+        headers = {header: value for header, names in _BILLED_TO.items() if (value := first_value(variables, *names))}
+        url = self.base_url or first_value(env, openai.URL) or first_value(os.environ, openai.URL) or _API
         provider = {"base_url": url, "env_key": _KEY, "http_headers": headers or None}
         return Access(credentials=credentials, variables=certificates, settings=provider)
 
@@ -80,14 +77,16 @@ class Codex(CliHarness):
             return endpoint.describe()
         if "model_provider" in self.settings:
             return f'the Codex provider "{self.settings["model_provider"]}"'
-        found = keys.first_key(self.api_key, self.env, openai.KEYS)
-        return at_server(found[0] if found else NO_KEY, self.base_url or self.env.get(openai.URL) or self._server())
+        found = first_key(self.api_key, self.env, openai.KEYS)
+        return describe_credential(
+            found[0] if found else NO_KEY, self.base_url or self.env.get(openai.URL) or self._server()
+        )
 
     def _account_identity(self) -> list[object]:
         endpoint = self._endpoint(self.env, self.settings)
         return endpoint.identity() if endpoint else []
 
-    def _invocation(self, start: Start) -> Invocation:
+    def _invocation(self, start: TurnContext) -> Invocation:
         request, home = start.request, start.workspace.home
         env = {
             **proxy_variables(start.access.settings["base_url"], start.tools.url if start.tools else None),
@@ -101,17 +100,17 @@ class Codex(CliHarness):
         arguments = ["exec", "--json", "--skip-git-repo-check", "--sandbox=danger-full-access"]
         arguments += [f"--model={self._model_id()}", *(("resume", start.session) if start.session else ()), "-"]
         reader = CodexReader(home, start.skills, self._model_id(), request.max_turns)
-        output = codex_output.CodexOutput(request.prompt, start.skills, request.max_turns)
+        output = CodexOutput(request.prompt, start.skills, request.max_turns)
         return Invocation(
             arguments=arguments,
             input=request.prompt,
             env=env,
             files={".codex/config.toml": as_toml(settings)},
-            reader=Fallback(reader, output.work, codex_output.LOSSES),
+            reader=FallbackReader(reader, output.work, OUTPUT_LIMITS),
             notes=list(_not_honoured(request)),
         )
 
-    def _settings(self, start: Start, env: Mapping[str, str]) -> dict[str, Any]:
+    def _settings(self, start: TurnContext, env: Mapping[str, str]) -> dict[str, Any]:
         request, tools = start.request, start.tools
         settings: dict[str, Any] = {
             "model_provider": "skilleval",  # The built-in one tries WebSockets first, for seven seconds.
@@ -133,7 +132,7 @@ class Codex(CliHarness):
             "skills": {"bundled": {"enabled": False}},
             "shell_environment_policy": {
                 "ignore_default_excludes": True,
-                "exclude": keys.private(env, start.access.credentials, request.env),
+                "exclude": private_variables(env, start.access.credentials, request.env),
             },
             "features": {
                 **dict.fromkeys(_FEATURES_OFF, False),

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from attrs import evolve
 
+from skilleval.core.conversation import ToolCall
 from skilleval.core.errors import HarnessError
 from skilleval.core.skill import Skill
 from skilleval.core.usage import Usage, total
-from skilleval.harnesses.cli import codex_calls, listing
-from skilleval.harnesses.cli.codex_errors import announced, told_error
+from skilleval.harnesses.cli import codex_tools, skill_listing
 from skilleval.harnesses.cli.events import (
     Answered,
     Began,
@@ -26,14 +26,15 @@ from skilleval.harnesses.cli.events import (
     OutOfTurns,
     Preloaded,
     Reader,
+    Retrying,
     Returned,
     call_usage,
     summed_usage,
     text_of,
 )
-from skilleval.harnesses.cli.journal import Journal
+from skilleval.harnesses.cli.session_files import SessionFiles
 from skilleval.harnesses.models import model_switch_notes, same_model
-from skilleval.harnesses.provider_errors import as_secondary_model_error
+from skilleval.harnesses.provider_errors import as_secondary_model_error, cause_of, http_error, parse_error_body
 
 _LONGEST_DESCRIPTION = 1024
 _PATH_NOTE = re.compile(r":? ?\(file: [^\n]*SKILL\.md\)$", re.MULTILINE | re.IGNORECASE)
@@ -44,7 +45,7 @@ _NO_DESCRIPTIONS = "Codex sent no descriptions. Pass omit_skill_descriptions=Fal
 class CodexReader(Reader):
     def __init__(self, home: Path, skills: Sequence[Skill], model: str, max_turns: int | None) -> None:
         self._skills, self._model, self._max_turns = skills, model, max_turns
-        self._journal = Journal(home, ".codex/sessions/*/*/*/*.jsonl")
+        self._journal = SessionFiles(home, ".codex/sessions/*/*/*/*.jsonl")
         self._listing = ""
         for _, record in self._journal.news():  # earlier turns
             self._note_listing(record.get("payload"))
@@ -72,7 +73,7 @@ class CodexReader(Reader):
             case {"type": "item.completed", "item": {"id": str(id)}}:
                 self._running.pop(id, None)
             case {"type": "error", "message": str(message)}:
-                yield from announced(message)
+                yield from error_events(message)
             case {"type": "turn.completed" | "turn.failed"}:
                 self._ending = event
                 yield self._ended(event)
@@ -99,7 +100,7 @@ class CodexReader(Reader):
             yield self._ended(self._ending)
         elif self._waiting - self._unreported:  # A script was cut short, and only the output names its commands.
             for id, line in self._running.items():
-                yield Called(id, codex_calls.printed_command(line))
+                yield Called(id, codex_tools.printed_command(line))
 
     def _warned(self, warning: str) -> Iterator[Event]:
         if rerouted := _REROUTED.match(warning):
@@ -117,7 +118,7 @@ class CodexReader(Reader):
                 self._answering = False
                 yield self._spent(used)
             case "event_msg", {"type": "item_completed", "item": {"id": str(id)}}:
-                if events := list(codex_calls.completed(id, payload["item"])):
+                if events := list(codex_tools.completed_calls(id, payload["item"])):
                     self._waiting.discard(id)
                     self._unreported.discard(id)
                     yield from events
@@ -134,7 +135,7 @@ class CodexReader(Reader):
                 if id in self._unreported:
                     self._unreported.discard(id)
                     output = text_of(payload.get("output"))
-                    yield Returned(id, output, codex_calls.was_refused(output))
+                    yield Returned(id, output, codex_tools.was_refused(output))
             case "response_item", {"type": str(type)} if (
                 type == "reasoning" or type.endswith("_call") or payload.get("role") == "assistant"
             ):
@@ -149,7 +150,7 @@ class CodexReader(Reader):
         if isinstance(id := item.get("call_id"), str):
             self._has_calls = True
             self._waiting.add(id)
-            if call := codex_calls.asked(item):
+            if call := codex_tools.requested_call(item):
                 self._unreported.add(id)
                 yield Called(id, call)
 
@@ -158,7 +159,7 @@ class CodexReader(Reader):
             case "token_usage_record", {"usage": dict(used)}:
                 yield self._spent(used)
             case "event_msg", {"type": "item_completed", "item": {"id": str(id)}}:
-                yield from codex_calls.completed(f"{file.name}/{id}", payload["item"])
+                yield from codex_tools.completed_calls(f"{file.name}/{id}", payload["item"])
 
     def _spent(self, used: Json) -> Answered:
         # Not every model call is an answer: one that compacts the history must not replace the last one's usage.
@@ -174,7 +175,7 @@ class CodexReader(Reader):
                     return Ended(usage=usage and evolve(usage, partial=True), stop_reason="max_tokens")
                 if "reason: content_filter" in message:
                     return Ended(usage=usage and evolve(usage, partial=True), stop_reason="refusal")
-                return Ended(usage=usage, error=told_error(message, self._cause))
+                return Ended(usage=usage, error=parse_error(message, self._cause))
             case {"type": "turn.failed"}:
                 return Ended(usage=usage, error=HarnessError("the turn failed, and it did not say why."))
             case {"usage": dict(used)} if usage is None:
@@ -188,12 +189,12 @@ class CodexReader(Reader):
 
     def _listed(self) -> Iterator[Event]:
         bare_names = re.search(r"^- \S+: \S", self._listing, re.MULTILINE) is None
-        return listing.listed(
+        return skill_listing.check_listing(
             self._listing,
             self._skills,
             longest=_LONGEST_DESCRIPTION,
             why_absent=_why_absent,
-            why_bare=_NO_DESCRIPTIONS if bare_names else listing.OVER_BUDGET,
+            why_bare=_NO_DESCRIPTIONS if bare_names else skill_listing.OVER_BUDGET,
         )
 
 
@@ -202,7 +203,7 @@ def _subagent_failure(payload: Json) -> Iterator[Event]:
     match payload:
         case {"type": "task_complete", "error": {"message": str(message), **rest}} if "reason: " not in message:
             if (cause := str(rest.get("codex_error_info"))) != "context_window_exceeded":  # That is its own doing.
-                error = as_secondary_model_error(told_error(message, cause))
+                error = as_secondary_model_error(parse_error(message, cause))
                 error.args = (f"a sub-agent failed: {error}",)
                 yield Failed(error)
 
@@ -214,9 +215,119 @@ def _why_absent(skill: Skill) -> str | None:
         policy = b""
     if re.search(rb"allow_implicit_invocation\W*false", policy, re.IGNORECASE):
         return "the skill forbids model invocation (allow_implicit_invocation in agents/openai.yaml)"
-    return None if "description" in listing.front_matter(skill) else "the front matter lacks a description"
+    return None if "description" in skill_listing.front_matter(skill) else "the front matter lacks a description"
 
 
 def _counts(used: Json) -> list[object]:
     names = ("input_tokens", "cached_input_tokens", "cache_write_input_tokens", "output_tokens")
     return [used.get(name) for name in names]
+
+
+# MERGED FROM harnesses.cli.codex_output: Codex's work as far as its output tells it.
+
+
+OUTPUT_LIMITS = (
+    "Refused calls and the text of patches are missing, and each call that ran by itself counted towards max_turns."
+)
+
+
+class CodexOutput:
+    """It does not say which answer made a call, so calls get no step."""
+
+    def __init__(self, prompt: str, skills: Sequence[Skill], max_turns: int | None) -> None:
+        named = re.findall(r"\$([\w-]+)", prompt)
+        self._preloaded = [skill.name for skill in skills if skill.name in named]
+        self._max_turns, self._rounds = max_turns, 0
+        self._running: set[str] = set()
+
+    def work(self, event: Json) -> Iterator[Event]:
+        match event:
+            case {"type": "turn.started"}:
+                yield from map(Preloaded, self._preloaded)
+            case {"type": "item.completed", "item": {"type": "agent_message", "text": str(text), **item}}:
+                yield Answered(str(item.get("id")), text, is_step=False)
+            case {"type": "item.started" | "item.completed", "item": {"id": str(id)}}:
+                yield from self._calls(id, event["item"], done=event["type"] == "item.completed")
+
+    def _calls(self, id: str, item: Json, *, done: bool) -> Iterator[Event]:
+        if not (calls := _calls_in(item)):
+            return
+        if not self._running:
+            self._rounds += 1
+        self._running.add(id)
+        yield Answered(id, is_step=False)
+        for number, call in enumerate(calls):
+            yield Called(f"{id}/{number}", call)
+            if done:
+                yield Returned(f"{id}/{number}", _output(item), item.get("status", "completed") != "completed")
+        if done:
+            self._running.discard(id)
+            if not self._running and self._rounds == self._max_turns:
+                yield OutOfTurns()
+
+
+def _calls_in(item: Json) -> list[ToolCall]:
+    match item:
+        case {"type": "command_execution", "command": str(line)}:
+            return [codex_tools.printed_command(line)]
+        case {"type": "file_change", "changes": list(changes)}:
+            return [_change(change) for change in changes if isinstance(change, dict)]
+        case {"type": "mcp_tool_call", "server": server, "tool": tool}:
+            arguments = item.get("arguments")
+            return [ToolCall(f"mcp__{server}__{tool}", arguments if isinstance(arguments, dict) else {})]
+        case {"type": "web_search"}:
+            return [ToolCall("WebSearch", {"query": item.get("query")}, native_name="web_search")]
+    return []
+
+
+def _change(change: Json) -> ToolCall:
+    name = "Write" if change.get("kind") == "add" else "Edit"
+    return ToolCall(name, {"file_path": change.get("path")}, native_name="apply_patch")
+
+
+def _output(item: Json) -> str:
+    match item:
+        case {"result": {"content": told}} | {"error": {"message": told}} | {"aggregated_output": told}:
+            return text_of(told)
+    return ""
+
+
+# MERGED FROM harnesses.cli.codex_errors: The status and codes behind Codex's complaints, which it gives only in words.
+
+
+AUTH_HINT = "Set OPENAI_API_KEY. A ChatGPT login can't be used, since renewing it would sign you out."
+
+_STATUS = re.compile(r"(?:unexpected status|last status:) ([45]\d\d)\b")
+_NO_SERVICE = re.compile(r"stream disconnected|error sending request|connection|timed out|timeout", re.IGNORECASE)
+_OVERLOAD = re.compile(r"high demand|at capacity|overloaded|capacity is unavailable", re.IGNORECASE)
+
+
+def parse_error(message: str, cause: str = "") -> HarnessError:
+    """`cause` is Codex's own name for the error, from its session file."""
+    body = parse_error_body(message)  # A 400 is passed on as it came.
+    status = 400 if body.message != message else _status(message, cause)
+    codes = f"{cause} {body.codes}"
+    return http_error(status, body.message, codes=codes, resets_at=body.resets_at, hints={401: AUTH_HINT})
+
+
+def error_events(message: str) -> Iterator[Event]:
+    """For an error that Codex prints before it tries again, or before its closing event."""
+    error = parse_error(message)
+    if not message.startswith("Reconnecting"):
+        yield Retrying(error, seconds=0)
+    elif cause_of(_status(message, ""), message) == "limit":  # It would wait for as long as the provider says.
+        yield Failed(error)
+    else:
+        yield Retrying(error, seconds=error.retry_after)
+
+
+def _status(message: str, cause: str) -> int | None:
+    if found := _STATUS.search(message):
+        return int(found[1])
+    if re.search(r"rate limit", message, re.IGNORECASE):
+        return 429
+    if _OVERLOAD.search(message):
+        return 500
+    if cause == "model_not_found":
+        return 404
+    return None if _NO_SERVICE.search(message) else 400

@@ -11,15 +11,13 @@ from attrs import frozen
 
 from skilleval.core.errors import HarnessError
 from skilleval.harnesses.accounts import google
-from skilleval.harnesses.accounts.sources import NO_KEY, at_server, first, picked, table
-from skilleval.harnesses.cli import gemini_output, gemini_tools, keys
-from skilleval.harnesses.cli.fallback import Fallback
-from skilleval.harnesses.cli.gemini_errors import CURE, retry_settings
-from skilleval.harnesses.cli.gemini_events import GeminiReader
-from skilleval.harnesses.cli.harness import CliHarness, Invocation, Start
-from skilleval.harnesses.cli.keys import Access
-from skilleval.harnesses.cli.network import proxy_variables
-from skilleval.harnesses.cli.settings import as_json, as_toml
+from skilleval.harnesses.accounts.sources import NO_KEY, describe_credential, first_value, get_table, pick
+from skilleval.harnesses.cli import gemini_tools
+from skilleval.harnesses.cli.access import Access, first_key, proxy_variables, shell_script
+from skilleval.harnesses.cli.config_files import as_json, as_toml
+from skilleval.harnesses.cli.gemini_events import AUTH_HINT, OUTPUT_LIMITS, GeminiOutput, GeminiReader, retry_settings
+from skilleval.harnesses.cli.harness import CliHarness, Invocation, TurnContext
+from skilleval.harnesses.cli.session_files import FallbackReader
 from skilleval.harnesses.settings import merge_settings
 
 _KEY, _BASE_URL = "GEMINI_API_KEY", "GOOGLE_GEMINI_BASE_URL"
@@ -48,36 +46,38 @@ class GeminiCli(CliHarness):
     _command: ClassVar[str] = "gemini"
     _installation: ClassVar[str] = "npm install -g @google/gemini-cli"
     _skills_folder: ClassVar[str] = ".gemini/skills"
-    _cure: ClassVar[str] = CURE
+    _cure: ClassVar[str] = AUTH_HINT
 
     def _vertex(self, env: Mapping[str, str], settings: Mapping[str, Any]) -> google.GeminiOnVertex | None:
         """Of a request's `env`, only a key counts. A way to sign in that `settings` names is left to the program."""
-        if "selectedType" in table(settings, "security", "auth"):
+        if "selectedType" in get_table(settings, "security", "auth"):
             return None
-        return google.gemini_on_vertex({**self.env, **picked(env, [_KEY])}, self.base_url, self.api_key)
+        return google.gemini_on_vertex({**self.env, **pick(env, [_KEY])}, self.base_url, self.api_key)
 
     def _access(self, env: Mapping[str, str], settings: Mapping[str, Any]) -> Access:
         if vertex := self._vertex(env, settings):
             return _access_to(vertex)
-        if not (found := keys.first_key(self.api_key, env, _KEYS)):
-            raise HarnessError(f"Gemini CLI has no key. {CURE}", kind="auth_error")
-        url = self.base_url or first(env, _BASE_URL) or first(os.environ, _BASE_URL)
-        variables = {**picked(os.environ, _NETWORK), **({_BASE_URL: url} if url else {})}
+        if not (found := first_key(self.api_key, env, _KEYS)):
+            raise HarnessError(f"Gemini CLI has no key. {AUTH_HINT}", kind="auth_error")
+        url = self.base_url or first_value(env, _BASE_URL) or first_value(os.environ, _BASE_URL)
+        variables = {**pick(os.environ, _NETWORK), **({_BASE_URL: url} if url else {})}
         return Access(credentials={_KEY: found[1]}, variables=variables, replaced=[_BASE_URL])
 
     def _account(self) -> str:
         if vertex := self._vertex(self.env, self.settings):
             return vertex.describe()
-        found = keys.first_key(self.api_key, self.env, _KEYS)
-        return at_server(found[0] if found else NO_KEY, self.base_url or self.env.get(_BASE_URL) or self._server())
+        found = first_key(self.api_key, self.env, _KEYS)
+        return describe_credential(
+            found[0] if found else NO_KEY, self.base_url or self.env.get(_BASE_URL) or self._server()
+        )
 
     def _account_identity(self) -> list[object]:
         vertex = self._vertex(self.env, self.settings)
         return vertex.identity() if vertex else []
 
-    def _invocation(self, start: Start) -> Invocation:
+    def _invocation(self, start: TurnContext) -> Invocation:
         request, home, access = start.request, start.workspace.home, start.access
-        base_url = first(access.variables, google.VERTEX_URL, _BASE_URL)
+        base_url = first_value(access.variables, google.VERTEX_URL, _BASE_URL)
         env = {
             **proxy_variables(base_url, start.tools.url if start.tools else None),
             "GEMINI_CLI_NO_RELAUNCH": "true",
@@ -100,7 +100,7 @@ class GeminiCli(CliHarness):
         arguments = ["--output-format=stream-json", "--approval-mode=yolo", f"--policy={home / _POLICY_FILE}"]
         arguments += [f"--model={self._model_id()}", *([f"--resume={start.session}"] if start.session else [])]
         reader = GeminiReader(home, start.skills, self._model_id(), settings)
-        output = gemini_output.GeminiOutput(settings.get("mcpServers") or ())
+        output = GeminiOutput(settings.get("mcpServers") or ())
         return Invocation(
             arguments=arguments,
             input=request.prompt,
@@ -111,22 +111,22 @@ class GeminiCli(CliHarness):
                 _POLICY_FILE: as_toml({"rule": rules}),
                 # Git is told to ignore the skills' links, and Gemini CLI reads no file that is ignored.
                 _IGNORE_FILE: f"!/{self._skills_folder}/*\n",
-                _SHELL_FILE: keys.shell_set_up(env, access, request.env) + removals,
+                _SHELL_FILE: shell_script(env, access, request.env) + removals,
                 **secret_files,
             },
-            reader=Fallback(reader, output.work, gemini_output.LOSSES),
+            reader=FallbackReader(reader, output.work, OUTPUT_LIMITS),
             notes=notes,
             secret_files=list(secret_files),
         )
 
 
 def _access_to(vertex: google.GeminiOnVertex) -> Access:
-    variables = {**picked(vertex.variables, (*_NETWORK, google.VERTEX_URL)), google.SWITCH: "true"}
+    variables = {**pick(vertex.variables, (*_NETWORK, google.VERTEX_URL)), google.SWITCH: "true"}
     if vertex.key:
         credentials, cure = {google.VERTEX_KEY: vertex.key}, f"Check {google.VERTEX_KEY}."
     else:
         token, (project, location) = vertex.token(), vertex.place()
-        credentials, cure = {_ACCESS_TOKEN: token.value}, google.CURE
+        credentials, cure = {_ACCESS_TOKEN: token.value}, google.AUTH_HINT
         variables |= {"GOOGLE_CLOUD_PROJECT": project, "GOOGLE_CLOUD_LOCATION": location}
         variables |= {_QUOTA_PROJECT: token.quota_project} if token.quota_project else {}
     replaced = (*_KEYS, _CREDENTIALS, google.SWITCH, google.VERTEX_URL, "GOOGLE_CLOUD_PROJECT", "GOOGLE_CLOUD_LOCATION")
@@ -149,7 +149,7 @@ def _credentials_file(token: str, home: Path, quota_project: str | None) -> str:
     )
 
 
-def _settings(start: Start, model: str, retries: int) -> dict[str, Any]:
+def _settings(start: TurnContext, model: str, retries: int) -> dict[str, Any]:
     request, tools = start.request, start.tools
     ignore_file = os.path.relpath(start.workspace.home / _IGNORE_FILE, start.workspace.path)
     ours = {skill.name for skill in start.skills}

@@ -4,10 +4,11 @@ Its output has no exit codes, no text of the files that were read and no usage b
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 from skilleval.core.conversation import StopReason
+from skilleval.core.errors import HarnessError
 from skilleval.core.skill import Skill
 from skilleval.core.usage import Usage, total
 from skilleval.harnesses.cli.events import (
@@ -16,20 +17,22 @@ from skilleval.harnesses.cli.events import (
     Called,
     Ended,
     Event,
+    Failed,
     Json,
     Listed,
     Noted,
     Reader,
+    Retrying,
     Returned,
     call_usage,
     summed_usage,
     text_of,
 )
-from skilleval.harnesses.cli.gemini_errors import http_status, own_retries, subagent_failure, told_error
 from skilleval.harnesses.cli.gemini_tools import common_call
-from skilleval.harnesses.cli.journal import Journal
-from skilleval.harnesses.cli.listing import front_matter
+from skilleval.harnesses.cli.session_files import SessionFiles
+from skilleval.harnesses.cli.skill_listing import front_matter
 from skilleval.harnesses.models import model_switch_notes
+from skilleval.harnesses.provider_errors import as_secondary_model_error, cause_of, http_error, parse_error_body
 
 _WRAPPED = re.compile(r"\A<untrusted_context>\n(.*)\n</untrusted_context>\Z", re.DOTALL)
 _SHELL_RESULT = re.compile(
@@ -48,7 +51,7 @@ _EARLY_STOPS: dict[str, StopReason] = {
 class GeminiReader(Reader):
     def __init__(self, home: Path, skills: Sequence[Skill], model: str, settings: Json) -> None:
         self._skills, self._model, self._settings = skills, model, settings
-        self._journal = Journal(home, ".gemini/tmp/*/chats/**/*.jsonl")
+        self._journal = SessionFiles(home, ".gemini/tmp/*/chats/**/*.jsonl")
         self._earlier = {str(record.get("id")) for _, record in self._journal.news()}
         self._usages: dict[str, Usage] = {}
         self._texts: dict[str, str] = {}
@@ -80,7 +83,7 @@ class GeminiReader(Reader):
                     yield from self._answer(id, record, own=file.parent.name == "chats")
 
     def complained(self, stderr: str) -> Iterator[Event]:
-        return own_retries(stderr)
+        return retry_events(stderr)
 
     def finished(self, exit_code: int, stderr: str) -> Iterator[Event]:
         for setting, problem in _BAD_SETTING.findall(stderr):
@@ -122,7 +125,7 @@ class GeminiReader(Reader):
                     return Ended(usage=usage, stop_reason=stop_reason)
         if result.get("status") == "success":
             return Ended(usage=usage)
-        return Ended(usage=usage, error=told_error(status, message or "it failed, and did not say why."))
+        return Ended(usage=usage, error=parse_error(status, message or "it failed, and did not say why."))
 
     def _turn_usage(self, stats: object) -> Usage | None:
         """The closing totals also hold side calls. Those have no price, since some prices go by a call's size."""
@@ -174,3 +177,99 @@ def _why_absent(skill: Skill, settings: Json) -> str | None:
     if {"name", "description"} <= front_matter(skill).keys():
         return None
     return "Gemini CLI lists no skill whose front matter lacks a name or a description"
+
+
+# MERGED FROM harnesses.cli.gemini_output: Gemini CLI's work as far as its output tells it.
+
+
+OUTPUT_LIMITS = (
+    "A command that failed is not marked so, and sub-agents' calls and the text of files that were read are missing."
+)
+
+
+class GeminiOutput:
+    def __init__(self, servers: Collection[str]) -> None:
+        self._servers = servers
+        self._names: dict[str, str] = {}
+        self._results = 0
+
+    def work(self, event: Json) -> Iterator[Event]:
+        answer = f"after {self._results} results"  # All calls of one answer are printed before any of them runs.
+        match event:
+            case {"type": "message", "role": "assistant", "content": str(chunk)}:
+                yield Answered(answer, chunk, continues=True)
+            case {"type": "tool_use", "tool_id": str(id), "tool_name": str(name)}:
+                self._names[id], arguments = name, event.get("parameters")
+                yield Answered(answer)
+                yield Called(id, common_call(name, arguments if isinstance(arguments, dict) else {}, self._servers))
+            case {"type": "tool_result", "tool_id": str(id)}:
+                self._results += 1
+                error = event.get("error")
+                output = text_of(error.get("message") if isinstance(error, dict) else event.get("output"))
+                yield from subagent_failure(self._names.get(id, ""), output)
+                yield Returned(id, output, event.get("status") != "success")
+
+
+# MERGED FROM harnesses.cli.gemini_errors: The status behind Gemini CLI's complaints and exit codes, and its own retries.
+
+
+AUTH_HINT = "Set GEMINI_API_KEY. A Google login can't be used, since it needs its refresh token."
+
+_OWN_RETRIES = 4  # Its waits of 5, 10, 20 and 30 seconds outlast a per-minute limit.
+_STATUS = re.compile(r'(?:"code\\?": ?|with status )([45]\d\d)\b')
+_NO_SERVICE = re.compile(r"fetch failed|ECONN|ETIMEDOUT|terminated|socket|JSON|stream|timed out", re.IGNORECASE)
+_BAD_ANSWER = re.compile(
+    r"empty response|malformed|transient|try again|unexpected tool call|no final response|without a finish reason",
+    re.IGNORECASE,
+)
+_QUOTA = re.compile(r"quota|RESOURCE_EXHAUSTED|Resource (?:has been )?exhausted|Please retry in", re.IGNORECASE)
+_SUBAGENT_FAILED = re.compile(r"Subagent '[^']*' failed\. Error: ")
+_RETRY = re.compile(r"^Attempt \d+ failed((?s:.{0,2000}?))Retrying (?:after (\d+)ms|with backoff)\.*(.*)", re.MULTILINE)
+
+
+def retry_settings(retries: int) -> dict[str, object]:
+    """Its own retries repeat one request. Ours start the trial again, and would meet a per-minute limit each time."""
+    return {"maxAttempts": 1 + min(retries, _OWN_RETRIES)}
+
+
+def retry_events(stderr: str) -> Iterator[Event]:
+    """Only standard error tells of them, and the waits would pass for the agent's own slowness."""
+    for cause, milliseconds, answer in _RETRY.findall(stderr):
+        status = _status_in(cause) or (429 if milliseconds else None)
+        body = parse_error_body(answer[answer.find("{") :] if "{" in answer else cause.removeprefix(":").strip())
+        if cause_of(status, body.message, body.codes) == "limit":  # It takes some of these for rate limits.
+            yield Failed(http_error(status, body.message, codes=body.codes))
+        said = f"HTTP {status}" if status else "a lost connection"
+        seconds = int(milliseconds) / 1000 if milliseconds else None
+        message = f"time ran out while it waited to try again after {said}."
+        yield Retrying(http_error(status, message, retry_after=seconds), seconds)
+
+
+def http_status(exit_code: int, stderr: str) -> int | None:
+    """The closing event has no HTTP status. The exit code is the status modulo 256, but for an unknown model."""
+    if exit_code == 1 and "ModelNotFoundError" in stderr:
+        return 404
+    return next((status for status in (*range(400, 512), 529) if status % 256 == exit_code), None)
+
+
+def parse_error(status: int | None, message: str) -> HarnessError:
+    status = status or _status_in(message)
+    if status is None and cause_of(None, message) == "connection":
+        if _BAD_ANSWER.search(message):
+            return HarnessError(message, kind="api_error", transient=True)
+        if not _NO_SERVICE.search(message):
+            return HarnessError(message)
+    return http_error(status, message, hints={401: AUTH_HINT})
+
+
+def subagent_failure(tool: str, output: str) -> Iterator[Event]:
+    """The agent would go on alone, and a rate limit would pass for its own poor work."""
+    if tool == "invoke_agent" and _SUBAGENT_FAILED.match(output):
+        status = _status_in(output) or (500 if cause_of(None, output) == "connection" else None)
+        yield Failed(as_secondary_model_error(parse_error(status, output)))
+
+
+def _status_in(message: str) -> int | None:
+    if found := _STATUS.search(message):
+        return int(found[1])
+    return 429 if _QUOTA.search(message) else None

@@ -1,21 +1,28 @@
 """Starting, streaming, limits and clean-up, once for every agent that is a program."""
 
 import contextlib
+import functools
+import importlib.util
 import os
+import re
 import shutil
+import subprocess
+import tempfile
+import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
 from attrs import evolve, field, frozen
 
-from skilleval.core.conversation import Reply, Request, silence_notes
+from skilleval.core.conversation import NO_TOOLS_NOTE, Reply, Request, silence_notes
 from skilleval.core.errors import ArgumentError, HarnessError, WorkspaceError
 from skilleval.core.secrets import redact
 from skilleval.core.skill import Skill
 from skilleval.core.text import shorten
+from skilleval.core.validators import StrPath
 from skilleval.fingerprints.agents import program_digest
 from skilleval.harnesses.base import (
     MAX_MESSAGE_CHARS,
@@ -24,22 +31,67 @@ from skilleval.harnesses.base import (
     prompt_with_history,
     sanitize_output,
 )
-from skilleval.harnesses.cli import negotiation, network, program
+from skilleval.harnesses.cli.access import CLIENT_KEY, Access, certificate_path, read_certificates
 from skilleval.harnesses.cli.events import Reader
-from skilleval.harnesses.cli.keys import Access
-from skilleval.harnesses.cli.progress import Progress, Session
-from skilleval.harnesses.cli.watch import Watch
+from skilleval.harnesses.cli.turn import ProcessWatcher, Progress, Session
 from skilleval.harnesses.models import VENDORS, canonical_provider
+from skilleval.harnesses.rejected_options import Option, get_overrides, rejects_option, store_overrides
 from skilleval.harnesses.tools.binding import tools_for
 from skilleval.harnesses.tools.mcp_server import McpEndpoint, require_mcp, serve
 from skilleval.workspace import contents
+from skilleval.workspace.environment import search_path
 from skilleval.workspace.workspace import Workspace
+
+# MERGED FROM harnesses.cli.program: Finding an agent's program, and asking it for its version.
+
+
+_PATIENCE = 30  # seconds
+# A wrapper may ignore the question and print events, whose addresses and numbers are no version.
+_VERSION = re.compile(r"^[^{\n]*?(?<![\d.])(\d+\.\d+\.\d+(?:[+-][\w.+-]*)?)(?!\.?\d)", re.MULTILINE)
+_ASKING = threading.Lock()
+
+
+def executable_path(value: StrPath | None) -> str | None:
+    """A bare name stays one, to be found on `PATH`. A path must not change its meaning inside the workspace."""
+    if not isinstance(value, str | os.PathLike | None):
+        raise ArgumentError(f"executable is one program's name or path, not {value!r}. Put arguments in a script.")
+    if value is None or (isinstance(value, str) and not os.path.dirname(value)):
+        return value
+    return os.path.abspath(os.path.expanduser(value))
+
+
+def bundled_program(package: str, place: str) -> str | None:
+    spec = importlib.util.find_spec(package)  # This finds the package without importing it.
+    return shutil.which(Path(spec.origin).parent / place) if spec and spec.origin else None
+
+
+def program_version(program: str) -> str | None:
+    """Asked once for each installed file, however many trials start together."""
+    target = os.path.realpath(program)
+    status = os.stat(target)
+    with _ASKING:
+        return _asked(program, (target, status.st_ctime_ns, status.st_size))
+
+
+@functools.cache
+def _asked(program: str, _identity: object) -> str | None:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as home:
+        env = {"PATH": search_path(), "HOME": home, "TMPDIR": home, "GEMINI_CLI_NO_RELAUNCH": "true"}
+        try:
+            done = subprocess.run(
+                [program, "--version"], cwd=home, env=env, input=b"", capture_output=True, timeout=_PATIENCE
+            )
+        except (OSError, subprocess.TimeoutExpired):
+            return None
+    found = _VERSION.search(done.stdout.decode("utf-8", "replace"))
+    return found[1] if found and done.returncode == 0 else None
+
 
 _KEPT_EVENTS = 100_000
 
 
 @frozen
-class Start:
+class TurnContext:
     """What one turn starts from. The request's limits are all filled in, and `session` is the one to resume."""
 
     request: Request
@@ -74,7 +126,7 @@ class Invocation:
 class CliHarness(ModelHarness, ABC):
     """An agent that is a program, run in the workspace's sandbox. `executable` names the program to use."""
 
-    executable: str | None = field(default=None, converter=program.named, kw_only=True)
+    executable: str | None = field(default=None, converter=executable_path, kw_only=True)
 
     _title: ClassVar[str]
     _command: ClassVar[str]
@@ -92,13 +144,13 @@ class CliHarness(ModelHarness, ABC):
         """What signs the program in, given a request's `env` and `settings`. Raises `HarnessError` if nothing does."""
 
     @abstractmethod
-    def _invocation(self, start: Start) -> Invocation:
+    def _invocation(self, start: TurnContext) -> Invocation:
         """The command line, the set-up files and the reader of the events."""
 
     def preflight(self) -> None:
         """Raise `HarnessError`, naming the cure, if the program or its credentials are missing. It costs nothing."""
         self._find_program()
-        network.certificates(self._access(self.env, self.settings).variables, self.env)
+        read_certificates(self._access(self.env, self.settings).variables, self.env)
         self._require_server()
         if self.tools:
             require_mcp()
@@ -108,7 +160,9 @@ class CliHarness(ModelHarness, ABC):
         if not isinstance(request.state, Session):
             request = evolve(request, prompt=prompt_with_history(request), history=())
         endpoint = self.fingerprint(), self._server()  # The fingerprint has no port.
-        return negotiation.run(lambda request: self._run_once(request, workspace), self._completed(request), endpoint)
+        return run_without_rejected_options(
+            lambda request: self._run_once(request, workspace), self._completed(request), endpoint
+        )
 
     def _run_once(self, request: Request, workspace: Workspace) -> Reply:
         resumed = request.state if isinstance(request.state, Session) else None
@@ -120,7 +174,7 @@ class CliHarness(ModelHarness, ABC):
         with serve(bound) if bound else contextlib.nullcontext() as tools:
             for secret in (*access.credentials.values(), *([tools.token] if tools else ())):
                 workspace.add_secret(secret)
-            start = Start(request, workspace, access, resumed.id if resumed else None, tools)
+            start = TurnContext(request, workspace, access, resumed.id if resumed else None, tools)
             names = {f"mcp__{tools.name}__{tool.wire_name}": tool.name for tool in bound} if tools else {}
             reply = self._turn(path, start, Progress(resumed, names))
         return self._stamped(reply, request)
@@ -135,9 +189,9 @@ class CliHarness(ModelHarness, ABC):
             cure = f'Pass "{self._model}" in place of the harness, or a gateway as base_url=.'
             raise HarnessError(f"{self._title} can't reach a model of {vendor}. {cure}", kind="model_error")
 
-    def _turn(self, path: str, start: Start, progress: Progress) -> Reply:
+    def _turn(self, path: str, start: TurnContext, progress: Progress) -> Reply:
         invocation, workspace = self._with_certificates(self._invocation(start), start), start.workspace
-        watch, started = Watch(invocation.reader, progress, start.request), time.monotonic()
+        watch, started = ProcessWatcher(invocation.reader, progress, start.request), time.monotonic()
         try:
             _write_files(workspace.home, invocation.files)
             with workspace.start(
@@ -172,24 +226,24 @@ class CliHarness(ModelHarness, ABC):
             notes += silence_notes(progress.silence(), seconds)
         return evolve(reply, seconds=seconds, preloaded=(*invocation.preloaded, *reply.preloaded), notes=notes, log=log)
 
-    def _with_certificates(self, invocation: Invocation, start: Start) -> Invocation:
+    def _with_certificates(self, invocation: Invocation, start: TurnContext) -> Invocation:
         # A case's file must not have files copied out of the folders that the sandbox hides.
         from_case = {name for name, value in start.request.env.items() if self.env.get(name) != value}
-        found = network.certificates(start.access.variables, self.env)
+        found = read_certificates(start.access.variables, self.env)
         copies = {name: text for name, text in found.items() if name not in from_case}
-        for line in copies.get(network.CLIENT_KEY, "").splitlines():
+        for line in copies.get(CLIENT_KEY, "").splitlines():
             if not line.startswith("-----"):
                 start.workspace.add_secret(line)
         return evolve(
             invocation,
-            env={**invocation.env, **{name: str(start.workspace.home / network.place_of(name)) for name in copies}},
-            files={**invocation.files, **{network.place_of(name): text for name, text in copies.items()}},
-            secret_files=(*invocation.secret_files, *map(network.place_of, copies)),
+            env={**invocation.env, **{name: str(start.workspace.home / certificate_path(name)) for name in copies}},
+            files={**invocation.files, **{certificate_path(name): text for name, text in copies.items()}},
+            secret_files=(*invocation.secret_files, *map(certificate_path, copies)),
         )
 
     def _version(self) -> str | None:
         try:
-            return program.version(self._find_program())
+            return program_version(self._find_program())
         except HarnessError:
             return None
 
@@ -204,7 +258,7 @@ class CliHarness(ModelHarness, ABC):
             found = shutil.which(self.executable)
             problem = f'executable="{self.executable}" is missing or not executable. Correct it, or leave it out.'
         else:
-            found = shutil.which(self._command) or (self._bundled and program.shipped_in(*self._bundled))
+            found = shutil.which(self._command) or (self._bundled and bundled_program(*self._bundled))
             problem = f"{self._title} is not installed. Run `{self._installation}`, or pass executable=."
         if not found:
             raise HarnessError(problem)
@@ -241,3 +295,40 @@ def _broken_off(code: int, stderr: str, began: bool) -> HarnessError:
     return HarnessError(
         f"it ended without its closing event (exit code {code}).{said}", transient=True, retry_after=0.2
     )
+
+
+# MERGED FROM harnesses.cli.negotiation: Starting an agent's program again without whatever optional part of a request its server rejects.
+
+
+_NEEDS_TOOLS = (
+    "The model's server takes no tools, and this agent needs them. Use a model that has tools. To test a skill's "
+    'instructions alone, use ApiAgent with preload=True and tiers="evals".'
+)
+
+
+def run_without_rejected_options(turn: Callable[[Request], Reply], request: Request, endpoint: Hashable) -> Reply:
+    """The reply that `turn` gives to as much of `request` as the server at `endpoint` takes."""
+    optional: list[Option] = ["temperature"] if request.temperature is not None else []
+    if request.tools_optional and request.bare:  # With skills, a program always offers the tool that opens them.
+        optional.append("tools")
+    dropped = [option for option in optional if option in get_overrides(endpoint)]
+    while True:
+        try:
+            reply = turn(_without(dropped, request))
+            break
+        except HarnessError as error:
+            if rejected := [option for option in optional if option not in dropped and rejects_option(error, option)]:
+                dropped.append(rejected[0])
+            elif rejects_option(error, "tools"):
+                raise HarnessError(f"{error} {_NEEDS_TOOLS}", kind="model_error", log=error.log) from None
+            else:
+                raise
+    if new := [option for option in dropped if option not in get_overrides(endpoint)]:
+        store_overrides(endpoint, dict.fromkeys(new))
+    return evolve(reply, notes=[*reply.notes, NO_TOOLS_NOTE]) if "tools" in dropped else reply
+
+
+def _without(options: Collection[Option], request: Request) -> Request:
+    if "temperature" in options:
+        request = evolve(request, temperature=None)
+    return evolve(request, allowed_tools=(), tools=()) if "tools" in options else request

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 
 from skilleval.testing.rules import anthropic_messages, anthropic_schemas, anthropic_thinking
+from skilleval.testing.rules.base import Refusal, first_unknown
 from skilleval.testing.rules.models import Claude, claude_named
-from skilleval.testing.rules.refusal import Refusal, first_unknown
 from skilleval.testing.steps import Fail
 from skilleval.testing.wires import anthropic
-from skilleval.testing.wires.wire import Heard, Json
+from skilleval.testing.wires.wire import Json, ParsedRequest
 
 _VERSIONS = ("2023-01-01", "2023-06-01", "2026-10-21")
 _SAMPLING = ("temperature", "top_p", "top_k")
@@ -26,7 +26,7 @@ def error(refusal: Refusal) -> Json:
     return anthropic.error(Fail(refusal.status, refusal.message))
 
 
-def check(heard: Heard, headers: Mapping[str, str]) -> None:
+def check(heard: ParsedRequest, headers: Mapping[str, str]) -> None:
     body, model = heard.body, claude_named(heard.model)
     version, betas = headers.get("anthropic-version"), headers.get("anthropic-beta", "")
     if version is None:

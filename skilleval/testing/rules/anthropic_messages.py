@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 
+from skilleval.testing.rules.base import Refusal, first_repeated, first_unknown
 from skilleval.testing.rules.models import Claude
-from skilleval.testing.rules.refusal import Refusal, first_repeated, first_unknown
 from skilleval.testing.wires.anthropic import blocks_of
 from skilleval.testing.wires.wire import Json
 

@@ -4,8 +4,7 @@ import re
 from collections.abc import Sequence
 
 from skilleval.harnesses.tools.schemas import has_type, resolve_ref, subschemas
-from skilleval.testing.rules.json_schema import fault_in
-from skilleval.testing.rules.refusal import Refusal, first_repeated, first_unknown
+from skilleval.testing.rules.base import Refusal, first_repeated, first_unknown, schema_problem
 from skilleval.testing.wires.wire import Json
 
 _TOOL_NAME = re.compile(r"[a-zA-Z0-9_-]{1,128}")
@@ -67,7 +66,7 @@ def _check_format(form: Json) -> None:
 
 
 def _require_valid(place: str, schema: Json) -> None:
-    if fault := fault_in(schema):
+    if fault := schema_problem(schema):
         raise Refusal(f"{place}: JSON schema is invalid. It must match JSON Schema draft 2020-12: {fault}")
 
 

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from skilleval.testing.rules.anthropic_messages import placed_blocks
+from skilleval.testing.rules.base import Refusal
 from skilleval.testing.rules.models import claude_named
-from skilleval.testing.rules.refusal import Refusal
 from skilleval.testing.wires.anthropic import blocks_of
-from skilleval.testing.wires.wire import Heard, Json
+from skilleval.testing.wires.wire import Json, ParsedRequest
 
 _MARK = "scripted"
 _ATTRIBUTION = "x-anthropic-billing-header:"  # Claude Code's first system block, which the API strips.
@@ -42,7 +42,7 @@ class _Prefix:
         return [self._system, _digest(tools), self._messages, _digest(self.last_signature)]
 
 
-def signature(heard: Heard) -> str | None:
+def signature(heard: ParsedRequest) -> str | None:
     model, thinking = claude_named(heard.model), heard.body.get("thinking") or {}
     if not (model and model.binds_thinking) or thinking.get("type") in ("disabled", "between_tools"):
         return None

@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 
 from skilleval.testing.rules import openai, openai_schemas
+from skilleval.testing.rules.base import Refusal, first_repeated
 from skilleval.testing.rules.models import Gpt, gpt_named
-from skilleval.testing.rules.refusal import Refusal, first_repeated
-from skilleval.testing.wires.wire import Heard, Json
+from skilleval.testing.wires.wire import Json, ParsedRequest
 
 FIELDS = (
     *openai.FIELDS,
@@ -19,7 +19,7 @@ _WITHOUT_STOP = ("gpt-6.3-astra", "gpt-6-luna")
 signature, error = openai.signature, openai.error
 
 
-def check(heard: Heard, headers: Mapping[str, str]) -> None:
+def check(heard: ParsedRequest, headers: Mapping[str, str]) -> None:
     body = heard.body
     check_messages(body["messages"])
     for index, tool in enumerate(body.get("tools", ())):
@@ -85,7 +85,7 @@ def _check_parameters(body: Json, model: Gpt) -> None:
         )
 
 
-def _check_schemas(heard: Heard) -> None:
+def _check_schemas(heard: ParsedRequest) -> None:
     for index, tool in enumerate(heard.body.get("tools", ())):
         openai_schemas.check_function(f"tools[{index}].function", tool["function"])
     form = heard.body.get("response_format") or {}

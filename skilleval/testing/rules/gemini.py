@@ -7,11 +7,11 @@ from collections.abc import Container, Mapping, Sequence
 from itertools import pairwise
 
 from skilleval.harnesses.tools.schemas import subschemas
+from skilleval.testing.rules.base import Refusal, first_repeated, first_unknown
 from skilleval.testing.rules.models import Version, gemini_version
-from skilleval.testing.rules.refusal import Refusal, first_repeated, first_unknown
 from skilleval.testing.steps import Fail
 from skilleval.testing.wires import gemini
-from skilleval.testing.wires.wire import Heard, Json
+from skilleval.testing.wires.wire import Json, ParsedRequest
 
 _FIELDS = (
     *("model", "contents", "systemInstruction", "tools", "toolConfig", "generationConfig", "safetySettings"),
@@ -30,11 +30,11 @@ def error(refusal: Refusal) -> Json:
     return gemini.error(Fail(refusal.status, refusal.message))
 
 
-def signature(heard: Heard) -> str | None:
+def signature(heard: ParsedRequest) -> str | None:
     return base64.b64encode(uuid.uuid4().bytes).decode() if gemini_version(heard.model) >= (3, 0) else None
 
 
-def check(heard: Heard, headers: Mapping[str, str]) -> None:
+def check(heard: ParsedRequest, headers: Mapping[str, str]) -> None:
     body, version = _in_camel_case(heard.body), gemini_version(heard.model)
     check_fields(body, _FIELDS)
     config = _in_camel_case(body.get("generationConfig", {}))

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 
 from skilleval.testing.rules import chat, gemini
+from skilleval.testing.rules.base import Refusal
 from skilleval.testing.rules.models import gemini_version
-from skilleval.testing.rules.refusal import Refusal
-from skilleval.testing.wires.wire import Heard, Json
+from skilleval.testing.wires.wire import Json, ParsedRequest
 
 _FIELDS = {*chat.FIELDS, "extra_body"} - {"store"}
 _CONFIG = {"frequency_penalty": "frequencyPenalty", "presence_penalty": "presencePenalty", "n": "candidateCount"}
@@ -18,7 +18,7 @@ def error(refusal: Refusal) -> list[Json]:
     return [gemini.error(refusal)]
 
 
-def check(heard: Heard, headers: Mapping[str, str]) -> None:
+def check(heard: ParsedRequest, headers: Mapping[str, str]) -> None:
     body, version = heard.body, gemini_version(heard.model)
     gemini.check_fields(body, _FIELDS)
     config = {native: body.get(name) for name, native in _CONFIG.items()}

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Container
 
+from skilleval.testing.rules.base import Refusal, first_unknown
 from skilleval.testing.rules.models import Gpt
-from skilleval.testing.rules.refusal import Refusal, first_unknown
-from skilleval.testing.wires.wire import Heard, Json
+from skilleval.testing.wires.wire import Json, ParsedRequest
 
 FIELDS = (
     *("model", "stream", "stream_options", "store", "tools", "tool_choice", "parallel_tool_calls", "temperature"),
@@ -17,7 +17,7 @@ _SAMPLING_DEFAULTS = {"temperature": 1, "top_p": 1, "top_logprobs": 0, "logprobs
 _NAME = re.compile(r"[a-zA-Z0-9_-]+")
 
 
-def signature(heard: Heard) -> None:
+def signature(heard: ParsedRequest) -> None:
     """Nothing in an answer is bound to the request."""
 
 
@@ -71,7 +71,7 @@ def check_reasoning(body: Json, model: Gpt, param: str, effort: str | None) -> N
             raise Refusal(f"Invalid '{name}': expected a value from 0 to {highest}.", name, "invalid_value")
 
 
-def require_the_word_json(heard: Heard, param: str) -> None:
+def require_the_word_json(heard: ParsedRequest, param: str) -> None:
     """For a request in JSON mode."""
     if not any("json" in getattr(part, "text", "").lower() for part in heard.parts):
         raise Refusal(f"The messages must contain the word 'json' to use '{param}' of type 'json_object'.", param)

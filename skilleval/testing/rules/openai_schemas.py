@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 from skilleval.harnesses.tools.schemas import SchemaPath, has_type, resolve_ref, subschemas
 from skilleval.testing.rules import openai
-from skilleval.testing.rules.json_schema import fault_in
-from skilleval.testing.rules.refusal import Refusal, first_unknown
+from skilleval.testing.rules.base import Refusal, first_unknown, schema_problem
 from skilleval.testing.wires.wire import Json
 
 _NOT_AT_THE_TOP = ("oneOf", "anyOf", "allOf", "enum", "const", "not")
@@ -34,7 +33,7 @@ def check_format(place: str, form: Json) -> None:
 
 
 def _fault(schema: Json, strict: bool) -> str | None:
-    if fault := fault_in(schema):
+    if fault := schema_problem(schema):
         return fault
     if schema.get("type") != "object" or any(keyword in schema for keyword in _NOT_AT_THE_TOP):
         return f"schema must have type 'object' and not have {'/'.join(map(repr, _NOT_AT_THE_TOP))} at the top level"

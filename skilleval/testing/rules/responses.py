@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from skilleval.testing.rules import openai, openai_schemas
+from skilleval.testing.rules.base import Refusal, first_repeated
 from skilleval.testing.rules.models import Gpt, gpt_named
-from skilleval.testing.rules.refusal import Refusal, first_repeated
-from skilleval.testing.wires.wire import Heard, Json
+from skilleval.testing.wires.wire import Json, ParsedRequest
 
 _FIELDS = (
     *openai.FIELDS,
@@ -20,7 +20,7 @@ _OUTPUTS = ("function_call_output", "custom_tool_call_output")
 signature, error = openai.signature, openai.error
 
 
-def check(heard: Heard, headers: Mapping[str, str]) -> None:
+def check(heard: ParsedRequest, headers: Mapping[str, str]) -> None:
     body, model = heard.body, gpt_named(heard.model)
     items = [] if isinstance(body["input"], str) else body["input"]
     continues = any(body.get(name) for name in ("previous_response_id", "conversation", "prompt"))
@@ -73,7 +73,7 @@ def _check_parameters(body: Json, model: Gpt) -> None:
         raise Refusal(message, "max_output_tokens", "integer_below_min_value")
 
 
-def _check_format(heard: Heard) -> None:
+def _check_format(heard: ParsedRequest) -> None:
     form = (heard.body.get("text") or {}).get("format") or {}
     if form.get("type") == "json_schema":
         openai_schemas.check_format("text.format", form)

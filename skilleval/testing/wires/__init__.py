@@ -1,6 +1,6 @@
 """The APIs that a scripted model speaks, one module each."""
 
 from skilleval.testing.wires import anthropic, chat, gemini, responses
-from skilleval.testing.wires.wire import Wire
+from skilleval.testing.wires.wire import Api
 
-WIRES: tuple[Wire, ...] = (anthropic, responses, chat, gemini)
+WIRES: tuple[Api, ...] = (anthropic, responses, chat, gemini)

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from skilleval.testing import steps
 from skilleval.testing.steps import Fail, Say
 from skilleval.testing.wires import wire
-from skilleval.testing.wires.wire import Answer, Content, Heard, Json, Part, Result, Said, Use
+from skilleval.testing.wires.wire import Answer, Content, Json, ParsedRequest, Part, Text, ToolResult, ToolUse
 
 _ERROR_TYPES = {
     401: "authentication_error",
@@ -24,10 +24,10 @@ def serves(path: str) -> bool:
     return path.endswith("/v1/messages")
 
 
-def read(path: str, headers: Mapping[str, str], body: Json) -> Heard:
-    parts = [Said("system", wire.text_of(body.get("system"))), *(p for m in body["messages"] for p in _parts(m))]
+def read(path: str, headers: Mapping[str, str], body: Json) -> ParsedRequest:
+    parts = [Text("system", wire.text_of(body.get("system"))), *(p for m in body["messages"] for p in _parts(m))]
     tools = [tool.get("name") or tool["type"] for tool in body.get("tools", ())]
-    return Heard(model=body["model"], parts=parts, tools=tools, stream=bool(body.get("stream")), body=body)
+    return ParsedRequest(model=body["model"], parts=parts, tools=tools, stream=bool(body.get("stream")), body=body)
 
 
 def blocks_of(content: str | Sequence[Json] | None) -> Sequence[Json]:
@@ -42,15 +42,15 @@ def _parts(message: Json) -> Iterator[Part]:
     role = message["role"].replace("system", "reminder")
     for block in blocks_of(message.get("content")):
         if block["type"] == "tool_use":
-            yield Use(block["id"], block["name"], block["input"])
+            yield ToolUse(block["id"], block["name"], block["input"])
         elif block["type"] == "tool_result":
-            yield Result(block["tool_use_id"], wire.text_of(block.get("content")), bool(block.get("is_error")))
+            yield ToolResult(block["tool_use_id"], wire.text_of(block.get("content")), bool(block.get("is_error")))
         elif "text" in block:
-            yield Said(role, block["text"])
+            yield Text(role, block["text"])
 
 
-def answer(heard: Heard, blocks: Answer) -> Content:
-    usual = "tool_use" if any(isinstance(block, Use) for block in blocks) else "end_turn"
+def answer(heard: ParsedRequest, blocks: Answer) -> Content:
+    usual = "tool_use" if any(isinstance(block, ToolUse) for block in blocks) else "end_turn"
     thinking = [{"type": "thinking", "thinking": "", "signature": heard.signature}] if heard.signature else []
     message = {
         "id": f"msg_{uuid.uuid4().hex}",
@@ -70,7 +70,7 @@ def answer(heard: Heard, blocks: Answer) -> Content:
     return wire.as_events(_events(message)) if heard.stream else wire.as_json(message)
 
 
-def _content(block: Say | Use) -> Json:
+def _content(block: Say | ToolUse) -> Json:
     if isinstance(block, Say):
         return {"type": "text", "text": block.text}
     return {"type": "tool_use", "id": block.id, "name": block.name, "input": dict(block.arguments)}

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from skilleval.testing import steps
 from skilleval.testing.steps import Fail, Say
 from skilleval.testing.wires import wire
-from skilleval.testing.wires.wire import Answer, Content, Heard, Json, Part, Result, Said, Use
+from skilleval.testing.wires.wire import Answer, Content, Json, ParsedRequest, Part, Text, ToolResult, ToolUse
 
 _FINISH = {"max_tokens": "length", "refusal": "content_filter", "end_turn": "stop"}
 _CODES = {401: "invalid_api_key", 402: "insufficient_quota", 404: "model_not_found", 429: "rate_limit_exceeded"}
@@ -18,27 +18,27 @@ def serves(path: str) -> bool:
     return path.endswith("/chat/completions")
 
 
-def read(path: str, headers: Mapping[str, str], body: Json) -> Heard:
+def read(path: str, headers: Mapping[str, str], body: Json) -> ParsedRequest:
     parts = [part for message in body["messages"] for part in _parts(message)]
     tools = [tool["function"]["name"] for tool in body.get("tools", ())]
-    return Heard(model=body["model"], parts=parts, tools=tools, stream=bool(body.get("stream")), body=body)
+    return ParsedRequest(model=body["model"], parts=parts, tools=tools, stream=bool(body.get("stream")), body=body)
 
 
 def _parts(message: Json) -> Iterator[Part]:
     role, content = message["role"].replace("developer", "system"), message.get("content")
     if role == "tool":
-        yield Result(message["tool_call_id"], wire.text_of(content))
+        yield ToolResult(message["tool_call_id"], wire.text_of(content))
     else:
-        yield Said(role, wire.text_of(content))
+        yield Text(role, wire.text_of(content))
     for call in message.get("tool_calls") or ():
-        yield Use(call["id"], call["function"]["name"], json.loads(call["function"]["arguments"]))
+        yield ToolUse(call["id"], call["function"]["name"], json.loads(call["function"]["arguments"]))
 
 
-def answer(heard: Heard, blocks: Answer) -> Content:
+def answer(heard: ParsedRequest, blocks: Answer) -> Content:
     calls = [
         {"id": b.id, "type": "function", "function": {"name": b.name, "arguments": json.dumps(dict(b.arguments))}}
         for b in blocks
-        if isinstance(b, Use)
+        if isinstance(b, ToolUse)
     ]
     if calls and heard.signature:
         calls[0]["extra_content"] = {"google": {"thought_signature": heard.signature}}

@@ -10,7 +10,7 @@ from attrs import evolve
 from skilleval.testing import steps
 from skilleval.testing.steps import Fail, Say
 from skilleval.testing.wires import wire
-from skilleval.testing.wires.wire import Answer, Content, Heard, Json, Part, Result, Said, Use
+from skilleval.testing.wires.wire import Answer, Content, Json, ParsedRequest, Part, Text, ToolResult, ToolUse
 
 _PATH = re.compile(r"/models/(.+):(generateContent|streamGenerateContent|countTokens)$")
 _FINISH = {"max_tokens": "MAX_TOKENS", "refusal": "SAFETY"}
@@ -29,10 +29,10 @@ def serves(path: str) -> bool:
     return bool(_PATH.search(path))
 
 
-def read(path: str, headers: Mapping[str, str], body: Json) -> Heard:
+def read(path: str, headers: Mapping[str, str], body: Json) -> ParsedRequest:
     model, method = _PATH.findall(path)[0]
-    system = Said("system", wire.text_of(body.get("systemInstruction", {}).get("parts")))
-    heard = Heard(
+    system = Text("system", wire.text_of(body.get("systemInstruction", {}).get("parts")))
+    heard = ParsedRequest(
         model=model,
         parts=[system, *(part for content in body.get("contents", ()) for part in _parts(content))],
         tools=[f["name"] for tool in body.get("tools", ()) for f in tool.get("functionDeclarations", ())],
@@ -57,17 +57,17 @@ def _plainest(schema: Json) -> Any:
 def _parts(content: Json) -> Iterator[Part]:
     for part in content["parts"]:
         if call := part.get("functionCall"):
-            yield Use(call.get("id", call["name"]), call["name"], call.get("args", {}))
+            yield ToolUse(call.get("id", call["name"]), call["name"], call.get("args", {}))
         elif result := part.get("functionResponse"):
             response = result["response"]
             output = response.get("error", response.get("output", response))
             text = output if isinstance(output, str) else json.dumps(output)
-            yield Result(result.get("id", result["name"]), text, "error" in response)
+            yield ToolResult(result.get("id", result["name"]), text, "error" in response)
         elif "text" in part:
-            yield Said(content.get("role", "user"), part["text"])
+            yield Text(content.get("role", "user"), part["text"])
 
 
-def answer(heard: Heard, blocks: Answer) -> Content:
+def answer(heard: ParsedRequest, blocks: Answer) -> Content:
     parts: list[dict[str, Any]] = [
         {"text": b.text}
         if isinstance(b, Say)

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from skilleval.testing import steps
 from skilleval.testing.steps import Say
 from skilleval.testing.wires import chat, wire
-from skilleval.testing.wires.wire import Answer, Content, Heard, Json, Part, Result, Said, Use
+from skilleval.testing.wires.wire import Answer, Content, Json, ParsedRequest, Part, Text, ToolResult, ToolUse
 
 _INCOMPLETE = {"max_tokens": "max_output_tokens", "refusal": "content_filter"}
 
@@ -19,11 +19,11 @@ def serves(path: str) -> bool:
     return path.endswith("/responses")
 
 
-def read(path: str, headers: Mapping[str, str], body: Json) -> Heard:
+def read(path: str, headers: Mapping[str, str], body: Json) -> ParsedRequest:
     items = [{"role": "user", "content": body["input"]}] if isinstance(body["input"], str) else body["input"]
-    parts = [Said("system", body.get("instructions") or ""), *(part for item in items for part in _parts(item))]
+    parts = [Text("system", body.get("instructions") or ""), *(part for item in items for part in _parts(item))]
     tools = [name for holder in (body, *items) for name in _names(holder.get("tools", ()))]
-    return Heard(model=body["model"], parts=parts, tools=tools, stream=bool(body.get("stream")), body=body)
+    return ParsedRequest(model=body["model"], parts=parts, tools=tools, stream=bool(body.get("stream")), body=body)
 
 
 def _names(tools: Iterable[Json]) -> Iterator[str]:
@@ -40,14 +40,14 @@ def _parts(item: Json) -> Iterator[Part]:
     if kind == "message":
         role, content = item["role"].replace("developer", "system"), item["content"]
         texts = [content] if isinstance(content, str) else [part.get("text", "") for part in content]
-        yield from (Said(role, text) for text in texts)
+        yield from (Text(role, text) for text in texts)
     elif kind == "function_call":
-        yield Use(item["call_id"], item["name"], json.loads(item["arguments"]))
+        yield ToolUse(item["call_id"], item["name"], json.loads(item["arguments"]))
     elif kind == "function_call_output":
-        yield Result(item["call_id"], wire.text_of(item["output"]))
+        yield ToolResult(item["call_id"], wire.text_of(item["output"]))
 
 
-def answer(heard: Heard, blocks: Answer) -> Content:
+def answer(heard: ParsedRequest, blocks: Answer) -> Content:
     output = [_item(block) for block in blocks]
     if "reasoning.encrypted_content" in heard.body.get("include", ()):
         key = uuid.uuid4().hex
@@ -77,7 +77,7 @@ def answer(heard: Heard, blocks: Answer) -> Content:
     return wire.as_events({**event, "sequence_number": number} for number, event in enumerate(_events(response)))
 
 
-def _item(block: Say | Use) -> Json:
+def _item(block: Say | ToolUse) -> Json:
     key = uuid.uuid4().hex
     if isinstance(block, Say):
         content = [{"type": "output_text", "text": block.text, "annotations": []}]

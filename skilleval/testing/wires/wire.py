@@ -14,7 +14,7 @@ Content = tuple[str, str]
 
 
 @frozen
-class Said:
+class Text:
     """Text in a conversation. The role `system` stands for the system prompt."""
 
     role: str
@@ -22,7 +22,7 @@ class Said:
 
 
 @frozen
-class Use:
+class ToolUse:
     """A tool call, by the name that the agent knows. `namespace` is how Codex tells MCP servers apart."""
 
     id: str
@@ -32,18 +32,18 @@ class Use:
 
 
 @frozen
-class Result:
+class ToolResult:
     id: str
     output: str
     failed: bool = False
 
 
-Part = Said | Use | Result
-Answer = Sequence[Say | Use]
+Part = Text | ToolUse | ToolResult
+Answer = Sequence[Say | ToolUse]
 
 
 @frozen(kw_only=True)
-class Heard:
+class ParsedRequest:
     """One request. `aside` answers one that an agent makes for its own purposes, which no script sees.
 
     `signature` is for the answer to carry, as a thinking block or on its first tool call.
@@ -58,10 +58,10 @@ class Heard:
     signature: str | None = None
 
 
-class Wire(Protocol):
+class Api(Protocol):
     def serves(self, path: str) -> bool: ...
-    def read(self, path: str, headers: Mapping[str, str], body: Json) -> Heard: ...
-    def answer(self, heard: Heard, blocks: Answer) -> Content: ...
+    def read(self, path: str, headers: Mapping[str, str], body: Json) -> ParsedRequest: ...
+    def answer(self, heard: ParsedRequest, blocks: Answer) -> Content: ...
     def error(self, failure: Fail) -> Json: ...
 
 

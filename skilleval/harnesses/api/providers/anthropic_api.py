@@ -13,12 +13,12 @@ from skilleval.core.conversation import StopReason, ToolCall
 from skilleval.core.errors import HarnessError
 from skilleval.core.secrets import secrets_in
 from skilleval.core.usage import Usage
-from skilleval.harnesses.accounts import claude_clouds, claude_models
+from skilleval.harnesses.accounts import claude_clouds
 from skilleval.harnesses.accounts import claude_clouds as clouds
 from skilleval.harnesses.accounts.claude import KEY, LOGIN, TOKEN, ClaudeAccount
-from skilleval.harnesses.accounts.claude_clouds import HEADERS, Cloud
+from skilleval.harnesses.accounts.claude_clouds import HEADERS, Cloud, is_anthropic_id, undated_id
 from skilleval.harnesses.accounts.credentials import missing_extra
-from skilleval.harnesses.accounts.sources import first, headers_in, picked
+from skilleval.harnesses.accounts.sources import first_value, parse_headers, pick
 from skilleval.harnesses.api.providers.base import (
     MAX_TOKENS,
     Answer,
@@ -182,7 +182,7 @@ def _to_anthropic(account: ClaudeAccount, base_url: str | None, api_key: str | N
     made = _client(base_url, account.url if account.saved_url else None, api_key, pool, env_snapshot(_ACCOUNT))
     custom = account.variables.get(HEADERS, "")
     custom = "" if custom == os.environ.get(HEADERS, "").strip() else custom
-    headers: dict[str, object] = {**headers_in(custom)}
+    headers: dict[str, object] = {**parse_headers(custom)}
     if api_key is not None:  # ANTHROPIC_CUSTOM_HEADERS may hold another key.
         headers |= {"Authorization": f"Bearer {made.api_key}", "X-Api-Key": saved.get(KEY, anthropic.omit)}
     hints: Hints = {**_HINTS, 401: account.cure_for_refusal() or _HINTS[401]}
@@ -195,8 +195,8 @@ def _to_cloud(account: ClaudeAccount, cloud: Cloud, pool: Any) -> Connection:
     if isinstance(cloud, claude_clouds.Vertex):
         variables["CLOUD_ML_REGION"] = cloud.region
     made = _cloud_client(type(cloud), tuple(variables.items()), pool, env_snapshot(_ACCOUNT))
-    keys = (*picked(variables, claude_clouds.SECRETS).values(), *secrets_in(variables))
-    require_usable("".join(picked(variables, claude_clouds.SECRETS).values()), made.base_url.scheme)
+    keys = (*pick(variables, claude_clouds.SECRETS).values(), *secrets_in(variables))
+    require_usable("".join(pick(variables, claude_clouds.SECRETS).values()), made.base_url.scheme)
     unknown = (
         f'Check that {cloud.describe()} has "{account.model_id()}" for your account. To use another id, name the '
         "model by it, or map it with modelOverrides in Claude Code's settings."
@@ -212,8 +212,8 @@ def _connection(
     account: ClaudeAccount, made: Any, headers: Mapping[str, Any], hints: Hints, keys: tuple[str, ...]
 ) -> Connection:
     model = account.model
-    if account.cloud and not claude_models.is_own_id(model):
-        model = claude_models.plain(next((own for own, id in account.overrides.items() if id == model), model))
+    if account.cloud and not is_anthropic_id(model):
+        model = undated_id(next((own for own, id in account.overrides.items() if id == model), model))
     return Connection(
         client=made, model=account.model_id(), headers=headers, hints=hints, keys=keys, priced_as=("anthropic", model)
     )
@@ -265,8 +265,8 @@ class _Vertex(_SignedInByHeaders, anthropic.AsyncAnthropicVertex):
 
 def _make_cloud_client(kind: type[clouds.Cloud], variables: Mapping[str, str], options: Mapping[str, Any]) -> Any:
     """`variables` are those of `Cloud.sign_in()`, and `options` those that every client takes."""
-    headers: dict[str, Any] = headers_in(variables.get(clouds.HEADERS, ""))
-    if token := first(variables, clouds.AWS_TOKEN, clouds.GATEWAY_TOKEN):
+    headers: dict[str, Any] = parse_headers(variables.get(clouds.HEADERS, ""))
+    if token := first_value(variables, clouds.AWS_TOKEN, clouds.GATEWAY_TOKEN):
         headers["Authorization"] = f"Bearer {token}"
     options = {**options, "base_url": variables.get(kind.url_variable), "default_headers": headers}
     if kind is clouds.Vertex:
@@ -285,8 +285,8 @@ def _make_cloud_client(kind: type[clouds.Cloud], variables: Mapping[str, str], o
 
 def _cloud_headers(kind: type[clouds.Cloud], variables: Mapping[str, str]) -> dict[str, Any]:
     """Those for each request. A gateway that signs in for us is not sent the placeholder for a key."""
-    if kind is clouds.Foundry and not first(variables, clouds.FOUNDRY_TOKEN, clouds.FOUNDRY_KEY):
-        own = {name.lower(): value for name, value in headers_in(variables.get(clouds.HEADERS, "")).items()}
+    if kind is clouds.Foundry and not first_value(variables, clouds.FOUNDRY_TOKEN, clouds.FOUNDRY_KEY):
+        own = {name.lower(): value for name, value in parse_headers(variables.get(clouds.HEADERS, "")).items()}
         return {name: own.get(name, anthropic.omit) for name in ("x-api-key", "api-key")}
     return {}
 

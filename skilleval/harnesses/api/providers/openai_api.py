@@ -17,7 +17,7 @@ from skilleval.core.text import excerpt
 from skilleval.core.usage import Usage
 from skilleval.harnesses.accounts import google
 from skilleval.harnesses.accounts.openai import Endpoint
-from skilleval.harnesses.accounts.sources import headers_in, picked, refusal
+from skilleval.harnesses.accounts.sources import auth_error, parse_headers, pick
 from skilleval.harnesses.api.providers.base import (
     Answer,
     Connection,
@@ -265,7 +265,7 @@ def connect(provider: str, model: str, base_url: str | None, api_key: str | None
                 hints[401] = f"Check {vendor.key_variables[0]}, or pass api_key=."
             if vendor.needs_key and not (key or base_url):
                 cure = f"Set {vendor.key_variables[0]}, or pass api_key= to ApiAgent."
-                raise refusal(f"There is no {vendor.title} API key. {cure}")
+                raise auth_error(f"There is no {vendor.title} API key. {cure}")
             if vendor.path:
                 url, hints[404] = url.removesuffix(vendor.path) + vendor.path, "Check the model's id and the base URL."
             if provider == "ollama":
@@ -297,7 +297,7 @@ def connect_to_endpoint(endpoint: Endpoint, model: str) -> Connection:
 
 def connect_to_vertex(vertex: google.GeminiOnVertex, model: str) -> Connection:
     if vertex.key:
-        raise refusal(
+        raise auth_error(
             f"The API that ApiAgent uses on Google Vertex AI takes no API key. Use GeminiCli, or unset "
             f"{google.VERTEX_KEY} and set GOOGLE_CLOUD_PROJECT and GOOGLE_CLOUD_LOCATION."
         )
@@ -308,7 +308,7 @@ def connect_to_vertex(vertex: google.GeminiOnVertex, model: str) -> Connection:
     if token.quota_project:
         headers[google.QUOTA_HEADER] = token.quota_project
     name = model if "/" in model else f"google/{model}"
-    hints: Hints = {401: google.CURE, 403: google.CURE, 404: f'Check that {vertex.describe()} has "{name}".'}
+    hints: Hints = {401: google.AUTH_HINT, 403: google.AUTH_HINT, 404: f'Check that {vertex.describe()} has "{name}".'}
     return Connection(
         client=client, model=name, headers=headers, hints=hints, keys=_keys(client), priced_as=("google", model)
     )
@@ -321,14 +321,14 @@ def _as_harness_error(server: str) -> Iterator[None]:
     except HarnessError:
         raise
     except Exception as error:  # A broken proxy or URL, each in its own library's terms.
-        raise refusal(
+        raise auth_error(
             f"No client for {server} can be made: {error}. Check the base URL and the proxy variables."
         ) from None
 
 
 def _without_openais_headers() -> dict[str, Any]:
     """The SDK adds these from the environment, whatever the server."""
-    custom = headers_in(os.environ.get("OPENAI_CUSTOM_HEADERS", ""))
+    custom = parse_headers(os.environ.get("OPENAI_CUSTOM_HEADERS", ""))
     names = ("OpenAI-Organization", "OpenAI-Project", *custom)
     return {name: openai.omit for name in names if name.lower() != "authorization"}
 
@@ -338,7 +338,7 @@ def _keys(client: openai.AsyncOpenAI) -> tuple[str, ...]:
 
 
 def _client_for(provider: str, url: str, key: str, query: EnvSnapshot = ()) -> openai.AsyncOpenAI:
-    certificates = picked(os.environ, _AUTHORITY.get(provider, ()))
+    certificates = pick(os.environ, _AUTHORITY.get(provider, ()))
     pool = connection_pool(openai.DefaultAsyncHttpxClient, certificates, url, local=provider == "ollama")
     client = _client(url, key, query, pool, env_snapshot(_ACCOUNT))
     require_usable(key, client.base_url.scheme)

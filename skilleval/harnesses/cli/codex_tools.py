@@ -15,7 +15,7 @@ _REFUSAL = re.compile(
 )
 
 
-def asked(item: Json) -> ToolCall | None:
+def requested_call(item: Json) -> ToolCall | None:
     """A call as the model made it. `None` for a script of code mode, whose own calls are reported one by one."""
     name, arguments = str(item.get("name") or str(item["type"]).removesuffix("_call")), _arguments(item)
     namespace = str(item.get("namespace") or "")
@@ -47,7 +47,7 @@ def was_refused(output: str) -> bool:
     return _REFUSAL.match(output) is not None
 
 
-def completed(id: str, item: Json) -> Iterator[Event]:
+def completed_calls(id: str, item: Json) -> Iterator[Event]:
     """A call that has run. A patch is one call for each of its files."""
     failed = item.get("status", "completed") != "completed"
     match item:

@@ -14,7 +14,7 @@ OVER_BUDGET = "the agent's budget for its list of skills left only the name"
 _CUT_MARK = re.compile(r"(?:\.\.\.|…)$")
 
 
-def listed(
+def check_listing(
     listing: str,
     skills: Sequence[Skill],
     *,

@@ -1,12 +1,12 @@
-"""One turn's events, folded into a reply or into the reason why there is none."""
+"""Following a running program for as long as its events matter."""
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from attrs import evolve, frozen
 
-from skilleval.core.conversation import Reply, StopReason, ToolCall
+from skilleval.core.conversation import Reply, Request, StopReason, ToolCall
 from skilleval.core.errors import HarnessError
 from skilleval.core.text import encodable
 from skilleval.core.usage import Usage, total, usage_since
@@ -21,10 +21,16 @@ from skilleval.harnesses.cli.events import (
     Noted,
     OutOfTurns,
     Preloaded,
+    Reader,
     Retracted,
     Retrying,
     Returned,
+    json_objects,
 )
+from skilleval.workspace.process import Process
+
+# MERGED FROM harnesses.cli.progress: One turn's events, folded into a reply or into the reason why there is none.
+
 
 _TIME_TO_EXIT = 3  # seconds after the closing event, in which a program saves its session
 _FAIR_WAIT = 0.1  # of a turn's time, which may go to the provider's delays before a timeout is no longer the agent's
@@ -178,3 +184,43 @@ class Progress:
             unlisted=self._unlisted,
             state=Session(self._session, spent) if self._session else None,
         )
+
+
+class ProcessWatcher:
+    """Feeds `progress`. Once the turn is decided, nothing that the program does until it is dead counts."""
+
+    def __init__(self, reader: Reader, progress: Progress, request: Request) -> None:
+        self._reader, self._progress, self._request = reader, progress, request
+        self._process: Process | None = None
+        self._stderr_read = 0
+
+    def is_over(self) -> bool:
+        """Asked several times a second, since a program can go on without printing anything."""
+        return self._take(self._reader.recorded()) or self._take(self._complaints()) or self._progress.lingers()
+
+    def follow(self, process: Process) -> None:
+        self._process = process
+        for event in json_objects(process.lines()):
+            if self._take(self._reader.recorded()) or self._take(self._reader.printed(event)):
+                return
+        if not self._take(self._reader.recorded()):
+            self._take(self._reader.finished(process.returncode, process.stderr.text()))
+
+    def _complaints(self) -> Iterable[Event]:
+        text = self._process.stderr.text() if self._process else ""
+        start, self._stderr_read = self._stderr_read, text.rfind("\n") + 1
+        return self._reader.complained(text[start : self._stderr_read])
+
+    def _take(self, events: Iterable[Event]) -> bool:
+        progress = self._progress
+        if progress.failure or progress.cut_short:
+            return True
+        for event in events:
+            progress.add(event)
+            if isinstance(event, Returned) and self._request.should_stop(progress.finished_calls()):
+                for last in self._reader.before_stop():
+                    progress.add(last)
+                progress.cut_short = "stopped"
+            if progress.failure or progress.cut_short:
+                return True
+        return False

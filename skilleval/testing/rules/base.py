@@ -1,7 +1,12 @@
-"""How a rule refuses a request."""
+"""Whether a schema is a JSON Schema at all."""
 
+import functools
+import json
 from collections.abc import Container, Iterable
 from typing import TypeVar
+
+# MERGED FROM testing.rules.refusal: How a rule refuses a request.
+
 
 T = TypeVar("T")
 
@@ -25,3 +30,17 @@ def first_repeated(values: Iterable[T]) -> T | None:
             return value
         seen.add(value)
     return None
+
+
+def schema_problem(schema: object) -> str | None:
+    """The first thing that draft 2020-12 does not allow, if any."""
+    return _schema_problem(json.dumps(schema))
+
+
+@functools.lru_cache(maxsize=512)  # An agent sends the same tools with every request.
+def _schema_problem(text: str) -> str | None:
+    from jsonschema import Draft202012Validator
+
+    # Not `check_schema`, which would want each `pattern` in Python's syntax.
+    errors = Draft202012Validator(Draft202012Validator.META_SCHEMA).iter_errors(json.loads(text))
+    return next((f"{error.message} at {error.json_path}" for error in errors), None)
