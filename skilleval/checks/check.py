@@ -1,20 +1,24 @@
 """Every problem under a path, or of one suite."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from skilleval.checks.collection import check_collections
 from skilleval.checks.manifests import check_manifest, check_plugin, manifest_root, plugin_around
-from skilleval.checks.skills import check_skills
-from skilleval.checks.suites import check_cases, check_entities, entity_file
+from skilleval.checks.skills import check_collections, check_skills
+from skilleval.core.case import Case
 from skilleval.core.errors import LoadError
 from skilleval.core.finding import Finding, unreadable
 from skilleval.core.suite import Suite
+from skilleval.core.text import quoted
 from skilleval.core.validators import StrPath
+from skilleval.loaders.detect import findings_of
+from skilleval.loaders.dialects.struere import ENTITY_FILE, read_entities
+from skilleval.loaders.discovery import Scan, real, scan_around
+from skilleval.loaders.eval_file import FileContext
 from skilleval.loaders.load import suites_in, target_of
-from skilleval.loaders.survey import Survey, real, survey_around
+from skilleval.reading import layout
 
 
 def check(path: StrPath, *, strict: bool = False) -> list[Finding]:
@@ -26,7 +30,7 @@ def check(path: StrPath, *, strict: bool = False) -> list[Finding]:
     """
     target = Path(os.path.expanduser(path)).absolute()
     try:
-        return _in_order(_findings(target, strict))
+        return _in_order(_check_path(target, strict))
     except LoadError as error:
         return [unreadable(error)]
 
@@ -39,10 +43,10 @@ def check_suite(suite: Suite) -> list[Finding]:
     return _in_order([*findings, *suite.findings, *check_cases(suite)])
 
 
-def _findings(target: Path, strict: bool) -> list[Finding]:
+def _check_path(target: Path, strict: bool) -> list[Finding]:
     if (root := manifest_root(target)) and os.path.exists(target):
         return list(check_manifest(target, root))
-    survey = survey_around(target := target_of(target))
+    survey = scan_around(target := target_of(target))
     suites, passed_over = suites_in(survey, target)
     folders, manifests = _within(survey, target)
     folders.update(skill.path for suite in suites for skill in suite.skills)
@@ -67,7 +71,7 @@ def _findings(target: Path, strict: bool) -> list[Finding]:
     return findings
 
 
-def _within(survey: Survey, folder: Path) -> tuple[set[Path], dict[Path, Path]]:
+def _within(survey: Scan, folder: Path) -> tuple[set[Path], dict[Path, Path]]:
     """The skills, whether or not they have a suite, and each manifest with its plugin or marketplace."""
     start = os.path.join(folder, "")
     skills = {survey.aliases.get(at, at) for at in (*survey.skills, *survey.aliases) if f"{at}/".startswith(start)}
@@ -83,3 +87,43 @@ def _in_order(findings: Iterable[Finding]) -> list[Finding]:
     for found in findings:
         once.setdefault((str(found.path), found.line or 0, found.rule, found.message), found)
     return [once[key] for key in sorted(once)]
+
+
+# MERGED FROM checks.suites: What the loaders leave unsaid about suites and their fixtures.
+
+
+def check_cases(suite: Suite) -> Iterator[Finding]:
+    """A file that was converted or copied, and left beside the new one, doubles the bill."""
+    if len(suite.sources) < 2:
+        return
+    seen: dict[tuple[str, ...], list[Case]] = {}
+    reported = set()
+    for case in suite.cases:
+        alike = seen.setdefault((str(case.expected_output), *(turn.prompt for turn in case.turns)), [])
+        first = next((other for other in alike[:10] if other.source != case.source and _same(case, other)), None)
+        alike.append(case)
+        if first and first.source and case.source not in reported:
+            reported.add(case.source)
+            message = f"Case {quoted(first.id)} of {first.source.name} is here too, and would run twice. Keep one file."
+            yield Finding(case.source, None, "repeated-case", "warning", message)
+
+
+def _same(case: Case, other: Case) -> bool:
+    keys = ("assertions", "turns", "history", "system", "context", "models", "setup")
+    runs = not (case.error or case.skip) and case.files.keys() == other.files.keys()
+    return runs and all(getattr(case, key) == getattr(other, key) for key in keys)
+
+
+def entity_file(path: Path) -> Path | None:
+    """A Struere fixture: `path` itself, or the first in that folder or in its `fixtures/`."""
+    found = (path, *sorted(path.glob("*")), *sorted(path.glob("fixtures/*"))) if os.path.isdir(path) else (path,)
+    return next((file for file in found if ENTITY_FILE.fullmatch(file.name) and os.path.isfile(file)), None)
+
+
+def check_entities(file: Path) -> list[Finding]:
+    """It is read with those beside it, whose entities its relations may name."""
+    site = FileContext(
+        file, None, layout.repository(file.parent), False, among_evals=False, shared=False, skill_names=()
+    )
+    read_entities(site)
+    return findings_of(site.included.values())

@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from skilleval.checks.quoting import quoted
 from skilleval.core.errors import LoadError
 from skilleval.core.finding import Finding, unreadable
+from skilleval.core.text import quoted
 from skilleval.reading.decoding import read_text
 from skilleval.reading.document import Document, Value, parse_document
 from skilleval.reading.tree import Bare

@@ -1,17 +1,28 @@
 """Each skill by itself."""
 
-from collections.abc import Iterable
+import difflib
+import os
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
 
 from attrs import evolve
 
-from skilleval.checks.body import check_body
-from skilleval.checks.front_matter import check_front_matter
 from skilleval.core.errors import LoadError
 from skilleval.core.finding import Finding, unreadable
+from skilleval.core.text import listing, quoted
 from skilleval.reading.decoding import read_text
-from skilleval.reading.skill_file import SkillFile, read_skill_file, skill_file
+from skilleval.reading.document import Document, Value
+from skilleval.reading.skill_file import SkillFile, read_skill_file, skill_file, split_front_matter
+from skilleval.reading.tree import Bare
+
+# MERGED FROM checks.quoting: An author's text within a finding.
+
 
 SPECIFICATION_RULES = frozenset(
     (
@@ -48,3 +59,195 @@ def _check(file: SkillFile, *, strict: bool) -> list[Finding]:
     if strict:
         return [evolve(found, severity="error") if found.rule in SPECIFICATION_RULES else found for found in findings]
     return findings
+
+
+# MERGED FROM checks.front_matter: The fields of a SKILL.md, by the Agent Skills specification and by what the agents read.
+
+
+MAX_NAME, MAX_DESCRIPTION, MAX_COMPATIBILITY = 64, 1024, 500
+SPECIFIED_KEYS = ("name", "description", "license", "compatibility", "metadata", "allowed-tools")
+AGENT_KEYS = (
+    *("agent", "argument-hint", "arguments", "background", "context", "disable-model-invocation", "disallowed-tools"),
+    *("effort", "hooks", "model", "paths", "shell", "user-invocable", "version", "when_to_use"),
+)
+_DESCRIPTION_LINES = re.compile(r"^description:.*(?:\n++[ \t].*)*+", re.MULTILINE)
+_COMMENT = re.compile(r"[ \t]#.*")
+
+
+def check_front_matter(file: SkillFile, *, strict: bool) -> Iterator[Finding]:
+    if file.front is None:
+        return
+    document = Document(file.path, file.front)
+    fields: dict[str, Any] = file.front.data or {}
+    root = document.root
+    if not file.text.startswith("---"):
+        message = 'Agents may miss front matter that is not at the very start. Remove what is before the first "---".'
+        yield Finding(file.path, 1, "front-matter-late", "warning", message)
+    for key, line in file.front.repeated:
+        message = f"The key {quoted(key)} is repeated, and its earlier value is lost. Keep one, or join the two."
+        yield Finding(file.path, line, "repeated-key", "error", message)
+    _name(root["name"], file.skill.path.name)
+    _description(root["description"], file)
+    _compatibility(root["compatibility"])
+    _keys(root, fields, SPECIFIED_KEYS if strict else SPECIFIED_KEYS + AGENT_KEYS)
+    yield from document.findings
+
+
+def _name(value: Value, folder: str) -> None:
+    if not (value and isinstance(value.data, str)):
+        value.report("name-missing", "warning", f'The skill has no name. Add "name: {folder}".')
+        return
+    # macOS keeps the accents of a folder's name apart from their letters.
+    name, folder = (unicodedata.normalize("NFKC", text) for text in (value.data.strip(), folder))
+    if len(name) > MAX_NAME:
+        value.report("name-too-long", "warning", f"The name has {len(name):,} characters. Shorten it to {MAX_NAME}.")
+    if not is_skill_name(name):
+        example = "-".join(re.findall(r"[^\W_]+", name.lower()))[:MAX_NAME].rstrip("-") or "my-skill"
+        message = f"The name {quoted(name)} must be lower-case letters, digits and single inner hyphens."
+        value.report("name-format", "warning", f'{message} Write "{example}".')
+    if name != folder:
+        message = f'The name {quoted(name)} is not that of its folder, "{folder}", and agents differ on which counts.'
+        value.report("name-differs", "warning", f"{message} Rename one of them.")
+
+
+def is_skill_name(name: str) -> bool:
+    return name == name.lower() and all(word.isalnum() for word in name.split("-"))
+
+
+def _description(value: Value, file: SkillFile) -> None:
+    written = _DESCRIPTION_LINES.search(file.text, 0, file.body_start)
+    # Only the last line of an unquoted value can hold a comment.
+    last_line = written[0].partition("\n")[0] if written else ""
+    if written and isinstance(value.data, Bare):
+        last_line = next(line for line in reversed(written[0].split("\n")) if not line.lstrip().startswith("#"))
+    comment = _COMMENT.search(last_line) if isinstance(value.data, Bare | None) else None
+    lost = f"YAML reads {quoted(comment[0])} as a comment, so no agent sees it." if comment else ""
+    if not (value and isinstance(value.data, str)):
+        cure = f"{lost} Put it in quotes." if lost else 'Add "description:" with what it does and when to use it.'
+        value.report("description-missing", "error", f"The skill has no description to be chosen by. {cure}")
+    elif lost:
+        value.report("description-cut", "warning", f"{lost} Put the description in quotes.")
+    if isinstance(value.data, str) and len(value.data) > MAX_DESCRIPTION:
+        message = f"The description has {len(value.data):,} characters, and agents may cut it."
+        value.report("description-too-long", "warning", f"{message} Shorten it to {MAX_DESCRIPTION:,}.")
+
+
+def _compatibility(value: Value) -> None:
+    if not isinstance(value.data, str | None):
+        value.report("compatibility-format", "warning", '"compatibility" is not text. Write it as one sentence.')
+    elif value.data and len(value.data) > MAX_COMPATIBILITY:
+        message = f'"compatibility" has {len(value.data):,} characters. Shorten it to {MAX_COMPATIBILITY}.'
+        value.report("compatibility-too-long", "warning", message)
+
+
+def _keys(root: Value, fields: dict[str, Any], known: tuple[str, ...]) -> None:
+    if not (unknown := [key for key in fields if key not in known]):
+        return
+    cure = 'Move them under "metadata:".'
+    for key in unknown[:10]:
+        if key not in AGENT_KEYS and (close := difflib.get_close_matches(key[:60].lower(), known, 1, 0.85)):
+            cure = f'Write "{close[0]}" for {quoted(key)}, and move any others under "metadata:".'
+    names = listing(quoted(key) for key in unknown)
+    root[unknown[0]].report("unknown-keys", "warning", f"The specification has no such keys: {names}. {cure}")
+
+
+# MERGED FROM checks.body: The instructions of a SKILL.md: their length and their links.
+
+
+MAX_LINES = 500
+
+_FENCE = re.compile(r"[ \t>]*+(?:(?:[-*+]|\d++[.)]) ++)?(`{3,}+(?!.*`)|~{3,}+)(.*)")
+_CODE_OR_COMMENT = re.compile(r"(`{1,3}+).{1,500}?\1|<!--.{0,500}?-->")
+_TARGET = r"(?:<([^<>]++)>|((?:[^\s()]|\([^\s()]*+\))++))"
+_LINK = re.compile(rf"""(?<!\\)\]\( *+{_TARGET}(?: ++["'][^()]*+)? *+\)|^ {{0,3}}\[[^\]^]++\]: ++{_TARGET} *+$""")
+# An address, a place on the reader's machine, or a blank for the agent to fill in.
+_NOT_RELATIVE = re.compile(r"^(?:[a-zA-Z][\w+.-]*+:|[/~@]|www\.|path/to/)|[{}<>$*\[|\\…]|\.\.\.")
+
+
+def check_body(file: Path, text: str) -> Iterator[Finding]:
+    _, body = split_front_matter(text)
+    first_line = text.count("\n", 0, len(text) - len(body)) + 1
+    if (length := body.strip().count("\n") + 1) > MAX_LINES:
+        message = f"The body has {length:,} lines. Keep it to {MAX_LINES}, and move details to files that it links to."
+        yield Finding(file, first_line, "body-too-long", "warning", message)
+    if "](" not in body and "]: " not in body:
+        return
+    seen = set()
+    for line, target in _links(body, first_line):
+        place = re.split(r"[#?]", target)[0]
+        # A bare word, as in [title](url), shows a format.
+        if place in seen or _NOT_RELATIVE.search(place) or not ("." in place or "/" in place):
+            continue
+        seen.add(place)
+        if not any(os.path.exists(os.path.join(file.parent, name)) for name in (place, unquote(place))):
+            message = f"The link to {quoted(place)} leads nowhere. Add the file, or give its path from SKILL.md."
+            yield Finding(file, line, "broken-link", "warning", message)
+
+
+def _links(body: str, first_line: int) -> Iterator[tuple[int, str]]:
+    """The targets of Markdown links and images, but for those that are shown as code."""
+    fence = None
+    for number, line in enumerate(body.split("\n"), first_line):
+        if ("```" in line or "~~~" in line) and (found := _FENCE.match(line)):
+            if fence is None:
+                fence = found[1]
+            elif found[1].startswith(fence) and not found[2].strip():
+                fence = None
+        elif fence is None and "]" in line:
+            for link in _LINK.finditer(_CODE_OR_COMMENT.sub("", line)):
+                yield number, next(filter(None, link.groups()))
+
+
+# MERGED FROM checks.collection: Skills that are installed together.
+
+
+# Characters of names and descriptions that each lists in full, and where it cuts one description.
+LISTING_BUDGETS = (("Claude Code on Haiku", 8_000, 1_536), ("Codex", 21_000, 1_024), ("Claude Code", 30_000, 1_536))
+
+
+def check_collections(files: Iterable[SkillFile], plugins: Iterable[Path]) -> Iterator[Finding]:
+    """Each agent's own folder, such as `.claude/`, stands apart: a repository may keep a copy of a skill in each."""
+    roots = {str(plugin) for plugin in plugins}
+    installed: dict[tuple[str | None, str | None], list[SkillFile]] = defaultdict(list)
+    named: dict[tuple[str | None, str], SkillFile] = {}
+    for file in sorted(files, key=lambda file: (len(file.path.parts), str(file.path))):
+        around = list(_upward(str(file.skill.path)))
+        agent = next((folder for folder in around if os.path.basename(folder).startswith(".")), None)
+        installed[agent, next((folder for folder in around if folder in roots), None)].append(file)
+        if (first := named.setdefault((agent, file.skill.name), file)) is not file:
+            message = f"{first.path} is named {quoted(file.skill.name)} too, so one may hide the other. Rename one."
+            yield Finding(file.path, _line(file, "name"), "repeated-name", "warning", message)
+    for together in installed.values():
+        yield from _budget(together)
+
+
+def _upward(folder: str) -> Iterator[str]:
+    while folder != (parent := os.path.dirname(folder)):
+        yield folder
+        folder = parent
+
+
+def _budget(files: list[SkillFile]) -> Iterator[Finding]:
+    listed = [file for file in files if not _is_unlisted(file)]
+    passed = []
+    for agent, budget, cut in LISTING_BUDGETS:
+        total = sum(len(f"- {file.skill.name}: {file.skill.description[:cut]}\n") for file in listed)
+        if total > budget:
+            passed.append(f"{agent} ({total:,} of about {budget:,})")
+    if passed:
+        longest = max(listed, key=lambda file: len(file.skill.description))
+        message = (
+            f"Installed together, these {len(listed):,} skills take more characters to list than there is room for in "
+            f"{', '.join(passed)}, so descriptions are cut or left out. Shorten them, starting with this longest one, "
+            "or split the skills into plugins."
+        )
+        yield Finding(longest.path, _line(longest, "description"), "listing-budget", "warning", message)
+
+
+def _is_unlisted(file: SkillFile) -> bool:
+    fields = file.front.data if file.front else None
+    return str((fields or {}).get("disable-model-invocation")).lower() == "true"
+
+
+def _line(file: SkillFile, key: str) -> int | None:
+    return file.front.lines().get((key,)) if file.front else None

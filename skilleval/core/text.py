@@ -4,6 +4,12 @@ import difflib
 import re
 from collections.abc import Iterable
 
+
+def quoted(text: str) -> str:
+    """Short and on one line, whatever it holds."""
+    return printable(excerpt(text, 160))
+
+
 _ANSI = re.compile(
     r"\x1b\[[0-?]*[ -/]*[@-~]"  # colours and cursor movement
     r"|\x1b\][^\x07\x1b\n]*(?:\x07|\x1b\\)"  # titles and hyperlinks

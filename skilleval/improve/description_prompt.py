@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from skilleval.checks.front_matter import MAX_DESCRIPTION
+from skilleval.checks.skills import MAX_DESCRIPTION
 from skilleval.core.skill import Skill
 from skilleval.core.text import clean, printable, shorten
 from skilleval.core.trigger_result import TriggerResult

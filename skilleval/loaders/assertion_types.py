@@ -20,9 +20,9 @@ from skilleval.assertions import (
 )
 from skilleval.core.case import Assertion
 from skilleval.core.text import excerpt
-from skilleval.loaders import names
-from skilleval.loaders.cases import Unsupported, words
-from skilleval.loaders.dialect import has
+from skilleval.loaders import aliases
+from skilleval.loaders.cases import Unsupported
+from skilleval.loaders.values import has, words
 from skilleval.reading.document import Value, is_flag
 
 Options = dict[str, Any]
@@ -46,7 +46,7 @@ class AssertionType:
 def presence(written: object) -> bool | None:
     """Whether this says that a thing is there or that it is not, if it says either."""
     word = str(written).lower()
-    return word == "true" if is_flag(written) else names.PRESENCE.get(word)
+    return word == "true" if is_flag(written) else aliases.PRESENCE.get(word)
 
 
 def on_text(entry: Value) -> Options:
@@ -54,7 +54,7 @@ def on_text(entry: Value) -> Options:
 
 
 def _ignores_case(entry: Value) -> bool:
-    if ignore := entry.first(*names.IGNORE_CASE):
+    if ignore := entry.first(*aliases.IGNORE_CASE):
         return ignore.flag()
     if heed := entry["case_sensitive"]:
         return not heed.flag()
@@ -65,10 +65,10 @@ def _ignores_case(entry: Value) -> bool:
 def _path(entry: Value) -> str | None:
     # `target` may as well name the reply, or a part of it.
     is_file = isinstance(entry.data, dict) and _FILE_NAME.fullmatch(str(entry.data.get("target")))
-    if path := entry.first(*names.PATH, *(["target"] if is_file else [])):
+    if path := entry.first(*aliases.PATH, *(["target"] if is_file else [])):
         return _one_file(path)
     for key in entry.data if isinstance(entry.data, dict) else ():
-        if len(str(key)) <= len("paths") and names.meant_by(str(key)) == "path":
+        if len(str(key)) <= len("paths") and aliases.meant_by(str(key)) == "path":
             raise entry.error(f'"{key}" is not read, so the check would search the reply. Did you mean "path"?')
     return None
 
@@ -119,22 +119,24 @@ def _arguments(entry: Value) -> str | None:
 
 # In each lambda: the operand, the whole entry, the options.
 TYPES = {
-    "file_exists": AssertionType(names.PATH, lambda x, _, o: FileExists(_one_file(x), **o)),
-    "file_absent": AssertionType(names.PATH, lambda x, _, o: FileAbsent(_one_file(x), **o)),
-    "regex": AssertionType(names.PATTERN, lambda x, e, o: Regex(x.text(), **on_text(e), **o)),
-    "not_regex": AssertionType(names.PATTERN, lambda x, e, o: NotRegex(x.text(), **on_text(e), **o)),
-    "contains": AssertionType(names.PHRASE, lambda x, e, o: Contains(x.text(), **on_text(e), **o)),
-    "not_contains": AssertionType(names.PHRASE, lambda x, e, o: NotRegex(literal(x.text()), **on_text(e), **o)),
-    "contains_any": AssertionType(names.PHRASES, lambda x, e, o: Regex(any_of(x), **on_text(e), **o)),
-    "not_contains_any": AssertionType(names.PHRASES, lambda x, e, o: NotRegex(any_of(x), **on_text(e), **o)),
-    "contains_all": AssertionType(names.PHRASES, lambda x, e, o: Contains(x.texts(), **on_text(e), **o)),
+    "file_exists": AssertionType(aliases.PATH, lambda x, _, o: FileExists(_one_file(x), **o)),
+    "file_absent": AssertionType(aliases.PATH, lambda x, _, o: FileAbsent(_one_file(x), **o)),
+    "regex": AssertionType(aliases.PATTERN, lambda x, e, o: Regex(x.text(), **on_text(e), **o)),
+    "not_regex": AssertionType(aliases.PATTERN, lambda x, e, o: NotRegex(x.text(), **on_text(e), **o)),
+    "contains": AssertionType(aliases.PHRASE, lambda x, e, o: Contains(x.text(), **on_text(e), **o)),
+    "not_contains": AssertionType(aliases.PHRASE, lambda x, e, o: NotRegex(literal(x.text()), **on_text(e), **o)),
+    "contains_any": AssertionType(aliases.PHRASES, lambda x, e, o: Regex(any_of(x), **on_text(e), **o)),
+    "not_contains_any": AssertionType(aliases.PHRASES, lambda x, e, o: NotRegex(any_of(x), **on_text(e), **o)),
+    "contains_all": AssertionType(aliases.PHRASES, lambda x, e, o: Contains(x.texts(), **on_text(e), **o)),
     "matches_any": AssertionType(("patterns", "values"), _matches_any),
     "equals": AssertionType(("value",), lambda x, e, o: Equals(x.text(), path=_path(e), **o)),
-    "command": AssertionType(names.RUN, _command),
-    "tool_call": AssertionType(names.TOOL, _tool_call),
-    "tool_called": AssertionType(names.TOOL, lambda x, e, o: ToolCalled(x.text(), arguments=_arguments(e), **o)),
-    "tool_not_called": AssertionType(names.TOOL, lambda x, e, o: ToolNotCalled(x.text(), arguments=_arguments(e), **o)),
-    "llm": AssertionType((*names.PROSE, "prompt", "value"), lambda x, _, o: Criterion(x.text(), **o)),
+    "command": AssertionType(aliases.RUN, _command),
+    "tool_call": AssertionType(aliases.TOOL, _tool_call),
+    "tool_called": AssertionType(aliases.TOOL, lambda x, e, o: ToolCalled(x.text(), arguments=_arguments(e), **o)),
+    "tool_not_called": AssertionType(
+        aliases.TOOL, lambda x, e, o: ToolNotCalled(x.text(), arguments=_arguments(e), **o)
+    ),
+    "llm": AssertionType((*aliases.PROSE, "prompt", "value"), lambda x, _, o: Criterion(x.text(), **o)),
 }
 SPELLINGS = {
     "contains_pattern": "regex",
@@ -154,11 +156,11 @@ _OF_THE_REPLY = re.compile(r"^(?:output|response|reply|answer|content|text)_")
 
 def spelled(entry: Value) -> str:
     """The entry's type, in our spelling."""
-    return (entry.first(*names.TYPE).optional_text() or "").strip().lower().replace("-", "_")
+    return (entry.first(*aliases.TYPE).optional_text() or "").strip().lower().replace("-", "_")
 
 
 def known_as(name: str, entry: Value) -> str:
     """`output_contains` is `contains`, and so is `file_contains` where the entry names the file."""
     if name not in TYPES and name not in SPELLINGS:
-        name = _OF_THE_REPLY.sub("", name.removeprefix("file_") if has(entry.data, names.PATH) else name)
+        name = _OF_THE_REPLY.sub("", name.removeprefix("file_") if has(entry.data, aliases.PATH) else name)
     return SPELLINGS.get(name, name)

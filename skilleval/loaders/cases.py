@@ -8,17 +8,26 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from attrs import Factory, define
+from attrs import Factory, define, evolve
 
 from skilleval.core.case import AssertionLike, Case, Fixture
 from skilleval.core.errors import ArgumentError, FixtureError, LoadError, located
 from skilleval.core.text import encodable, shorten, suggestion
-from skilleval.loaders import names
-from skilleval.reading.document import Value, is_flag
-from skilleval.reading.tree import Bare
+from skilleval.loaders import aliases
+from skilleval.loaders.eval_file import is_result
+from skilleval.loaders.values import (
+    count,
+    entries,
+    filled,
+    has,
+    key_of,
+    prose,
+    seconds,
+    words,
+)
+from skilleval.reading.document import Value
 
 _POLICIES = ("always", "usually")
-_NUMBER = re.compile(r"-?(?:0|[1-9][0-9]{0,30})(\.[0-9]{1,30})?([eE][-+]?[0-9]{1,2})?")
 
 
 class Unsupported(Exception):
@@ -26,7 +35,7 @@ class Unsupported(Exception):
 
 
 @define
-class Draft:
+class CaseDraft:
     """A case as it is being read. `fields` are further arguments for `Case`; `error` is its first problem."""
 
     entry: Value
@@ -76,18 +85,18 @@ class Draft:
             break
 
 
-def read_cases(entries: Iterable[Value], fill: Callable[[Draft], None]) -> list[Case]:
+def read_cases(entries: Iterable[Value], fill: Callable[[CaseDraft], None]) -> list[Case]:
     """One case for each entry, whatever is wrong with it. `fill` reads what is the dialect's own."""
     return read_entries((entry, fill) for entry in entries)
 
 
-def read_entries(entries: Iterable[tuple[Value, Callable[[Draft], None]]]) -> list[Case]:
+def read_entries(entries: Iterable[tuple[Value, Callable[[CaseDraft], None]]]) -> list[Case]:
     """`read_cases`, where each entry has its own `fill`."""
     cases, taken = [], set()
     repeats: Counter[str] = Counter()
     for entry, fill in entries:
         written, stable = entry["id"], case_id(entry)
-        draft = Draft(entry, stable)
+        draft = CaseDraft(entry, stable)
         while draft.id in taken:
             repeats[stable] += 1
             draft.id = f"{stable}-{repeats[stable] + 1}"
@@ -111,7 +120,7 @@ def case_id(entry: Value) -> str:
     for key in ("id", "name"):
         if isinstance(entry[key].data, str) and entry[key]:
             return entry[key].text().strip()
-    prompt = entry.first(*names.PROMPT)
+    prompt = entry.first(*aliases.PROMPT)
     return "case-" + hashlib.sha256(json.dumps(prompt.data if prompt else entry.data).encode()).hexdigest()[:8]
 
 
@@ -121,7 +130,7 @@ def read_policy(value: Value) -> str:
     return policy
 
 
-def _finish(draft: Draft) -> Case:
+def _finish(draft: CaseDraft) -> Case:
     source, fields = draft.entry.document.path, draft.fields
     graded = draft.assertions or any(turn.assertions for turn in fields.get("turns", ()))
     if not (graded or draft.error or fields.get("skip")):
@@ -134,72 +143,7 @@ def _finish(draft: Draft) -> Case:
     return Case(draft.id, fields.get("prompt"), tags=fields.get("tags", ()), source=source, error=draft.error)
 
 
-def filled(value: Value) -> str:
-    """Text that must be there."""
-    if isinstance(value.data, str) and not value:
-        raise value.error(f'"{key_of(value)}" is blank. Write what the user would type.')
-    return value.text()
-
-
-def prose(value: Value) -> str:
-    """Text for the judge, from whatever was written."""
-    if isinstance(value.data, list) and all(isinstance(item, str) for item in value.data):
-        return "\n".join(value.texts())
-    return as_json(value) if isinstance(value.data, list | dict) else value.text()
-
-
-def as_json(value: Value) -> str:
-    return encodable(json.dumps(value.data, ensure_ascii=False))
-
-
-def typed(data: Any) -> Any:
-    """Free-form data as a program expects it: what was written without quotes is a number or a flag if it can be."""
-    if isinstance(data, dict):
-        return {encodable(key): typed(item) for key, item in data.items()}
-    if isinstance(data, list):
-        return [typed(item) for item in data]
-    if isinstance(data, Bare) and is_flag(data):
-        return data.lower() == "true"
-    if isinstance(data, Bare) and (number := _NUMBER.fullmatch(data)):
-        return float(data) if number[1] or number[2] else int(data)
-    return encodable(str(data)) if isinstance(data, str) else data
-
-
-def mapping(value: Value) -> dict[str, Any]:
-    """A map of free-form data, which may be absent."""
-    if value and not isinstance(value.data, dict):
-        raise value.error(f'"{key_of(value)}" must be a map, such as {{"key": "value"}}.')
-    return dict(typed(value.data)) if value else {}
-
-
-def key_of(value: Value) -> str:
-    return next((key for key in reversed(value.keys) if isinstance(key, str)), "the value")
-
-
-def fraction(value: Value) -> float:
-    if not 0 <= value.number() <= 1:
-        raise value.error(f'"{key_of(value)}" must be a number from 0 to 1.')
-    return value.number()
-
-
-def note(holder: Value, *keys: str) -> None:
-    """Count these keys as read: they are for people, or for a matter that is the caller's here."""
-    list(holder.each(*keys))
-
-
-def count(value: Value) -> int:
-    if value.integer() < 1:
-        raise value.error(f'"{value.keys[-1]}" must be 1 or more.')
-    return value.integer()
-
-
-def seconds(value: Value) -> float:
-    if value.number() <= 0:
-        raise value.error(f'"{value.keys[-1]}" must be a number of seconds above 0.')
-    return value.number()
-
-
-def read_limits(draft: Draft, holder: Value) -> None:
+def read_limits(draft: CaseDraft, holder: Value) -> None:
     """Our own keys for what the agent may do, which any dialect may use."""
     for key, (field, read) in _LIMITS.items():
         if isinstance(holder.data, dict) and key in holder.data:
@@ -209,13 +153,89 @@ def read_limits(draft: Draft, holder: Value) -> None:
                     draft.fields[field] = read(value)
 
 
-def words(value: Value) -> list[str]:
-    return [item.text().strip() for item in value.items() if item]
-
-
 # By key, the field and its reader. Of two names for one field, the first is read last and wins.
 _LIMITS: dict[str, tuple[str, Callable[[Value], Any]]] = {
     "max_turns": ("max_turns", count),
-    **dict.fromkeys(reversed(names.TIMEOUT), ("timeout", seconds)),
-    **dict.fromkeys(reversed(names.ALLOWED_TOOLS), ("allowed_tools", words)),
+    **dict.fromkeys(reversed(aliases.TIMEOUT), ("timeout", seconds)),
+    **dict.fromkeys(reversed(aliases.ALLOWED_TOOLS), ("allowed_tools", words)),
 }
+
+
+# MERGED FROM loaders.case_lists: A file may keep cases in more lists than its main one.
+
+
+def further_lists(root: Value) -> list[Value]:
+    """Cases under a key of the author's own, such as `pressure_tests`."""
+    if not isinstance(root.data, dict):
+        return []
+    taken = (*entries(root, aliases.CASES).keys, *aliases.TRIGGERS, *aliases.POSITIVE, *aliases.NEGATIVE, *aliases.RUNS)
+    keys = (key for key in root.data if key not in taken and not aliases.SET_ASIDE.search(key))
+    return [root[key] for key in keys if _are_cases(root.data[key])]
+
+
+def _are_cases(data: object) -> bool:
+    if not (isinstance(data, list) and all(isinstance(entry, dict) for entry in data)) or any(map(is_result, data)):
+        return False
+    return any(has(entry, aliases.PROMPT) and has(entry, aliases.GRADED_BY) for entry in data)
+
+
+def all_entries(root: Value, listed: Value) -> Iterator[Value]:
+    """Each list counts its cases from 1, so a further one puts its key before them."""
+    yield from listed.items()
+    further = further_lists(root)
+    for entry in (entry for other in further for entry in other.items()):
+        alone = not listed and len(further) == 1
+        yield entry if alone else evolve(entry, data=entry.data | {"id": f"{entry.keys[0]}/{case_id(entry)}"})
+
+
+# MERGED FROM loaders.prompts: What the user says in a case: one prompt or several turns, with any context.
+
+
+_AS_TURNS = 'List what the user says under "user_turns", or write the case in an EVAL.yaml.'
+
+
+def read_turns(entry: Value) -> list[str]:
+    """At least one. The context follows the first, so that a leading `/command` stays in front."""
+    prompt = entry.first(*aliases.PROMPT)
+    if isinstance(prompt.data, dict):
+        prompt = prompt.first(*aliases.REQUEST)
+    dialogue = dialogue_of(entry)
+    if dialogue and prompt:
+        raise Unsupported(f'the "{key_of(dialogue[0])}" beside its prompt', _AS_TURNS)
+    first, *later = map(_said, dialogue or (prompt.items() if prompt.keys[-1] in aliases.CONVERSATION else [prompt]))
+    later += map(filled, entry.first(*aliases.LATER_TURNS).items())
+    if context := entry["context"]:
+        first = f"{first.rstrip()}\n\nContext:\n{_context(context)}"
+    return [first, *later]
+
+
+def dialogue_of(entry: Value) -> list[Value]:
+    """The turns that stand in place of a prompt."""
+    keys = (key for key in aliases.DIALOGUE if key in entry.data and isinstance(entry.data[key], list))
+    return [turn for listed in entry.each(*keys) for turn in listed.items()]
+
+
+def _said(turn: Value) -> str:
+    if not isinstance(turn.data, dict):
+        return filled(turn)
+    if turn["role"].data not in (None, "user") or len(turn.data.keys() - {"role", *aliases.CHECKS}) > 1:
+        turn.pass_over()
+        raise Unsupported("a turn that holds more than the user's words and checks", _AS_TURNS)
+    return filled(turn.first(*aliases.SAID))
+
+
+def _context(context: Value) -> str:
+    if not isinstance(context.data, dict):
+        return prose(context)
+    return encodable("\n".join(f"{part.keys[-1]}:\n{prose(part)}" for part in context.each(*context.data)))
+
+
+def naming_files(prompt: str, places: Iterable[str]) -> str:
+    """The prompt, with a closing line for the files that it doesn't name."""
+    unnamed = [place for place in places if place != "." and not _mentions_path(prompt, place)]
+    return f"{prompt.rstrip()}\n\nInput files: {', '.join(unnamed)}" if unnamed else prompt
+
+
+def _mentions_path(prompt: str, place: str) -> bool:
+    """Whether the prompt has this very path, and not a longer one that holds it."""
+    return place in prompt and bool(re.search(rf"(?<![\w./-])(?:\./)?{re.escape(place)}(?!\.?[\w-])", prompt, re.ASCII))

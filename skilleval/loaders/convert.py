@@ -13,16 +13,15 @@ from skilleval.core.errors import ArgumentError, FixtureError, LoadError
 from skilleval.core.suite import Suite
 from skilleval.core.text import listing
 from skilleval.core.validators import StrPath
-from skilleval.loaders import names
-from skilleval.loaders.agentv import AGENTV
+from skilleval.loaders import aliases
 from skilleval.loaders.cases import case_id
-from skilleval.loaders.dialect import Site, entries
+from skilleval.loaders.dialects.agentv import AGENTV
+from skilleval.loaders.dialects.agentv.writer import as_yaml, case_entry, comment, fixture_entry
+from skilleval.loaders.discovery import real
+from skilleval.loaders.eval_file import FileContext
 from skilleval.loaders.load import load_suite
-from skilleval.loaders.survey import real
-from skilleval.loaders.writing.entries import entry
-from skilleval.loaders.writing.fixture_entries import fixture_entry
-from skilleval.loaders.writing.new_file import write_new
-from skilleval.loaders.writing.yaml_text import as_yaml, comment
+from skilleval.loaders.new_file import write_new
+from skilleval.loaders.values import entries
 from skilleval.reading import layout
 from skilleval.reading.decoding import read_text
 from skilleval.reading.document import Value, parse_document
@@ -100,14 +99,14 @@ def _written(suite: Suite, root: Value, folder: Path, bases: Sequence[Path]) -> 
     parts = [comment(f"Converted from {old}. Remove that file when you adopt this one, or each case runs twice.")]
     parts += (comment(f"Not carried over from {old}. {f.message}") for f in suite.findings if f.rule == "unread-keys")
     parts += (_GUIDE, as_yaml(_settings(suite, root)), _THRESHOLD)
-    as_typed = {case_id(item): item for item in (root, *entries(root, names.CASES).items())}
+    as_typed = {case_id(item): item for item in (root, *entries(root, aliases.CASES).items())}
     for case in suite.cases:
-        test, files = entry(case), dict(case.files)
+        test, files = case_entry(case), dict(case.files)
         if case.error:
             parts.append(comment("A file of this test was not found, so all its paths are as they were typed.", 2))
             typed = as_typed.get(case.id, root)
-            holders = (typed, typed.first(*names.PROMPT))
-            listed: list[object] = [item.data for at in holders for key in names.FILES for item in at[key].items()]
+            holders = (typed, typed.first(*aliases.PROMPT))
+            listed: list[object] = [item.data for at in holders for key in aliases.FILES for item in at[key].items()]
         else:
             if isinstance(template := files.pop(".", None), Path):
                 test["workspace"] = {"template": os.path.relpath(template, folder)}
@@ -122,7 +121,7 @@ def _written(suite: Suite, root: Value, folder: Path, bases: Sequence[Path]) -> 
 
 
 def _settings(suite: Suite, root: Value) -> dict[str, Any]:
-    of_a_skill = suite.skills or isinstance(root.first(*names.SKILL).data, str)
+    of_a_skill = suite.skills or isinstance(root.first(*aliases.SKILL).data, str)
     given = {"description": suite.description, "tags": suite.tags, "models": suite.models}
     return {"skill_name" if of_a_skill else "name": suite.name, **{key: value for key, value in given.items() if value}}
 
@@ -137,7 +136,9 @@ def _saved(text: str, file: Path) -> Suite:
 
 
 def _unsaved(text: str, beside: Path, skill: Path | None) -> Suite:
-    site = Site(beside, skill, layout.repository(beside.parent), False, among_evals=True, shared=False, skill_names=())
+    site = FileContext(
+        beside, skill, layout.repository(beside.parent), False, among_evals=True, shared=False, skill_names=()
+    )
     contents = AGENTV.read(parse_document(beside, text).root, site)
     return Suite("converted", contents.cases, triggers=contents.triggers)
 

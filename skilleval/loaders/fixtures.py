@@ -11,25 +11,34 @@ from skilleval.core import validators
 from skilleval.core.case import Fixture
 from skilleval.core.errors import FixtureError
 from skilleval.core.text import excerpt, listing
-from skilleval.loaders import names
-from skilleval.loaders.cases import Draft
-from skilleval.loaders.dialect import Site, has
+from skilleval.loaders import aliases
+from skilleval.loaders.cases import (
+    CaseDraft,
+)
+from skilleval.loaders.eval_file import FileContext
+from skilleval.loaders.values import has
 from skilleval.reading import layout
 from skilleval.reading.document import Value
 
-Locate = Callable[[str, Site], tuple[str, Path]]
+
+def locate_fixture(written: str, site: FileContext) -> tuple[str, Path]:
+    bases = (site.skill, site.file.parent, site.repository, site.file.parent.parent)
+    return without_parents(written), find(written, bases, site)
+
+
+Locate = Callable[[str, FileContext], tuple[str, Path]]
 """A dialect's rule: from a path as written to its place in the workspace and its source."""
 
 
-def read_files(draft: Draft, listed: Value, site: Site, locate: Locate) -> None:
-    if isinstance(listed.data, dict) and not has(listed.data, (*names.PLACE, *names.SOURCE)):
+def read_files(draft: CaseDraft, listed: Value, site: FileContext, locate: Locate) -> None:
+    if isinstance(listed.data, dict) and not has(listed.data, (*aliases.PLACE, *aliases.SOURCE)):
         listed = evolve(listed, data=[{"path": path, "content": text} for path, text in listed.data.items()])
     for number, entry in enumerate(listed.items(), 1):
         with draft.reading(entry, f"file {number}"):
             add(draft, entry, *_fixture(entry, site, locate), site)
 
 
-def add(draft: Draft, entry: Value, place: str, content: Fixture, site: Site) -> None:
+def add(draft: CaseDraft, entry: Value, place: str, content: Fixture, site: FileContext) -> None:
     if draft.files.setdefault(place, content) != content:
         raise FixtureError(f'two files land on "{place}". Give each its own place.')
     if site.skill and isinstance(content, Path) and _brings_the_skill(content, site.skill):
@@ -37,7 +46,7 @@ def add(draft: Draft, entry: Value, place: str, content: Fixture, site: Site) ->
         entry.report("skill-as-fixture", "warning", message)
 
 
-def report_unlisted(draft: Draft, prompt: str, site: Site) -> None:
+def report_unlisted(draft: CaseDraft, prompt: str, site: FileContext) -> None:
     """A case that forgets its `files` runs in an empty workspace, and its failure looks like the skill's."""
     if draft.files or draft.error or "skip" in draft.fields:
         return
@@ -45,18 +54,18 @@ def report_unlisted(draft: Draft, prompt: str, site: Site) -> None:
     named = (word.rstrip(".") for word in re.findall(r"[\w.-]+", prompt))
     if name := next((name for name in named if "." in name and os.path.isfile(os.path.join(folder, name))), None):
         message = f'{draft.where()}: the prompt names {name}, which the agent won\'t get. List it under "files".'
-        draft.entry.first(*names.PROMPT).report("fixture-not-listed", "warning", message)
+        draft.entry.first(*aliases.PROMPT).report("fixture-not-listed", "warning", message)
 
 
 def _brings_the_skill(source: Path, skill: Path) -> bool:
     return skill.is_relative_to(source) or (source.parent == skill and source.name.lower() == "skill.md")
 
 
-def _fixture(entry: Value, site: Site, locate: Locate) -> tuple[str, Fixture]:
-    written = relative(entry.first(*names.PLACE, *names.SOURCE) if isinstance(entry.data, dict) else entry)
+def _fixture(entry: Value, site: FileContext, locate: Locate) -> tuple[str, Fixture]:
+    written = relative(entry.first(*aliases.PLACE, *aliases.SOURCE) if isinstance(entry.data, dict) else entry)
     if entry["content"].data is not None:
         return validators.workspace_path(without_parents(written)), entry["content"].text()
-    if entry.first(*names.PLACE) and (origin := entry.first(*names.SOURCE)):
+    if entry.first(*aliases.PLACE) and (origin := entry.first(*aliases.SOURCE)):
         return validators.workspace_path(without_parents(written)), locate(relative(origin), site)[1]
     place, source = locate(written, site)
     return validators.workspace_path(place), source
@@ -75,7 +84,7 @@ def without_parents(written: str) -> str:
     return "/".join(part for part in os.path.normpath(written).split("/") if part != "..") or "."
 
 
-def find(written: str, bases: Iterable[Path | None], site: Site) -> Path:
+def find(written: str, bases: Iterable[Path | None], site: FileContext) -> Path:
     """The first file or folder that `written` names from one of `bases`, within the repository."""
     folders = [base for base in dict.fromkeys(bases) if base]
     around = layout.eval_folder(site.file) or site.file.parent

@@ -12,12 +12,10 @@ from skilleval.core.finding import Finding
 from skilleval.core.suite import Suite
 from skilleval.core.text import listing
 from skilleval.core.validators import StrPath
-from skilleval.loaders.assembly import assemble, file_findings, name_without_skill
-from skilleval.loaders.catalogue import Catalogue
-from skilleval.loaders.eval_file import EvalFile, read_eval_file
-from skilleval.loaders.plugin_evals.suite import read_plugin_evals
-from skilleval.loaders.sharing import shares
-from skilleval.loaders.survey import Survey, real, survey_around
+from skilleval.loaders.detect import EvalFile, read_eval_file
+from skilleval.loaders.dialects.plugin_evals.suite import read_plugin_evals
+from skilleval.loaders.discovery import Scan, SkillIndex, real, scan_around
+from skilleval.loaders.suites import assemble, file_findings, name_without_skill, shares
 
 
 def load_suite(path: StrPath) -> Suite:
@@ -27,7 +25,7 @@ def load_suite(path: StrPath) -> Suite:
     and a bad case is loaded with its `error`.
     """
     target = target_of(path)
-    catalogue, groups, known = _gather(survey_around(target), target)
+    catalogue, groups, known = _gather(scan_around(target), target)
     own = catalogue.known_as(target)
     groups = [files for files in groups if own is None or files[0].skill == own]
     suites = [files for files in groups if not all(file.foreign for file in files)]
@@ -50,10 +48,10 @@ def load_suites(root: StrPath) -> list[Suite]:
     A file that can't be read is an error finding of its suite. Files that are no suites are passed over.
     """
     target = target_of(root)
-    return suites_in(survey_around(target), target)[0]
+    return suites_in(scan_around(target), target)[0]
 
 
-def suites_in(survey: Survey, target: Path) -> tuple[list[Suite], list[Finding]]:
+def suites_in(survey: Scan, target: Path) -> tuple[list[Suite], list[Finding]]:
     """The suites, and a warning for each file that is named like one in a skill that has none."""
     catalogue, groups, known = _gather(survey, target)
     lost = [file for files in groups if all(file.foreign for file in files) for file in files if file.skill]
@@ -72,9 +70,9 @@ def target_of(path: StrPath) -> Path:
     return real(written.parent) if written.name.lower() == "skill.md" else real(written.parent) / written.name
 
 
-def _gather(survey: Survey, target: Path) -> tuple[Catalogue, list[list[EvalFile]], list[EvalFile]]:
+def _gather(survey: Scan, target: Path) -> tuple[SkillIndex, list[list[EvalFile]], list[EvalFile]]:
     """The files that lie under `target` or whose skill does, suite by suite, and all the eval files that were read."""
-    catalogue = Catalogue(survey)
+    catalogue = SkillIndex(survey)
     files = _without_fixtures(_read(survey, catalogue, target), target)
     files += read_plugin_evals(survey, catalogue, target)
     groups: dict[object, list[EvalFile]] = defaultdict(list)
@@ -94,7 +92,7 @@ def _under(path: Path | None, folder: Path) -> bool:
     return path is not None and f"{path}/".startswith(os.path.join(folder, ""))
 
 
-def _read(survey: Survey, catalogue: Catalogue, target: Path) -> list[EvalFile]:
+def _read(survey: Scan, catalogue: SkillIndex, target: Path) -> list[EvalFile]:
     """Every file that may bear on `target`, which leaves out those that plainly belong to some other skill."""
     files = []
     for path, spot in sorted(survey.files.items(), key=lambda item: str(item[0])):
@@ -127,7 +125,7 @@ def _without_fixtures(files: list[EvalFile], target: Path) -> list[EvalFile]:
     return [file for file in files if _under(target, file.path) or not is_input(str(file.path))]
 
 
-def _suite(files: list[EvalFile], catalogue: Catalogue, known: list[EvalFile], target: Path) -> Suite:
+def _suite(files: list[EvalFile], catalogue: SkillIndex, known: list[EvalFile], target: Path) -> Suite:
     suite = assemble(files, catalogue, known)
     if files[0].path != target or not suite.skills:
         return suite

@@ -10,7 +10,7 @@ from skilleval.core.errors import ArgumentError
 from skilleval.core.skill import Skill
 from skilleval.core.text import suggestion
 from skilleval.core.validators import StrPath
-from skilleval.loaders.writing.new_file import write_new
+from skilleval.loaders.new_file import write_new
 from skilleval.reading.skill_file import load_skill, skill_file
 
 _KINDS = ("suite", "triggers", "fixture")

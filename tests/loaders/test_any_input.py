@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from skilleval import LoadError, load_suite, load_suites
 from skilleval.core.case import every_assertion
-from skilleval.loaders import names
+from skilleval.loaders import aliases as names
 from skilleval.loaders.assertion_types import TYPES
 
 # Each example writes over the one file.

@@ -1,1 +1,0 @@
-"""What `convert` and `scaffold` write with."""
