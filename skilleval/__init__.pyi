@@ -16,7 +16,7 @@ from .core.trigger_result import TriggerResult
 from .core.usage import Usage
 from .core.verdict import Status, Verdict
 from .harnesses.base import Harness
-from .judge.grading import grade
+from .judge.grade import grade
 from .judge.judge import Judge
 from .loaders.load import load_suite, load_suites
 from .reading.skill_file import load_skill

@@ -1,18 +1,28 @@
 """An assertion that runs a program on what the agent left."""
 
+import json
 import shutil
-from typing import ClassVar
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, ClassVar, Literal
 
 from attrs import field, frozen
 
-from skilleval.assertions.base import BaseAssertion
-from skilleval.assertions.evidence import instead_of, quoted
-from skilleval.core import validators
+from skilleval.assertions.base import BaseAssertion, require_choice
+from skilleval.assertions.evidence import explain_missing, quoted
+from skilleval.assertions.json_checks import as_json_data, parse_json
+from skilleval.core import setup, validators
 from skilleval.core.case import Outcome
+from skilleval.core.conversation import Reply
 from skilleval.core.errors import ArgumentError, WorkspaceError, describe
+from skilleval.core.protocols import Completed
 from skilleval.core.text import clean, listing
+from skilleval.core.trial import reaches
+from skilleval.core.usage import total
 from skilleval.core.verdict import Status, Verdict
 from skilleval.workspace.environment import search_path
+from skilleval.workspace.scripts import run_script
 
 _DEFAULT_TIMEOUT = 600
 
@@ -47,7 +57,7 @@ class Command(BaseAssertion):
         if missing := [program for program in self.requires if not shutil.which(program, path=search_path())]:
             return self._verdict(Status.SKIP, reason=f"not installed: {listing(missing)}")
         if self.cwd not in (None, ".") and outcome.workspace.describe(self.cwd) != "a folder":
-            return self._decide(False, f"it needs the folder {self.cwd}, but {instead_of(self.cwd, outcome)}")
+            return self._decide(False, f"it needs the folder {self.cwd}, but {explain_missing(self.cwd, outcome)}")
         timeout = self.timeout or outcome.case.timeout or _DEFAULT_TIMEOUT
         try:
             done = outcome.workspace.run(["sh", "-c", self.run], cwd=self.cwd, timeout=timeout)
@@ -64,3 +74,148 @@ class Command(BaseAssertion):
 
     def _claim(self) -> str:
         return f"`{self.run}` exits with {self.expect_exit}" + (f" in {self.cwd}" if self.cwd else "")
+
+
+# MERGED FROM assertions.code_judge: An assertion that the author's own program grades.
+
+
+_SCRIPT_TIMEOUT = 600
+_PASSING = 0.8
+
+
+@frozen
+class CodeJudge(BaseAssertion):
+    """Runs a program in the sandbox with the outcome as JSON on standard input, and reads `{"score": 0.9}` from it.
+
+    0.8 passes. A program that crashes, hangs or gives no score is an error. `run`, `folder`, `cwd` and `env` are as for
+    a `Hook`: the program gets a copy of its files, which the agent never sees. `extra` adds to the JSON, or replaces
+    parts: `config`, `criteria`, `expected_output`, `metadata`.
+
+    AgentV's `code-judge` and `code-grader` are `CodeJudge(command, cwd=eval_folder, extra=...)`, with a `folder`
+    further up where the command reaches there. Its later `script` has `protocol="script"`: `output` is the text instead
+    of the messages, and a program that prints no JSON and no error passes or fails by its exit code.
+    """
+
+    run: setup.CommandLine = field(converter=setup.command_line)
+    folder: Path | None = field(default=None, converter=setup.authors_folder, kw_only=True)
+    cwd: str | Path | None = field(default=None, converter=setup.working_folder, kw_only=True)
+    env: Mapping[str, str] = field(factory=dict, converter=setup.variables, kw_only=True, hash=False, repr=False)
+    extra: Mapping[str, Any] = field(factory=dict, converter=as_json_data, kw_only=True, hash=False, repr=False)
+    protocol: Literal["code-judge", "script"] = field(default="code-judge", kw_only=True)
+    timeout: float | None = field(default=None, validator=validators.duration, kw_only=True)
+
+    _changes_workspace: ClassVar[bool] = True
+
+    def __attrs_post_init__(self) -> None:
+        setup.require_inside(self.cwd, self.folder)
+        require_choice("protocol", self.protocol, ("code-judge", "script"))
+
+    def check(self, outcome: Outcome) -> Verdict:
+        """Run the program, and give its score as the verdict."""
+        given = _described(outcome)
+        output = outcome.text if self.protocol == "script" else given["messages"]
+        return self._ask({**given, "output": output, **self.extra}, outcome)
+
+    def _ask(self, given: Mapping[str, Any], outcome: Outcome) -> Verdict:
+        timeout = self.timeout or outcome.case.timeout or _SCRIPT_TIMEOUT
+        env = {"AGENTV_WORKSPACE_PATH": str(outcome.workspace.path), **self.env}
+        text = json.dumps(given, default=str)
+        try:
+            done = run_script(
+                outcome.workspace, self.run, folder=self.folder, cwd=self.cwd, env=env, input=text, timeout=timeout
+            )
+        except WorkspaceError as error:
+            return self._verdict(Status.ERROR, reason=describe(error, "workspace_error"))
+        streams = {"stdout": clean(done.stdout), "stderr": clean(done.stderr)}
+        said = "; ".join(f"{name}: {quoted(out, outcome, 1000)}" for name, out in streams.items() if out.strip())
+        if done.timed_out:
+            return self._verdict(Status.ERROR, said, reason=f"The program was still running after {timeout:g} s.")
+        return self._read(done, said or "no output", outcome)
+
+    def _read(self, done: Completed, said: str, outcome: Outcome) -> Verdict:
+        answer = _answer(done.stdout)
+        is_plain = self.protocol == "script" and answer is None and not done.stdout.lstrip().startswith("{")
+        if is_plain and (done.returncode == 0 or (0 < done.returncode < 126 and not done.stderr.strip())):
+            return self._decide(done.returncode == 0, f"exit code {done.returncode}; {said}")
+        if done.returncode:
+            return self._verdict(Status.ERROR, said, reason=f"The program exited with {done.returncode}.")
+        if answer is None or (score := _score(answer)) is None:
+            reason = 'The program gave no score from 0 to 1. Make it print JSON such as {"score": 0.9}.'
+            return self._verdict(Status.ERROR, said, reason=reason)
+        stated = answer.get("pass", {"pass": True, "fail": False}.get(str(answer.get("verdict"))))
+        passed = stated if isinstance(stated, bool) else reaches(score, _PASSING)
+        return self._scored(
+            score, passed, f"it printed {quoted(json.dumps(answer, ensure_ascii=False), outcome, 1000)[1:-1]}"
+        )
+
+    def _claim(self) -> str:
+        return f"`{setup.format_command(self.run)}` accepts the outcome"
+
+
+def _answer(stdout: str) -> dict[str, Any] | None:
+    """The whole output, or else its last line, since programs log as they go."""
+    for text in (stdout, stdout.strip().rpartition("\n")[2]):
+        try:
+            answer = parse_json(text)
+        except ValueError:
+            continue
+        if isinstance(answer, dict):
+            return answer
+    return None
+
+
+def _score(answer: Mapping[str, Any]) -> float | None:
+    if "score" in answer:
+        score = answer["score"]
+        is_share = isinstance(score, int | float) and reaches(score, 0) and reaches(1, score)
+        return min(1.0, max(0.0, float(score))) if is_share else None
+    checks = answer.get("checks", answer.get("assertions"))
+    if isinstance(checks, list) and checks:
+        scores = [score for check in checks if isinstance(check, dict) and (score := _score(check)) is not None]
+        return sum(scores) / len(scores) if len(scores) == len(checks) else None
+    passed = answer.get("pass", answer.get("passed"))
+    return float(passed) if isinstance(passed, bool) else None
+
+
+def _described(outcome: Outcome) -> dict[str, Any]:
+    """The outcome under the names that AgentV's judges read."""
+    case, calls, usage = outcome.case, outcome.tool_calls, total(reply.usage for reply in outcome.replies)
+    prompts = [turn.prompt for turn in case.turns[: len(outcome.earlier) + len(outcome.replies)]]
+    seconds = [reply.seconds for reply in outcome.replies if reply.seconds is not None]
+    counts = Counter(call.name for call in calls or ())
+    trace = {
+        "event_count": counts.total(),
+        "tool_names": sorted(counts),
+        "tool_calls": counts,
+        "tool_calls_by_name": counts,
+        "error_count": sum(call.failed for call in calls or ()),
+    }
+    tokens = {"input": usage.input_tokens, "output": usage.output_tokens, "cached": usage.cached_tokens or 0}
+    history = [{"role": message.role, "content": message.text} for message in case.history]
+    return {
+        "question": "\n\n".join(prompts),
+        "input": [*history, *({"role": "user", "content": prompt} for prompt in prompts)],
+        "input_files": [str(outcome.workspace.path / place) for place in case.files],
+        "guideline_files": [],
+        "criteria": case.expected_output or "",
+        "reference_answer": case.expected_output,
+        "expected_output": [{"role": "assistant", "content": case.expected_output}] if case.expected_output else [],
+        "answer": outcome.text,
+        "messages": [_message(reply) for reply in outcome.replies],
+        "trace": None if calls is None else trace,
+        "trace_summary": None if calls is None else trace,
+        "token_usage": None if usage.tokens is None or usage.partial else tokens,
+        "cost_usd": None if usage.partial else usage.cost,
+        "duration_ms": round(sum(seconds) * 1000) if seconds and len(seconds) == len(outcome.replies) else None,
+        "changed_files": outcome.workspace.changed_files(),
+        "workspace_path": str(outcome.workspace.path),
+        "config": None,
+        "metadata": None,
+    }
+
+
+def _message(reply: Reply) -> dict[str, Any]:
+    calls = [
+        {"tool": call.name, "input": dict(call.arguments), "output": call.output} for call in reply.tool_calls or ()
+    ]
+    return {"role": "assistant", "content": reply.text, **({"tool_calls": calls} if calls else {})}

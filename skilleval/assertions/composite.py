@@ -7,11 +7,10 @@ from typing import Literal, TypeGuard
 
 from attrs import evolve, field, frozen
 
-from skilleval.assertions.base import BaseAssertion, require_choice
-from skilleval.assertions.checking import label, verdict_of
-from skilleval.assertions.code_judge import CodeJudge
+from skilleval.assertions.base import BaseAssertion, assertion_label, require_choice, verdict_of
+from skilleval.assertions.command import CodeJudge
 from skilleval.assertions.content import ContentAssertion
-from skilleval.assertions.criterion import Criterion, judged
+from skilleval.assertions.criterion import Criterion, grade_criteria
 from skilleval.core.case import AssertionLike, Outcome, as_assertions
 from skilleval.core.errors import ArgumentError
 from skilleval.core.text import listing, shorten
@@ -26,8 +25,8 @@ class Group(BaseAssertion):
 
     def check(self, outcome: Outcome) -> Verdict:
         """The verdict on all members. The criteria go to the judge together, before a check can change the files."""
-        leaves = list(leaves_of(self._members()))
-        criteria = iter(judged([leaf for leaf in leaves if isinstance(leaf, Criterion)], outcome))
+        leaves = list(flatten_groups(self._members()))
+        criteria = iter(grade_criteria([leaf for leaf in leaves if isinstance(leaf, Criterion)], outcome))
         verdicts = [next(criteria) if isinstance(leaf, Criterion) else verdict_of(leaf, outcome) for leaf in leaves]
         return self._joined(iter(verdicts), outcome)
 
@@ -42,7 +41,7 @@ class Group(BaseAssertion):
         return self._members()
 
     def _joined(self, of_leaves: Iterator[Verdict], outcome: Outcome) -> Verdict:
-        verdicts = regrouped(self._members(), of_leaves, outcome)
+        verdicts = combine_groups(self._members(), of_leaves, outcome)
         if errors := [verdict for verdict in verdicts if verdict.status is Status.ERROR]:
             # A run tells by the start of the reason that the judge must be asked again.
             first = min(errors, key=lambda error: not error.reason.startswith("judge_error"))
@@ -61,13 +60,15 @@ class Group(BaseAssertion):
         )
 
 
-def leaves_of(assertions: Iterable[AssertionLike]) -> Iterator[AssertionLike]:
+def flatten_groups(assertions: Iterable[AssertionLike]) -> Iterator[AssertionLike]:
     """The assertions with each group replaced by its members, so that one conversation can grade all criteria."""
     for assertion in assertions:
-        yield from leaves_of(assertion._members()) if _is_plain_group(assertion) else (assertion,)
+        yield from flatten_groups(assertion._members()) if _is_plain_group(assertion) else (assertion,)
 
 
-def regrouped(assertions: Iterable[AssertionLike], of_leaves: Iterator[Verdict], outcome: Outcome) -> list[Verdict]:
+def combine_groups(
+    assertions: Iterable[AssertionLike], of_leaves: Iterator[Verdict], outcome: Outcome
+) -> list[Verdict]:
     """One verdict for each assertion, given those of `leaves_of(assertions)`."""
     return [each._joined(of_leaves, outcome) if _is_plain_group(each) else next(of_leaves) for each in assertions]
 
@@ -116,7 +117,7 @@ class Composite(Group):
         return self.assertions if isinstance(self.aggregate, str) else (*self.assertions, self.aggregate)
 
     def _claim(self) -> str:
-        return shorten((" or " if self.aggregate == "any" else "; ").join(map(label, self.assertions)), 300)
+        return shorten((" or " if self.aggregate == "any" else "; ").join(map(assertion_label, self.assertions)), 300)
 
     def _combine(self, verdicts: Sequence[Verdict], outcome: Outcome) -> Verdict:
         if isinstance(self.aggregate, str):
@@ -160,7 +161,9 @@ def _ruling(aggregate: CodeJudge | Criterion, verdicts: Sequence[Verdict], outco
         return verdict_of(lambda _: aggregate._ask({"results": results, **aggregate.extra}, outcome), outcome)
     shown, slot = json.dumps(results, ensure_ascii=False), "{{EVALUATOR_RESULTS_JSON}}"
     text = aggregate.text if slot in aggregate.text else f"{aggregate.text}\nThe results of the checks: {slot}"
-    return judged([evolve(aggregate, text=text.replace(slot, shown), name=label(aggregate))], outcome)[0]
+    return grade_criteria(
+        [evolve(aggregate, text=text.replace(slot, shown), name=assertion_label(aggregate))], outcome
+    )[0]
 
 
 def _one(value: AssertionLike) -> AssertionLike:
@@ -180,7 +183,7 @@ class Not(Group):
         return (self.assertion,)
 
     def _claim(self) -> str:
-        return f"not: {label(self.assertion)}"
+        return f"not: {assertion_label(self.assertion)}"
 
     def _combine(self, verdicts: Sequence[Verdict], outcome: Outcome) -> Verdict:
         (inner,) = verdicts

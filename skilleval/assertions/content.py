@@ -7,9 +7,9 @@ from typing import Literal
 from attrs import field, frozen
 
 from skilleval.assertions.base import BaseAssertion, require_choice
-from skilleval.assertions.evidence import instead_of, line_at, quoted
-from skilleval.assertions.patterns import Pattern, PatternTimeout, compiled
-from skilleval.assertions.views import VIEWS, View, require_one_subject, text_of
+from skilleval.assertions.evidence import explain_missing, line_at, quoted
+from skilleval.assertions.focus import FOCUS_LABELS, Focus, focus_text, require_one_subject
+from skilleval.assertions.patterns import Pattern, PatternTimeout, compile_pattern
 from skilleval.core import validators
 from skilleval.core.case import Outcome
 from skilleval.core.errors import ArgumentError, WorkspaceError
@@ -36,17 +36,17 @@ class ContentAssertion(BaseAssertion):
     """
 
     path: str | None = field(default=None, converter=validators.optional_workspace_path, kw_only=True)
-    focus: View | None = field(default=None, validator=require_one_subject, kw_only=True, repr=False)
+    focus: Focus | None = field(default=None, validator=require_one_subject, kw_only=True, repr=False)
 
     def check(self, outcome: Outcome) -> Verdict:
         """The verdict on the reply or the file."""
         try:
             if self.path is None:
-                if (text := text_of(self.focus, outcome)) is None:
+                if (text := focus_text(self.focus, outcome)) is None:
                     return self._verdict(Status.SKIP, reason="this agent can't report its tool calls")
                 return self._check_text(text, outcome)
             if outcome.workspace.describe(self.path) != "a file":
-                return self._decide(False, instead_of(self.path, outcome))
+                return self._decide(False, explain_missing(self.path, outcome))
             return self._check_text(outcome.workspace.read_text(self.path), outcome)
         except (PatternTimeout, WorkspaceError, OSError) as error:
             return self._verdict(Status.ERROR, reason=str(error))
@@ -56,7 +56,7 @@ class ContentAssertion(BaseAssertion):
 
     @property
     def _subject(self) -> str:
-        return self.path or (VIEWS[self.focus] if self.focus else "the reply")
+        return self.path or (FOCUS_LABELS[self.focus] if self.focus else "the reply")
 
     def _held(self, text: str, outcome: Outcome) -> str:
         return f"{self._subject} is {quoted(text, outcome) if text.strip() else 'empty'}"
@@ -73,7 +73,7 @@ class _Search(ContentAssertion):
         self._compiled()
 
     def _compiled(self) -> Pattern:
-        return compiled(self.pattern, self.ignore_case, self.js_flags)
+        return compile_pattern(self.pattern, self.ignore_case, self.js_flags)
 
     def _find(self, text: str) -> int | None:
         return self._compiled().find(text)

@@ -5,10 +5,9 @@ from typing import ClassVar, Literal
 
 from attrs import evolve, field, frozen
 
-from skilleval.assertions.base import BaseAssertion
-from skilleval.assertions.checking import not_up_to_the_agent
-from skilleval.assertions.evidence import instead_of
-from skilleval.assertions.views import VIEWS, View, require_one_subject
+from skilleval.assertions.base import BaseAssertion, precomputed_verdict
+from skilleval.assertions.evidence import explain_missing
+from skilleval.assertions.focus import FOCUS_LABELS, Focus, require_one_subject
 from skilleval.core import validators
 from skilleval.core.case import Outcome
 from skilleval.core.errors import ArgumentError, Cancelled, describe
@@ -67,7 +66,7 @@ class Criterion(BaseAssertion):
     scale: Literal["binary", "1-5", "0-1", "0-10"] = field(default="binary", kw_only=True)
     levels: Mapping[str, str] = field(factory=dict, kw_only=True, hash=False, repr=False)
     path: str | None = field(default=None, converter=validators.optional_workspace_path, kw_only=True, repr=False)
-    focus: View | None = field(default=None, validator=require_one_subject, kw_only=True, repr=False)
+    focus: Focus | None = field(default=None, validator=require_one_subject, kw_only=True, repr=False)
 
     _needs_judge: ClassVar[bool] = True
 
@@ -79,7 +78,7 @@ class Criterion(BaseAssertion):
 
     def check(self, outcome: Outcome) -> Verdict:
         """Ask `outcome.judge` about this criterion alone. `grade()` asks about all of them at once."""
-        return judged([self], outcome)[0]
+        return grade_criteria([self], outcome)[0]
 
     def _claim(self) -> str:
         return self.text
@@ -87,7 +86,7 @@ class Criterion(BaseAssertion):
     def _spelled_out(self) -> "Criterion":
         """With all that it asks in its text, which is what any judge reads."""
         lines = [f"A score of {scores} means: {meaning}" for scores, meaning in self.levels.items()]
-        if subject := (f"the file {self.path}" if self.path else self.focus and VIEWS[self.focus]):
+        if subject := (f"the file {self.path}" if self.path else self.focus and FOCUS_LABELS[self.focus]):
             lines.append(f"Grade this on {subject} alone, and give no credit for anything else.")
         return evolve(self, text="\n".join([self.text, *lines]), levels={}, path=None, focus=None) if lines else self
 
@@ -102,7 +101,7 @@ class Criterion(BaseAssertion):
         return evolve(verdict, status=status, text=text, weight=self.weight, required=self.required, in_lift=in_lift)
 
 
-def judged(criteria: Sequence[Criterion], outcome: Outcome) -> list[Verdict]:
+def grade_criteria(criteria: Sequence[Criterion], outcome: Outcome) -> list[Verdict]:
     """One verdict for each criterion, with its weight, whatever `outcome.judge` returns or raises."""
     known = [_without_asking(criterion, outcome) for criterion in criteria]
     asked = iter(_asked([criterion for criterion, found in zip(criteria, known, strict=True) if not found], outcome))
@@ -112,7 +111,7 @@ def judged(criteria: Sequence[Criterion], outcome: Outcome) -> list[Verdict]:
 def _without_asking(criterion: Criterion, outcome: Outcome) -> Verdict | None:
     if outcome.judge is None:
         return None  # To grade only the failures would lower the score.
-    if foregone := not_up_to_the_agent(criterion, outcome):
+    if foregone := precomputed_verdict(criterion, outcome):
         return foregone
     if criterion.focus in ("trace", "mock_calls") and outcome.tool_calls is None:
         return criterion._verdict(Status.SKIP, reason="this agent can't report its tool calls")
@@ -121,7 +120,7 @@ def _without_asking(criterion: Criterion, outcome: Outcome) -> Verdict | None:
     # A copy of the workspace may leave out a file that the agent did make.
     if gap := getattr(outcome.workspace, "gaps", {}).get(criterion.path):
         return criterion._verdict(Status.ERROR, reason=f"The judge can't see {criterion.path}: it was {gap}.")
-    return criterion._decide(False, instead_of(criterion.path, outcome))
+    return criterion._decide(False, explain_missing(criterion.path, outcome))
 
 
 def _asked(criteria: Sequence[Criterion], outcome: Outcome) -> list[Verdict]:
@@ -132,13 +131,17 @@ def _asked(criteria: Sequence[Criterion], outcome: Outcome) -> list[Verdict]:
     except Cancelled:
         raise
     except (Exception, SystemExit) as error:
-        return unjudged(criteria, describe(error, "the judge raised"))
+        return judge_error_verdicts(criteria, describe(error, "the judge raised"))
     if not (isinstance(verdicts, Sequence) and all(isinstance(verdict, Verdict) for verdict in verdicts)):
-        return unjudged(criteria, "a judge must return a list of Verdict records", shorten(repr(verdicts), 2000))
+        return judge_error_verdicts(
+            criteria, "a judge must return a list of Verdict records", shorten(repr(verdicts), 2000)
+        )
     if len(verdicts) != len(criteria):
-        return unjudged(criteria, f"the judge gave {counted(len(verdicts), 'verdict')} instead of {len(criteria)}")
+        return judge_error_verdicts(
+            criteria, f"the judge gave {counted(len(verdicts), 'verdict')} instead of {len(criteria)}"
+        )
     return [criterion._own(verdict) for criterion, verdict in zip(criteria, verdicts, strict=True)]
 
 
-def unjudged(criteria: Sequence[Criterion], why: str, evidence: str = "") -> list[Verdict]:
+def judge_error_verdicts(criteria: Sequence[Criterion], why: str, evidence: str = "") -> list[Verdict]:
     return [criterion._verdict(Status.ERROR, evidence, reason=f"judge_error: {why}") for criterion in criteria]

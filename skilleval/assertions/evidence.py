@@ -31,7 +31,7 @@ def line_at(text: str, position: int, outcome: Outcome, *, brief: bool = False) 
     return f'line {number}: "{line.strip()}"'
 
 
-def instead_of(path: str, outcome: Outcome) -> str:
+def explain_missing(path: str, outcome: Outcome) -> str:
     """Why there is no file at `path`, and what the agent made in its place."""
     workspace = outcome.workspace
     if found := workspace.describe(path):

@@ -5,8 +5,8 @@ import re
 from attrs import field, frozen
 
 from skilleval.assertions.base import BaseAssertion
-from skilleval.assertions.evidence import instead_of
-from skilleval.assertions.patterns import compiled
+from skilleval.assertions.evidence import explain_missing
+from skilleval.assertions.patterns import compile_pattern
 from skilleval.core import validators
 from skilleval.core.case import Outcome
 from skilleval.core.text import listing
@@ -28,7 +28,7 @@ class FileExists(BaseAssertion):
         if "*" in self.path and (meant := _created(self.path, outcome)):
             reason = f'FileExists takes no wildcard. Write FileCreated("{self.path}").'
             return self._verdict(Status.ERROR, f"the agent created {listing(meant)}", reason=reason)
-        return self._decide(False, instead_of(self.path, outcome))
+        return self._decide(False, explain_missing(self.path, outcome))
 
     def _claim(self) -> str:
         return f"{self.path} exists"
@@ -75,5 +75,5 @@ class FileCreated(BaseAssertion):
 
 def _created(glob: str, outcome: Outcome) -> list[str]:
     parts = re.findall(r"\*\*/?|.", glob, re.DOTALL)
-    pattern = compiled("(?s)" + "".join(_WILDCARDS.get(part) or re.escape(part) for part in parts))
+    pattern = compile_pattern("(?s)" + "".join(_WILDCARDS.get(part) or re.escape(part) for part in parts))
     return [path for path in outcome.workspace.created_files() if pattern.is_whole(path)]

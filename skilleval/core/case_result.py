@@ -47,7 +47,7 @@ class CaseResult:
         return f"<CaseResult {self.suite}/{shorten(self.id, 60)} {self.model}: {self.status}>"
 
     def _repr_html_(self) -> str:
-        from skilleval.reports.displays import show_case
+        from skilleval.reports.display import show_case
 
         return show_case(self)
 

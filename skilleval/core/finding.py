@@ -37,7 +37,7 @@ class Finding:
         printer.text(str(self))
 
     def _repr_html_(self) -> str:
-        from skilleval.reports.displays import show_finding
+        from skilleval.reports.display import show_finding
 
         return show_finding(self)
 

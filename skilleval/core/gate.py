@@ -171,7 +171,7 @@ class Decision:
         return "\n- ".join((f"Gate {status.upper()}: {said}", *points))
 
     def _repr_html_(self) -> str:
-        from skilleval.reports.displays import show_decision
+        from skilleval.reports.display import show_decision
 
         return show_decision(self)
 

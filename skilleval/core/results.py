@@ -187,12 +187,12 @@ class Results:
         return f"<Results: {'; '.join(parts)}>"
 
     def __str__(self) -> str:
-        from skilleval.reports.table import for_terminal
+        from skilleval.reports.summary import for_terminal
 
         return for_terminal(self)
 
     def _repr_html_(self) -> str:
-        from skilleval.reports.table import for_notebook
+        from skilleval.reports.summary import for_notebook
 
         return for_notebook(self)
 

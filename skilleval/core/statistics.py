@@ -46,7 +46,7 @@ class Lift:
         return f"<Lift {self}>"
 
     def _repr_html_(self) -> str:
-        from skilleval.reports.displays import show_lift
+        from skilleval.reports.display import show_lift
 
         return show_lift(self)
 

@@ -154,7 +154,7 @@ class TriggerResult:
         return f"<TriggerResult {self.suite} {query!r} {self.model}: {self.status}, {self.hits}/{self.runs} hits>"
 
     def _repr_html_(self) -> str:
-        from skilleval.reports.displays import show_trigger
+        from skilleval.reports.display import show_trigger
 
         return show_trigger(self)
 

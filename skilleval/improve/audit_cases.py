@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Literal
 
-from skilleval.assertions.checking import label
+from skilleval.assertions.base import assertion_label
 from skilleval.assertions.composite import Not
 from skilleval.assertions.content import NotRegex
 from skilleval.assertions.criterion import Criterion
@@ -20,7 +20,7 @@ from skilleval.core.verdict import Status, Verdict
 from skilleval.improve.budget import Budget
 from skilleval.improve.probes import OFF_TOPIC, Probe, forbids, probe
 from skilleval.improve.skill_copies import copied, files_of
-from skilleval.judge.grading import needs_judge
+from skilleval.judge.grade import needs_judge
 from skilleval.reading.decoding import MAX_BYTES, decode
 from skilleval.reading.skill_file import split_front_matter
 from skilleval.runner.refusals import Refusals
@@ -97,7 +97,7 @@ class CaseAudit:
     def is_guard(self, verdict: Verdict) -> bool:
         """Whether this check only rules something out, beside others that ask for the work."""
         harmless = {(v.turn, v.text) for v in self.idle.verdicts if v.status is Status.PASS}
-        negative = {label(assertion) for assertion in every_assertion(self.case) if _is_negative(assertion)}
+        negative = {assertion_label(assertion) for assertion in every_assertion(self.case) if _is_negative(assertion)}
         rules_out = (verdict.turn, verdict.text) in harmless or verdict.text in negative
         return rules_out and not self.idle.passed
 

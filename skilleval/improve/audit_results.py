@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 
-from skilleval.assertions.checking import label
+from skilleval.assertions.base import assertion_label
 from skilleval.assertions.composite import Not
 from skilleval.core.case import Case, every_assertion
 from skilleval.core.case_result import CaseResult, lift_scores
@@ -109,4 +109,4 @@ def _never_opened(result: CaseResult, case: Case, graded: list[Trial]) -> Iterat
 
 
 def _wants_it_shut(case: Case, verdict: Verdict) -> bool:
-    return any(isinstance(a, Not) and label(a) == verdict.text for a in every_assertion(case))
+    return any(isinstance(a, Not) and assertion_label(a) == verdict.text for a in every_assertion(case))

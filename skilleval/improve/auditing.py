@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from attrs import evolve, frozen
 
-from skilleval.assertions.checking import asks_judge, label
+from skilleval.assertions.base import asks_judge, assertion_label
 from skilleval.core.case import Case, Judging, every_assertion
 from skilleval.core.errors import ArgumentError
 from skilleval.core.finding import Finding
@@ -22,7 +22,7 @@ from skilleval.improve.budget import Budget
 from skilleval.improve.cost import CostEstimate, Expense, as_before, as_estimate, by_length
 from skilleval.improve.earlier import ResultsLike, results_of
 from skilleval.improve.printing import Printed, points, spent
-from skilleval.judge.grading import JudgeLike, needs_judge
+from skilleval.judge.grade import JudgeLike, needs_judge
 from skilleval.judge.judge import Judge
 from skilleval.reports.blocks import Block, Heading, Item, Statement
 from skilleval.runner.options import SuitesLike, judge_for
@@ -161,7 +161,7 @@ def _judging(subject: _Subject) -> Expense:
     """One conversation for each turn that has criteria and one for the final ones, for each useless answer."""
     what = f"the judge, for {subject.suite.name}"
     lengths = _JUDGED_ANSWERS * [
-        _JUDGES_OWN_WORDS + sum(len(turn.prompt) for turn in case.turns) + sum(len(label(a)) for a in group)
+        _JUDGES_OWN_WORDS + sum(len(turn.prompt) for turn in case.turns) + sum(len(assertion_label(a)) for a in group)
         for case in subject.judged
         for group in (*(turn.assertions for turn in case.turns), case.assertions)
         if any(map(asks_judge, group))

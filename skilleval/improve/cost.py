@@ -6,7 +6,7 @@ from attrs import frozen
 
 from skilleval.core.usage import Usage
 from skilleval.improve.printing import Printed, points
-from skilleval.reports.blocks import Block, Grid, Heading, Statement
+from skilleval.reports.blocks import Block, Heading, Statement, Table
 from skilleval.reports.wording import dollars
 from skilleval.runner.preview import total_cost
 
@@ -49,7 +49,7 @@ class CostEstimate(Printed):
         rows = tuple((expense.what, f"{expense.runs:,}", _about(expense.cost)) for expense in self.expenses)
         return [
             Heading("Likely cost"),
-            Grid(("", "runs", "cost"), rows, ("in all", f"{self.runs:,}", _about(self.cost)), numeric=(1, 2)),
+            Table(("", "runs", "cost"), rows, ("in all", f"{self.runs:,}", _about(self.cost)), numeric=(1, 2)),
             *points("Basis", *(f"{expense.what}: {expense.basis}" for expense in self.expenses)),
         ]
 

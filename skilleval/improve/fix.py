@@ -11,7 +11,7 @@ from skilleval.core.verdict import Status
 from skilleval.harnesses.base import Harness
 from skilleval.improve.printing import points
 from skilleval.improve.proposal import Proposal
-from skilleval.reports.blocks import Block, Grid, Heading
+from skilleval.reports.blocks import Block, Heading, Table
 from skilleval.reports.figures import tally
 from skilleval.reports.wording import rate
 
@@ -42,13 +42,13 @@ class Fix(Proposal):
         diagnosis = points("The model's diagnosis", *filter(str.strip, self.diagnosis.split("\n")))
         return [Heading(f"Fix for {self.suite}: {self._outcome}"), *diagnosis, *self._grids(), *self._closing()]
 
-    def _grids(self) -> Iterator[Grid]:
+    def _grids(self) -> Iterator[Table]:
         pairs = paired(self.before, self.after) if self.before else []
         for model in dict.fromkeys(old.model for old, _ in pairs):
             own = [(old, new) for old, new in pairs if old.model == model]
             rows = tuple((old.id, passes(old.trials), passes(new.trials), _change(old, new)) for old, new in own)
             totals = (passes(trial for case in side for trial in case.trials) for side in zip(*own, strict=True))
-            yield Grid((model, "before", "after", ""), rows, ("all trials", *totals, ""), numeric=(1, 2))
+            yield Table((model, "before", "after", ""), rows, ("all trials", *totals, ""), numeric=(1, 2))
 
 
 def paired(before: Results, after: Results | None) -> list[tuple[CaseResult, CaseResult]]:

@@ -8,7 +8,7 @@ from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status
 from skilleval.improve.proposer import Data
 from skilleval.improve.targets import Target
-from skilleval.judge.prompt import call_line
+from skilleval.judge.prompt import format_call
 
 MOST_TRANSCRIPTS = 12
 ROOM_FOR_ONE = 12_000  # characters
@@ -48,7 +48,7 @@ def _transcript(case: Case, trial: Trial) -> Iterator[str]:
     for turn, reply in zip(case.turns, trial.replies, strict=False):
         yield f"User: {shorten(turn.prompt, room)}"
         if reply.tool_calls:
-            yield "Tool calls:\n" + shorten("\n".join(call_line(call, 600) for call in reply.tool_calls), room)
+            yield "Tool calls:\n" + shorten("\n".join(format_call(call, 600) for call in reply.tool_calls), room)
         yield f"Agent: {shorten(reply.text, room)}"
         if reply.stop_reason != "finished":
             yield f"The agent stopped early: {reply.stop_reason}."

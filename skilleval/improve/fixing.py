@@ -27,7 +27,7 @@ from skilleval.improve.fix_prompt import MOST_TRANSCRIPTS, ROOM_FOR_ONE, fix_pro
 from skilleval.improve.pasting import pasted
 from skilleval.improve.proposer import Malformed, message
 from skilleval.improve.targets import KINDS, Kind, changed_harness, edited, file_contents, targets_of
-from skilleval.judge.grading import JudgeLike, needs_judge
+from skilleval.judge.grade import JudgeLike, needs_judge
 from skilleval.judge.judge import PINNED_MODEL
 from skilleval.runner.options import HarnessesLike, SuitesLike, judge_for
 from skilleval.runner.preflight import require_harness_ready

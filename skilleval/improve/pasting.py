@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 
 from skilleval.assertions.content import Contains, Equals, Regex
-from skilleval.assertions.structured import JsonField
+from skilleval.assertions.json_checks import JsonField
 from skilleval.core.case import Case, every_assertion
 from skilleval.core.text import excerpt
 from skilleval.improve.probes import flattened

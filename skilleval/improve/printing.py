@@ -4,9 +4,7 @@ import html
 
 from skilleval.core.text import printable
 from skilleval.core.usage import Usage
-from skilleval.reports import notebook
-from skilleval.reports.blocks import Block, Item, Section, Statement
-from skilleval.reports.terminal import for_stdout
+from skilleval.reports.blocks import Block, Item, Section, Statement, render_notebook, render_terminal
 from skilleval.reports.wording import dollars
 
 _TINTS = {"+": "#2da44e33", "-": "#e5484d33"}
@@ -25,7 +23,7 @@ class Printed:
 
     def __str__(self) -> str:
         diff = points("Diff", *(Item(line.expandtabs(4), whole=True) for line in self._diff()))
-        return for_stdout([*self._blocks(), *diff])
+        return render_terminal([*self._blocks(), *diff])
 
     def _repr_html_(self) -> str:
         lines = "".join(
@@ -33,7 +31,7 @@ class Printed:
             for line in self._diff()
         )
         diff = f'\n<pre style="white-space:pre-wrap;overflow-wrap:anywhere">{lines}</pre>' if lines else ""
-        return notebook.render(self._blocks()) + diff
+        return render_notebook(self._blocks()) + diff
 
 
 def points(title: str, *items: Item | str) -> list[Block]:

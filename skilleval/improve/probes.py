@@ -7,7 +7,7 @@ from attrs import evolve, frozen
 
 from skilleval.assertions.base import BaseAssertion
 from skilleval.assertions.composite import Not
-from skilleval.assertions.criterion import Criterion, unjudged
+from skilleval.assertions.criterion import Criterion, judge_error_verdicts
 from skilleval.core.case import AssertionLike, Case, Judging, Outcome, every_assertion
 from skilleval.core.conversation import Reply, Request
 from skilleval.core.errors import SandboxError, describe
@@ -16,7 +16,7 @@ from skilleval.core.trial import trial_status
 from skilleval.core.verdict import Status, Verdict
 from skilleval.harnesses.function import FunctionHarness
 from skilleval.improve.budget import Budget, Stopped
-from skilleval.judge.grading import needs_judge
+from skilleval.judge.grade import needs_judge
 from skilleval.runner.refusals import Refusals, Subject
 from skilleval.runner.trial import run_trial
 from skilleval.workspace.workspace import Workspace
@@ -97,7 +97,7 @@ class _Listener:
             self._budget.left()
         except Stopped as stop:
             self.stopped = str(stop)
-            return unjudged(criteria, self.stopped)
+            return judge_error_verdicts(criteria, self.stopped)
         verdicts = list(self._judge.grade(criteria, outcome))
         answered = "the judge" if any(verdict.status.graded for verdict in verdicts) else None
         self._budget.add((verdict.usage for verdict in verdicts), answered=answered)

@@ -16,7 +16,7 @@ from skilleval.improve.promotion_run import against_cases, against_tests
 from skilleval.improve.stability import as_history, as_models, standing
 from skilleval.improve.stability_rules import measures
 from skilleval.improve.stability_sources import Declared, declared_in
-from skilleval.judge.grading import JudgeLike
+from skilleval.judge.grade import JudgeLike
 from skilleval.runner.options import HarnessesLike
 
 

@@ -7,7 +7,7 @@ from skilleval.core.results import Results
 from skilleval.core.text import shorten
 from skilleval.core.verdict import Status
 from skilleval.improve.stability_sources import Declared, run_pytest
-from skilleval.judge.grading import JudgeLike
+from skilleval.judge.grade import JudgeLike
 from skilleval.runner.options import HarnessesLike
 from skilleval.runner.suite import run_suite
 from skilleval.store.store import ResultStore

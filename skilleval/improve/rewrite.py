@@ -14,7 +14,7 @@ from skilleval.core.verdict import Status
 from skilleval.improve.printing import points
 from skilleval.improve.proposal import Proposal
 from skilleval.reading.skill_file import load_skill
-from skilleval.reports.blocks import Block, Grid, Heading
+from skilleval.reports.blocks import Block, Heading, Table
 from skilleval.reports.figures import tally
 from skilleval.reports.wording import rate
 
@@ -63,7 +63,7 @@ class Rewrite(Proposal):
         return [
             Heading(f"Description for {self.suite}: {self._outcome}"),
             *points("Candidates, on the queries that they were written from (which flatters them)", *tried),
-            *([Grid(("queries passed", "before", "after"), rows, numeric=(1, 2))] if rows else []),
+            *([Table(("queries passed", "before", "after"), rows, numeric=(1, 2))] if rows else []),
             *self._closing(),
         ]
 

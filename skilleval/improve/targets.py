@@ -9,8 +9,7 @@ from typing import Any, Literal, cast
 import attrs
 from attrs import evolve, frozen
 
-from skilleval.assertions.code_judge import CodeJudge
-from skilleval.assertions.command import Command
+from skilleval.assertions.command import CodeJudge, Command
 from skilleval.core.case import every_assertion
 from skilleval.core.suite import Suite
 from skilleval.core.text import encodable, excerpt, listing, unix_lines

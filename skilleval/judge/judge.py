@@ -1,10 +1,10 @@
 """A model that grades criteria."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from attrs import evolve, field, frozen
 
-from skilleval.assertions.criterion import Criterion, unjudged
+from skilleval.assertions.criterion import Criterion, judge_error_verdicts
 from skilleval.core.case import Outcome
 from skilleval.core.conversation import NO_TOOLS_NOTE, Reply, Request
 from skilleval.core.errors import ArgumentError, Cancelled, HarnessError, describe
@@ -16,9 +16,9 @@ from skilleval.core.verdict import Verdict
 from skilleval.harnesses.base import Harness
 from skilleval.harnesses.resolve import harness_for_judge
 from skilleval.harnesses.retries import with_retries
-from skilleval.judge.account import Account, account_of
 from skilleval.judge.answer import MalformedAnswer, read_answer
-from skilleval.judge.prompt import answer_schema, ask_again, build_prompt, call_line, shown_files
+from skilleval.judge.blinding import BlindedOutcome, blind_outcome
+from skilleval.judge.prompt import answer_schema, ask_again, build_prompt, format_call, shown_files
 from skilleval.judge.snapshot import InertSnapshot, Snapshot
 
 PINNED_MODEL = "anthropic/claude-sonnet-4-6"
@@ -61,7 +61,7 @@ class Judge:
         if not wanted:
             return []
         with InertSnapshot(outcome.workspace) as copy:
-            hearing = _Hearing(wanted, account_of(outcome, copy), copy)
+            hearing = _JudgeSession(wanted, blind_outcome(outcome, copy), copy)
             prompt = build_prompt(wanted, hearing.account, instructions=self.instructions, context=self.context)
             try:
                 verdicts = hearing.hold(self._harness(), redact(prompt, copy.secrets))
@@ -78,10 +78,10 @@ class Judge:
         return harness_for_judge(self.model) if isinstance(self.model, str) else self.model
 
 
-class _Hearing:
+class _JudgeSession:
     """The attempts to get one outcome's verdicts, and what they cost."""
 
-    def __init__(self, criteria: Sequence[Criterion], account: Account, copy: Snapshot) -> None:
+    def __init__(self, criteria: Sequence[Criterion], account: BlindedOutcome, copy: Snapshot) -> None:
         self.criteria, self.account, self.copy = criteria, account, copy
         self.spent: list[Usage] = []
         self.answer = ""
@@ -109,13 +109,13 @@ class _Hearing:
 
     def failed(self, why: str, log: str = "") -> list[Verdict]:
         raw = redact(self.answer or log, self.copy.secrets)
-        return unjudged(self.criteria, why, shorten(raw, KEPT_TEXT))
+        return judge_error_verdicts(self.criteria, why, shorten(raw, KEPT_TEXT))
 
     def _if_seen(self, criterion: Criterion, verdict: Verdict) -> Verdict:
         """For a judge without tools: no verdict stands on a file that it could not open."""
         needed = [name for name in self.unshown if name in self.copy.changed or name.split("/")[-1] in criterion.text]
         why = f"the judge's server takes no tools, so it could not open {listing(needed)}. Use a judge with tools."
-        return unjudged([criterion], why)[0] if needed else verdict
+        return judge_error_verdicts([criterion], why)[0] if needed else verdict
 
     def _ask(self, harness: Harness, request: Request) -> Reply:
         def attempt() -> Reply:
@@ -134,11 +134,11 @@ class _Hearing:
         return with_retries(attempt, harness, self.copy.cancel)
 
 
-def sources_of(account: Account, copy: Snapshot) -> Iterator[str]:
+def sources_of(account: BlindedOutcome, copy: Snapshot) -> Iterator[str]:
     """The texts that the agent could write to."""
     yield from account.agent_texts()
     for exchange in account.exchanges:
-        yield from map(call_line, exchange.calls or ())
+        yield from map(format_call, exchange.calls or ())
     for name, place in copy.places.items():
         yield name
         if copy.describe(place) == "a file":
@@ -149,3 +149,32 @@ def as_criteria(criteria: Sequence[Criterion | str]) -> list[Criterion]:
     if isinstance(criteria, str | Criterion):
         raise ArgumentError(f"Criteria go in a list: write [{criteria!r}].")
     return [criterion if isinstance(criterion, Criterion) else Criterion(criterion) for criterion in criteria]
+
+
+# MERGED FROM judge.relayed: A judge whose model is asked by someone else.
+
+
+class RelayedJudge:
+    """For one trial: keeps the `prompts` that `Judge` would send, and reads `replies` to them in the same order."""
+
+    def __init__(self, replies: Iterable[str], *, instructions: str | None, context: str | None) -> None:
+        self._replies, self._instructions, self._context = iter(replies), instructions, context
+        self.prompts: list[str] = []
+
+    def grade(self, criteria: Sequence[Criterion | str], outcome: Outcome) -> list[Verdict]:
+        wanted = as_criteria(criteria)
+        if not wanted:
+            return []
+        with InertSnapshot(outcome.workspace) as copy:
+            account = blind_outcome(outcome, copy)
+            prompt = build_prompt(wanted, account, instructions=self._instructions, context=self._context)
+            self.prompts.append(redact(prompt, copy.secrets))
+            if (reply := next(self._replies, None)) is None:
+                return judge_error_verdicts(
+                    wanted, f"judge_replies has no reply to this case's prompt {len(self.prompts)}"
+                )
+            try:
+                return read_answer(reply, wanted, lambda: sources_of(account, copy))
+            except MalformedAnswer as error:
+                raw = shorten(redact(reply, copy.secrets), KEPT_TEXT)
+                return judge_error_verdicts(wanted, f"the judge's reply can't be read: {error}", raw)

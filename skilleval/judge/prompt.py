@@ -11,7 +11,7 @@ from skilleval.assertions.criterion import SCALES, Criterion
 from skilleval.assertions.tool_calls import arguments_as_json
 from skilleval.core.conversation import ToolCall
 from skilleval.core.text import counted, encodable, printable, shorten
-from skilleval.judge.account import Account, Exchange, FileEntry
+from skilleval.judge.blinding import BlindedOutcome, Exchange, FileEntry
 
 # In characters. Together they stay well inside a context of 200,000 tokens.
 _ROOM_FOR_SYSTEM = 40_000
@@ -60,7 +60,11 @@ class _Data:
 
 
 def build_prompt(
-    criteria: Sequence[Criterion], account: Account, *, instructions: str | None = None, context: str | None = None
+    criteria: Sequence[Criterion],
+    account: BlindedOutcome,
+    *,
+    instructions: str | None = None,
+    context: str | None = None,
 ) -> str:
     """The same arguments always give the same prompt."""
     parts = [*_background(account), *_conversation(account.exchanges), *_files(account)]
@@ -97,7 +101,7 @@ def _object(properties: dict[str, object]) -> dict[str, object]:
     return {"type": "object", "properties": properties, "required": list(properties), "additionalProperties": False}
 
 
-def shown_files(account: Account) -> Iterator[FileEntry]:
+def shown_files(account: BlindedOutcome) -> Iterator[FileEntry]:
     """Those whose content is in the prompt."""
     room = _ROOM_FOR_FILES
     for file in account.changed:
@@ -111,7 +115,7 @@ def ask_again(prompt: str, problem: str) -> str:
     return f"{prompt}\n\nAn earlier answer to this message was of no use: {problem}. End with the JSON object.".lstrip()
 
 
-def call_line(call: ToolCall, room: int | None = None) -> str:
+def format_call(call: ToolCall, room: int | None = None) -> str:
     """A call on one line, so that no output can pass for another call."""
     arguments, output = arguments_as_json(call), json.dumps(call.output, ensure_ascii=False)
     if room is not None:
@@ -133,7 +137,7 @@ def _tag(text: str) -> str:
     return tag
 
 
-def _background(account: Account) -> Iterator[str | _Data]:
+def _background(account: BlindedOutcome) -> Iterator[str | _Data]:
     if account.system:
         yield from ("# The agent's system prompt", _Data(shorten(account.system, _ROOM_FOR_SYSTEM)))
     if account.history:
@@ -161,10 +165,10 @@ def _conversation(exchanges: Sequence[Exchange]) -> Iterator[str | _Data]:
 
 def _calls(calls: Sequence[ToolCall], room: int) -> str:
     each = min(4_000, max(100, room // (3 * len(calls))))
-    return shorten("\n".join(call_line(call, each) for call in calls), room)
+    return shorten("\n".join(format_call(call, each) for call in calls), room)
 
 
-def _files(account: Account) -> Iterator[str | _Data]:
+def _files(account: BlindedOutcome) -> Iterator[str | _Data]:
     yield "# Files that the agent made, changed or deleted"
     yield _listed(account.changed) if account.changed else "None."
     if account.unlisted:

@@ -17,7 +17,7 @@ from skilleval.core.verdict import Status, Verdict
 from skilleval.harnesses.base import Harness
 from skilleval.harnesses.resolve import preflight
 from skilleval.harnesses.retries import with_retries
-from skilleval.judge.grading import JudgeLike, as_judge, grade, needs_judge
+from skilleval.judge.grade import JudgeLike, as_judge, grade, needs_judge
 from skilleval.pytest_plugin.accounts import names_a_criterion
 from skilleval.pytest_plugin.conversation import Conversation
 from skilleval.pytest_plugin.evidence import Evidence

@@ -11,7 +11,7 @@ from skilleval.core.case import every_assertion
 from skilleval.core.errors import ArgumentError, HarnessError, LoadError
 from skilleval.core.suite import Suite
 from skilleval.core.verdict import Status
-from skilleval.judge.grading import needs_judge
+from skilleval.judge.grade import needs_judge
 from skilleval.pytest_plugin.evals import SuiteCase
 from skilleval.pytest_plugin.rig import Rig
 from skilleval.pytest_plugin.transcript import unmet

@@ -10,7 +10,7 @@ from skilleval.core.text import counted, printable, shorten
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status, Verdict
 from skilleval.fingerprints.files import short_digest
-from skilleval.reports.wording import UNMET
+from skilleval.reports.wording import FAILED_CHECK_PREFIX
 
 SHOWN, LOGGED = 2_000, 200_000  # characters of any one text
 THE_TEST = "the test"
@@ -20,7 +20,9 @@ _EXPLANATION = re.compile(r"\n +\+ +(?:where|and) .*")  # pytest's own, which st
 
 def unmet(verdicts: Iterable[Verdict]) -> str:
     failed = (verdict for verdict in verdicts if verdict.status is Status.FAIL)
-    return _lines("\n".join(": ".join(filter(None, (UNMET, v.text, v.reason, v.evidence))) for v in failed))
+    return _lines(
+        "\n".join(": ".join(filter(None, (FAILED_CHECK_PREFIX, v.text, v.reason, v.evidence))) for v in failed)
+    )
 
 
 def score(statuses: Sequence[Status]) -> str:

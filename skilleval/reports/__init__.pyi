@@ -1,11 +1,10 @@
 from .benchmark import to_benchmark
-from .evaluation import to_json, write_evaluation
-from .json_lines import to_jsonl, to_tool_log
+from .files import write_evaluation, write_run_folder
+from .json_reports import to_json, to_jsonl, to_tool_log
 from .junit import to_junit
 from .markdown import to_markdown
 from .nightly import nightly_summary
 from .page.render import to_html
-from .run_folder import write_run_folder
 
 __all__ = [
     "nightly_summary",

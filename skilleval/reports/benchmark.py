@@ -10,10 +10,11 @@ from skilleval.core.rows import Row
 from skilleval.core.text import counted, listing
 from skilleval.core.trial import Trial, reaches
 from skilleval.core.verdict import Status, Verdict
-from skilleval.reports import causes, headline, overview, wording
+from skilleval.reports import overview, wording
+from skilleval.reports.explanation import error_groups
 from skilleval.reports.figures import tally
-from skilleval.reports.json_text import dump_document
-from skilleval.reports.overview import Entry
+from skilleval.reports.json_reports import dump_document
+from skilleval.reports.overview import SuiteOverview, headline
 
 _PASSING = 0.8
 _CONFIGURATIONS = {"skill": "with_skill", "baseline": "without_skill"}
@@ -26,7 +27,7 @@ def to_benchmark(results: Results) -> str:
     The viewer would show an ungraded trial as 0%, so those are counted in `notes` and are not among the `runs`. The
     format holds one skill on one model: several are pooled, which `notes` says too. `results.select()` picks one.
     """
-    entries = [entry for entry in overview.entries(results) if entry.evals]
+    entries = [entry for entry in overview.suite_overviews(results) if entry.evals]
     cases = [case for entry in entries for case in entry.results.cases]
     ids, several = _ids(cases), len(entries) > 1
     runs = [_runs(case, id, several) for case, id in zip(cases, ids, strict=True)]
@@ -128,8 +129,8 @@ def _spread(cases: Sequence[Sequence[Row]], figure: str) -> Row | None:
     return {name: round(value, 4) for name, value in figures.items()}
 
 
-def _notes(results: Results, entries: Sequence[Entry]) -> Iterator[str]:
-    verdict = headline.statement(results)
+def _notes(results: Results, entries: Sequence[SuiteOverview]) -> Iterator[str]:
+    verdict = headline(results)
     yield f"{verdict.label.upper()}: {verdict.text}."
     if len(entries) > 1:
         yield "The summary pools several suites or models. Each one's own figures follow."
@@ -139,7 +140,7 @@ def _notes(results: Results, entries: Sequence[Entry]) -> Iterator[str]:
             if evals.baseline:
                 said += f", in the baseline {wording.rate(evals.baseline.tally)}; lift {evals.lift or 'unknown'}"
             yield said + (f"; {wording.opened(evals)}." if evals.has_skill else ".")
-    for group in causes.errors(results.cases)[:20]:
+    for group in error_groups(results.cases)[:20]:
         yield f"Left out, {counted(group.trials, 'trial')} of {listing(group.cases)}: {group.kind}: {group.message}"
     if stale := [case.id for case in results.cases if case.stale]:
         yield f"Stale: {listing(stale)}."

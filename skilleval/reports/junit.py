@@ -10,12 +10,12 @@ from skilleval.core.results import Results
 from skilleval.core.text import printable, shorten
 from skilleval.core.trigger_result import TriggerResult
 from skilleval.core.verdict import Status
-from skilleval.reports import causes, overview, wording
+from skilleval.reports import overview, wording
 from skilleval.reports.blocks import Block, Item, Section
-from skilleval.reports.explanation import KEPT, explain
+from skilleval.reports.explanation import KEPT_WORKSPACES, explain, failed_checks
 from skilleval.reports.figures import tally
-from skilleval.reports.overview import Entry
-from skilleval.reports.trigger_summary import summarize_triggers
+from skilleval.reports.overview import SuiteOverview
+from skilleval.reports.summary import summarize_triggers
 
 _TAGS = {Status.FAIL: "failure", Status.ERROR: "error", Status.SKIP: "skipped"}
 _COUNTS = {"failures": "failure", "errors": "error", "skipped": "skipped"}
@@ -28,11 +28,11 @@ def to_junit(results: Results) -> str:
     Errors among the findings are failures. A run that ended early, and results that a store lacks, are errors.
     """
     root = Element("testsuites", name="skilleval")
-    for entry in overview.entries(results):
+    for entry in overview.suite_overviews(results):
         own = entry.results
         tests = [*map(_case, own.cases), *map(_trigger, own.triggers)]
         _suite(root, f"{entry.suite} on {entry.model}", tests, _properties(entry))
-    found = error_findings(overview.findings(results))
+    found = error_findings(overview.sorted_findings(results))
     _suite(root, "findings", [_test(f"{f.rule} in {f.path or 'the suite'}", status, str(f)) for status, f in found])
     absent = (f"{each.suite} on {each.model or 'any model'}: {each.case or each.query}" for each in results.missing)
     _suite(root, "missing", [_test(name, Status.ERROR, "the store has no result") for name in absent])
@@ -66,7 +66,7 @@ def _count(group: Element) -> None:
         group.set("time", f"{sum(times):.3f}")
 
 
-def _properties(entry: Entry) -> Iterator[tuple[str, str]]:
+def _properties(entry: SuiteOverview) -> Iterator[tuple[str, str]]:
     yield from (("suite", entry.suite), ("model", entry.model))
     if triggers := entry.results.triggers:
         yield "trigger_score", wording.share(tally(trigger.status for trigger in triggers))
@@ -80,10 +80,10 @@ def _properties(entry: Entry) -> Iterator[tuple[str, str]]:
 def _case(case: CaseResult) -> Element:
     said = [f"passes: {wording.rate(tally(trial.status for trial in case.trials))}", *[_STALE] * case.stale]
     if case.status is Status.FAIL:
-        said += [f"{wording.UNMET}: {check.text or 'unnamed check'}" for check in causes.failed_checks(case)[:1]]
+        said += [f"{wording.FAILED_CHECK_PREFIX}: {check.text or 'unnamed check'}" for check in failed_checks(case)[:1]]
     elif case.status is Status.ERROR:
         said += [trial.error for trial in case.trials if trial.error][:1]
-    details = _lines(section for section in explain([case]) if section.title != KEPT)
+    details = _lines(section for section in explain([case]) if section.title != KEPT_WORKSPACES)
     if case.baseline:
         details.append(f"Baseline passes: {wording.rate(tally(trial.status for trial in case.baseline))}")
     return _test(case.id, case.status, "; ".join(said), details, [trial.seconds for trial in case.trials])

@@ -10,8 +10,8 @@ from skilleval.core.errors import ArgumentError
 from skilleval.core.run import Run
 from skilleval.core.trial import Trial
 from skilleval.core.validators import require_count
+from skilleval.reports.blocks import escape_markdown
 from skilleval.reports.figures import tally
-from skilleval.reports.markup import escape
 
 _DROP = "▼"
 
@@ -57,7 +57,7 @@ def nightly_summary(history: Iterable[Run], *, label: str | None = "nightly", ru
     shown = [run for run in sorted(every, key=lambda run: run.started) if label in (None, run.label)]
     by_model = _nights(shown, runs)
     if not by_model:
-        which = "" if label is None else f' with the label "{escape(label)}"'
+        which = "" if label is None else f' with the label "{escape_markdown(label)}"'
         return f"# Nightly evals\n\nNo run{which} has any results. The history has {len(every)} in all.\n"
     latest = _latest(by_model)
     total = sum((count for _, night in latest for count in night.values()), _Count())
@@ -66,7 +66,7 @@ def nightly_summary(history: Iterable[Run], *, label: str | None = "nightly", ru
     if not any(run is shown[-1] for run, _ in latest):
         lines += "", f"**The newest run, {shown[-1].started:%m-%d %H:%M}, has no results.** All figures are older."
     for model, nights in sorted(by_model.items()):
-        lines += "", f"## {escape(model)}", "", *_table(nights)
+        lines += "", f"## {escape_markdown(model)}", "", *_table(nights)
     legend = f"Times are in UTC. {_DROP} marks a rate below the one before it."
     legend += " Errors, skips and reused trials enter no rate."
     return "\n".join((*lines, "", legend, ""))
@@ -99,7 +99,7 @@ def _table(nights: Sequence[tuple[Run, _Night]]) -> Iterator[str]:
     yield _row(":--", *["--:"] * (len(nights) + 1))
     drops = []
     for key in sorted({key for _, night in nights for key in night}):
-        name, counts = escape("::".join(key)), [night.get(key, _Count()) for _, night in nights]
+        name, counts = escape_markdown("::".join(key)), [night.get(key, _Count()) for _, night in nights]
         yield _row(name, *_cells(counts), str(sum(counts, _Count())))
         if before := _dropped_from(counts):
             drops.append(f"- {_DROP} {name} dropped from {before} to {counts[-1]} in the latest run.")

@@ -6,7 +6,7 @@ from skilleval.core.activation import is_preloaded
 from skilleval.core.text import counted
 from skilleval.reports.figures import Amount, Spending, SuiteFigures, Tally
 
-UNMET = "expected, but not so"
+FAILED_CHECK_PREFIX = "expected, but not so"
 """Stands before a failed check's text, which says what should hold and would otherwise read as what happened."""
 
 

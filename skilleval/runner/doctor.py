@@ -22,9 +22,7 @@ from skilleval.harnesses.api.model_info import deprecation_warning, served_model
 from skilleval.harnesses.base import Harness, ModelHarness
 from skilleval.harnesses.resolve import VENDOR_CLIS, as_harness, harness_for_judge
 from skilleval.judge.judge import PINNED_MODEL, Judge
-from skilleval.reports import notebook
-from skilleval.reports.blocks import Block, Heading, Statement
-from skilleval.reports.terminal import for_stdout
+from skilleval.reports.blocks import Block, Heading, Statement, render_notebook, render_terminal
 from skilleval.reports.wording import dollars
 from skilleval.workspace.sandbox import backend_name
 from skilleval.workspace.shell_check import require_working_shell
@@ -57,10 +55,10 @@ class Diagnosis:
     capabilities: tuple[Capability, ...]
 
     def __repr__(self) -> str:
-        return for_stdout(self._blocks())
+        return render_terminal(self._blocks())
 
     def _repr_html_(self) -> str:
-        return notebook.render(self._blocks())
+        return render_notebook(self._blocks())
 
     def _blocks(self) -> Iterator[Block]:
         for topic, heading in _HEADINGS.items():

@@ -17,8 +17,8 @@ from skilleval.core.suite import Suite
 from skilleval.core.text import counted, listing, printable, shorten, suggestion
 from skilleval.core.trial import Arm, Trial, require_arm
 from skilleval.core.validators import StrPath
-from skilleval.judge.grading import needs_judge
-from skilleval.judge.relayed import RelayedJudge
+from skilleval.judge.grade import needs_judge
+from skilleval.judge.judge import RelayedJudge
 from skilleval.loaders.load import load_suite
 from skilleval.runner.trial import run_trial
 from skilleval.workspace.workspace import Workspace

@@ -18,7 +18,7 @@ from skilleval.core.text import listing, suggestion
 from skilleval.core.validators import StrPath
 from skilleval.harnesses.base import Harness
 from skilleval.harnesses.resolve import as_harness
-from skilleval.judge.grading import JudgeLike, as_judge
+from skilleval.judge.grade import JudgeLike, as_judge
 from skilleval.judge.judge import Judge
 from skilleval.loaders.load import load_suite, load_suites
 from skilleval.reading import layout

@@ -14,7 +14,7 @@ from skilleval.core.text import counted, listing
 from skilleval.core.trial import Arm
 from skilleval.harnesses.api.agent import ApiAgent
 from skilleval.harnesses.base import Harness
-from skilleval.judge.grading import JudgeLike
+from skilleval.judge.grade import JudgeLike
 from skilleval.runner.agents import Agents
 from skilleval.runner.options import eval_files_around, judge_for
 from skilleval.runner.task import WorkspaceOptions

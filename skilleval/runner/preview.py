@@ -10,9 +10,7 @@ from attrs import frozen
 from skilleval.core.text import counted, listing
 from skilleval.core.trial import Arm
 from skilleval.core.usage import Usage
-from skilleval.reports import notebook
-from skilleval.reports.blocks import Block, Grid, Heading, Item, Section, Statement
-from skilleval.reports.terminal import for_stdout
+from skilleval.reports.blocks import Block, Heading, Item, Section, Statement, Table, render_notebook, render_terminal
 from skilleval.reports.wording import dollars
 
 # MERGED FROM runner.steps: What a sweep would do, and what that is likely to cost.
@@ -89,10 +87,10 @@ class SweepPlan:
         return f"<SweepPlan: {self._totals()}; cost {_about(self.cost)}>"
 
     def __str__(self) -> str:
-        return for_stdout(self._blocks())
+        return render_terminal(self._blocks())
 
     def _repr_html_(self) -> str:
-        return notebook.render(self._blocks())
+        return render_notebook(self._blocks())
 
     def _totals(self) -> str:
         further = sum(step.further for step in self.steps)
@@ -123,13 +121,13 @@ def _kind(step: PlanStep) -> str:
     return {"skill": "trials", "baseline": "baseline", None: "triggers"}[step.arm]
 
 
-def _grid(steps: Sequence[PlanStep]) -> Grid:
+def _grid(steps: Sequence[PlanStep]) -> Table:
     actions = [action for action in _ACTIONS if action != "leave" or _count(steps, action)]
     rows = []
     for kind in dict.fromkeys(map(_kind, steps)):
         own = [step for step in steps if _kind(step) == kind]
         rows.append((kind, *(f"{_count(own, a):,}" for a in actions), _about(total_cost(step.cost for step in own))))
-    return Grid(("", *actions, "cost"), tuple(rows), numeric=tuple(range(1, len(actions) + 2)))
+    return Table(("", *actions, "cost"), tuple(rows), numeric=tuple(range(1, len(actions) + 2)))
 
 
 def _reasons(steps: Sequence[PlanStep]) -> tuple[Item, ...]:

@@ -13,7 +13,7 @@ from skilleval.core.errors import describe
 from skilleval.core.skill import Skill
 from skilleval.core.trial import Trial, changes_after, why_not_regradable
 from skilleval.core.verdict import Status, Verdict
-from skilleval.judge.grading import grade, needs_judge
+from skilleval.judge.grade import grade, needs_judge
 from skilleval.runner.copies import Copies, lent
 from skilleval.runner.task import Event, EventKind, Result, WorkspaceOptions
 from skilleval.workspace.rebuild import RebuildError, rebuild

@@ -18,7 +18,7 @@ from skilleval.core.text import counted
 from skilleval.core.validators import StrPath, require_count, require_flag
 from skilleval.harnesses.base import Harness
 from skilleval.harnesses.resolve import as_harness, candidate_harnesses
-from skilleval.judge.grading import JudgeLike
+from skilleval.judge.grade import JudgeLike
 from skilleval.reading.skill_file import SkillsLike, as_skills
 from skilleval.runner.budget import Cap, require_amount
 from skilleval.runner.execution.scheduler import Scheduler

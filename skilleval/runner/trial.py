@@ -22,7 +22,7 @@ from skilleval.fingerprints.parts import harness_digest, with_agent
 from skilleval.harnesses.base import Harness
 from skilleval.harnesses.resolve import as_harness
 from skilleval.harnesses.retries import with_retries
-from skilleval.judge.grading import JudgeLike, as_judge, grade, needs_judge
+from skilleval.judge.grade import JudgeLike, as_judge, grade, needs_judge
 from skilleval.reading.skill_file import SkillsLike, as_skills
 from skilleval.runner.copies import Copies, lent
 from skilleval.runner.preflight import require_ready

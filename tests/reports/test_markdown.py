@@ -10,7 +10,7 @@ from markdown_it import MarkdownIt
 from skilleval import Finding, Results, SkillEvalError, Suite, load_skill
 from skilleval.core.text import printable
 from skilleval.reports import to_markdown
-from skilleval.reports.markup import escape
+from skilleval.reports.blocks import escape_markdown
 from tests.reports.samples import HOSTILE, crash, hostile, mixed, results, trial
 
 PARSER = MarkdownIt("commonmark").enable(["table", "strikethrough"])
@@ -71,7 +71,7 @@ def test_hostile_text_adds_no_markup_and_calls_nobody():
 @given(st.lists(st.sampled_from(PIECES), max_size=8).map("".join).filter(str.strip))
 def test_any_text_reads_back_as_itself(text):
     for frame in ("{}", "- {}", "## {}", "| {} |\n|---|"):
-        made = frame.format(escape(text))
+        made = frame.format(escape_markdown(text))
         assert [token.type for token in tokens(made)] == [token.type for token in tokens(frame.format("x"))]
         assert words(made) == printable(text).strip()
 

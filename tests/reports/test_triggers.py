@@ -4,7 +4,7 @@ from skilleval import Reply, Results, Usage
 from skilleval.core.conversation import Agent
 from skilleval.core.results import Missing
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
-from tests.reports.test_table import HOSTILE, Page
+from tests.reports.test_summary import HOSTILE, Page
 
 
 @pytest.fixture(params=["terminal", "notebook"])

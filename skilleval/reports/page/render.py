@@ -12,13 +12,15 @@ from skilleval.core.errors import ArgumentError
 from skilleval.core.results import Results
 from skilleval.core.run import Run
 from skilleval.core.text import counted, listing, shorten
-from skilleval.reports import headline, overview, provenance, since, summary, wording
+from skilleval.reports import overview, summary, wording
+from skilleval.reports import overview as since
+from skilleval.reports.explanation import missing_section
 from skilleval.reports.figures import Tally
 from skilleval.reports.markdown import to_markdown
-from skilleval.reports.page import grids
-from skilleval.reports.page.details import details, embedded
-from skilleval.reports.page.places import absence, every_place, void_and_reused
-from skilleval.reports.page.texts import visible
+from skilleval.reports.overview import headline
+from skilleval.reports.page.details import details_json, embedded
+from skilleval.reports.page.tables import absence, case_grids, every_place, query_rows, troubled_cases, void_and_reused
+from skilleval.reports.page.text_pool import visible
 
 if TYPE_CHECKING:
     import jinja2
@@ -32,7 +34,7 @@ def to_html(results: Results, *, previous: Results | None = None, history: Itera
     With `previous` it shows what has changed since, and with `history`, as `ResultStore.history()` gives it, the runs.
     """
     places, runs = every_place(results, previous), _runs(history)
-    changed = {id(item): word for item, word in since.marks(place.change for place in places if place.change)}
+    changed = {id(item): word for item, word in since.change_marks(place.change for place in places if place.change)}
     style, script = _static("page.css"), _static("details.js") + _static("page.js")
     page = _templates().get_template("page.html")
     return (
@@ -40,20 +42,20 @@ def to_html(results: Results, *, previous: Results | None = None, history: Itera
             style=style,
             script=script,
             policy=_policy(style, script),
-            details=details(results),
+            details=details_json(results),
             markdown=embedded(to_markdown(results, previous=previous)),
-            verdict=headline.statement(results),
+            verdict=headline(results),
             suites=list(dict.fromkeys(place.suite for place in places)) or [suite.name for suite in results._suites],
             models=list(dict.fromkeys(place.model for place in places if place.model)),
             marks=list(void_and_reused(results)),
-            spendings=list(summary.totals(results)),
+            spendings=list(summary.spending_totals(results)),
             absence=absence(results),
-            missing=list(provenance.missing(results.missing)),
-            findings=list(overview.findings(results)),
+            missing=list(missing_section(results.missing)),
+            findings=list(overview.sorted_findings(results)),
             places=places,
-            case_grids=grids.case_grids(results, changed),
-            query_rows=grids.query_rows(results, changed),
-            troubled_cases=grids.troubled_cases(results),
+            case_grids=case_grids(results, changed),
+            query_rows=query_rows(results, changed),
+            troubled_cases=troubled_cases(results),
             runs=runs,
         )
         .encode("ascii", "xmlcharrefreplace")

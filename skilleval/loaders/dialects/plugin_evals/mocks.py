@@ -11,7 +11,7 @@ from typing import Any
 
 from attrs import evolve, frozen
 
-from skilleval.assertions.patterns import compiled
+from skilleval.assertions.patterns import compile_pattern
 from skilleval.core.case import Outcome
 from skilleval.core.conversation import Tool
 from skilleval.core.errors import FixtureError, SkillEvalError
@@ -62,7 +62,7 @@ def _script(keys: Value, body: str, site: FileContext) -> dict[str, Any]:
     expect = mapping(keys["expect"])
     for wanted in expect.values():
         if isinstance(wanted, str) and (pattern := PATTERN.fullmatch(wanted)):
-            compiled(js_pattern(pattern))
+            compile_pattern(js_pattern(pattern))
     files: dict[str, str] = {}
     for found in FILE.finditer(body):
         written = fixtures.relative(evolve(keys, data=found[1]))
@@ -176,7 +176,7 @@ def violation(expect: Mapping[str, Any], arguments: Mapping[str, Any]) -> str | 
         if isinstance(wanted, str) and wanted in _JSON_TYPES:
             holds = type(value) in _JSON_TYPES[wanted]
         elif isinstance(wanted, str) and (pattern := PATTERN.fullmatch(wanted)):
-            holds = value is not None and compiled(js_pattern(pattern)).find(_text(arguments, path)) is not None
+            holds = value is not None and compile_pattern(js_pattern(pattern)).find(_text(arguments, path)) is not None
         else:
             holds = value == wanted or (isinstance(wanted, list) and value in wanted)
         if not holds:

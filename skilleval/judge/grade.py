@@ -7,9 +7,9 @@ from typing import TypeAlias, cast
 
 from attrs import evolve
 
-from skilleval.assertions.checking import asks_judge, may_change_workspace, verdict_of
-from skilleval.assertions.composite import Group, leaves_of, regrouped
-from skilleval.assertions.criterion import Criterion, judged, unjudged
+from skilleval.assertions.base import asks_judge, may_change_workspace, verdict_of
+from skilleval.assertions.composite import Group, combine_groups, flatten_groups
+from skilleval.assertions.criterion import Criterion, grade_criteria, judge_error_verdicts
 from skilleval.core.case import AssertionLike, Judging, Outcome, as_assertions
 from skilleval.core.errors import WorkspaceError, describe
 from skilleval.core.verdict import Verdict
@@ -38,7 +38,7 @@ def grade(assertions: Iterable[AssertionLike], outcome: Outcome, *, judge: Judge
         outcome.workspace._before_grading(outcome)
     if not any(map(_has_criteria_or_members, map(type, wanted))):
         return [verdict_of(check, outcome) for check in wanted]
-    return regrouped(wanted, iter(_graded(list(leaves_of(wanted)), outcome)), outcome)
+    return combine_groups(wanted, iter(_graded(list(flatten_groups(wanted)), outcome)), outcome)
 
 
 @functools.lru_cache(256)
@@ -62,7 +62,7 @@ def _graded(wanted: list[AssertionLike], outcome: Outcome) -> list[Verdict]:
             except WorkspaceError as error:
                 obstacle = describe(error, "workspace_error")
         checked = iter([verdict_of(check, outcome) for check in checks])
-        graded = iter(unjudged(criteria, obstacle) if obstacle else judged(criteria, as_left))
+        graded = iter(judge_error_verdicts(criteria, obstacle) if obstacle else grade_criteria(criteria, as_left))
     return [next(graded if isinstance(assertion, Criterion) else checked) for assertion in wanted]
 
 

@@ -9,9 +9,9 @@ from skilleval.core.case import Outcome
 from skilleval.core.errors import ArgumentError
 from skilleval.core.text import encodable
 
-View = Literal["last_message", "created_files", "trace", "mock_calls"]
+Focus = Literal["last_message", "created_files", "trace", "mock_calls"]
 
-VIEWS = {
+FOCUS_LABELS = {
     "last_message": "the last message",
     "created_files": "the list of created files",
     "trace": "the trace of calls and replies",
@@ -21,12 +21,12 @@ VIEWS = {
 
 def require_one_subject(assertion: Any, _: object, focus: object) -> None:
     if focus is not None:
-        require_choice("focus", focus, VIEWS)
+        require_choice("focus", focus, FOCUS_LABELS)
         if assertion.path is not None:
             raise ArgumentError("An assertion reads either a path or a focus. Remove one.")
 
 
-def text_of(view: View | None, outcome: Outcome) -> str | None:
+def focus_text(view: Focus | None, outcome: Outcome) -> str | None:
     """`None` where that takes tool calls, and the agent can't report them."""
     if view is None:
         return outcome.text

@@ -1,5 +1,6 @@
-"""A folder for one run: a summary, and a Markdown file for each case whose name starts with its status."""
+"""Reports as files."""
 
+import contextlib
 import itertools
 import os
 import re
@@ -9,14 +10,29 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from skilleval.core.case_result import CaseResult
-from skilleval.core.errors import ArgumentError
+from skilleval.core.errors import ArgumentError, SkillEvalError
 from skilleval.core.results import Results
 from skilleval.reading.paths import to_native
-from skilleval.reports.case_file import case_file
-from skilleval.reports.json_lines import to_tool_log
+from skilleval.reports.blocks import escape_markdown
+from skilleval.reports.case_markdown import case_markdown
+from skilleval.reports.json_reports import (
+    to_json,
+    to_tool_log,
+)
 from skilleval.reports.markdown import to_markdown
-from skilleval.reports.markup import escape
-from skilleval.reports.writing import write, writing_in
+
+
+def write_evaluation(
+    results: Results, directory: str | os.PathLike[str], *, previous: Results | None = None
+) -> tuple[Path, Path]:
+    """Write `EVALUATION.md` and `EVALUATION.json` in `directory`, replacing earlier ones, and return their paths."""
+    markdown, data = to_markdown(results, previous=previous), to_json(results, previous=previous)
+    with _output_folder(directory) as folder:
+        return _write_file(folder / "EVALUATION.md", markdown), _write_file(folder / "EVALUATION.json", data)
+
+
+# MERGED FROM reports.run_folder: A folder for one run: a summary, and a Markdown file for each case whose name starts with its status.
+
 
 _LONGEST_PART = 60  # bytes; a name has up to three, and file systems take 255
 
@@ -30,14 +46,14 @@ def write_run_folder(results: Results, directory: str | os.PathLike[str], *, whe
         raise ArgumentError(f"when is a datetime, not {when!r}.")
     summary = to_markdown(results, limit=None)
     named = dict(_names(results))
-    links = "".join(f"- [{escape(name)}]({name})\n" for name in sorted(named))
+    links = "".join(f"- [{escape_markdown(name)}]({name})\n" for name in sorted(named))
     written = {(suite.name, case.id): case for suite in results._suites for case in suite.cases}
-    with writing_in(directory) as parent:
+    with _output_folder(directory) as parent:
         folder = _new_folder(parent, f"{(when or datetime.now(UTC)).astimezone(UTC):%Y-%m-%dT%H-%M-%SZ}")
-        write(folder / "summary.md", summary + (f"\n## Files\n\n{links}" if links else ""))
-        write(folder / "tool-calls.jsonl", to_tool_log(results))
+        _write_file(folder / "summary.md", summary + (f"\n## Files\n\n{links}" if links else ""))
+        _write_file(folder / "tool-calls.jsonl", to_tool_log(results))
         for name, case in named.items():
-            write(folder / to_native(name), case_file(case, written.get((case.suite, case.id))))
+            _write_file(folder / to_native(name), case_markdown(case, written.get((case.suite, case.id))))
     return folder
 
 
@@ -68,3 +84,26 @@ def _names(results: Results) -> Iterator[tuple[str, CaseResult]]:
 def _slug(text: str) -> str:
     words = re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", text))
     return "-".join(words).encode()[:_LONGEST_PART].decode(errors="ignore").rstrip("-") or "unnamed"
+
+
+@contextlib.contextmanager
+def _output_folder(directory: str | os.PathLike[str]) -> Iterator[Path]:
+    """The folder, made if need be."""
+    folder = Path(directory)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        yield folder
+    except OSError as error:
+        raise SkillEvalError(
+            f"Can't write a report in {folder}: {error}. Give a folder that can be written."
+        ) from error
+
+
+def _write_file(path: Path, text: str) -> Path:
+    """UTF-8 with `\\n` everywhere. An earlier file stays whole until the new one is."""
+    draft = path.with_name(f".{os.urandom(6).hex()}.tmp")
+    try:
+        draft.write_bytes(text.encode())
+        return draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -4,10 +4,10 @@ import contextlib
 import json
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import date, datetime
 from decimal import Decimal
-from typing import Any
+from typing import Any, NoReturn
 
 import attrs
 from attrs import frozen
@@ -15,11 +15,48 @@ from attrs.validators import optional as if_given
 
 from skilleval.assertions.content import ContentAssertion
 from skilleval.assertions.evidence import quoted
-from skilleval.assertions.json_values import as_json_data, parsed, same
 from skilleval.core import validators
 from skilleval.core.case import Outcome
 from skilleval.core.errors import ArgumentError
 from skilleval.core.verdict import Status, Verdict
+
+# MERGED FROM assertions.json_values: Reading and comparing values as JSON does.
+
+
+def parse_json(text: str) -> Any:
+    """Raises `ValueError` for whatever is not JSON, which Python's `NaN` and `Infinity` are not."""
+    try:
+        return json.loads(text, parse_constant=_refuse, parse_int=_integer)
+    except RecursionError:
+        raise ValueError("it is nested too deeply") from None
+
+
+def _refuse(word: str) -> NoReturn:
+    raise ValueError(f"{word} is not a JSON value")
+
+
+def _integer(digits: str) -> float:
+    return int(digits) if len(digits) < 300 else float(digits)
+
+
+def as_json_data(value: object) -> Any:
+    """A copy of `value` in JSON's types. What has none, such as a date from YAML, becomes text."""
+    return json.loads(
+        json.dumps(value, default=lambda other: dict(other) if isinstance(other, Mapping) else str(other))
+    )
+
+
+def json_equal(wanted: Any, found: Any, *, partly: bool = False) -> bool:
+    """Equality in which `true` is not 1. `partly` lets any object in `found` have further keys."""
+    if isinstance(wanted, dict) and isinstance(found, dict):
+        keys_fit = wanted.keys() <= found.keys() if partly else wanted.keys() == found.keys()
+        return keys_fit and all(json_equal(value, found[key], partly=partly) for key, value in wanted.items())
+    if isinstance(wanted, list) and isinstance(found, list):
+        return len(wanted) == len(found) and all(
+            json_equal(a, b, partly=partly) for a, b in zip(wanted, found, strict=True)
+        )
+    return isinstance(wanted, bool) == isinstance(found, bool) and bool(wanted == found)
+
 
 _DATE_PARTS = {"YYYY": "%Y", "YY": "%y", "MMMM": "%B", "MMM": "%b", "MM": "%m", "M": "%m", "DD": "%d", "D": "%d"}
 _USUAL_DATES = ("DD-MMM-YYYY", "DD-MMMM-YYYY", "D MMM YYYY", "D MMMM YYYY", "MMM D, YYYY", "MMMM D, YYYY", "YYYY/MM/DD")
@@ -36,7 +73,7 @@ class IsJson(ContentAssertion):
 
     def _check_text(self, text: str, outcome: Outcome) -> Verdict:
         try:
-            parsed(text.strip())
+            parse_json(text.strip())
         except ValueError as error:
             return self._decide(False, f"{error}; {self._held(text, outcome)}")
         return self._decide(True, "it is JSON")
@@ -90,7 +127,7 @@ class JsonField(ContentAssertion):
         if self.date_formats is not None:
             return _date(found, self.date_formats) == _date(self.expected, self.date_formats)
         if self.tolerance is None:
-            return same(self.expected, found)
+            return json_equal(self.expected, found)
         wanted, given = _number(self.expected), _number(found)
         if wanted is None or given is None:
             return False
@@ -105,7 +142,7 @@ def _json_in(text: str) -> Any:
         text[text.find("{") : text.rfind("}") + 1],
     ):
         with contextlib.suppress(ValueError):
-            return parsed(candidate)
+            return parse_json(candidate)
     return _MISSING
 
 

@@ -9,12 +9,12 @@ from skilleval.core.conversation import Reply, ToolCall
 from skilleval.core.text import shorten
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Verdict
-from skilleval.reports import causes, wording
-from skilleval.reports.blocks import Heading, Item, Section, Statement
-from skilleval.reports.displays import case_blocks
+from skilleval.reports import wording
+from skilleval.reports.blocks import Heading, Item, Section, Statement, code_fence, escape_markdown, render_markdown
+from skilleval.reports.display import case_blocks
+from skilleval.reports.explanation import has_conversation
 from skilleval.reports.figures import agent_spending
-from skilleval.reports.json_text import dump_line
-from skilleval.reports.markup import escape, fenced, lines
+from skilleval.reports.json_reports import dump_line
 
 _LONGEST_TEXT = 20_000
 
@@ -22,15 +22,15 @@ Scales = Mapping[str, Scale]
 """The scale of each criterion, by its verdict's text. A store's committed part drops a pass's reason, which has it."""
 
 
-def case_file(result: CaseResult, case: Case | None) -> str:
+def case_markdown(result: CaseResult, case: Case | None) -> str:
     """`case` has the prompts and the scales, which results don't. It is not used for a stale result."""
     case = None if result.stale else case
     scales = _scales(case) if case else {}
-    text = [f"# {result.status.upper()}: {escape(result.id)}", ""]
-    text += lines([Statement("", f"{result.suite} on {result.model}"), *case_blocks(result)])
+    text = [f"# {result.status.upper()}: {escape_markdown(result.id)}", ""]
+    text += render_markdown([Statement("", f"{result.suite} on {result.model}"), *case_blocks(result)])
     for title, trials in (("Trial", result.trials), ("Baseline trial", result.baseline)):
         for number, trial in enumerate(trials, 1):
-            text += lines([Heading(f"{title} {number}: {trial.status.upper()}")])
+            text += render_markdown([Heading(f"{title} {number}: {trial.status.upper()}")])
             text += _trial(trial, case, scales)
     return "\n".join(text).rstrip("\n") + "\n"
 
@@ -44,23 +44,25 @@ def _scales(case: Case) -> Scales:
 
 
 def _trial(trial: Trial, case: Case | None, scales: Scales) -> Iterator[str]:
-    yield from lines([Statement("", "; ".join(facts))] if (facts := list(_facts(trial, scales))) else [])
+    yield from render_markdown([Statement("", "; ".join(facts))] if (facts := list(_facts(trial, scales))) else [])
     if trial.error:
         yield from _quoted("Error", trial.error)
     if trial.log:
         yield from _quoted("Log", trial.log)
     if trial.verdicts:
-        yield from lines([Section("Checks", tuple(_verdict(verdict, scales) for verdict in trial.verdicts))])
-    if causes.has_conversation(trial):
+        yield from render_markdown([Section("Checks", tuple(_verdict(verdict, scales) for verdict in trial.verdicts))])
+    if has_conversation(trial):
         for number, reply in enumerate(trial.replies):
-            yield from lines([Heading(f"Turn {number + 1}")], level=3)
+            yield from render_markdown([Heading(f"Turn {number + 1}")], level=3)
             yield from _turn(case.turns[number].prompt if case and number < len(case.turns) else None, reply)
     elif trial.replies:
-        yield from lines([Statement("", "The reply was empty, or these results don't hold the conversation.")])
+        yield from render_markdown(
+            [Statement("", "The reply was empty, or these results don't hold the conversation.")]
+        )
     if trial.changes and trial.changes.files:
         files = [Item(f"{file.change}: {file.path}") for file in trial.changes.files]
         more = [Item(f"and {trial.changes.omitted:,} more")] if trial.changes.omitted else []
-        yield from lines([Section("Changed files", (*files, *more))])
+        yield from render_markdown([Section("Changed files", (*files, *more))])
 
 
 def _facts(trial: Trial, scales: Scales) -> Iterator[str]:
@@ -97,7 +99,7 @@ def _turn(prompt: str | None, reply: Reply) -> Iterator[str]:
     if prompt:
         yield from _quoted("User", prompt)
     if reply.tool_calls:
-        yield from lines([Section("Tool calls", tuple(map(_call, reply.tool_calls)))])
+        yield from render_markdown([Section("Tool calls", tuple(map(_call, reply.tool_calls)))])
     yield from _quoted("Agent", reply.text)
 
 
@@ -107,4 +109,4 @@ def _call(call: ToolCall) -> Item:
 
 
 def _quoted(title: str, text: str) -> list[str]:
-    return [f"**{title}**", "", *fenced(shorten(text, _LONGEST_TEXT))]
+    return [f"**{title}**", "", *code_fence(shorten(text, _LONGEST_TEXT))]
