@@ -1,15 +1,15 @@
 """Jobs that are made of several runs: audit a suite, fix a skill, tune its description, promote a stable case."""
 
-from skilleval.improve.auditing import Audit, audit
-from skilleval.improve.author_files import ApplyError
-from skilleval.improve.cost import CostEstimate
-from skilleval.improve.describing import optimize_description
-from skilleval.improve.estimating import estimate_cost
-from skilleval.improve.fix import Fix
-from skilleval.improve.fixing import propose_fix
-from skilleval.improve.promotion import Promotion, promote
-from skilleval.improve.rewrite import Rewrite
-from skilleval.improve.stability import Stability, Standing, stability
+from skilleval.improve.audits.suite import Audit, audit
+from skilleval.improve.descriptions.optimize import optimize_description
+from skilleval.improve.descriptions.result import Rewrite
+from skilleval.improve.estimate import estimate_cost
+from skilleval.improve.expenses import CostEstimate
+from skilleval.improve.file_edits import ApplyError
+from skilleval.improve.fixes.propose import propose_fix
+from skilleval.improve.fixes.result import Fix
+from skilleval.improve.policies.promotion import Promotion, promote
+from skilleval.improve.policies.stability import Stability, Standing, stability
 
 __all__ = [
     "ApplyError",

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from attrs import Factory, define, evolve
 
-from skilleval.core.case import Outcome
-from skilleval.core.conversation import redact_reply
+from skilleval.core.case import Case, Outcome, Turn
+from skilleval.core.conversation import Reply, redact_reply
 from skilleval.core.errors import describe
 from skilleval.core.secrets import redact, secrets_in
 from skilleval.core.trial import UNKNOWN_JUDGE, Fingerprints, Trial, redact_verdict
@@ -15,9 +15,25 @@ from skilleval.core.verdict import Status, Verdict
 from skilleval.fingerprints.parts import harness_digest, with_agent
 from skilleval.fingerprints.values import value_digest
 from skilleval.harnesses.base import Harness
-from skilleval.pytest_plugin.conversation import Conversation
 from skilleval.pytest_plugin.evals import Eval
-from skilleval.runner.task import log_of
+from skilleval.runner.task import ask, log_of
+from skilleval.workspace.workspace import Workspace
+
+# MERGED FROM pytest_plugin.conversation: One workspace, and the turns that a test has had in it.
+
+
+@define(eq=False)
+class Conversation:
+    case: Case
+    workspace: Workspace
+    replies: list[Reply] = Factory(list)
+
+    def add_turn(self, prompt: str) -> None:
+        self.case = evolve(self.case, turns=(*self.case.turns, Turn(prompt)))
+
+    def answer(self, harness: Harness, spent: list[Usage]) -> None:
+        self.replies.append(ask(harness, self.case.request(self.replies), self.workspace, spent))
+
 
 NO_MODEL = "unknown"
 

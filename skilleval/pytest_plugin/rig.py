@@ -1,16 +1,19 @@
 """What a test runs the agent with."""
 
+import ast
 import contextlib
-from collections.abc import Callable, Iterable, Iterator
+import inspect
+import textwrap
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import pytest
-from attrs import evolve
+from attrs import evolve, field, frozen
 
 from skilleval.assertions.criterion import Criterion
 from skilleval.core import validators
-from skilleval.core.case import AssertionLike, Case, Files, Outcome
+from skilleval.core.case import AssertionLike, Case, Files, Judging, Outcome
 from skilleval.core.errors import ArgumentError, HarnessError, describe
 from skilleval.core.text import listing, suggestion
 from skilleval.core.verdict import Status, Verdict
@@ -18,14 +21,12 @@ from skilleval.harnesses.base import Harness
 from skilleval.harnesses.resolve import preflight
 from skilleval.harnesses.retries import with_retries
 from skilleval.judge.grade import JudgeLike, as_judge, grade, needs_judge
-from skilleval.pytest_plugin.accounts import names_a_criterion
-from skilleval.pytest_plugin.conversation import Conversation
-from skilleval.pytest_plugin.evidence import Evidence
+from skilleval.judge.judge import Judge
+from skilleval.pytest_plugin.evidence import Conversation, Evidence
 from skilleval.pytest_plugin.transcript import unmet
-from skilleval.pytest_plugin.watched_judge import WatchedJudge
 from skilleval.reading.skill_file import SkillsLike
 from skilleval.runner.preflight import require_harness_ready
-from skilleval.runner.refusals import Refusals
+from skilleval.runner.refusals import Refusals, Role
 from skilleval.workspace.workspace import Workspace
 
 _PER_TURN = ("allowed_tools", "max_turns", "timeout")
@@ -186,3 +187,62 @@ def _as_assertions(given: Iterable[AssertionLike | str]) -> list[AssertionLike]:
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise ArgumentError(f"Assertions go in a list: write [{given!r}].")
     return [Criterion(each) if isinstance(each, str) else each for each in given]
+
+
+# MERGED FROM pytest_plugin.watched_judge: The judge that a test's outcomes carry.
+
+
+@frozen
+class WatchedJudge:
+    """Its cost and errors reach the attempt, also where the test asks it directly."""
+
+    judge: Judging
+    evidence: Evidence = field(repr=False)
+    refusals: Refusals = field(repr=False)
+
+    def grade(self, criteria: Sequence[Any], outcome: Outcome) -> list[Verdict]:
+        subject = self.evidence.test.subject
+        try:
+            self.refusals.require_none("judge", self.judge, subject)
+            verdicts = self.judge.grade(criteria, outcome)
+            self.evidence.judged += (verdict.usage for verdict in verdicts if verdict.usage)
+        except Exception as error:
+            self.evidence.note_error(error, "judge_error")
+            self.refusals.note_judge_raised(self.judge, subject, error)
+            raise
+        self.refusals.note_judge(self.judge, subject, verdicts)
+        if broken := next((verdict for verdict in verdicts if verdict.status is Status.ERROR), None):
+            reason = f"judge_error: {broken.reason.removeprefix('judge_error: ')}"
+            self.evidence.error = self.evidence.error or reason
+        return verdicts
+
+
+# MERGED FROM pytest_plugin.accounts: Which harnesses and judges of a session are refused together, and which tests would need the judge.
+
+
+_ACCOUNT_SETTINGS = ("model", "base_url", "api_key", "env", "settings")
+
+
+def account(role: Role, runner: object) -> Hashable:
+    """Not the object itself, which a function-scoped fixture makes anew for each attempt."""
+    if isinstance(runner, Judge):
+        return Judge, runner.model if isinstance(runner.model, str) else account(role, runner.model)
+    return type(runner), *(str(getattr(runner, name, None)) for name in _ACCOUNT_SETTINGS)
+
+
+def names_a_criterion(test: Callable[..., object]) -> bool:
+    """Whether the test's own source shows that it will ask the judge, once it has paid for the agent."""
+    try:
+        tree = ast.parse(textwrap.dedent(inspect.getsource(test)))
+    except (OSError, SyntaxError, TypeError):
+        return False
+    return any(map(_is_criterion, ast.walk(tree)))
+
+
+def _is_criterion(node: ast.AST) -> bool:
+    match node:
+        case ast.Call(func=ast.Name("Criterion") | ast.Attribute(attr="Criterion")):
+            return True
+        case ast.Call(func=ast.Attribute(ast.Name("rig"), "check"), args=[_, *assertions]):
+            return any(isinstance(each, ast.Constant | ast.JoinedStr) for each in assertions)
+    return False

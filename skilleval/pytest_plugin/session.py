@@ -1,32 +1,35 @@
 """The hooks of a pytest session that has evals in it."""
 
 import contextlib
+import inspect
+import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pytest
 from attrs import evolve
 
+from skilleval.core.case_result import CaseResult
 from skilleval.core.errors import ArgumentError, SkillEvalError
+from skilleval.core.results import Results
+from skilleval.core.suite import Suite
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status
 from skilleval.harnesses.base import Harness
 from skilleval.harnesses.resolve import as_harness
-from skilleval.pytest_plugin.accounts import account
-from skilleval.pytest_plugin.attempts import EVIDENCE, Attempt, attempt
+from skilleval.pytest_plugin.attempts import EVIDENCE, Attempt, attempt, reports
 from skilleval.pytest_plugin.evals import Eval, read_eval
 from skilleval.pytest_plugin.evidence import NO_MODEL
-from skilleval.pytest_plugin.listing import write_listing
-from skilleval.pytest_plugin.reporting import reports
-from skilleval.pytest_plugin.rig import Rig
-from skilleval.pytest_plugin.saving import Saving
+from skilleval.pytest_plugin.rig import Rig, account
 from skilleval.pytest_plugin.transcript import LOGGED, write_log
 from skilleval.pytest_plugin.versions import Sources
-from skilleval.runner.options import harnesses_by_suite
+from skilleval.runner.options import as_suites, harnesses_by_suite
 from skilleval.runner.refusals import Refusals
+from skilleval.store.recorder import Recorder
 from skilleval.store.store import ResultStore
+from skilleval.workspace.inputs import Fingerprinter
 
 _SKIPPED = 'a "usually" eval: set RUN_EVALS=1 to run it'
 # To pytest a test that returns False has passed, with a warning.
@@ -191,3 +194,57 @@ def _unmade(last: Trial) -> Trial:
     error = last.error or "cancelled: pytest stopped"
     blank = Trial(case_id=last.case_id, model=last.model, status=Status.ERROR, error=error)
     return evolve(blank, fingerprints=last.fingerprints)
+
+
+# MERGED FROM pytest_plugin.saving: A whole pytest session as one run of a store, however many workers it has.
+
+
+class Saving:
+    """`joined` is the id of the run that xdist's controller began, where this process is one of its workers."""
+
+    def __init__(self, store: ResultStore, joined: str | None) -> None:
+        self.store, self._joined = store, joined
+        self._recorder: Recorder | None = None
+
+    def open(self, suites: Sequence[Suite] = ()) -> Recorder:
+        if self._recorder is None:
+            joined = self._joined
+            self._recorder = Recorder.join(self.store, joined) if joined else Recorder.begin(self.store, suites)
+        return self._recorder
+
+    def add(self, test: Eval, trial: Trial) -> None:
+        case = CaseResult(suite=test.suite, id=test.id, model=trial.model, trials=(trial,), policy=test.policy)
+        self.open().add(Results(cases=(case,), suites=(test.loaded.suite,) if test.loaded else ()))
+
+    def learn(self, origins: Iterable[str]) -> None:
+        """The controller collects nothing, but writes the committed files, which need the suites."""
+        for origin in origins:
+            with contextlib.suppress(SkillEvalError):  # It has been edited since. Its trials are kept all the same.
+                self.open().add(Results(suites=tuple(as_suites(origin))))
+
+    def close(self, *, interrupted: bool) -> None:
+        if self._recorder and self._joined:
+            self._recorder.close()
+        elif self._recorder:
+            self._recorder.finish("cancelled" if interrupted else "finished")
+
+
+# MERGED FROM pytest_plugin.listing: What the collected evals declare, as JSON for `skilleval.improve`, which can't import a project's tests.
+
+
+def write_listing(path: Path, evals: Mapping[pytest.Item, Eval]) -> None:
+    fingerprinter, rows = Fingerprinter(), []
+    for item, test in evals.items():
+        assert isinstance(item, pytest.Function)
+        row: dict[str, object] = {"suite": test.suite, "id": test.id, "policy": test.policy}
+        row["node"] = "::".join((str(item.path), *(n.name for n in item.listchain() if isinstance(n, pytest.Class))))
+        row["node"] = f"{row['node']}::{item.name}"
+        row["needs_model"] = "skilleval_model" in item.fixturenames
+        if loaded := test.loaded:
+            parts, source = fingerprinter.of(loaded.case, loaded.suite.skills), loaded.case.source
+            row |= {"case": parts.case, "checks": parts.checks, "path": source and str(source), "line": None}
+        else:
+            code = inspect.unwrap(item.function).__code__
+            row |= {"case": None, "checks": test.version, "path": code.co_filename, "line": code.co_firstlineno}
+        rows.append(row)
+    path.write_text(json.dumps(rows), encoding="utf-8")

@@ -1,4 +1,5 @@
-from skilleval.improve import promote, stability
+from skilleval.improve import promote
+from skilleval.improve.policies import stability
 from skilleval.reports import nightly_summary
 from tests.pytest_plugin.project import a_test
 

@@ -9,7 +9,7 @@ from skilleval.core.results import Results
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status
 from skilleval.harnesses.base import Harness
-from skilleval.improve.printing import points
+from skilleval.improve.display import points
 from skilleval.improve.proposal import Proposal
 from skilleval.reports.blocks import Block, Heading, Table
 from skilleval.reports.figures import tally

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from attrs import frozen
 
 from skilleval.core.usage import Usage
-from skilleval.improve.printing import Printed, points
+from skilleval.improve.display import Printed, points
 from skilleval.reports.blocks import Block, Heading, Statement, Table
 from skilleval.reports.wording import dollars
 from skilleval.runner.preview import total_cost

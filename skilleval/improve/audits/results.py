@@ -12,7 +12,7 @@ from skilleval.core.statistics import all_pass, estimate_lift, percent
 from skilleval.core.text import counted
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status, Verdict
-from skilleval.improve.audit_cases import finding, quoted
+from skilleval.improve.audits.probes import finding, quoted
 
 _ROUNDING = 1e-9
 

@@ -15,13 +15,12 @@ from skilleval.core.text import counted, listing
 from skilleval.core.usage import Usage
 from skilleval.core.validators import require_count
 from skilleval.harnesses.resolve import preflight
-from skilleval.improve.audit_cases import CaseAudit, SkillContents, finding
-from skilleval.improve.audit_results import findings_in
-from skilleval.improve.bench import suites_to_improve
+from skilleval.improve.audits.probes import CaseAudit, SkillContents, finding
+from skilleval.improve.audits.results import findings_in
 from skilleval.improve.budget import Budget
-from skilleval.improve.cost import CostEstimate, Expense, as_before, as_estimate, by_length
-from skilleval.improve.earlier import ResultsLike, results_of
-from skilleval.improve.printing import Printed, points, spent
+from skilleval.improve.display import Printed, points, spent
+from skilleval.improve.expenses import CostEstimate, Expense, as_before, as_estimate, by_length
+from skilleval.improve.experiment import ResultsLike, results_of, suites_to_improve
 from skilleval.judge.grade import JudgeLike, needs_judge
 from skilleval.judge.judge import Judge
 from skilleval.reports.blocks import Block, Heading, Item, Statement

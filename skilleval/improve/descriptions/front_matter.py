@@ -12,7 +12,7 @@ import yaml
 
 from skilleval.core.errors import LoadError
 from skilleval.core.skill import Skill
-from skilleval.improve.author_files import AuthorFile
+from skilleval.improve.file_edits import AuthorFile
 from skilleval.reading.paths import real_path
 from skilleval.reading.skill_file import read_skill_file, skill_file, split_front_matter
 

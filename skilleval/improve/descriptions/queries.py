@@ -1,13 +1,41 @@
 """A skill's queries, split into those that choose a description and those that test it."""
 
+import contextlib
 import hashlib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
-from skilleval.core.errors import ArgumentError
+from attrs import evolve
+
+from skilleval.core.errors import ArgumentError, LoadError
 from skilleval.core.skill import Skill
-from skilleval.core.suite import Trigger
+from skilleval.core.suite import NoSkill, Suite, Trigger, offered_skills, skill_of
 from skilleval.core.text import excerpt
+from skilleval.loaders.load import load_suite
+
+# MERGED FROM improve.queries: The queries about a skill, and those about its neighbours.
+
+
+def own_queries(suite: Suite, skill: Skill) -> list[Trigger]:
+    return [each for each in _named(suite) if each.skill == skill.name]
+
+
+def neighbours_queries(suite: Suite, skill: Skill, neighbours: Iterable[Skill]) -> list[Trigger]:
+    """Those in `suite`, and those in the neighbours' own suites."""
+    found = [each for each in _named(suite) if each.skill != skill.name]
+    for neighbour in neighbours:
+        with contextlib.suppress(LoadError):
+            found += own_queries(load_suite(neighbour.path), neighbour)
+    return list(dict.fromkeys(found))
+
+
+def _named(suite: Suite) -> Iterator[Trigger]:
+    """Its triggers, each with its skill's own name."""
+    offered = offered_skills(suite)
+    for trigger in suite.triggers:
+        with contextlib.suppress(NoSkill):
+            yield evolve(trigger, skill=skill_of(trigger, suite, offered).name)
+
 
 FEWEST = 4  # of each kind, so that each part has two
 _HELD_OUT = 0.4

@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping
 from typing import ParamSpec
 
 from skilleval.core.errors import ArgumentError
-from skilleval.improve.auditing import Auditing, audit
-from skilleval.improve.cost import CostEstimate
-from skilleval.improve.describing import Describing, optimize_description
-from skilleval.improve.fixing import Fixing, propose_fix
+from skilleval.improve.audits.suite import Auditing, audit
+from skilleval.improve.descriptions.optimize import Describing, optimize_description
+from skilleval.improve.expenses import CostEstimate
+from skilleval.improve.fixes.propose import Fixing, propose_fix
 
 _Arguments = ParamSpec("_Arguments")
 

@@ -1,29 +1,30 @@
 """From missed and stolen queries to a description that has been tried on others."""
 
+import json
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from attrs import evolve
 
+from skilleval.checks.skills import MAX_DESCRIPTION
 from skilleval.core.errors import ArgumentError
 from skilleval.core.results import Results, every_run
+from skilleval.core.skill import Skill
 from skilleval.core.suite import Trigger, offered_skills
-from skilleval.core.text import counted
+from skilleval.core.text import clean, counted, printable, shorten
+from skilleval.core.trigger_result import TriggerResult
 from skilleval.core.validators import require_count
 from skilleval.core.verdict import Status
 from skilleval.harnesses.base import Harness
-from skilleval.improve.author_files import diff_lines
-from skilleval.improve.bench import Bench
 from skilleval.improve.budget import Stopped
-from skilleval.improve.cost import CostEstimate, as_before, as_estimate, by_length
-from skilleval.improve.description_prompt import description_prompt, read_description
-from skilleval.improve.earlier import ResultsLike, results_of
-from skilleval.improve.front_matter import main_file, with_description
-from skilleval.improve.proposer import Data, Malformed, Proposer, message
-from skilleval.improve.queries import neighbours_queries, own_queries
-from skilleval.improve.rewrite import Candidate, Rewrite, losses, passed
-from skilleval.improve.split import split
+from skilleval.improve.descriptions.front_matter import main_file, with_description
+from skilleval.improve.descriptions.queries import neighbours_queries, own_queries, split
+from skilleval.improve.descriptions.result import Candidate, Rewrite, losses, passed
+from skilleval.improve.expenses import CostEstimate, as_before, as_estimate, by_length
+from skilleval.improve.experiment import Bench, ResultsLike, results_of
+from skilleval.improve.file_edits import diff_lines
+from skilleval.improve.proposal import Data, Malformed, Proposer, message
 from skilleval.judge.judge import PINNED_MODEL
 from skilleval.reading.skill_file import load_skill, split_front_matter
 from skilleval.runner.options import HarnessesLike, SuitesLike
@@ -31,6 +32,63 @@ from skilleval.runner.preview import mean_cost
 from skilleval.runner.progress import Progress
 from skilleval.runner.trigger import TRIGGER_RUNS
 from skilleval.workspace.workspace import Paths
+
+# MERGED FROM improve.description_prompt: The message that asks for a description, and the reading of its answer.
+
+
+_TAG = re.compile(r"</?[A-Za-z][^<>]*>")
+
+_TASK = """\
+An AI agent decides whether to open a skill from its name and description alone. Rewrite the description of the skill \
+below, so that the agent opens it for the queries that need it and for no others."""
+
+_METHOD = f"""\
+Say what the skill does and when to use it, in the third person and in positive wording. Describe kinds of request, \
+not single queries: the description will be tested on queries that you have not seen. Claim only what the skill can \
+do, and leave the other skills their own requests. Write one paragraph of at most {MAX_DESCRIPTION} characters, with \
+no XML tags.
+
+End your answer with one JSON object of this form:
+
+{{"description": "..."}}"""
+
+
+def description_prompt(
+    skill: Skill, body: str, neighbours: Iterable[Skill], results: Sequence[TriggerResult], tried: Iterable[str]
+) -> list[str | Data]:
+    """`results` are those of `skill.description`, and `tried` the descriptions that did no better."""
+    wrong = [result for result in results if result.status is Status.FAIL]
+    sections = {
+        "The skill's name and present description": [f"{skill.name}: {skill.description}"],
+        "Its instructions": [shorten(body, 12_000)],
+        "The other skills on offer": [f"{other.name}: {shorten(other.description, 1_100)}" for other in neighbours],
+        "Missed: queries that should have opened it": [_line(r) for r in wrong if r.should_trigger],
+        "Stolen: queries that opened it and should not have": [_line(r) for r in wrong if not r.should_trigger],
+        "Queries that went right, and must stay so": [_line(r) for r in results if r.status is Status.PASS],
+        "Descriptions that did no better": list(tried),
+    }
+    parts: list[str | Data] = [_TASK]
+    for title, lines in sections.items():
+        if text := "\n".join(dict.fromkeys(lines)):
+            parts += f"# {title}", Data(shorten(text, 60_000))
+    return [*parts, "# How to answer", _METHOD]
+
+
+def _line(result: TriggerResult) -> str:
+    line = {"query": shorten(result.query, 2_000), "should_open": result.should_trigger, "opened": [*result.activated]}
+    return json.dumps(line, ensure_ascii=False)
+
+
+def read_description(answer: dict[str, Any]) -> str:
+    """On one line, and within the specification's limits."""
+    written = answer["description"]
+    if not isinstance(written, str) or not (description := " ".join(clean(written).split())):
+        raise Malformed('"description" must be text that is not empty')
+    if len(description) > MAX_DESCRIPTION:
+        raise Malformed(f"the description has {len(description):,} characters, and the limit is {MAX_DESCRIPTION:,}")
+    if _TAG.search(description) or printable(description) != description:
+        raise Malformed("the description holds an XML tag or a control character")
+    return description
 
 
 def optimize_description(

@@ -11,7 +11,7 @@ from skilleval.core.suite import Trigger
 from skilleval.core.text import excerpt, listing
 from skilleval.core.trigger_result import TriggerResult
 from skilleval.core.verdict import Status
-from skilleval.improve.printing import points
+from skilleval.improve.display import points
 from skilleval.improve.proposal import Proposal
 from skilleval.reading.skill_file import load_skill
 from skilleval.reports.blocks import Block, Heading, Table

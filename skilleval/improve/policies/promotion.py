@@ -1,23 +1,27 @@
-"""From "usually" to "always", for a test that has earned it."""
+"""The one run that a promoted test has to pass. Each function returns what speaks against it, if anything."""
 
+import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 from attrs import evolve, frozen
 
 from skilleval.core.errors import ArgumentError, LoadError, SkillEvalError
+from skilleval.core.results import Results
 from skilleval.core.run import Run
-from skilleval.core.text import listing, suggestion
+from skilleval.core.text import listing, shorten, suggestion
 from skilleval.core.validators import StrPath
-from skilleval.improve.author_files import replace_one
-from skilleval.improve.promotion_data import data_edits
-from skilleval.improve.promotion_python import python_edits
-from skilleval.improve.promotion_run import against_cases, against_tests
-from skilleval.improve.stability import as_history, as_models, standing
-from skilleval.improve.stability_rules import measures
-from skilleval.improve.stability_sources import Declared, declared_in
+from skilleval.core.verdict import Status
+from skilleval.improve.file_edits import replace_one
+from skilleval.improve.policies.declarations import Declared, declared_in, run_pytest
+from skilleval.improve.policies.edits import data_edits, python_edits
+from skilleval.improve.policies.stability import as_history, as_models, measures, standing
 from skilleval.judge.grade import JudgeLike
 from skilleval.runner.options import HarnessesLike
+from skilleval.runner.suite import run_suite
+from skilleval.store.store import ResultStore
+
+# MERGED FROM improve.promotion: From "usually" to "always", for a test that has earned it.
 
 
 @frozen
@@ -146,3 +150,24 @@ def _write(file: Path, data: bytes) -> None:
         replace_one(file.resolve(), data)
     except OSError as error:
         raise LoadError(f"can't be written: {error.strerror}. Check its folder's permissions.", file) from None
+
+
+def against_tests(tests: Sequence[Declared], arguments: Sequence[str]) -> str | None:
+    # pytest exits with 0 where a test is skipped, so the results are read from a store. It is not the user's.
+    with tempfile.TemporaryDirectory(prefix="skilleval-") as folder:
+        own = ["--skilleval-attempts=1", f"--skilleval-store={folder}"]
+        done = run_pytest([*(node for test in tests for node in test.nodes), *arguments, *own])
+        cases = [case for run in ResultStore(folder).history() for case in run.results.cases]
+    passed = {(case.suite, case.id) for case in cases if case.status is Status.PASS}
+    sound = not done.returncode and passed >= {test.key for test in tests}
+    return None if sound else f"pytest said:\n{shorten(done.stdout, 4000)}"
+
+
+def against_cases(test: Declared, harness: HarnessesLike, judge: JudgeLike, sandbox: bool | str) -> str | None:
+    assert test.loaded
+    suite = test.loaded.select(ids=test.id)
+    results = run_suite(
+        suite, harness, tiers="evals", trials=1, baseline=False, judge=judge, sandbox=sandbox, progress=False
+    )
+    own = Results(cases=results.cases)  # A finding about another case is not this one's failure.
+    return None if own.passed else f"The results:\n{own}"

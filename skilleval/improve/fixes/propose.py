@@ -1,7 +1,7 @@
 """From failing trials to a change that has been tried."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from attrs import evolve
@@ -12,28 +12,84 @@ from skilleval.core.case_result import CaseResult
 from skilleval.core.errors import ArgumentError
 from skilleval.core.results import Results
 from skilleval.core.suite import Suite
-from skilleval.core.text import clean, listing, suggestion
+from skilleval.core.text import clean, listing, shorten, suggestion
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status
 from skilleval.harnesses.base import Harness
 from skilleval.harnesses.resolve import preflight
-from skilleval.improve.author_files import diff_lines
-from skilleval.improve.bench import Bench
 from skilleval.improve.budget import Stopped
-from skilleval.improve.cost import CostEstimate, as_before, as_estimate, by_length
-from skilleval.improve.earlier import ResultsLike, results_of, still_current
-from skilleval.improve.fix import Fix, weigh
-from skilleval.improve.fix_prompt import MOST_TRANSCRIPTS, ROOM_FOR_ONE, fix_prompt
-from skilleval.improve.pasting import pasted
-from skilleval.improve.proposer import Malformed, message
-from skilleval.improve.targets import KINDS, Kind, changed_harness, edited, file_contents, targets_of
+from skilleval.improve.expenses import CostEstimate, as_before, as_estimate, by_length
+from skilleval.improve.experiment import Bench, ResultsLike, results_of, still_current
+from skilleval.improve.file_edits import diff_lines
+from skilleval.improve.fixes.edits import (
+    KINDS,
+    Kind,
+    Target,
+    changed_harness,
+    edited,
+    file_contents,
+    pasted,
+    targets_of,
+)
+from skilleval.improve.fixes.result import Fix, weigh
+from skilleval.improve.proposal import Data, Malformed, message
 from skilleval.judge.grade import JudgeLike, needs_judge
 from skilleval.judge.judge import PINNED_MODEL
+from skilleval.judge.prompt import format_call
 from skilleval.runner.options import HarnessesLike, SuitesLike, judge_for
 from skilleval.runner.preflight import require_harness_ready
 from skilleval.runner.preview import mean_cost
 from skilleval.runner.progress import Progress
 from skilleval.workspace.workspace import Paths
+
+# MERGED FROM improve.fix_prompt: The message that asks for a fix.
+
+
+MOST_TRANSCRIPTS = 12
+ROOM_FOR_ONE = 12_000  # characters
+
+_TASK = """\
+An AI agent failed the test cases recorded below. Find the cause in the instructions that it was given, and propose \
+the smallest change to them that would make it succeed."""
+
+_METHOD = """\
+Change only the targets listed above, and leave the front matter of a SKILL.md as it is. The tests stay as they are.
+
+Teach the general rule that the agent missed, so that it also succeeds on tasks that you have not seen. A change that \
+spells out one case's answer or prompt is rejected. Other cases pass now, and must go on passing. Say what to do \
+("do X"); say what to avoid only where there is no positive way to put it.
+
+End your answer with one JSON object of this form:
+
+{"diagnosis": "the cause, in a few sentences", "edits": [{"target": NAME, "old": "...", "new": "..."}]}
+
+"old" is a passage that stands exactly once in the target, and "new" replaces it. With "old": "", "new" is added at \
+the end. If no change to the targets can help, as when a test is wrong, say so in the diagnosis and give no edits."""
+
+
+def fix_prompt(targets: Mapping[str, Target], failures: Sequence[tuple[Case, Trial]]) -> list[str | Data]:
+    parts: list[str | Data] = [_TASK, "# Targets\n\nEach has its name on the first line, and its text after that."]
+    parts += (Data(f"{name}\n{target.text}") for name, target in targets.items())
+    parts.append("# Failed trials")
+    parts += (Data("\n".join(_transcript(case, trial))) for case, trial in failures)
+    return [*parts, "# How to answer", _METHOD]
+
+
+def _transcript(case: Case, trial: Trial) -> Iterator[str]:
+    yield f"Case: {case.id}\nModel: {trial.model}"
+    if trial.skills and trial.activated is not None:
+        yield f"The skill was {'opened' if trial.activated else 'never opened'}."
+    room = ROOM_FOR_ONE // (4 * len(case.turns))
+    for turn, reply in zip(case.turns, trial.replies, strict=False):
+        yield f"User: {shorten(turn.prompt, room)}"
+        if reply.tool_calls:
+            yield "Tool calls:\n" + shorten("\n".join(format_call(call, 600) for call in reply.tool_calls), room)
+        yield f"Agent: {shorten(reply.text, room)}"
+        if reply.stop_reason != "finished":
+            yield f"The agent stopped early: {reply.stop_reason}."
+    failed = (verdict for verdict in trial.verdicts if verdict.status is Status.FAIL)
+    checks = (f"Failed check: {v.text}. Found: {shorten(f'{v.evidence} {v.reason}'.strip(), 500)}" for v in failed)
+    yield shorten("\n".join(checks), ROOM_FOR_ONE // 4)
 
 
 def propose_fix(

@@ -15,10 +15,21 @@ from skilleval.core.errors import LoadError
 from skilleval.core.suite import Suite
 from skilleval.core.text import shorten
 from skilleval.core.validators import StrPath
-from skilleval.improve.stability_rules import Version
 from skilleval.loaders.load import load_suites
 from skilleval.runner.options import as_suites
 from skilleval.workspace.inputs import Fingerprinter
+
+
+@frozen
+class Version:
+    """The test itself, without the skill, agent or judge. `case` is `None` where only a run can tell it."""
+
+    case: str | None
+    checks: str
+
+    def matches(self, other: "Version") -> bool:
+        return self.checks == other.checks and (self.case == other.case or None in (self.case, other.case))
+
 
 _NOTHING_COLLECTED = 5
 
