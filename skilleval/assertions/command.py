@@ -15,7 +15,7 @@ from skilleval.assertions.json_checks import as_json_data, parse_json
 from skilleval.core import setup, validators
 from skilleval.core.case import Outcome
 from skilleval.core.conversation import Reply
-from skilleval.core.errors import ArgumentError, WorkspaceError, describe
+from skilleval.core.errors import ArgumentError, ErrorKind, WorkspaceError, describe
 from skilleval.core.protocols import Completed
 from skilleval.core.text import clean, listing
 from skilleval.core.trial import reaches
@@ -62,7 +62,7 @@ class Command(BaseAssertion):
         try:
             done = outcome.workspace.run(["sh", "-c", self.run], cwd=self.cwd, timeout=timeout)
         except WorkspaceError as error:
-            return self._verdict(Status.ERROR, reason=describe(error, "workspace_error"))
+            return self._verdict(Status.ERROR, reason=describe(error, ErrorKind.WORKSPACE))
         ending = f"still running after {timeout:g} s" if done.timed_out else f"exit code {done.returncode}"
         streams = {"stdout": clean(done.stdout), "stderr": clean(done.stderr)}
         output = [f"{stream}: {quoted(text, outcome, 1000)}" for stream, text in streams.items() if text.strip()]
@@ -125,7 +125,7 @@ class CodeJudge(BaseAssertion):
                 outcome.workspace, self.run, folder=self.folder, cwd=self.cwd, env=env, input=text, timeout=timeout
             )
         except WorkspaceError as error:
-            return self._verdict(Status.ERROR, reason=describe(error, "workspace_error"))
+            return self._verdict(Status.ERROR, reason=describe(error, ErrorKind.WORKSPACE))
         streams = {"stdout": clean(done.stdout), "stderr": clean(done.stderr)}
         said = "; ".join(f"{name}: {quoted(out, outcome, 1000)}" for name, out in streams.items() if out.strip())
         if done.timed_out:

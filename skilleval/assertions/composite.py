@@ -12,7 +12,7 @@ from skilleval.assertions.command import CodeJudge
 from skilleval.assertions.content import ContentAssertion
 from skilleval.assertions.criterion import Criterion, grade_criteria
 from skilleval.core.case import AssertionLike, Outcome, as_assertions
-from skilleval.core.errors import ArgumentError
+from skilleval.core.errors import ArgumentError, ErrorKind, kind_of
 from skilleval.core.text import listing, shorten
 from skilleval.core.trial import weighted_score
 from skilleval.core.usage import total
@@ -43,8 +43,8 @@ class Group(BaseAssertion):
     def _joined(self, of_leaves: Iterator[Verdict], outcome: Outcome) -> Verdict:
         verdicts = combine_groups(self._members(), of_leaves, outcome)
         if errors := [verdict for verdict in verdicts if verdict.status is Status.ERROR]:
-            # A run tells by the start of the reason that the judge must be asked again.
-            first = min(errors, key=lambda error: not error.reason.startswith("judge_error"))
+            # A run tells by the kind of the error that the judge must be asked again.
+            first = min(errors, key=lambda error: kind_of(error.reason) is not ErrorKind.JUDGE)
             joined = self._verdict(Status.ERROR, _account(errors), reason=first.reason)
         elif any(verdict.status.graded for verdict in verdicts):
             joined = self._combine(verdicts, outcome)

@@ -10,7 +10,7 @@ from skilleval.assertions.evidence import explain_missing
 from skilleval.assertions.focus import FOCUS_LABELS, Focus, require_one_subject
 from skilleval.core import validators
 from skilleval.core.case import Outcome
-from skilleval.core.errors import ArgumentError, Cancelled, describe
+from skilleval.core.errors import ArgumentError, Cancelled, ErrorKind, describe
 from skilleval.core.text import counted, shorten, suggestion
 from skilleval.core.trial import reaches
 from skilleval.core.verdict import Status, Verdict
@@ -144,4 +144,6 @@ def _asked(criteria: Sequence[Criterion], outcome: Outcome) -> list[Verdict]:
 
 
 def judge_error_verdicts(criteria: Sequence[Criterion], why: str, evidence: str = "") -> list[Verdict]:
-    return [criterion._verdict(Status.ERROR, evidence, reason=f"judge_error: {why}") for criterion in criteria]
+    return [
+        criterion._verdict(Status.ERROR, evidence, reason=ErrorKind.JUDGE.with_message(why)) for criterion in criteria
+    ]

@@ -7,7 +7,7 @@ from typing import Any
 import re2
 from attrs import frozen
 
-from skilleval.core.errors import ArgumentError, SkillEvalError
+from skilleval.core.errors import ArgumentError, ErrorKind, SkillEvalError
 from skilleval.core.text import encodable, shorten
 
 _TIME_LIMIT = 2.0
@@ -22,7 +22,7 @@ _TOKEN = re.compile(
 class PatternTimeout(SkillEvalError):
     """A pattern that RE2 can't compile took too long."""
 
-    kind = "pattern_timeout"
+    kind = ErrorKind.PATTERN_TIMEOUT
 
 
 @frozen

@@ -11,7 +11,7 @@ from typing import Any, Literal
 from attrs import Factory, evolve, field, frozen
 
 from skilleval.core import validators
-from skilleval.core.errors import ArgumentError
+from skilleval.core.errors import ArgumentError, ErrorKind
 from skilleval.core.secrets import contains_secret, redact, redact_data
 from skilleval.core.text import clean, encodable
 from skilleval.core.usage import Usage
@@ -271,5 +271,5 @@ def silence_notes(silent: float, timeout: float) -> list[str]:
 def silence_error(replies: Iterable[Reply]) -> str | None:
     """The error that stands in for a failure. Work that passes stands, but work that fails may have been cut short."""
     if any(_NOTE in reply.notes for reply in replies):
-        return f"timeout: {_NOTE} Check the service, or raise timeout."
+        return ErrorKind.TIMEOUT.with_message(f"{_NOTE} Check the service, or raise timeout.")
     return None

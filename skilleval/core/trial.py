@@ -16,7 +16,7 @@ from skilleval.core.activation import activated
 from skilleval.core.case import Case, Outcome, Policy
 from skilleval.core.conversation import Reply, redact_reply, silence_error
 from skilleval.core.entities import Entities
-from skilleval.core.errors import ArgumentError
+from skilleval.core.errors import ArgumentError, ErrorKind, kind_of
 from skilleval.core.secrets import contains_secret, redact
 from skilleval.core.usage import Usage, total
 from skilleval.core.verdict import Status, Verdict, as_status
@@ -265,9 +265,9 @@ def _lost_a_secret(reply: Reply, kept: Reply) -> bool:
 
 def _first_error(verdicts: Iterable[Verdict]) -> str:
     verdict = next(verdict for verdict in verdicts if verdict.status is Status.ERROR)
-    if verdict.reason.startswith("judge_error"):
+    if kind_of(verdict.reason) is ErrorKind.JUDGE:
         return verdict.reason
-    return f"assertion_error: {verdict.text}: {verdict.reason or verdict.evidence}"
+    return ErrorKind.ASSERTION.with_message(f"{verdict.text}: {verdict.reason or verdict.evidence}")
 
 
 def why_not_regradable(trial: Trial, case: Case) -> str | None:

@@ -9,6 +9,7 @@ from attrs import field, frozen
 
 from skilleval.core import validators
 from skilleval.core.conversation import Reply
+from skilleval.core.errors import ErrorKind
 from skilleval.core.usage import Usage, total
 from skilleval.core.verdict import Status
 
@@ -64,7 +65,7 @@ def run_error(run: TriggerRun, skill: str) -> str | None:
     if skill in run.denied:
         return f"skill_denied: {run.denied[skill]}"
     if run.stopped_for and not run.error:
-        return f"cancelled: the run was stopped when {', '.join(run.stopped_for)} activated"
+        return ErrorKind.CANCELLED.with_message(f"the run was stopped when {', '.join(run.stopped_for)} activated")
     return run.error
 
 

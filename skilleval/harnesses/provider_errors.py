@@ -16,18 +16,18 @@ from typing import Literal
 
 from attrs import frozen
 
-from skilleval.core.errors import LASTING_KINDS, HarnessError
+from skilleval.core.errors import ErrorKind, HarnessError, kind_of
 from skilleval.core.usage import Usage
 
 Cause = Literal["key", "account", "limit", "model", "blocked", "too_large", "rate", "service", "connection", "request"]
 
 _KINDS: Mapping[Cause, str] = {
-    "key": "auth_error",
-    "account": "auth_error",
-    "limit": "model_error",
-    "model": "model_error",
-    "rate": "rate_limit",
-    "connection": "connection_error",
+    "key": ErrorKind.AUTH,
+    "account": ErrorKind.AUTH,
+    "limit": ErrorKind.MODEL,
+    "model": ErrorKind.MODEL,
+    "rate": ErrorKind.RATE_LIMIT,
+    "connection": ErrorKind.CONNECTION,
 }
 _TRANSIENT = ("rate", "service", "connection")
 _LONGEST_RATE_LIMIT = 3600  # seconds; a limit that asks for a longer wait is a quota
@@ -127,7 +127,7 @@ def http_error(
     transient = cause in _TRANSIENT
     return HarnessError(
         message,
-        kind=_KINDS.get(cause, "api_error"),
+        kind=_KINDS.get(cause, ErrorKind.API),
         transient=transient,
         retry_after=wait if transient else None,
         usage=usage,
@@ -169,8 +169,8 @@ def concerns_one_request(error: str) -> bool:
 def as_secondary_model_error(error: HarnessError) -> HarnessError:
     """An error that a skill's or a sub-agent's own model met. The model under test may still be there for others."""
     denied = re.search(r"\b40[34]\b|may not exist|not found", str(error)) and not _is_used_up(None, str(error), "")
-    if denied and error.kind in LASTING_KINDS:
-        error.kind = "api_error"
+    if denied and kind_of(error.kind).is_permanent:
+        error.kind = ErrorKind.API
     return error
 
 

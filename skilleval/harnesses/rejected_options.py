@@ -5,7 +5,7 @@ import time
 from collections.abc import Hashable, Mapping
 from typing import Literal
 
-from skilleval.core.errors import HarnessError
+from skilleval.core.errors import ErrorKind, HarnessError
 
 Option = Literal["temperature", "schema", "max_tokens", "caching", "reasoning", "tools"]
 Overrides = Mapping[Option, object]
@@ -33,7 +33,7 @@ _known: dict[Hashable, tuple[float, Overrides]] = {}
 def rejects_option(error: HarnessError, option: Option) -> bool:
     """Whether the server turned the request down, and names this option as the cause."""
     # The status is no guide: llama.cpp rejects with 500, and OpenRouter with 404.
-    refused = error.kind in ("api_error", "model_error") and not (error.usage and error.usage.tokens)
+    refused = error.kind in (ErrorKind.API, ErrorKind.MODEL) and not (error.usage and error.usage.tokens)
     return refused and re.search(_WORDS[option], str(error), re.IGNORECASE) is not None
 
 

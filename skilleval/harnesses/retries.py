@@ -11,7 +11,7 @@ from typing import TypeVar, cast
 
 import tenacity
 
-from skilleval.core.errors import Cancelled, HarnessError
+from skilleval.core.errors import Cancelled, ErrorKind, HarnessError
 
 log = logging.getLogger("skilleval")
 
@@ -63,7 +63,7 @@ def _try_again(
 
     def count(state: tenacity.RetryCallState) -> None:
         error = _error_in(state)
-        if error.kind == "rate_limit" and error.usage and error.usage.tokens:
+        if error.kind == ErrorKind.RATE_LIMIT and error.usage and error.usage.tokens:
             paid.append(error.usage.tokens)
 
     def is_futile() -> bool:
@@ -72,7 +72,7 @@ def _try_again(
     def wait(state: tenacity.RetryCallState) -> None:
         error, seconds = _error_in(state), state.upcoming_sleep
         log.info("Trying again in %.1f s after: %s", seconds, error)
-        with pausing(harness, seconds) if error.kind == "rate_limit" else contextlib.nullcontext():
+        with pausing(harness, seconds) if error.kind == ErrorKind.RATE_LIMIT else contextlib.nullcontext():
             _sleep(seconds, cancel)
 
     retries = getattr(harness, "retries", _DEFAULT_RETRIES)

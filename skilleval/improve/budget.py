@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from skilleval.core.errors import SkillEvalError
+from skilleval.core.errors import ErrorKind, SkillEvalError
 from skilleval.core.usage import Usage, total
 from skilleval.reports.wording import dollars
 from skilleval.runner.budget import require_amount
@@ -13,7 +13,7 @@ _ROUNDING = 1e-9
 class Stopped(SkillEvalError):
     """The job can't go on. The message is a sentence for its report."""
 
-    kind = "cancelled"
+    kind = ErrorKind.CANCELLED
 
 
 class Budget:

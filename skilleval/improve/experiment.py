@@ -12,7 +12,7 @@ from attrs import evolve
 
 from skilleval.core import validators
 from skilleval.core.case_result import CaseResult
-from skilleval.core.errors import ArgumentError
+from skilleval.core.errors import ArgumentError, ErrorKind, cause_kind, kind_of
 from skilleval.core.results import Results, every_run, every_trial
 from skilleval.core.run import Run
 from skilleval.core.skill import Skill
@@ -213,12 +213,12 @@ class Bench:
 
     def require_whole(self, results: Results, when: str) -> None:
         """A comparison with gaps decides nothing: the runs in error may be the ones that would have shown harm."""
-        errors = [f'case "{trial.case_id}": {trial.error}' for trial in every_trial(results) if trial.error]
-        errors += (f"a query: {trigger.error}" for trigger in results.triggers if trigger.error)
+        errors = [(f'case "{trial.case_id}"', trial.error) for trial in every_trial(results) if trial.error]
+        errors += (("a query", trigger.error) for trigger in results.triggers if trigger.error)
         if errors:
-            if any(": max_cost: " in error for error in errors):
+            if any(kind_of(error) is ErrorKind.MAX_COST for _, error in errors):
                 self.budget.left()
-            first = min(errors, key=lambda error: ": cancelled: " in error).rstrip(".")
+            first = ": ".join(min(errors, key=lambda pair: cause_kind(pair[1]) is ErrorKind.CANCELLED)).rstrip(".")
             raise Stopped(
                 f"It is not known whether it works: {counted(len(errors), 'error')} {when}, first in {first}."
             )

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from attrs import field, frozen
 
-from skilleval.core.errors import SkillEvalError
+from skilleval.core.errors import ErrorKind, SkillEvalError
 from skilleval.core.text import unix_lines
 from skilleval.reading.decoding import decode
 from skilleval.reading.paths import real_path
@@ -26,7 +26,7 @@ _MARK = codecs.BOM_UTF8.decode()
 class ApplyError(SkillEvalError):
     """A proposal was not applied, and no file has changed."""
 
-    kind = "apply_error"
+    kind = ErrorKind.APPLY
 
 
 @frozen

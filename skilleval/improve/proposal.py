@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from attrs import field, frozen
 
 from skilleval.core.conversation import Reply, Request
-from skilleval.core.errors import HarnessError, SkillEvalError, describe
+from skilleval.core.errors import ErrorKind, HarnessError, SkillEvalError, describe
 from skilleval.core.secrets import redact, secrets_in
 from skilleval.core.text import encodable
 from skilleval.core.usage import Usage
@@ -103,7 +103,7 @@ class Proposer:
         except Stopped:
             raise
         except Exception as error:
-            cause = redact(describe(error, "harness_error"), secrets).rstrip(".")
+            cause = redact(describe(error, ErrorKind.HARNESS), secrets).rstrip(".")
             raise Stopped(f"The proposing model could not be asked ({cause}).") from None
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from attrs import evolve
 
 from skilleval.assertions.criterion import SCALES, Criterion
-from skilleval.core.errors import SkillEvalError
+from skilleval.core.errors import ErrorKind, SkillEvalError
 from skilleval.core.text import clean
 from skilleval.core.verdict import Status, Verdict
 from skilleval.judge.prompt import without_tags
@@ -25,7 +25,7 @@ Sources = Callable[[], Iterable[str]]
 class MalformedAnswer(SkillEvalError):
     """A judge's answer holds no usable verdicts. The message quotes none of it, so it can go back to the judge."""
 
-    kind = "judge_error"
+    kind = ErrorKind.JUDGE
 
 
 def read_answer(answer: str, criteria: Sequence[Criterion], sources: Sources) -> list[Verdict]:

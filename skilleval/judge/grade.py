@@ -11,7 +11,7 @@ from skilleval.assertions.base import asks_judge, may_change_workspace, verdict_
 from skilleval.assertions.composite import Group, combine_groups, flatten_groups
 from skilleval.assertions.criterion import Criterion, grade_criteria, judge_error_verdicts
 from skilleval.core.case import AssertionLike, Judging, Outcome, as_assertions
-from skilleval.core.errors import WorkspaceError, describe
+from skilleval.core.errors import ErrorKind, WorkspaceError, describe
 from skilleval.core.verdict import Verdict
 from skilleval.harnesses.base import Harness
 from skilleval.judge.judge import Judge
@@ -60,7 +60,7 @@ def _graded(wanted: list[AssertionLike], outcome: Outcome) -> list[Verdict]:
                 snapshot.skills = outcome.workspace.skills
                 as_left = evolve(outcome, workspace=snapshot)
             except WorkspaceError as error:
-                obstacle = describe(error, "workspace_error")
+                obstacle = describe(error, ErrorKind.WORKSPACE)
         checked = iter([verdict_of(check, outcome) for check in checks])
         graded = iter(judge_error_verdicts(criteria, obstacle) if obstacle else grade_criteria(criteria, as_left))
     return [next(graded if isinstance(assertion, Criterion) else checked) for assertion in wanted]

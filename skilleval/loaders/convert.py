@@ -9,7 +9,7 @@ from typing import Any
 import attrs
 
 from skilleval.core.case import Case
-from skilleval.core.errors import ArgumentError, FixtureError, LoadError
+from skilleval.core.errors import ArgumentError, ErrorKind, FixtureError, LoadError, kind_of
 from skilleval.core.suite import Suite
 from skilleval.core.text import listing
 from skilleval.core.validators import StrPath
@@ -158,7 +158,7 @@ def _difference(meant: Suite, back: Suite) -> str | None:
 
 
 def _lacks_files(case: Case) -> bool:
-    return bool(case.error and case.error.startswith(FixtureError.kind))
+    return kind_of(case.error) is ErrorKind.FIXTURE
 
 
 def _comparable(case: Case) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any
 from attrs import evolve
 
 from skilleval.core.case import Case
+from skilleval.core.errors import ErrorKind
 from skilleval.core.finding import Finding, unreadable
 from skilleval.core.suite import Suite, Trigger
 from skilleval.core.text import listing, shorten
@@ -37,7 +38,10 @@ def assemble(files: Sequence[EvalFile], catalogue: SkillIndex, known: Sequence[E
     findings = list(_findings(files, catalogue))
     cases = [_hiding_suites_in_fixtures(case, known) for case in _cases(files)]
     if folder in catalogue.errors:
-        cases = [evolve(case, error=case.error or f"load_error: {catalogue.errors[folder]}") for case in cases]
+        cases = [
+            evolve(case, error=case.error or ErrorKind.LOAD.with_message(str(catalogue.errors[folder])))
+            for case in cases
+        ]
     restricted = [file for file in files if file.contents.models]
     for file in restricted[1:]:
         if set(file.contents.models) != set(restricted[0].contents.models):

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import pytest
 from attrs import frozen
 
-from skilleval.core.errors import describe
+from skilleval.core.errors import ErrorKind, describe, kind_of
 from skilleval.core.secrets import redact
 from skilleval.core.text import clean, shorten
 from skilleval.core.trial import Trial, case_status
@@ -96,7 +96,9 @@ def _phase(
 # MERGED FROM pytest_plugin.endings: What the way that a test function ended says about the agent.
 
 
-_NEVER_RAN = "test_error: the test passed without running the agent, which shows nothing. Call rig.run(prompt)."
+_NEVER_RAN = ErrorKind.TEST.with_message(
+    "the test passed without running the agent, which shows nothing. Call rig.run(prompt)."
+)
 
 
 def ending(report: pytest.TestReport, error: BaseException | None, evidence: Evidence) -> Verdict:
@@ -120,7 +122,7 @@ def _status(report: pytest.TestReport, error: BaseException | None, evidence: Ev
     failed = isinstance(error, AssertionError | pytest.fail.Exception) or _missed_a_file(error, evidence)
     if had_a_try and failed and not out_of_time:
         return Status.FAIL, str(error) or type(error).__name__
-    return Status.ERROR, describe(error, "test_error")
+    return Status.ERROR, describe(error, ErrorKind.TEST)
 
 
 def _missed_a_file(error: BaseException, evidence: Evidence) -> bool:
@@ -147,7 +149,7 @@ def reports(test: Eval, attempts: Sequence[Attempt], statuses: Sequence[Status])
     main.duration = sum((each.call or each.setup).duration for each in attempts)
     if status is Status.ERROR:
         # To pytest, whatever goes wrong in the call is a failure, and only the set-up can be in error.
-        if not (main.failed and str(chosen.trial.error).startswith("test_error")):
+        if not (main.failed and kind_of(chosen.trial.error) is ErrorKind.TEST):
             main.longrepr = chosen.trial.error
         main.when, main.outcome = "setup", "failed"
         vars(main).pop("wasxfail", None)

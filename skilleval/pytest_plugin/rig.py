@@ -14,7 +14,7 @@ from attrs import evolve, field, frozen
 from skilleval.assertions.criterion import Criterion
 from skilleval.core import validators
 from skilleval.core.case import AssertionLike, Case, Files, Judging, Outcome
-from skilleval.core.errors import ArgumentError, HarnessError, describe
+from skilleval.core.errors import ArgumentError, ErrorKind, HarnessError, as_judge_error, describe, kind_of
 from skilleval.core.text import listing, suggestion
 from skilleval.core.verdict import Status, Verdict
 from skilleval.harnesses.base import Harness
@@ -113,7 +113,7 @@ class Rig:
             verdicts = grade(_as_assertions(assertions), outcome, judge="auto" if outcome.judge else None)
             self._evidence.verdicts += verdicts
             if broken := next((verdict for verdict in verdicts if verdict.status is Status.ERROR), None):
-                kind = "judge_error" if broken.reason.startswith("judge_error") else "assertion_error"
+                kind = ErrorKind.JUDGE if kind_of(broken.reason) is ErrorKind.JUDGE else ErrorKind.ASSERTION
                 raise HarnessError(f"{broken.text}: {broken.reason or broken.evidence}", kind=kind)
         if any(verdict.status is Status.FAIL for verdict in verdicts):
             raise AssertionError(unmet(verdicts))
@@ -153,7 +153,7 @@ class Rig:
             yield
         except Exception as error:
             answered = any(usage.tokens for usage in self._evidence.spent)
-            self._refusals.note_agent(self._harness, subject, describe(error, "harness_error"), answered=answered)
+            self._refusals.note_agent(self._harness, subject, describe(error, ErrorKind.HARNESS), answered=answered)
             raise
         self._refusals.note_agent(self._harness, subject, None, answered=True)
 
@@ -212,7 +212,7 @@ class WatchedJudge:
             raise
         self.refusals.note_judge(self.judge, subject, verdicts)
         if broken := next((verdict for verdict in verdicts if verdict.status is Status.ERROR), None):
-            reason = f"judge_error: {broken.reason.removeprefix('judge_error: ')}"
+            reason = as_judge_error(broken.reason)
             self.evidence.error = self.evidence.error or reason
         return verdicts
 

@@ -12,7 +12,7 @@ import pytest
 from attrs import evolve
 
 from skilleval.core.case_result import CaseResult
-from skilleval.core.errors import ArgumentError, SkillEvalError
+from skilleval.core.errors import ArgumentError, ErrorKind, SkillEvalError
 from skilleval.core.results import Results
 from skilleval.core.suite import Suite
 from skilleval.core.trial import Trial
@@ -191,7 +191,7 @@ def _agent(given: Any, test: Eval) -> Harness:
 
 
 def _unmade(last: Trial) -> Trial:
-    error = last.error or "cancelled: pytest stopped"
+    error = last.error or ErrorKind.CANCELLED.with_message("pytest stopped")
     blank = Trial(case_id=last.case_id, model=last.model, status=Status.ERROR, error=error)
     return evolve(blank, fingerprints=last.fingerprints)
 

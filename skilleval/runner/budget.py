@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Hashable, Iterator
 
-from skilleval.core.errors import ArgumentError
+from skilleval.core.errors import ArgumentError, ErrorKind
 from skilleval.core.finding import Finding
 from skilleval.core.text import counted
 from skilleval.core.trial import Trial
@@ -45,8 +45,13 @@ class Cap:
             return None
         spent = self._known + sum(runs * self._dearest.get(payer, 0) for payer, runs in self._guessed.items())
         if spent >= self._limit - _ROUNDING:
-            return f"max_cost: the cap of ${self._limit:g} was reached before this one started. Raise max_cost."
-        return next((f"max_cost: {self._unpriced[payer]}" for payer in payers if payer in self._unpriced), None)
+            return ErrorKind.MAX_COST.with_message(
+                f"the cap of ${self._limit:g} was reached before this one started. Raise max_cost."
+            )
+        return next(
+            (ErrorKind.MAX_COST.with_message(self._unpriced[payer]) for payer in payers if payer in self._unpriced),
+            None,
+        )
 
     def charge(self, task: Task, result: Result) -> None:
         if task.harness is not None and result.usage is not None and not result.reused:

@@ -11,7 +11,7 @@ from attrs import evolve, frozen
 
 from skilleval.core.case import Case, Outcome
 from skilleval.core.conversation import Reply, Request
-from skilleval.core.errors import HarnessError, SkillEvalError
+from skilleval.core.errors import HarnessError, SkillEvalError, message_of
 from skilleval.core.secrets import redact, secrets_in
 from skilleval.core.text import excerpt
 from skilleval.core.usage import Usage
@@ -190,7 +190,7 @@ def _ask_judge() -> str:
         outcome = Outcome(Case("doctor", "Say hello."), [Reply("Hello.", tool_calls=())], workspace)
         [verdict] = Judge(_without_retries(harness_for_judge(PINNED_MODEL))).grade(["The reply says hello."], outcome)
     if verdict.status is Status.ERROR:
-        raise HarnessError(f"It gave no verdict: {verdict.reason.removeprefix('judge_error: ')}")
+        raise HarnessError(f"It gave no verdict: {message_of(verdict.reason)}")
     if verdict.status is Status.FAIL:
         raise HarnessError(f"It failed a reply that is plainly right: {excerpt(verdict.reason)}")
     return f"It passed a sample reply: {excerpt(verdict.reason)}{_spent(verdict.usage or Usage())}"

@@ -11,7 +11,7 @@ from attrs import evolve, field, frozen
 
 from skilleval.core.case import Case, Files, every_assertion, fixtures
 from skilleval.core.conversation import Agent, Message, Reply, Request
-from skilleval.core.errors import ArgumentError, HarnessError, SkillEvalError
+from skilleval.core.errors import ArgumentError, ErrorKind, HarnessError, SkillEvalError
 from skilleval.core.results import Results
 from skilleval.core.suite import Suite
 from skilleval.core.text import counted, listing, printable, shorten, suggestion
@@ -75,7 +75,7 @@ class Playback:
     def run(self, request: Request, workspace: Workspace) -> Reply:
         self._turn += 1
         if self._turn > len(self._answers):
-            raise HarnessError(f"No answer was given for turn {self._turn}.", kind="missing_answer")
+            raise HarnessError(f"No answer was given for turn {self._turn}.", kind=ErrorKind.MISSING_ANSWER)
         answer = self._answers[self._turn - 1]
         workspace.entities = None  # Their end state is unknown, and must not pass for unchanged.
         if isinstance(answer.files, Path):

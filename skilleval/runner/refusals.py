@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, cast
 from attrs import Factory, define
 
 from skilleval.core.case import Judging
-from skilleval.core.errors import LASTING_KINDS, HarnessError, describe
+from skilleval.core.errors import ErrorKind, HarnessError, as_judge_error, cause_kind, describe, kind_of, message_of
 from skilleval.core.trial import Trial
 from skilleval.core.trigger_result import TriggerRun
 from skilleval.core.verdict import Status, Verdict
@@ -19,14 +19,12 @@ Role = Literal["model", "judge"]
 
 _REPEATS = 3
 _FIRST_CASES = 10
-_JUDGE_ERROR = "judge_error: "
-_NOT_THE_JUDGES = ("workspace_error", "cancelled")
+_NOT_THE_JUDGES = (ErrorKind.WORKSPACE, ErrorKind.CANCELLED)
+_TEMPORARY_KINDS = (ErrorKind.RATE_LIMIT, ErrorKind.CONNECTION)
 _NOT_RUN = ", so this one was not run.)"
-_REFUSED = re.compile(r"(?:api_error|rate_limit|connection_error): |harness_error: .*Error code: 4\d\d")
-_MAY_PASS = re.compile(
-    r"^(?:judge_error: )?(?:rate_limit|connection_error)|(?:answered|status|Error|HTTP|code)\W+5\d\d\b"
-    r"|high demand|overloaded|at capacity",
-    re.IGNORECASE,
+_SDK_REFUSAL = re.compile(r".*Error code: 4\d\d")
+_OVERLOADED = re.compile(
+    r"(?:answered|status|Error|HTTP|code)\W+5\d\d\b|high demand|overloaded|at capacity", re.IGNORECASE
 )
 _RETRIED = re.compile(r"\(tried \d+ times\)")
 _UNREADABLE = re.compile(r"answers could be read")
@@ -90,28 +88,28 @@ class Refusals:
     def note_agent(self, harness: object, subject: Subject, error: str | None, *, answered: bool) -> None:
         record = self._record("model", harness)
         record.trusted |= answered
-        if error and error.startswith(LASTING_KINDS):
+        if error and kind_of(error).is_permanent:
             self._note(record, subject, error)
-        elif error and _REFUSED.match(error) and _says_more(error):
+        elif error and _is_from_provider(error) and _says_more(error):
             self._note(record, subject, error)
             record.trusted |= len(record.errors) >= _FIRST_CASES  # These are no longer its first few trials.
 
     def note_judge(self, judge: object, subject: Subject, verdicts: Sequence[Verdict]) -> None:
         record = self._record("judge", judge)
-        failed = [v.reason for v in verdicts if v.status is Status.ERROR and v.reason.startswith(_JUDGE_ERROR)]
+        failed = [v.reason for v in verdicts if v.status is Status.ERROR and kind_of(v.reason) is ErrorKind.JUDGE]
         # A criterion can be decided without the judge. Ours reports usage whenever it was asked.
         graded = (v for v in verdicts if v.status.graded)
         if isinstance(judge, Judge):
             record.trusted |= any(verdict.usage is not None for verdict in graded)
         else:
             record.trusted |= not failed and any(graded)
-        own = [error for error in failed if not error.removeprefix(_JUDGE_ERROR).startswith(_NOT_THE_JUDGES)]
+        own = [error for error in failed if cause_kind(error) not in _NOT_THE_JUDGES]
         if own:
             self._note(record, subject, next(filter(_is_lasting, own), own[0]))
 
     def note_judge_raised(self, judge: object, subject: Subject, error: Exception) -> None:
         """For those who ask a judge directly, so that its exception never becomes a verdict."""
-        reason = _JUDGE_ERROR + describe(error, "the judge raised").removeprefix(_JUDGE_ERROR)
+        reason = as_judge_error(describe(error, "the judge raised"))
         if not reason.endswith(_NOT_RUN):
             self.note_judge(judge, subject, [Verdict(Status.ERROR, reason=reason)])
 
@@ -137,8 +135,7 @@ class Refusals:
     def require_none(self, role: Role, runner: object, subject: Subject) -> None:
         """Raise the `obstacle`, if there is one, as a `HarnessError`."""
         if error := self.obstacle(role, runner, subject):
-            kind, _, message = error.partition(": ")
-            raise HarnessError(message, kind=kind)
+            raise HarnessError(message_of(error), kind=kind_of(error))
 
     def failed_cases(self, role: Role, runner: object) -> set[Hashable]:
         """The cases in which it has failed, for as long as it is not known whether the fault is theirs or its own."""
@@ -164,11 +161,19 @@ class Refusals:
 
 
 def _is_lasting(error: str) -> bool:
-    return error.removeprefix(_JUDGE_ERROR).startswith(LASTING_KINDS)
+    return cause_kind(error).is_permanent
+
+
+def _is_from_provider(error: str) -> bool:
+    """Whether the provider refused the request. A caller's harness may let an SDK's own exception through."""
+    if kind_of(error) is ErrorKind.HARNESS:
+        return bool(_SDK_REFUSAL.match(error))
+    return kind_of(error) in (ErrorKind.API, *_TEMPORARY_KINDS)
 
 
 def _says_more(error: str) -> bool:
     """Whether an error may hold for other cases too. An overload or a rate limit must have outlasted some retries."""
     if concerns_one_request(error) or _UNOPENED_FILE.search(error):
         return False
-    return bool(_RETRIED.search(error) or not _MAY_PASS.search(error))
+    is_temporary = cause_kind(error) in _TEMPORARY_KINDS or _OVERLOADED.search(error)
+    return bool(_RETRIED.search(error) or not is_temporary)

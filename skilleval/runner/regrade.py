@@ -9,14 +9,14 @@ from attrs import evolve, frozen
 
 from skilleval.assertions.base import BaseAssertion
 from skilleval.core.case import Case, Judging, Outcome, every_assertion
-from skilleval.core.errors import describe
+from skilleval.core.errors import ErrorKind, RebuildError, describe
 from skilleval.core.skill import Skill
 from skilleval.core.trial import Trial, changes_after, why_not_regradable
 from skilleval.core.verdict import Status, Verdict
 from skilleval.judge.grade import grade, needs_judge
 from skilleval.runner.copies import Copies, lent
 from skilleval.runner.task import Event, EventKind, Result, WorkspaceOptions
-from skilleval.workspace.rebuild import RebuildError, rebuild
+from skilleval.workspace.rebuild import rebuild
 from skilleval.workspace.workspace import Workspace
 
 # MERGED FROM runner.regrade_task: One kept trial, graded again with no agent run.
@@ -52,7 +52,7 @@ class RegradeTask:
             old, why = self.trial, describe(error, RebuildError.kind)
             return Trial(case_id=old.case_id, model=old.model, arm=old.arm, status=Status.ERROR, error=why)
         except (Exception, SystemExit) as error:
-            return self.unrun(describe(error, "workspace_error"))
+            return self.unrun(describe(error, ErrorKind.WORKSPACE))
 
     def unrun(self, error: str) -> Trial:
         """It keeps the agent's run, so that the next sweep can still grade it."""

@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from attrs import evolve, frozen
 
 from skilleval.core.activation import is_preloaded, with_preload_suffix, without_preload_suffix
+from skilleval.core.errors import ErrorKind, kind_of
 from skilleval.core.finding import Finding
 from skilleval.core.results import Missing, Results
 from skilleval.core.suite import Suite
@@ -193,7 +194,7 @@ class CaseReuse:
             for offer in offers:
                 trial = offer.kept.trial
                 # A check that breaks on a reply will break on it again, and must not hold the case back for ever.
-                broke = (trial.error or "").startswith("assertion_error") and not offer.kept.modified(self._wanted[arm])
+                broke = kind_of(trial.error) is ErrorKind.ASSERTION and not offer.kept.modified(self._wanted[arm])
                 if offer.use == "regrade" and not broke:
                     return None
         if not self._only:

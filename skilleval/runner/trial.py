@@ -11,7 +11,7 @@ from attrs import evolve, frozen
 from skilleval.core.activation import with_preload_suffix
 from skilleval.core.case import Case, Judging, Outcome, every_assertion
 from skilleval.core.conversation import Reply, redact_reply
-from skilleval.core.errors import ArgumentError, SetupError, describe
+from skilleval.core.errors import ArgumentError, ErrorKind, describe, kind_of, message_of
 from skilleval.core.secrets import redact
 from skilleval.core.skill import Skill
 from skilleval.core.trial import Arm, Fingerprints, Trial, redact_verdict, require_arm
@@ -28,7 +28,6 @@ from skilleval.runner.copies import Copies, lent
 from skilleval.runner.preflight import require_ready
 from skilleval.runner.preload import ask_preloaded
 from skilleval.runner.task import Event, EventKind, Result, Task, WorkspaceOptions, ask, log_of, starts_programs
-from skilleval.workspace.rebuild import RebuildError
 from skilleval.workspace.workspace import Paths, Workspace
 
 # MERGED FROM runner.run_trial: One case, once.
@@ -132,7 +131,7 @@ class TrialTask:
             try:
                 self.workspace(None).close()
             except Exception as error:
-                return self.unrun(describe(error, "workspace_error"))
+                return self.unrun(describe(error, ErrorKind.WORKSPACE))
         return None
 
     def workspace(self, cancel: threading.Event | None) -> Workspace:
@@ -181,7 +180,7 @@ class _Attempt:
 
     def failed(self, error: BaseException) -> Trial:
         secrets = self.workspace.secrets if self.workspace else set()
-        described = redact(describe(error, "harness_error"), secrets)
+        described = redact(describe(error, ErrorKind.HARNESS), secrets)
         log.info('Case "%s" on %s: %s', self.task.case.id, self.task.model, described)
         return evolve(
             self.task.unrun(described),
@@ -265,15 +264,15 @@ class CaseJob:
     def finish(self, task: Task, result: Trial) -> Sequence[Task]:
         error = result.error or ""
         if original := self._regrades.pop(task, None):
-            if error.startswith(RebuildError.kind):
-                self.not_rebuilt += (error.partition(": ")[2],)
+            if kind_of(error) is ErrorKind.REBUILD:
+                self.not_rebuilt += (message_of(error),)
                 self.expected += 1
                 return [original]
             task = original
         self._trials[task] = with_agent(result, self.agent()) if result.fingerprints else self._stamped(result)
         if task is not self._scout:
             return ()
-        if error.startswith(SetupError.kind):
+        if kind_of(error) is ErrorKind.SETUP:
             self.tasks = [each for each in self.tasks if each not in self._held]
             self.expected -= len(self._held)
             return ()
@@ -294,7 +293,7 @@ class CaseJob:
 
     def _interrupted(self, task: Task) -> Trial:
         stand_in = next((instead for instead, original in self._regrades.items() if original is task), task)
-        return cast(Trial, stand_in.unrun("cancelled: the run was interrupted"))
+        return cast(Trial, stand_in.unrun(ErrorKind.CANCELLED.with_message("the run was interrupted")))
 
     def _to_run(self) -> Sequence[TrialTask]:
         if not (self._trials or self._regrades):

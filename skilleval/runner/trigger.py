@@ -10,7 +10,7 @@ from attrs import evolve, frozen
 
 from skilleval.core.activation import activates, activations, refusals
 from skilleval.core.conversation import Reply, Request, ToolCall, redact_reply
-from skilleval.core.errors import ArgumentError, LoadError, describe
+from skilleval.core.errors import ArgumentError, ErrorKind, LoadError, describe
 from skilleval.core.secrets import redact
 from skilleval.core.skill import Skill
 from skilleval.core.suite import NoSkill, Suite, Trigger, offered_skills, skill_of
@@ -76,7 +76,7 @@ class TriggerTask:
             run = self._read(redact_reply(with_retries(attempt, self.harness, cancel), secrets))
         except (Exception, SystemExit) as error:
             run = TriggerRun(
-                error=redact(describe(error, "harness_error"), secrets), log=redact(log_of(error), secrets)
+                error=redact(describe(error, ErrorKind.HARNESS), secrets), log=redact(log_of(error), secrets)
             )
             log.info("Query %r on %s: %s", self.query, self.model, run.error)
         # A try that reports nothing was refused at the door, and must not make known figures look partial.
@@ -104,9 +104,11 @@ class TriggerTask:
         stopped_for = [skill.name for skill in self.watched if reply.stop_reason == "stopped" and skill.name in opened]
         error = None
         if reply.stop_reason == "timeout":
-            error = "timeout: the agent ran out of time before it had chosen. Raise the harness's timeout."
+            error = ErrorKind.TIMEOUT.with_message(
+                "the agent ran out of time before it had chosen. Raise the harness's timeout."
+            )
         elif reply.stop_reason == "stopped" and not stopped_for:
-            error = "harness_error: the harness stopped the agent before it had chosen"
+            error = ErrorKind.HARNESS.with_message("the harness stopped the agent before it had chosen")
         return TriggerRun(
             activated=opened,
             explicit=[name for name in opened if name in reply.preloaded],
@@ -289,7 +291,15 @@ class TriggerPlan:
                 try:
                     skill = skill_of(trigger, suite, offered)
                 except NoSkill as error:
-                    asked.append(_unrun(suite, trigger, trigger.skill or "", harness, f"skill_not_found: {error}"))
+                    asked.append(
+                        _unrun(
+                            suite,
+                            trigger,
+                            trigger.skill or "",
+                            harness,
+                            ErrorKind.SKILL_NOT_FOUND.with_message(f"{error}"),
+                        )
+                    )
                     continue
                 if skill in unreadable:
                     asked.append(_unrun(suite, trigger, skill.name, harness, unreadable[skill]))
@@ -314,7 +324,7 @@ def _load_error(skill: Skill) -> str | None:
     try:
         load_skill(skill.path)
     except LoadError as error:
-        return describe(error, "load_error")
+        return describe(error, ErrorKind.LOAD)
     return None
 
 

@@ -13,7 +13,7 @@ from attrs import Factory, define, evolve
 
 from skilleval.core.case import Policy
 from skilleval.core.conversation import Agent, Reply, StopReason
-from skilleval.core.errors import LoadError
+from skilleval.core.errors import ErrorKind, LoadError, kind_of
 from skilleval.core.finding import Finding
 from skilleval.core.secrets import redact
 from skilleval.core.suite import Suite
@@ -114,7 +114,7 @@ def put_arm(entry: CaseEntry, arm: Arm, trials: Sequence[Trial], name: str) -> b
 
 
 def _was_cancelled(trial: Trial) -> bool:
-    return trial.status is Status.ERROR and (trial.error or "").startswith("cancelled")
+    return trial.status is Status.ERROR and kind_of(trial.error) is ErrorKind.CANCELLED
 
 
 def _holding(old: Sequence[Trial], new: Sequence[Trial]) -> list[Trial]:

@@ -4,17 +4,11 @@ import os
 from pathlib import Path
 
 from skilleval.core import validators
-from skilleval.core.errors import ArgumentError, WorkspaceError
+from skilleval.core.errors import ArgumentError, RebuildError
 from skilleval.core.trial import ChangedFile, Changes
 from skilleval.reading import paths
 from skilleval.workspace.tempdir import remove_tree
 from skilleval.workspace.workspace import Workspace
-
-
-class RebuildError(WorkspaceError):
-    """What is kept of a trial is not enough to grade it again."""
-
-    kind = "rebuild_error"
 
 
 def rebuild(workspace: Workspace, changes: Changes) -> None:

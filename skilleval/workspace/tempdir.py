@@ -17,7 +17,7 @@ import weakref
 from pathlib import Path
 from typing import ClassVar
 
-from skilleval.core.errors import WorkspaceError
+from skilleval.core.errors import ErrorKind, WorkspaceError
 from skilleval.reading.paths import real_path
 from skilleval.workspace import macos
 
@@ -33,7 +33,7 @@ _PATIENCE = 30  # seconds
 class DiskFull(WorkspaceError):
     """The disk was full at some time while a workspace was open."""
 
-    kind = "disk_full"
+    kind = ErrorKind.DISK_FULL
 
 
 class SpaceWatch:

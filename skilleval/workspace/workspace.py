@@ -12,7 +12,7 @@ from typing import Self
 from skilleval.core import validators
 from skilleval.core.case import Case, Files, Outcome, fixtures
 from skilleval.core.entities import Entities
-from skilleval.core.errors import ArgumentError, Cancelled, FixtureError, WorkspaceError
+from skilleval.core.errors import ArgumentError, Cancelled, ErrorKind, FixtureError, WorkspaceError, kind_of, message_of
 from skilleval.core.protocols import Completed
 from skilleval.core.secrets import secrets_in
 from skilleval.core.setup import Step
@@ -102,8 +102,9 @@ class Workspace:
         workspace.hide += hidden.hidden_by(case)
         workspace._files, workspace._setup, workspace.entities = case.files, case.setup, case.entities
         if case.error:
-            kind, _, message = case.error.partition(": ")
-            raise FixtureError(message) if kind == FixtureError.kind else WorkspaceError(case.error)
+            if kind_of(case.error) is ErrorKind.FIXTURE:
+                raise FixtureError(message_of(case.error))
+            raise WorkspaceError(case.error)
         if case.files and not staging.is_plain(case.files):
             workspace._plan = staging.plan(case.files, workspace._answers)
         return workspace

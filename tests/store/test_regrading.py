@@ -7,12 +7,12 @@ from attrs import evolve
 
 from skilleval import Case, Results, Suite, Turn, Verdict, Workspace
 from skilleval.assertions import Command, Composite, Contains, Criterion, FileAbsent, FileExists, Regex
+from skilleval.core.errors import RebuildError
 from skilleval.core.setup import Hook
 from skilleval.fingerprints.parts import judge_digest
 from skilleval.runner.regrade import rebuilt, regrade
 from skilleval.store.lookup import look_up
 from skilleval.workspace.inputs import Fingerprinter
-from skilleval.workspace.rebuild import RebuildError
 from tests.store.wiring import MODEL, edit, run, sweep
 
 

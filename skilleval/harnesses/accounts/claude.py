@@ -13,7 +13,7 @@ from typing import Any
 
 from attrs import field, frozen
 
-from skilleval.core.errors import HarnessError
+from skilleval.core.errors import ErrorKind, HarnessError
 from skilleval.harnesses.accounts import credentials, sources
 from skilleval.harnesses.accounts.claude_clouds import (
     ALTERNATIVES,
@@ -267,7 +267,7 @@ def login_token(account: ClaudeAccount, api_key: str | None) -> str:
         )
     else:
         return _access_token()
-    raise HarnessError(f"Claude Code has no key, and your own login is not used: {problem}", kind="auth_error")
+    raise HarnessError(f"Claude Code has no key, and your own login is not used: {problem}", kind=ErrorKind.AUTH)
 
 
 def _access_token() -> str:
@@ -279,7 +279,7 @@ def _access_token() -> str:
             if not (isinstance(expiry, int | float) and expiry / 1000 <= time.time()):
                 return token.strip()
             problem = "has a login that has expired. Start `claude` once to renew it, or use a lasting credential:"
-    raise HarnessError(f"Claude Code {problem} {AUTH_HINT}", kind="auth_error")
+    raise HarnessError(f"Claude Code {problem} {AUTH_HINT}", kind=ErrorKind.AUTH)
 
 
 def _login_in(stored: bytes) -> Mapping[str, Any]:

@@ -14,7 +14,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
-from skilleval.core.errors import HarnessError
+from skilleval.core.errors import ErrorKind, HarnessError
 from skilleval.core.secrets import redact, secrets_in
 from skilleval.core.text import excerpt
 from skilleval.harnesses.accounts.sources import auth_error, get_strings
@@ -41,7 +41,7 @@ class MissingExtra(HarnessError):
 def missing_extra(cloud: str) -> MissingExtra:
     title, extra, package = _CLOUDS[cloud]
     message = f'Signing in to {title} needs its SDK. Run `pip install "{package}"` (the `{extra}` extra).'
-    return MissingExtra(message, kind="auth_error")
+    return MissingExtra(message, kind=ErrorKind.AUTH)
 
 
 def from_sdk(cloud: str, variables: Mapping[str, str], problem: str, cure: str) -> Mapping[str, str]:
@@ -53,7 +53,7 @@ def from_sdk(cloud: str, variables: Mapping[str, str], problem: str, cure: str) 
             raise missing_extra(cloud)
         if "Unreachable" in answer:
             message = f"{_CLOUDS[cloud][0]}'s sign-in can't be reached: {_shown(answer['Unreachable'], variables)}."
-            raise HarnessError(message, kind="api_error", transient=True)
+            raise HarnessError(message, kind=ErrorKind.API, transient=True)
         if "Error" in answer or not answer:
             raise auth_error(f"{problem}: {_shown(answer.get('Error', 'no answer'), variables)}. {cure}")
         return answer

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from skilleval.core.errors import HarnessError, SkillEvalError
+from skilleval.core.errors import ErrorKind, HarnessError, SkillEvalError
 from skilleval.reading.decoding import decode
 from skilleval.reading.jsonc import parse_json
 
@@ -71,7 +71,7 @@ def parse_headers(text: str) -> dict[str, str]:
 
 
 def auth_error(message: str) -> HarnessError:
-    return HarnessError(message, kind="auth_error")
+    return HarnessError(message, kind=ErrorKind.AUTH)
 
 
 def config_folder(variable: str, default: str) -> Path:

@@ -120,9 +120,9 @@ class ApiAgent(ModelHarness):
     def _connect(self) -> Provider:
         provider, model = split_model(self._model)
         if provider == "anthropic":
-            from skilleval.harnesses.api.providers.anthropic_api import AnthropicProvider, connect
+            from skilleval.harnesses.api.providers.anthropic_api import AnthropicProvider, connect_to_claude
 
-            return AnthropicProvider(connect(self._claude_account(), self.base_url, self.api_key))
+            return AnthropicProvider(connect_to_claude(self._claude_account(), self.base_url, self.api_key))
         from skilleval.harnesses.api.providers.openai_api import (
             ChatProvider,
             ResponsesProvider,

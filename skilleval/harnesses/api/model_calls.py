@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from attrs import evolve
 
 from skilleval.core.conversation import NO_TOOLS_NOTE, Request, silence_notes
-from skilleval.core.errors import HarnessError
+from skilleval.core.errors import ErrorKind, HarnessError
 from skilleval.core.secrets import redact
 from skilleval.core.usage import Usage
 from skilleval.harnesses.api import negotiation, open_models
@@ -74,7 +74,7 @@ class ModelCalls:
             if not (question.tools and rejects_option(error, "tools")):
                 raise
             if "use /v1/responses" in str(error) and not self._request.bare:
-                raise HarnessError(f'{error} Pass api="responses".', kind="model_error") from None
+                raise HarnessError(f'{error} Pass api="responses".', kind=ErrorKind.MODEL) from None
             problem = f"The model's server takes no tools, and the agent needs them. {str(error).rstrip('.')}."
         else:
             if not (question.tools and self._drops_tools(answer)):
@@ -83,8 +83,8 @@ class ModelCalls:
         if self._tools_optional and not self.answers:
             return None
         if self._request.tools_optional:  # The other cases may well do without.
-            raise HarnessError(f"{problem} This case has files or tools of its own.", kind="api_error")
-        raise HarnessError(f"{problem} {_WITHOUT_TOOLS}", kind="model_error")
+            raise HarnessError(f"{problem} This case has files or tools of its own.", kind=ErrorKind.API)
+        raise HarnessError(f"{problem} {_WITHOUT_TOOLS}", kind=ErrorKind.MODEL)
 
     def _drops_tools(self, answer: Answer) -> bool:
         endpoint = self._provider.endpoint
@@ -115,7 +115,7 @@ class ModelCalls:
             before = self.answers[-1] if self.answers else None
             if before and before.calls_were_text and list(before.calls.values()) == list(answer.calls.values()):
                 problem = "The server returns tool calls as text, and the model repeats its call after the result."
-                raise HarnessError(f"{problem} {open_models.TEMPLATE_HINT}", kind="api_error")
+                raise HarnessError(f"{problem} {open_models.TEMPLATE_HINT}", kind=ErrorKind.API)
             self.notes.append("The server returned a tool call as text. It was read from there and carried out.")
         return answer
 
@@ -145,7 +145,7 @@ class ModelCalls:
                 raise
             earlier = f" An earlier try failed: {failures[-1]}" if failures else ""
             message = f"The model did not answer within {self._clock.limit:g} s. Try again, or raise timeout.{earlier}"
-            raise HarnessError(message, kind="timeout") from None
+            raise HarnessError(message, kind=ErrorKind.TIMEOUT) from None
         self.usages.append(answer.usage)
         return answer
 

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable
 from attrs import evolve
 
 from skilleval.core.conversation import ToolCall
-from skilleval.core.errors import HarnessError
+from skilleval.core.errors import ErrorKind, HarnessError
 from skilleval.core.text import excerpt
 from skilleval.core.usage import Usage
 from skilleval.harnesses.api import negotiation
@@ -62,14 +62,14 @@ def with_calls_from_text(answer: Answer, tools: Collection[str]) -> Answer:
             "The model wrote an answer, but the server returned neither text nor a tool call. It has probably "
             "discarded a call that was malformed, or that named no tool on offer. Use a model that is better at tools, "
             "or check the server's chat template and tool-call parser.",
-            kind="api_error",
+            kind=ErrorKind.API,
         )
     mark = next((mark for mark in _CALL_MARK.finditer(text) if text.count("```", 0, mark.start()) % 2 == 0), None)
     if mark:
         said, calls = text[: mark.start()].strip(), _calls_in(text[mark.end() :])
         if not calls:
             problem = f"The server returned a tool call as text, which can't be read: {excerpt(text[mark.start() :])}"
-            raise HarnessError(f"{problem} {TEMPLATE_HINT}", kind="api_error")
+            raise HarnessError(f"{problem} {TEMPLATE_HINT}", kind=ErrorKind.API)
     else:
         # Without a mark, JSON may well be the answer that was asked for, unless it names the agent's own tools.
         said, calls = "", _calls_in(fenced[1] if (fenced := _FENCED.fullmatch(text)) else text, whole=True)
@@ -144,5 +144,5 @@ def require_whole_input(usage: Usage, earlier: Usage | None, texts: Iterable[str
             raise HarnessError(
                 f"The server showed the model only {read:,} tokens of a conversation of {words:,} words. "
                 "Raise its context length (for Ollama, OLLAMA_CONTEXT_LENGTH).",
-                kind="api_error",
+                kind=ErrorKind.API,
             )

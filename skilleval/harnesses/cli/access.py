@@ -9,7 +9,7 @@ from typing import Any
 
 from attrs import field, frozen
 
-from skilleval.core.errors import HarnessError
+from skilleval.core.errors import ErrorKind, HarnessError
 from skilleval.core.secrets import secrets_in
 from skilleval.workspace.environment import PROXIES
 
@@ -84,7 +84,7 @@ def read_certificates(variables: Mapping[str, str], passed: Mapping[str, str]) -
             except OSError as error:
                 if name not in AUTHORITIES:  # The programs themselves go on without a missing authority.
                     message = f"{name} names {path}, which can't be read: {error.strerror}. Correct it, or unset it."
-                    raise HarnessError(message, kind="auth_error") from None
+                    raise HarnessError(message, kind=ErrorKind.AUTH) from None
     return found
 
 

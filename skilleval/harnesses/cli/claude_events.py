@@ -9,7 +9,7 @@ from typing import Any
 from attrs import evolve
 
 from skilleval.core.conversation import StopReason, ToolCall
-from skilleval.core.errors import HarnessError
+from skilleval.core.errors import ErrorKind, HarnessError
 from skilleval.core.skill import Skill
 from skilleval.core.usage import Usage, total
 from skilleval.harnesses.accounts.claude import AUTH_HINT
@@ -201,7 +201,7 @@ def _subagent_failure(text: str, resets_at: float | None) -> Iterator[Event]:
     """The agent goes on without its sub-agent, and the provider's error would pass for its own poor work."""
     error = _told_error(text, resets_at)
     # A sub-agent that fills its context has done so by itself.
-    if error.kind != "harness_error" and cause_of(400, text) != "too_large":
+    if error.kind != ErrorKind.HARNESS and cause_of(400, text) != "too_large":
         yield Failed(error)
 
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from attrs import evolve, field, frozen
 
 from skilleval.core.conversation import Request
-from skilleval.core.errors import HarnessError
+from skilleval.core.errors import ErrorKind, HarnessError
 from skilleval.harnesses.accounts import openai
 from skilleval.harnesses.accounts.sources import NO_KEY, describe_credential, first_value, get_strings, get_table, pick
 from skilleval.harnesses.cli.access import Access, first_key, private_variables, proxy_variables
@@ -66,7 +66,7 @@ class Codex(CliHarness):
         if found := first_key(self.api_key, env, openai.KEYS):
             credentials[_KEY] = found[1]
         if not credentials:
-            raise HarnessError(f"Codex has no key. {AUTH_HINT}", kind="auth_error")
+            raise HarnessError(f"Codex has no key. {AUTH_HINT}", kind=ErrorKind.AUTH)
         headers = {header: value for header, names in _BILLED_TO.items() if (value := first_value(variables, *names))}
         url = self.base_url or first_value(env, openai.URL) or first_value(os.environ, openai.URL) or _API
         provider = {"base_url": url, "env_key": _KEY, "http_headers": headers or None}

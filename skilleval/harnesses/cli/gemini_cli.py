@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 from attrs import frozen
 
-from skilleval.core.errors import HarnessError
+from skilleval.core.errors import ErrorKind, HarnessError
 from skilleval.harnesses.accounts import google
 from skilleval.harnesses.accounts.sources import NO_KEY, describe_credential, first_value, get_table, pick
 from skilleval.harnesses.cli import gemini_tools
@@ -58,7 +58,7 @@ class GeminiCli(CliHarness):
         if vertex := self._vertex(env, settings):
             return _access_to(vertex)
         if not (found := first_key(self.api_key, env, _KEYS)):
-            raise HarnessError(f"Gemini CLI has no key. {AUTH_HINT}", kind="auth_error")
+            raise HarnessError(f"Gemini CLI has no key. {AUTH_HINT}", kind=ErrorKind.AUTH)
         url = self.base_url or first_value(env, _BASE_URL) or first_value(os.environ, _BASE_URL)
         variables = {**pick(os.environ, _NETWORK), **({_BASE_URL: url} if url else {})}
         return Access(credentials={_KEY: found[1]}, variables=variables, replaced=[_BASE_URL])

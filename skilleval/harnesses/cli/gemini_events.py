@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 
 from skilleval.core.conversation import StopReason
-from skilleval.core.errors import HarnessError
+from skilleval.core.errors import ErrorKind, HarnessError
 from skilleval.core.skill import Skill
 from skilleval.core.usage import Usage, total
 from skilleval.harnesses.cli.events import (
@@ -256,7 +256,7 @@ def parse_error(status: int | None, message: str) -> HarnessError:
     status = status or _status_in(message)
     if status is None and cause_of(None, message) == "connection":
         if _BAD_ANSWER.search(message):
-            return HarnessError(message, kind="api_error", transient=True)
+            return HarnessError(message, kind=ErrorKind.API, transient=True)
         if not _NO_SERVICE.search(message):
             return HarnessError(message)
     return http_error(status, message, hints={401: AUTH_HINT})

@@ -18,7 +18,7 @@ from typing import Any, ClassVar
 from attrs import evolve, field, frozen
 
 from skilleval.core.conversation import NO_TOOLS_NOTE, Reply, Request, silence_notes
-from skilleval.core.errors import ArgumentError, HarnessError, WorkspaceError
+from skilleval.core.errors import ArgumentError, ErrorKind, HarnessError, WorkspaceError
 from skilleval.core.secrets import redact
 from skilleval.core.skill import Skill
 from skilleval.core.text import shorten
@@ -182,12 +182,12 @@ class CliHarness(ModelHarness, ABC):
     def _require_server(self) -> None:
         server, (vendor, slash, _) = self._server(), self._model_id().partition("/")
         if server and not server.lower().startswith(("http://", "https://")):
-            raise HarnessError("The base URL must begin with https:// or http://. Correct it.", kind="model_error")
+            raise HarnessError("The base URL must begin with https:// or http://. Correct it.", kind=ErrorKind.MODEL)
         # A gateway, a cloud or a wrapper may well serve another vendor's model.
         elsewhere = server or self.env or self.executable or self._account_identity()
         if slash and canonical_provider(vendor) in VENDORS and not elsewhere:
             cure = f'Pass "{self._model}" in place of the harness, or a gateway as base_url=.'
-            raise HarnessError(f"{self._title} can't reach a model of {vendor}. {cure}", kind="model_error")
+            raise HarnessError(f"{self._title} can't reach a model of {vendor}. {cure}", kind=ErrorKind.MODEL)
 
     def _turn(self, path: str, start: TurnContext, progress: Progress) -> Reply:
         invocation, workspace = self._with_certificates(self._invocation(start), start), start.workspace
@@ -216,7 +216,7 @@ class CliHarness(ModelHarness, ABC):
                 raise _broken_off(process.returncode, stderr, progress.began)
         except HarnessError as error:
             message = sanitize_output(str(error), secrets, MAX_MESSAGE_CHARS)
-            if start.access.cure and error.kind == "auth_error":
+            if start.access.cure and error.kind == ErrorKind.AUTH:
                 message = f"{message.replace(self._cure, '').rstrip()} {start.access.cure}"
             error.args = (f"{self._title}: {message}",)
             error.usage, error.log = progress.usage(), log
@@ -320,7 +320,7 @@ def run_without_rejected_options(turn: Callable[[Request], Reply], request: Requ
             if rejected := [option for option in optional if option not in dropped and rejects_option(error, option)]:
                 dropped.append(rejected[0])
             elif rejects_option(error, "tools"):
-                raise HarnessError(f"{error} {_NEEDS_TOOLS}", kind="model_error", log=error.log) from None
+                raise HarnessError(f"{error} {_NEEDS_TOOLS}", kind=ErrorKind.MODEL, log=error.log) from None
             else:
                 raise
     if new := [option for option in dropped if option not in get_overrides(endpoint)]:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from attrs import evolve, frozen
 
 from skilleval.core.conversation import Reply, Request, StopReason, ToolCall
-from skilleval.core.errors import HarnessError
+from skilleval.core.errors import ErrorKind, HarnessError
 from skilleval.core.text import encodable
 from skilleval.core.usage import Usage, total, usage_since
 from skilleval.harnesses.cli.events import (
@@ -162,10 +162,12 @@ class Progress:
         if self._retrying:
             raise self._retrying
         if not self._answered:
-            raise HarnessError("the model did not answer in time. Check the service, or raise timeout.", kind="timeout")
+            raise HarnessError(
+                "the model did not answer in time. Check the service, or raise timeout.", kind=ErrorKind.TIMEOUT
+            )
         if (waited := self.waited()) > _FAIR_WAIT * (time.monotonic() - self._started):
             message = f"time ran out, and {waited:.0f} s of it had gone to waiting for the provider between retries."
-            raise HarnessError(f"{message} Raise timeout, or lower concurrency.", kind="timeout")
+            raise HarnessError(f"{message} Raise timeout, or lower concurrency.", kind=ErrorKind.TIMEOUT)
         return self._reply("timeout")
 
     def _reply(self, stop_reason: StopReason) -> Reply:

@@ -15,7 +15,7 @@ from skilleval.assertions.content import NotRegex
 from skilleval.assertions.criterion import Criterion, judge_error_verdicts
 from skilleval.core.case import AssertionLike, Case, Judging, Outcome, every_assertion
 from skilleval.core.conversation import Reply, Request
-from skilleval.core.errors import SandboxError, SkillEvalError, describe
+from skilleval.core.errors import ErrorKind, SandboxError, SkillEvalError, describe, kind_of
 from skilleval.core.finding import Finding
 from skilleval.core.suite import Suite
 from skilleval.core.text import excerpt, listing
@@ -65,7 +65,7 @@ def probe(
     try:
         trial = run_trial(case, harness, skills=suite.skills, judge=listener, sandbox=True)
     except SandboxError as error:
-        return Probe(False, (), error=describe(error, "sandbox_error"))
+        return Probe(False, (), error=describe(error, ErrorKind.SANDBOX))
     if judge is not None and not listener.stopped:
         refusals.note_judge(judge, subject, trial.verdicts)
     strict = [evolve(v, status=Status.FAIL, score=0) if v.status is Status.SKIP else v for v in trial.verdicts]
@@ -220,7 +220,7 @@ class CaseAudit:
                 cure = "Say in each criterion what a good answer must contain."
                 yield finding(case, rule, f"has criteria that the judge passes on {what}: {quoted(lax)}. {cure}")
         error = self.idle.error or self.echo.error or self.elsewhere.error
-        if error and error.startswith("assertion_error") and "sandbox_error" not in error:
+        if error and kind_of(error) is ErrorKind.ASSERTION and ErrorKind.SANDBOX not in error:
             cure = "Make the check fail instead: errors enter no rate, so such trials would not count against it."
             yield finding(case, "check-breaks", f"has a check that breaks on a useless answer ({error}). {cure}")
         elif error:

@@ -9,7 +9,7 @@ from attrs import frozen
 from skilleval.core import validators
 from skilleval.core.case import Policy
 from skilleval.core.case_result import CaseResult
-from skilleval.core.errors import ArgumentError
+from skilleval.core.errors import ArgumentError, ErrorKind, kind_of
 from skilleval.core.finding import Finding
 from skilleval.core.run import Run
 from skilleval.core.suite import Suite
@@ -23,7 +23,7 @@ from skilleval.improve.policies.declarations import Declared, Version, declared_
 
 
 RUNS, STREAK = 10, 7
-_OWN_ERRORS = ("test_error", "assertion_error")
+_OWN_ERRORS = (ErrorKind.TEST, ErrorKind.ASSERTION)
 
 
 @frozen(kw_only=True)
@@ -76,7 +76,7 @@ def _measure(order: int, run: Run, case: CaseResult, label: str | None) -> Measu
         statuses=tuple(trial.status for trial in trials),
         versions=frozenset(Version(parts.case, parts.checks) for parts in known if parts),
         policy=case.policy,
-        broke=any((trial.error or "").startswith(_OWN_ERRORS) for trial in trials),
+        broke=any(kind_of(trial.error) in _OWN_ERRORS for trial in trials),
         cut_short=run.state != "finished",
     )
 

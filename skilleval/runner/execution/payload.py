@@ -18,7 +18,7 @@ import attrs
 from attrs import evolve, frozen
 
 from skilleval.core.case import Case, every_assertion
-from skilleval.core.errors import FixtureError, SetupError, SkillEvalError, WorkspaceError
+from skilleval.core.errors import ErrorKind, FixtureError, SetupError, SkillEvalError, WorkspaceError
 from skilleval.core.setup import Hook, Repository
 from skilleval.core.skill import Skill
 from skilleval.core.trial import UNKNOWN_JUDGE, Trial
@@ -257,7 +257,7 @@ def _archive(entries: Iterable[_Entry]) -> bytes:
 class ExecutorError(SkillEvalError):
     """Work can't be got to a worker, or back from it."""
 
-    kind = "executor_error"
+    kind = ErrorKind.EXECUTOR
 
 
 def dumps(value: object, place_of: Callable[[Path], str | None] = lambda _: None) -> bytes:

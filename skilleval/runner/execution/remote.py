@@ -9,7 +9,7 @@ from typing import Any, cast
 
 from attrs import evolve
 
-from skilleval.core.errors import Cancelled, SkillEvalError, describe
+from skilleval.core.errors import Cancelled, ErrorKind, SkillEvalError, describe
 from skilleval.core.trial import Trial
 from skilleval.core.usage import Usage
 from skilleval.core.verdict import Status, Verdict
@@ -129,4 +129,4 @@ def _run(parcel: bytes, _nonce: bytes) -> _Answer:
         spent, judged = result.usage, getattr(result, "judge_usage", None)
         return dumps(result), spent, judged
     except (Exception, SystemExit) as error:
-        return describe(error, "executor_error"), spent, judged
+        return describe(error, ErrorKind.EXECUTOR), spent, judged

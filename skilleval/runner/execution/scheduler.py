@@ -10,7 +10,7 @@ from concurrent.futures import CancelledError
 
 from attrs import evolve
 
-from skilleval.core.errors import describe
+from skilleval.core.errors import ErrorKind, describe, kind_of
 from skilleval.core.usage import Usage
 from skilleval.runner.budget import Cap
 from skilleval.runner.execution.task_queue import TaskQueue, Timing
@@ -27,8 +27,8 @@ from skilleval.runner.refusals import Refusals, Role, Subject, same_object
 from skilleval.runner.task import AnyJob, Ending, Listener, Result, Task
 
 _POLL = 0.05
-_CANCELLED = "cancelled: the run was stopped before this one started"
-_LEFT_BEHIND = "cancelled: the run was stopped, and this one was left behind"
+_CANCELLED = ErrorKind.CANCELLED.with_message("the run was stopped before this one started")
+_LEFT_BEHIND = ErrorKind.CANCELLED.with_message("the run was stopped, and this one was left behind")
 
 
 class Scheduler:
@@ -175,10 +175,12 @@ class Scheduler:
 
     def _described(self, error: BaseException) -> str:
         if isinstance(error, KeyboardInterrupt):
-            return "cancelled: the run was interrupted"
+            return ErrorKind.CANCELLED.with_message("the run was interrupted")
         if isinstance(error, CancelledError):
-            return _CANCELLED if self._stop.is_set() else "executor_error: the executor dropped this run"
-        return describe(error, "executor_error" if isinstance(error, Exception) else "harness_error")
+            return (
+                _CANCELLED if self._stop.is_set() else ErrorKind.EXECUTOR.with_message("the executor dropped this run")
+            )
+        return describe(error, ErrorKind.EXECUTOR if isinstance(error, Exception) else ErrorKind.HARNESS)
 
     def _land(self, flight: RunningTask, result: Result) -> None:
         del self._flights[flight]
@@ -192,7 +194,8 @@ class Scheduler:
 
     def _deliver(self, flight: RunningTask, result: Result) -> None:
         job, task = flight.job, flight.task
-        if result.error and result.error.startswith(("max_cost", "cancelled") if self._stop.is_set() else "max_cost"):
+        kind = kind_of(result.error)
+        if kind is ErrorKind.MAX_COST or (kind is ErrorKind.CANCELLED and self._stop.is_set()):
             self.unfinished += 1
         if further := job.finish(task, result):
             flight.lane.waiting.extend([(job, each) for each in further])

@@ -10,7 +10,7 @@ from typing import Any
 import anthropic
 
 from skilleval.core.conversation import StopReason, ToolCall
-from skilleval.core.errors import HarnessError
+from skilleval.core.errors import ErrorKind, HarnessError
 from skilleval.core.secrets import secrets_in
 from skilleval.core.usage import Usage
 from skilleval.harnesses.accounts import claude_clouds
@@ -108,7 +108,7 @@ class AnthropicProvider:
         usage = self._usage(message.get("usage"))
         if message.get("stop_reason") == "schema_enforcement_failed":
             problem = "The API discarded an answer that did not fit its schema."
-            raise HarnessError(problem, kind="api_error", transient=True, usage=usage)
+            raise HarnessError(problem, kind=ErrorKind.API, transient=True, usage=usage)
         uses = assign_call_ids((block for block in blocks if block["type"] == "tool_use"), "id")
         calls = {key: parse_tool_call(use["name"], use.get("input")) for key, use in uses.items()}
         for key, use in uses.items():
@@ -159,7 +159,7 @@ _HINTS: Hints = {
 _NO_KEY = "There is no Anthropic API key. Set ANTHROPIC_API_KEY, or pass api_key= to ApiAgent."
 
 
-def connect(account: ClaudeAccount, base_url: str | None, api_key: str | None) -> Connection:
+def connect_to_claude(account: ClaudeAccount, base_url: str | None, api_key: str | None) -> Connection:
     """Raises `HarnessError` if there are no credentials."""
     try:
         url = account.cloud.url if account.cloud else account.url
@@ -171,7 +171,7 @@ def connect(account: ClaudeAccount, base_url: str | None, api_key: str | None) -
         raise
     except Exception as error:  # A broken profile, proxy or URL, each in its own library's terms.
         message = f"No Anthropic client can be made: {error}. Check base_url, and the ANTHROPIC_* and proxy variables."
-        raise HarnessError(message, kind="auth_error") from None
+        raise HarnessError(message, kind=ErrorKind.AUTH) from None
 
 
 def _to_anthropic(account: ClaudeAccount, base_url: str | None, api_key: str | None, pool: Any) -> Connection:
@@ -234,7 +234,7 @@ def _client(
     elif key := (api_key or "").strip() or (base_url and PLACEHOLDER_KEY):
         made = make(api_key=key)
     else:
-        raise HarnessError(_NO_KEY, kind="auth_error")
+        raise HarnessError(_NO_KEY, kind=ErrorKind.AUTH)
     require_usable(made.api_key or made.auth_token or "", made.base_url.scheme)
     return made
 

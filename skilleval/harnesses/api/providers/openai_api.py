@@ -12,7 +12,7 @@ import openai
 from attrs import evolve
 
 from skilleval.core.conversation import StopReason, ToolCall
-from skilleval.core.errors import HarnessError
+from skilleval.core.errors import ErrorKind, HarnessError
 from skilleval.core.text import excerpt
 from skilleval.core.usage import Usage
 from skilleval.harnesses.accounts import google
@@ -138,7 +138,9 @@ class ChatProvider(OpenAiProvider):
         if not cut_off and (_GAVE_UP.search(f"{reason} {native}") or (is_empty and not _FINISHED.fullmatch(reason))):
             cause = choice.get("error") or choice.get("native_finish_reason") or choice["finish_reason"]
             problem = f"The server gave up on the model's answer: {excerpt(str(cause))}"
-            raise HarnessError(problem, kind="api_error", transient=True, usage=evolve(usage, partial=not usage.tokens))
+            raise HarnessError(
+                problem, kind=ErrorKind.API, transient=True, usage=evolve(usage, partial=not usage.tokens)
+            )
         text = message.get("content") or message.get("refusal") or ""
         if isinstance(text, list):
             text = "".join(part.get("text") or "" for part in text if part.get("type", "text") == "text")

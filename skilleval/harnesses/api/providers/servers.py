@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from attrs import frozen
 
-from skilleval.core.errors import HarnessError
+from skilleval.core.errors import ErrorKind, HarnessError
 
 _OLLAMA_PORTS = {"": 11434, "http": 80, "https": 443}
 
@@ -52,7 +52,7 @@ def _ollama_url(written: str) -> str:
         host, port = address, ""
     if scheme.lower() not in _OLLAMA_PORTS or (port and not (port.isdecimal() and int(port) < 65536)):
         raise HarnessError(
-            "OLLAMA_HOST is no address. Write it as host, host:port or http://host:port.", kind="model_error"
+            "OLLAMA_HOST is no address. Write it as host, host:port or http://host:port.", kind=ErrorKind.MODEL
         )
     origin = f"{scheme.lower() or 'http'}://{user}{at}{_connectable(host)}:{port or _OLLAMA_PORTS[scheme.lower()]}"
     return f"{origin}/{path}".rstrip("/").removesuffix("/v1") + "/v1"

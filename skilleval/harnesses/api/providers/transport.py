@@ -13,7 +13,7 @@ from urllib.parse import urlsplit
 
 from attrs import frozen
 
-from skilleval.core.errors import HarnessError
+from skilleval.core.errors import ErrorKind, HarnessError
 from skilleval.core.text import excerpt
 from skilleval.core.usage import Usage
 from skilleval.harnesses.api.providers.base import Answer, Item, parse_json
@@ -82,15 +82,15 @@ def _tls(certificates: Mapping[str, str]) -> Any:
             context.load_cert_chain(os.path.expanduser(certificate), os.path.expanduser(key) or None, passphrase)
         except OSError as error:
             message = f"The client certificate can't be loaded: {error}. Check {', '.join(_CLIENT)}."
-            raise HarnessError(message, kind="auth_error") from None
+            raise HarnessError(message, kind=ErrorKind.AUTH) from None
     return context
 
 
 def require_usable(key: str, scheme: str) -> None:
     if not re.fullmatch(r"[ -~]*", key):
-        raise HarnessError("The API key has a character that no key has. Copy it again.", kind="auth_error")
+        raise HarnessError("The API key has a character that no key has. Copy it again.", kind=ErrorKind.AUTH)
     if scheme not in ("http", "https"):
-        raise HarnessError("The base URL must begin with https:// or http://. Correct it.", kind="model_error")
+        raise HarnessError("The base URL must begin with https:// or http://. Correct it.", kind=ErrorKind.MODEL)
 
 
 @functools.cache  # Never dropped: closing a parent's connections in a fork would break them for the parent.
@@ -134,7 +134,7 @@ class Exchange:
             reason = str(error.__cause__ or "") or error.message
             raise http_error(None, f"The connection to {self.host} failed: {reason}", hints=self.hints) from None
         except Exception as error:  # Such as a setting that is no JSON, or a profile that can't be renewed.
-            raise HarnessError(f"The request to {self.host} can't be made: {error}", kind="api_error") from None
+            raise HarnessError(f"The request to {self.host} can't be made: {error}", kind=ErrorKind.API) from None
         try:
             return read(parse_json(body))
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
@@ -151,7 +151,7 @@ class Exchange:
         message = f"{self.host} answered with something other than a message: {excerpt(body)}"
         if body.lstrip().startswith("<"):
             message += ". That is a web page: check the base URL and any proxy."
-        return HarnessError(message, kind="api_error", transient=True, usage=Usage(partial=True))
+        return HarnessError(message, kind=ErrorKind.API, transient=True, usage=Usage(partial=True))
 
     def _refused(self, status: int | None, body: str, headers: Mapping[str, str]) -> HarnessError:
         error = parse_error_body(body, headers)
