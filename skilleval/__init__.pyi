@@ -21,11 +21,13 @@ from .judge.judge import Judge
 from .loaders.load import load_suite, load_suites
 from .reading.skill_file import load_skill
 from .runner.doctor import doctor
-from .runner.suite import plan_suite, run_suite, run_suite_async
+from .runner.preview import plan_suite
+from .runner.suite import run_suite, run_suite_async
 from .runner.task import Event
 from .runner.trial import run_trial
 from .runner.trigger import run_trigger
 from .store.store import ResultStore
+from .workspace.group import WorkspaceGroup
 from .workspace.workspace import Workspace
 
 __all__ = [
@@ -63,6 +65,7 @@ __all__ = [
     "Usage",
     "Verdict",
     "Workspace",
+    "WorkspaceGroup",
     "check",
     "doctor",
     "gate",

@@ -130,18 +130,6 @@ def precomputed_verdict(assertion: BaseAssertion, outcome: Outcome) -> Verdict |
     return None
 
 
-def may_change_workspace(assertion: AssertionLike) -> bool:
-    """The caller's code may do anything, in a subclass of ours too."""
-    ours = type(assertion).__module__.startswith(f"{__package__}.")
-    if not (ours and isinstance(assertion, BaseAssertion)):
-        return True
-    return assertion._changes_workspace or any(map(may_change_workspace, assertion._parts()))
-
-
-def asks_judge(assertion: AssertionLike) -> bool:
-    return isinstance(assertion, BaseAssertion) and (assertion._needs_judge or any(map(asks_judge, assertion._parts())))
-
-
 def _verdict(assertion: AssertionLike, status: Status, *, evidence: str = "", reason: str = "") -> Verdict:
     if isinstance(assertion, BaseAssertion):
         return assertion._verdict(status, evidence, reason=reason)

@@ -1,28 +1,19 @@
 """One task for an agent, and how to tell whether it was done."""
 
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
-
-from attrs import frozen
-
-from skilleval.core.entities import Entities
-from skilleval.core.verdict import Verdict
-
-if TYPE_CHECKING:
-    pass
 import os
-from collections.abc import Iterable
-from typing import Literal
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal, Protocol, TypeAlias, cast
 
-from attrs import field
+from attrs import field, frozen
 
 from skilleval.core import validators
 from skilleval.core.conversation import Message, Reply, Request, StopWhen, Tool, ToolCall, as_tools, messages
-from skilleval.core.entities import as_entities
+from skilleval.core.entities import Entities, as_entities
 from skilleval.core.errors import ArgumentError
 from skilleval.core.protocols import WorkspaceView
 from skilleval.core.setup import Step
+from skilleval.core.verdict import Verdict
 
 
 class Assertion(Protocol):
@@ -181,13 +172,9 @@ class Case:
         )
 
 
-def every_assertion(case: Case) -> list[AssertionLike]:
-    """Those of each turn, then the final ones."""
-    assertions: list[AssertionLike] = []
-    for turn in case.turns:
-        assertions += turn.assertions
-    assertions += case.assertions
-    return assertions
+def every_assertion(case: Case) -> list["AssertionLike"]:
+    """The assertions of each turn, and then the final ones."""
+    return [*(assertion for turn in case.turns for assertion in turn.assertions), *case.assertions]
 
 
 # MERGED FROM core.outcome: What an agent did with a case.
@@ -231,3 +218,30 @@ class Outcome:
         if any(reply.tool_calls is None for reply in self.replies):
             return None
         return tuple(call for reply in self.replies for call in reply.tool_calls or ())
+
+
+def walk_assertions(assertions: Iterable[AssertionLike], *, stop_at: tuple[type, ...] = ()) -> Iterator[AssertionLike]:
+    """Yield each assertion and those nested in it, at any depth, except inside those of the `stop_at` types."""
+    for assertion in assertions:
+        yield assertion
+        # `BaseAssertion` lies in a layer above this one, so it is recognised by an attribute.
+        if hasattr(assertion, "_changes_workspace") and not isinstance(assertion, stop_at):
+            yield from walk_assertions(cast(Any, assertion)._parts(), stop_at=stop_at)
+
+
+def needs_judge(assertions: Iterable[AssertionLike]) -> bool:
+    """Whether grading these is known to ask a judge."""
+    return any(getattr(each, "_needs_judge", False) is True for each in walk_assertions(assertions))
+
+
+def runs_commands(assertions: Iterable[AssertionLike]) -> bool:
+    """Whether grading these is known to start a program, which needs the sandbox and may change files."""
+    return any(getattr(each, "_changes_workspace", False) is True for each in walk_assertions(assertions))
+
+
+def may_change_workspace(assertions: Iterable[AssertionLike]) -> bool:
+    """Whether grading these could change files. The caller's own code could, also in a subclass of ours."""
+    return any(
+        not type(each).__module__.startswith("skilleval.") or runs_commands([each])
+        for each in walk_assertions(assertions)
+    )

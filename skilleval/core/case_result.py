@@ -5,6 +5,7 @@ from statistics import fmean
 
 from attrs import frozen
 
+from skilleval.core import display
 from skilleval.core.case import Policy
 from skilleval.core.text import shorten
 from skilleval.core.trial import Trial, case_status, weighted_score
@@ -47,9 +48,7 @@ class CaseResult:
         return f"<CaseResult {self.suite}/{shorten(self.id, 60)} {self.model}: {self.status}>"
 
     def _repr_html_(self) -> str:
-        from skilleval.reports.display import show_case
-
-        return show_case(self)
+        return display.as_html(self)
 
 
 def score_of(trial: Trial) -> float | None:

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from attrs import frozen
 
+from skilleval.core import display
 from skilleval.core.errors import LoadError, located
 from skilleval.core.text import printable
 from skilleval.core.verdict import Status
@@ -37,9 +38,7 @@ class Finding:
         printer.text(str(self))
 
     def _repr_html_(self) -> str:
-        from skilleval.reports.display import show_finding
-
-        return show_finding(self)
+        return display.as_html(self)
 
 
 def error_findings(findings: Iterable[Finding]) -> list[tuple[Status, Finding]]:

@@ -5,6 +5,7 @@ from typing import Literal
 
 from attrs import frozen
 
+from skilleval.core import display
 from skilleval.core.case_result import CaseResult, lift_scores
 from skilleval.core.comparison import by_suite_and_model, compare, describe_tally, item_name
 from skilleval.core.errors import ArgumentError
@@ -171,9 +172,7 @@ class Decision:
         return "\n- ".join((f"Gate {status.upper()}: {said}", *points))
 
     def _repr_html_(self) -> str:
-        from skilleval.reports.display import show_decision
-
-        return show_decision(self)
+        return display.as_html(self)
 
 
 def describe_decision(decision: Decision) -> tuple[Status, str]:

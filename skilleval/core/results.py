@@ -5,6 +5,7 @@ from typing import Any, Literal, TypeVar
 
 from attrs import evolve, field, frozen
 
+from skilleval.core import display
 from skilleval.core.activation import is_preloaded, with_preload_suffix, without_preload_suffix
 from skilleval.core.case_result import CaseResult, lift_scores, usage_of
 from skilleval.core.errors import ArgumentError
@@ -187,20 +188,26 @@ class Results:
         return f"<Results: {'; '.join(parts)}>"
 
     def __str__(self) -> str:
-        from skilleval.reports.summary import for_terminal
-
-        return for_terminal(self)
+        return display.as_text(self)
 
     def _repr_html_(self) -> str:
-        from skilleval.reports.summary import for_notebook
-
-        return for_notebook(self)
+        return display.as_html(self)
 
 
 def require_results(value: object, name: str = "results") -> Results:
     if not isinstance(value, Results):
         raise ArgumentError(f"{name} must be Results, from run_suite() or store.load(), not {type(value).__name__}.")
     return value
+
+
+def suites_of(results: Results) -> tuple[Suite, ...]:
+    """The suites that the results were made from, where they are known."""
+    return results._suites
+
+
+def finding_origins(results: Results) -> tuple[tuple[str, Finding], ...]:
+    """Each finding whose suite is known, with that suite's name."""
+    return results._origins
 
 
 def every_trial(results: Results) -> Iterator[Trial]:

@@ -8,6 +8,7 @@ from typing import Literal
 
 from attrs import frozen
 
+from skilleval.core import display
 from skilleval.core.errors import ArgumentError
 from skilleval.core.text import counted
 
@@ -46,9 +47,7 @@ class Lift:
         return f"<Lift {self}>"
 
     def _repr_html_(self) -> str:
-        from skilleval.reports.display import show_lift
-
-        return show_lift(self)
+        return display.as_html(self)
 
 
 def estimate_lift(cases: Sequence[tuple[Scores, Scores]]) -> Lift:

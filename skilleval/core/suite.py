@@ -156,3 +156,11 @@ def skill_of(trigger: Trigger, suite: Suite, offered: Sequence[Skill]) -> Skill:
     if named := named or [skill for skill in offered if trigger.skill == skill.path.name]:
         return named[0]
     raise NoSkill(f'There is no skill "{trigger.skill}". {suggestion(trigger.skill, (s.name for s in offered))}')
+
+
+def skill_name_of(trigger: Trigger, suite: Suite, offered: Sequence[Skill]) -> str:
+    """The name under which a trigger's results go: that of its skill, or what it says if there is no such skill."""
+    try:
+        return skill_of(trigger, suite, offered).name
+    except NoSkill:
+        return trigger.skill or ""

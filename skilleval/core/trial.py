@@ -7,13 +7,13 @@ import random
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Protocol, cast
 
 from attrs import evolve, field, frozen
 
 from skilleval.core import validators
 from skilleval.core.activation import activated
-from skilleval.core.case import Case, Outcome, Policy
+from skilleval.core.case import Outcome, Policy
 from skilleval.core.conversation import Reply, redact_reply, silence_error
 from skilleval.core.entities import Entities
 from skilleval.core.errors import ArgumentError, ErrorKind, kind_of
@@ -90,20 +90,6 @@ class Fingerprints:
     checks: str = ""
     judge: str = ""
 
-    @property
-    def seen(self) -> tuple[str, str, str]:
-        """What the agent saw. If this changes, it has to run again."""
-        return self.case, self.skills, self.agent
-
-    @property
-    def authored(self) -> tuple[str, str, str]:
-        """The parts that follow from the author's files alone."""
-        return self.case, self.skills, self.checks
-
-    def graded_as(self, wanted: "Fingerprints") -> bool:
-        """Whether the grading still holds. A judge that was never asked can't matter."""
-        return self.checks == wanted.checks and self.judge in ("", wanted.judge)
-
 
 # MERGED FROM core.changes: What an agent left different from how it found it.
 
@@ -161,6 +147,17 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_IDS.seed)
 
 
+class _Tracker(Protocol):
+    """The part of a workspace's `ChangeTracker` that a trial is made from."""
+
+    def fingerprints(self, outcome: Outcome, verdicts: Sequence[Verdict]) -> Fingerprints: ...
+    def changes(self, outcome: Outcome) -> Changes: ...
+
+
+class _TrackedWorkspace(Protocol):
+    tracker: _Tracker
+
+
 def require_arm(arm: str) -> None:
     if arm not in ("skill", "baseline"):
         raise ArgumentError(f'arm is "skill" or "baseline", not {arm!r}.')
@@ -211,7 +208,8 @@ class Trial:
         error = _first_error(kept) if status is Status.ERROR else None
         if status is Status.FAIL and (error := silence_error(replies)):
             status = Status.ERROR
-        fingerprints, changes = outcome.workspace._testimony(outcome, kept)  # type: ignore[attr-defined]
+        tracker = cast(_TrackedWorkspace, outcome.workspace).tracker
+        fingerprints, changes = tracker.fingerprints(outcome, kept), tracker.changes(outcome)
         if secrets and any(map(_lost_a_secret, outcome.replies, replies)):
             changes = evolve(changes, obstacle="the agent repeated a secret, which is not kept")
         return cls(
@@ -268,24 +266,3 @@ def _first_error(verdicts: Iterable[Verdict]) -> str:
     if kind_of(verdict.reason) is ErrorKind.JUDGE:
         return verdict.reason
     return ErrorKind.ASSERTION.with_message(f"{verdict.text}: {verdict.reason or verdict.evidence}")
-
-
-def why_not_regradable(trial: Trial, case: Case) -> str | None:
-    """Why the trial can't be graded by `case`, as far as that is known without trying."""
-    if case.skip or case.error:
-        return "the case is not to be graded"
-    if trial.changes is None:
-        return "its conversation and files are not in this machine's history"
-    if len(trial.replies) != len(case.turns):
-        return "it did not get through all turns"
-    graded = [number for number, turn in enumerate(case.turns, 1) if turn.assertions]
-    states = (changes_after(trial, number) for number in (len(case.turns), *graded))
-    return next((state.obstacle for state in states if state.obstacle), None)
-
-
-def changes_after(trial: Trial, turn: int) -> Changes:
-    changes = trial.changes or Changes(obstacle="its files are not in this machine's history")
-    if turn == len(trial.replies) or changes.untouched:
-        return changes
-    noted = changes.earlier[turn - 1] if turn <= len(changes.earlier) else None
-    return noted or Changes(obstacle=f"its workspace was not noted after turn {turn}")

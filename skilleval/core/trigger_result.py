@@ -7,7 +7,7 @@ from typing import Literal
 
 from attrs import field, frozen
 
-from skilleval.core import validators
+from skilleval.core import display, validators
 from skilleval.core.conversation import Reply
 from skilleval.core.errors import ErrorKind
 from skilleval.core.usage import Usage, total
@@ -155,9 +155,7 @@ class TriggerResult:
         return f"<TriggerResult {self.suite} {query!r} {self.model}: {self.status}, {self.hits}/{self.runs} hits>"
 
     def _repr_html_(self) -> str:
-        from skilleval.reports.display import show_trigger
-
-        return show_trigger(self)
+        return display.as_html(self)
 
 
 def run_errors(result: TriggerResult) -> list[str]:

@@ -1,12 +1,11 @@
 """TODO."""
 
 import functools
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from attrs import evolve
 
-from skilleval.core.case import Case
+from skilleval.core.case import Case, runs_commands
 from skilleval.core.conversation import Reply
 from skilleval.core.errors import LoadError
 from skilleval.core.skill import Skill
@@ -27,26 +26,37 @@ _APART = ("prompt", "turns", "files", "setup", "settings", "error")
 _SEEN = fields_of(Case, without=(*_LABELS, *_GRADING, *_APART))
 
 
+def join_digests(authored: str, seen: str) -> str:
+    """Make one digest from that of the author's files and that of what the agent saw of them.
+
+    The two differ only where `hide=` took a file out of a skill or a fixture. A store's `load` doesn't know what was
+    hidden, and needs the first to tell whether the files have changed.
+    """
+    return seen if authored == seen else f"{authored}~{seen}"
+
+
+def split_digest(digest: str) -> tuple[str, str]:
+    """The two digests that `join_digests` was given."""
+    authored, _, seen = digest.partition("~")
+    return authored, seen or authored
+
+
 @unique_on_error
 def case_digest(case: Case, fixtures: str) -> str:
-    """What the agent is given, apart from the skills. `fixtures` is from `of_fixtures`."""
+    """The digest of what the agent is given, apart from the skills. `fixtures` is the digest of its files."""
+    authored, seen = split_digest(fixtures)
+    digest = _case_digest(case, seen)
+    return digest if authored == seen else join_digests(_case_digest(case, authored), digest)
+
+
+def _case_digest(case: Case, fixtures: str) -> str:
     parts: list[object] = [[turn.prompt for turn in case.turns], fixtures, set_fields(case, _SEEN)]
     if case.settings:
         parts.append(canonical_settings(case.settings.items()))
     # A check that may write between two turns is part of what the agent finds in the next.
     for number, turn in enumerate(case.turns[:-1]):
-        parts += [(number, canonical(check)) for check in turn.assertions if has_trait([check], "_changes_workspace")]
+        parts += [(number, canonical(check)) for check in turn.assertions if runs_commands([check])]
     return files.short_digest(ascii(parts))
-
-
-def has_trait(checks: Iterable[Any], trait: str, *, default: bool = False) -> bool:
-    """Whether one of these assertions or their parts has it. `default` holds for the caller's own."""
-    for check in checks:
-        if getattr(check, trait, default):
-            return True
-        if hasattr(check, trait) and (parts := check._parts()) and has_trait(parts, trait, default=default):
-            return True
-    return False
 
 
 @unique_on_error
@@ -55,10 +65,13 @@ def checks_digest(case: Case) -> str:
     return value_digest((turns, case.assertions, case.expected_output, case.threshold, case.skip))
 
 
-def skills_digest(copies: Iterable[tuple[Skill, str]]) -> str:
-    """From each skill and the digest of its copy."""
-    found = sorted((skill.folder_name, copy) for skill, copy in copies)
-    return files.short_digest(ascii(found)) if found else ""
+def skills_digest(digests: Mapping[Skill, str]) -> str:
+    """Combine the digests of the skills that were installed together."""
+    if not digests:
+        return ""
+    rows = sorted((skill.folder_name, *split_digest(digest)) for skill, digest in digests.items())
+    authored, seen = [(name, each) for name, each, _ in rows], [(name, each) for name, _, each in rows]
+    return join_digests(short_digest(ascii(authored)), short_digest(ascii(seen)))
 
 
 @unique_on_error
@@ -118,3 +131,22 @@ def query_digest(query: str, offer: str, agent: str = "") -> str:
 def rubric_digest(suite: Suite) -> str:
     settings = suite.judge_model, suite.judge_instructions, suite.judge_context
     return short_digest(ascii(settings)) if any(settings) else ""
+
+
+def split_query_digest(digest: str) -> tuple[str, str]:
+    """The part of a `query_digest` that follows from the author's files, and the agent's part."""
+    authored, _, agent = digest.partition("-")
+    return authored, agent
+
+
+class HarnessDigests:
+    """Takes each harness's digest once, and only when it is needed: that may start a program to ask its version."""
+
+    def __init__(self) -> None:
+        self._by_id: dict[int, Callable[[], str]] = {}
+
+    def lazy(self, harness: object) -> Callable[[], str]:
+        """A function that returns the harness's digest."""
+        if id(harness) not in self._by_id:
+            self._by_id[id(harness)] = functools.cache(functools.partial(harness_digest, harness))
+        return self._by_id[id(harness)]

@@ -87,7 +87,7 @@ class FunctionHarness:
         try:
             return result_of(future, request.timeout, workspace.cancel)
         except OutOfTime:
-            workspace._bar(thread)
+            workspace.end_programs(block=thread)
             return Reply("", stop_reason="timeout")
 
 
@@ -97,5 +97,5 @@ def _awaited(answer: Awaitable[Answer], request: Request, workspace: Workspace) 
     try:
         return wait_for(answer, request.timeout, workspace.cancel)
     except OutOfTime:
-        workspace._end_programs()
+        workspace.end_programs()
         return Reply("", stop_reason="timeout")

@@ -8,7 +8,7 @@ from skilleval.core.usage import Usage
 from skilleval.improve.display import Printed, points
 from skilleval.reports.blocks import Block, Heading, Statement, Table
 from skilleval.reports.wording import dollars
-from skilleval.runner.preview import total_cost
+from skilleval.runner.budget import total_cost
 
 _CHARACTERS_PER_TOKEN = 3
 _ANSWER_TOKENS = 1_000

@@ -20,14 +20,17 @@ from skilleval.core.suite import Suite
 from skilleval.core.text import counted, listing
 from skilleval.core.trial import Fingerprints, Trial
 from skilleval.core.verdict import Status
+from skilleval.fingerprints.freshness import trial_freshness
 from skilleval.fingerprints.parts import harness_digest, judge_digest
 from skilleval.harnesses.base import Harness
-from skilleval.improve.budget import Budget, Stopped
+from skilleval.improve.budget import Stopped, require_money_left
 from skilleval.improve.proposal import Proposer
+from skilleval.loaders.load import eval_files_around
 from skilleval.reading.paths import real_path
 from skilleval.reading.skill_file import load_skill, skill_file
-from skilleval.runner.options import HarnessesLike, SuitesLike, as_suites, eval_files_around, harnesses_by_suite
-from skilleval.runner.progress import Progress, is_shown
+from skilleval.runner.budget import Budget
+from skilleval.runner.options import HarnessesLike, SuitesLike, as_suites, harnesses_by_suite
+from skilleval.runner.progress import Progress, require_progress
 from skilleval.runner.refusals import is_refusal
 from skilleval.runner.suite import run_suite
 from skilleval.runner.task import Event
@@ -130,8 +133,8 @@ def still_current(
 
 def _holds(trial: Trial, wanted: Fingerprints) -> bool:
     """Nothing shows that a harness without a fingerprint is the same, or that a skipped check would be skipped now."""
-    has, whole = trial.fingerprints, trial.status.graded and all(v.status is not Status.SKIP for v in trial.verdicts)
-    return bool(whole and has and wanted.agent and has.seen == wanted.seen and has.graded_as(wanted))
+    whole = trial.status.graded and all(v.status is not Status.SKIP for v in trial.verdicts)
+    return whole and bool(wanted.agent) and trial_freshness(trial, wanted).is_fresh
 
 
 def suites_to_improve(given: SuitesLike) -> list[Suite]:
@@ -164,7 +167,7 @@ class Bench:
             raise ArgumentError(f"One suite is improved at a time. Pass one of: {listing(s.name for s in suites)}.")
         validators.require_count("concurrency", concurrency)
         require_sandbox_choice(sandbox)
-        is_shown(progress)
+        require_progress(progress)
         self.suite, self.budget, self.sandbox = suites[0], Budget(max_cost), sandbox
         self.harnesses = harnesses_by_suite(harness, suites)[self.suite.name]
         around = eval_files_around((*self.suite.skills, *self.suite.neighbours))
@@ -187,7 +190,8 @@ class Bench:
         **design: Any,
     ) -> Results:
         """Ends early when a harness or the judge is refused, since `require_whole` will reject the results."""
-        left, refused = self.budget.left(), threading.Event()
+        require_money_left(self.budget)
+        refused = threading.Event()
 
         def watch(event: Event) -> None:
             if event.result and is_refusal(event.result.error):
@@ -198,7 +202,7 @@ class Bench:
                 copy,
                 harnesses or self.harnesses,
                 baseline=False,
-                max_cost=left,
+                max_cost=self.budget.remaining,
                 cancel=refused,
                 on_event=watch,
                 sandbox=self.sandbox,
@@ -206,9 +210,14 @@ class Bench:
                 **self._options,
                 **design,
             )
-        self.budget.add(trial.usage for trial in every_trial(results))
-        self.budget.add(trial.judge_usage for trial in every_trial(results))
-        self.budget.add(run.usage for run in every_run(results.triggers))
+        spent = {
+            "the agent": [trial.usage for trial in every_trial(results)],
+            "the judge": [trial.judge_usage for trial in every_trial(results)],
+            "the triggers": [run.usage for run in every_run(results.triggers)],
+        }
+        for payer, usages in spent.items():
+            for usage in filter(None, usages):
+                self.budget.add(payer, usage, complete=False)
         return results
 
     def require_whole(self, results: Results, when: str) -> None:
@@ -217,7 +226,7 @@ class Bench:
         errors += (("a query", trigger.error) for trigger in results.triggers if trigger.error)
         if errors:
             if any(kind_of(error) is ErrorKind.MAX_COST for _, error in errors):
-                self.budget.left()
+                require_money_left(self.budget)
             first = ": ".join(min(errors, key=lambda pair: cause_kind(pair[1]) is ErrorKind.CANCELLED)).rstrip(".")
             raise Stopped(
                 f"It is not known whether it works: {counted(len(errors), 'error')} {when}, first in {first}."

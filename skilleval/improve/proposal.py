@@ -18,16 +18,18 @@ from skilleval.core.usage import Usage
 from skilleval.harnesses.base import Harness
 from skilleval.harnesses.resolve import as_harness, harness_for_judge, preflight
 from skilleval.harnesses.retries import with_retries
-from skilleval.improve.budget import Budget, Stopped
+from skilleval.improve.budget import Stopped, require_money_left
 from skilleval.improve.display import Printed, points, spent
 from skilleval.improve.file_edits import ApplyError, AuthorFile, replace_all
 from skilleval.reports.blocks import Block
+from skilleval.runner.budget import Budget
 from skilleval.runner.task import ask
 from skilleval.workspace.workspace import Workspace
 
 # MERGED FROM improve.proposer: Asking a model for a proposal, with no tools and with all that it reads fenced in as data.
 
 
+_PAYER = "the proposing model"
 ATTEMPTS = 2
 _DECODER = json.JSONDecoder(strict=False)  # Models put real line breaks in their strings.
 _MOST_OBJECTS = 500
@@ -84,17 +86,17 @@ class Proposer:
 
     def _ask(self, question: str) -> Reply:
         def attempt() -> Reply:
-            self._budget.left()
+            require_money_left(self._budget)
             spent: list[Usage] = []
             with Workspace(hide=self._hide, sandbox=self._sandbox) as workspace:
                 request = Request(redact(question, secrets_in(os.environ)), allowed_tools=(), bare=True)
                 try:
                     reply = ask(self._harness, request, workspace, spent)
                 except Exception:
-                    self._budget.add(spent)
+                    self._budget.add(_PAYER, spent[0], complete=False)
                     secrets.update(workspace.secrets)
                     raise
-            self._budget.add(spent, answered="the proposing model")
+            self._budget.add(_PAYER, spent[0], complete=True)
             return reply
 
         secrets: set[str] = set()

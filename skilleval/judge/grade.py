@@ -7,10 +7,10 @@ from typing import TypeAlias, cast
 
 from attrs import evolve
 
-from skilleval.assertions.base import asks_judge, may_change_workspace, verdict_of
+from skilleval.assertions.base import verdict_of
 from skilleval.assertions.composite import Group, combine_groups, flatten_groups
 from skilleval.assertions.criterion import Criterion, grade_criteria, judge_error_verdicts
-from skilleval.core.case import AssertionLike, Judging, Outcome, as_assertions
+from skilleval.core.case import AssertionLike, Judging, Outcome, as_assertions, may_change_workspace
 from skilleval.core.errors import ErrorKind, WorkspaceError, describe
 from skilleval.core.verdict import Verdict
 from skilleval.harnesses.base import Harness
@@ -35,7 +35,7 @@ def grade(assertions: Iterable[AssertionLike], outcome: Outcome, *, judge: Judge
     if chosen is not outcome.judge:
         outcome = evolve(outcome, judge=chosen)
     if isinstance(outcome.workspace, Workspace):  # A caller's stand-in takes no notes.
-        outcome.workspace._before_grading(outcome)
+        outcome.workspace.tracker.snapshot(outcome)
     if not any(map(_has_criteria_or_members, map(type, wanted))):
         return [verdict_of(check, outcome) for check in wanted]
     return combine_groups(wanted, iter(_graded(list(flatten_groups(wanted)), outcome)), outcome)
@@ -54,7 +54,7 @@ def _graded(wanted: list[AssertionLike], outcome: Outcome) -> list[Verdict]:
     checks = [assertion for assertion in wanted if not isinstance(assertion, Criterion)]
     with contextlib.ExitStack() as stack:
         as_left, obstacle = outcome, None
-        if outcome.judge is not None and any(map(may_change_workspace, checks)):
+        if outcome.judge is not None and may_change_workspace(checks):
             try:
                 snapshot = stack.enter_context(Snapshot(outcome.workspace))
                 snapshot.skills = outcome.workspace.skills
@@ -64,11 +64,6 @@ def _graded(wanted: list[AssertionLike], outcome: Outcome) -> list[Verdict]:
         checked = iter([verdict_of(check, outcome) for check in checks])
         graded = iter(judge_error_verdicts(criteria, obstacle) if obstacle else grade_criteria(criteria, as_left))
     return [next(graded if isinstance(assertion, Criterion) else checked) for assertion in wanted]
-
-
-def needs_judge(assertions: Iterable[AssertionLike]) -> bool:
-    """Whether grading these is known to ask a judge."""
-    return any(map(asks_judge, assertions))
 
 
 def as_judge(judge: JudgeLike) -> Judging | None:

@@ -1,7 +1,8 @@
 """From a path to suites."""
 
+import contextlib
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from attrs import evolve
 
 from skilleval.core.errors import LoadError
 from skilleval.core.finding import Finding
+from skilleval.core.skill import Skill
 from skilleval.core.suite import Suite
 from skilleval.core.text import listing
 from skilleval.core.validators import StrPath
@@ -16,6 +18,7 @@ from skilleval.loaders.detect import EvalFile, read_eval_file
 from skilleval.loaders.dialects.plugin_evals.suite import read_plugin_evals
 from skilleval.loaders.discovery import Scan, SkillIndex, real, scan_around
 from skilleval.loaders.suites import assemble, file_findings, name_without_skill, shares
+from skilleval.reading import layout
 
 
 def load_suite(path: StrPath) -> Suite:
@@ -158,3 +161,16 @@ def _named_apart(suites: Iterable[Suite]) -> list[Suite]:
             suite = evolve(suite, name=name, findings=(*suite.findings, finding))
         named[suite.name if suite.name not in named else str(suite.sources[0])] = suite
     return list(named.values())
+
+
+def eval_files_around(skills: Iterable[Skill]) -> list[Path]:
+    """Find the files of every suite in these skills' repositories. An agent must not read any of them."""
+    folders = {skill.path for skill in skills}
+    siblings = Counter(folder.parent for folder in folders)
+    # Outside a repository, the folder around a lone skill may be a whole home or temp folder.
+    roots = {layout.repository(path) or (path.parent if siblings[path.parent] > 1 else path) for path in folders}
+    files: list[Path] = []
+    for root in sorted(roots):
+        with contextlib.suppress(LoadError):
+            files += (source for suite in load_suites(root) for source in suite.sources)
+    return files

@@ -13,14 +13,14 @@ from attrs import evolve, field, frozen
 
 from skilleval.assertions.criterion import Criterion
 from skilleval.core import validators
-from skilleval.core.case import AssertionLike, Case, Files, Judging, Outcome
+from skilleval.core.case import AssertionLike, Case, Files, Judging, Outcome, needs_judge
 from skilleval.core.errors import ArgumentError, ErrorKind, HarnessError, as_judge_error, describe, kind_of
 from skilleval.core.text import listing, suggestion
 from skilleval.core.verdict import Status, Verdict
 from skilleval.harnesses.base import Harness
 from skilleval.harnesses.resolve import preflight
 from skilleval.harnesses.retries import with_retries
-from skilleval.judge.grade import JudgeLike, as_judge, grade, needs_judge
+from skilleval.judge.grade import JudgeLike, as_judge, grade
 from skilleval.judge.judge import Judge
 from skilleval.pytest_plugin.evidence import Conversation, Evidence
 from skilleval.pytest_plugin.transcript import unmet
@@ -142,9 +142,9 @@ class Rig:
 
     def _require_not_refused(self, judge: object, is_needed: bool) -> None:
         subject = self._evidence.test.subject
-        self._refusals.require_none("model", self._harness, subject)
-        if self._refusals.obstacle("judge", judge, subject) and (is_needed or names_a_criterion(self._test)):
-            self._refusals.require_none("judge", judge, subject)
+        self._refusals.raise_if_refused("model", self._harness, subject)
+        if self._refusals.error_for("judge", judge, subject) and (is_needed or names_a_criterion(self._test)):
+            self._refusals.raise_if_refused("judge", judge, subject)
 
     @contextlib.contextmanager
     def _noting_refusal(self) -> Iterator[None]:
@@ -153,9 +153,9 @@ class Rig:
             yield
         except Exception as error:
             answered = any(usage.tokens for usage in self._evidence.spent)
-            self._refusals.note_agent(self._harness, subject, describe(error, ErrorKind.HARNESS), answered=answered)
+            self._refusals.record_agent(self._harness, subject, describe(error, ErrorKind.HARNESS), answered=answered)
             raise
-        self._refusals.note_agent(self._harness, subject, None, answered=True)
+        self._refusals.record_agent(self._harness, subject, None, answered=True)
 
     def _continued(self, after: Outcome, start: dict[str, object], settings: dict[str, Any]) -> Conversation:
         if fixed := [*(name for name in start if start[name]), *(name for name in settings if name not in _PER_TURN)]:
@@ -175,7 +175,7 @@ class Rig:
         try:
             yield
         except (Exception, SystemExit) as error:
-            self._evidence.note_error(error, "harness_error")
+            self._evidence.note_error(error, ErrorKind.HARNESS)
             raise
 
     def _close(self) -> None:
@@ -203,14 +203,14 @@ class WatchedJudge:
     def grade(self, criteria: Sequence[Any], outcome: Outcome) -> list[Verdict]:
         subject = self.evidence.test.subject
         try:
-            self.refusals.require_none("judge", self.judge, subject)
+            self.refusals.raise_if_refused("judge", self.judge, subject)
             verdicts = self.judge.grade(criteria, outcome)
             self.evidence.judged += (verdict.usage for verdict in verdicts if verdict.usage)
         except Exception as error:
-            self.evidence.note_error(error, "judge_error")
-            self.refusals.note_judge_raised(self.judge, subject, error)
+            self.evidence.note_error(error, ErrorKind.JUDGE)
+            self.refusals.record_judge_exception(self.judge, subject, error)
             raise
-        self.refusals.note_judge(self.judge, subject, verdicts)
+        self.refusals.record_judge(self.judge, subject, verdicts)
         if broken := next((verdict for verdict in verdicts if verdict.status is Status.ERROR), None):
             reason = as_judge_error(broken.reason)
             self.evidence.error = self.evidence.error or reason

@@ -7,15 +7,15 @@ from pathlib import Path
 
 import pytest
 
-from skilleval.core.case import every_assertion
+from skilleval.core.case import every_assertion, needs_judge
 from skilleval.core.errors import ArgumentError, HarnessError, LoadError
 from skilleval.core.suite import Suite
 from skilleval.core.verdict import Status
-from skilleval.judge.grade import needs_judge
+from skilleval.loaders.load import eval_files_around
 from skilleval.pytest_plugin.evals import SuiteCase
 from skilleval.pytest_plugin.rig import Rig
 from skilleval.pytest_plugin.transcript import unmet
-from skilleval.runner.options import as_suites, eval_files_around, judge_for
+from skilleval.runner.options import as_suites, judge_for
 from skilleval.runner.trial import run_trial
 from skilleval.workspace.workspace import Paths
 
@@ -73,11 +73,11 @@ def _run(rig: Rig, loaded: SuiteCase, sandbox: bool | str, allow: Paths) -> None
     with rig._unscored():
         judge, hide = judge_for(suite, rig._judge), (*rig._hide, *loaded.hide)
         needed, subject = judge if needs_judge(every_assertion(case)) else None, evidence.test.subject
-        rig._refusals.require_none("model", rig._harness, subject)
-        rig._refusals.require_none("judge", needed, subject)
+        rig._refusals.raise_if_refused("model", rig._harness, subject)
+        rig._refusals.raise_if_refused("judge", needed, subject)
         trial = run_trial(case, rig._harness, skills=suite.skills, judge=judge, sandbox=sandbox, hide=hide, allow=allow)
     evidence.whole = trial
-    rig._refusals.note_result(rig._harness, needed, subject, trial)
+    rig._refusals.record_result(rig._harness, needed, subject, trial)
     if trial.status is Status.ERROR:
         raise HarnessError(str(trial.error))
     if trial.status is Status.SKIP:

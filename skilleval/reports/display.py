@@ -1,5 +1,6 @@
-"""What the parts of `Results`, and a gate's decision, look like as the value of a notebook's cell."""
+"""How records print themselves, in a terminal or a notebook. `core/display.py` calls this module."""
 
+import functools
 from collections.abc import Iterator
 
 from skilleval.core.case_result import CaseResult
@@ -7,18 +8,36 @@ from skilleval.core.comparison import describe_tally
 from skilleval.core.errors import located
 from skilleval.core.finding import Finding
 from skilleval.core.gate import Decision, describe_decision
+from skilleval.core.results import Results
 from skilleval.core.statistics import Lift
 from skilleval.core.text import counted, shorten
 from skilleval.core.trigger_result import TriggerResult
 from skilleval.core.verdict import Status
 from skilleval.reports import wording
-from skilleval.reports.blocks import Block, Heading, Item, Section, Statement, Table, render_notebook
+from skilleval.reports.blocks import Block, Heading, Item, Section, Statement, Table, render_notebook, render_terminal
 from skilleval.reports.explanation import KEPT_WORKSPACES, caveats, explain
 from skilleval.reports.figures import arm_figures
-from skilleval.reports.summary import summarize_triggers
+from skilleval.reports.summary import summarize, summarize_triggers
 
 
-def show_case(case: CaseResult) -> str:
+def render_text(results: Results) -> str:
+    """Render results as plain text. Characters that standard output can't encode are written as escapes."""
+    return render_terminal(summarize(results))
+
+
+@functools.singledispatch
+def render_html(record: object) -> str:
+    """Render a record as a fragment of HTML, with no script and nothing to fetch."""
+    raise TypeError(f"A {type(record).__name__} has no HTML form.")
+
+
+@render_html.register
+def _results_html(results: Results) -> str:
+    return render_notebook(summarize(results))
+
+
+@render_html.register
+def _case_html(case: CaseResult) -> str:
     verdict = Statement(case.status, f'{describe_tally(case)} trials passed, under the policy "{case.policy}"')
     kept = (section for section in explain([case]) if section.title == KEPT_WORKSPACES)
     return render_notebook([Heading(f"{case.id} ({case.suite} on {case.model})"), verdict, *case_blocks(case), *kept])
@@ -42,7 +61,8 @@ def case_blocks(case: CaseResult) -> Iterator[Block]:
     yield from caveats([case], [])
 
 
-def show_trigger(trigger: TriggerResult) -> str:
+@render_html.register
+def _trigger_html(trigger: TriggerResult) -> str:
     wanted = f"{trigger.skill} should {'' if trigger.should_trigger else 'not '}trigger"
     return render_notebook(
         [
@@ -54,21 +74,24 @@ def show_trigger(trigger: TriggerResult) -> str:
     )
 
 
-def show_lift(lift: Lift) -> str:
+@render_html.register
+def _lift_html(lift: Lift) -> str:
     basis = f"{lift.with_skill:.2f} with the skill, {lift.without_skill:.2f} in the baseline"
     return render_notebook(
         [Statement("Lift", str(lift)), Statement("", f"{basis}, over {counted(lift.cases, 'case')}")]
     )
 
 
-def show_finding(finding: Finding) -> str:
+@render_html.register
+def _finding_html(finding: Finding) -> str:
     label = Status.ERROR if finding.severity == "error" else "Warning"
     return render_notebook(
         [Statement(label, located(f"{finding.message} [{finding.rule}]", finding.path, finding.line))]
     )
 
 
-def show_decision(decision: Decision) -> str:
+@render_html.register
+def _decision_html(decision: Decision) -> str:
     status, said = describe_decision(decision)
     lists = {"Reasons": decision.reasons, "Notes": decision.notes}
     sections = (Section(title, tuple(map(Item, texts))) for title, texts in lists.items() if texts)

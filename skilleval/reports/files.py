@@ -11,7 +11,7 @@ from pathlib import Path
 
 from skilleval.core.case_result import CaseResult
 from skilleval.core.errors import ArgumentError, SkillEvalError
-from skilleval.core.results import Results
+from skilleval.core.results import Results, suites_of
 from skilleval.reading.paths import to_native
 from skilleval.reports.blocks import escape_markdown
 from skilleval.reports.case_markdown import case_markdown
@@ -47,7 +47,7 @@ def write_run_folder(results: Results, directory: str | os.PathLike[str], *, whe
     summary = to_markdown(results, limit=None)
     named = dict(_names(results))
     links = "".join(f"- [{escape_markdown(name)}]({name})\n" for name in sorted(named))
-    written = {(suite.name, case.id): case for suite in results._suites for case in suite.cases}
+    written = {(suite.name, case.id): case for suite in suites_of(results) for case in suite.cases}
     with _output_folder(directory) as parent:
         folder = _new_folder(parent, f"{(when or datetime.now(UTC)).astimezone(UTC):%Y-%m-%dT%H-%M-%SZ}")
         _write_file(folder / "summary.md", summary + (f"\n## Files\n\n{links}" if links else ""))

@@ -8,7 +8,7 @@ from attrs import evolve, frozen
 from skilleval.core import comparison
 from skilleval.core.comparison import Comparison, by_suite_and_model, compare
 from skilleval.core.finding import Finding, error_findings
-from skilleval.core.results import Results, every_run, every_trial, require_results
+from skilleval.core.results import Results, every_run, every_trial, require_results, suites_of
 from skilleval.core.text import counted
 from skilleval.core.trigger_result import run_errors
 from skilleval.core.verdict import Status
@@ -136,8 +136,8 @@ def deltas_of(change: Comparison) -> Deltas:
 
 def sorted_findings(results: Results) -> Iterator[Finding]:
     """Errors first, and with paths from the skill's folder down: reports are committed and posted."""
-    roots = [skill.path.parent for suite in results._suites for skill in suite.skills]
-    roots += [source.parent for suite in results._suites for source in suite.sources]
+    roots = [skill.path.parent for suite in suites_of(results) for skill in suite.skills]
+    roots += [source.parent for suite in suites_of(results) for source in suite.sources]
     for finding in sorted(results.findings, key=lambda finding: finding.severity != "error"):
         path = finding.path
         root = next((root for root in roots if path and path != root and path.is_relative_to(root)), None)

@@ -6,12 +6,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from skilleval.core.activation import is_preloaded
 from skilleval.core.case_result import CaseResult
 from skilleval.core.comparison import by_suite_and_model
-from skilleval.core.results import Results, every_trial
+from skilleval.core.results import Results, every_trial, suites_of
 from skilleval.core.text import counted, excerpt, listing, shorten
 from skilleval.core.trigger_result import TriggerResult, TriggerRun, classify_run, run_errors, trigger_score
 from skilleval.core.verdict import Status
 from skilleval.reports import wording
-from skilleval.reports.blocks import Block, Heading, Item, Section, Statement, Table, render_notebook, render_terminal
+from skilleval.reports.blocks import Block, Heading, Item, Section, Statement, Table
 from skilleval.reports.explanation import agents_suffix, capped, caveats, explain, missing_section, reuse_note
 from skilleval.reports.figures import (
     ArmFigures,
@@ -28,19 +28,9 @@ from skilleval.reports.overview import headline
 # MERGED FROM reports.table: What `Results` look like when they are printed, or are the value of a notebook's cell.
 
 
-def for_terminal(results: Results) -> str:
-    """Plain text that standard output can encode: characters that it lacks are spelled as escapes."""
-    return render_terminal(summarize(results))
-
-
-def for_notebook(results: Results) -> str:
-    """The same as a fragment of HTML, with no script and nothing to fetch."""
-    return render_notebook(summarize(results))
-
-
 def summarize(results: Results) -> Iterator[Block]:
     places = by_suite_and_model(results)
-    names = dict.fromkeys((*(suite.name for suite in results._suites), *(name for name, _ in places)))
+    names = dict.fromkeys((*(suite.name for suite in suites_of(results)), *(name for name, _ in places)))
     order = {name: number for number, name in enumerate(names)}
     for place in sorted(places, key=lambda place: order[place[0]]):
         cases, triggers = places[place].cases, places[place].triggers

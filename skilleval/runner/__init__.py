@@ -1,1 +1,1 @@
-"""Plan the work, run one trial, schedule many."""
+"""Running suites: plan the work, run each trial and query, and save the results. Start at `suite.py`."""

@@ -1,4 +1,4 @@
-"""What can run on this machine, and why the rest can't."""
+"""`doctor`: find out what can run on this machine, and why the rest can't."""
 
 import os
 import shutil
@@ -40,7 +40,14 @@ _KEYS = {
 
 @frozen
 class Capability:
-    """One thing that a run may need. `detail` says what was found or, if it is not `ready`, what to do."""
+    """One thing that a run may need.
+
+    Attributes:
+        topic: `"program"`, `"key"`, `"model"`, `"judge"` or `"sandbox"`.
+        name: Which one it is.
+        ready: Whether it can be used.
+        detail: What was found or, if it is not ready, what to do.
+    """
 
     topic: Topic
     name: str
@@ -50,7 +57,11 @@ class Capability:
 
 @frozen(repr=False)
 class Diagnosis:
-    """What `doctor()` found. It prints as a short report, and a notebook shows it as HTML."""
+    """What `doctor()` found. It prints as a short report, and a notebook shows it as HTML.
+
+    Attributes:
+        capabilities: One entry for each thing that was looked for.
+    """
 
     capabilities: tuple[Capability, ...]
 
@@ -71,29 +82,42 @@ class Diagnosis:
 
 
 def doctor(*, live: bool = False, quiet: bool = False) -> Diagnosis:
-    """Say which programs, keys, models, judge and sandbox there are here, and print that unless `quiet`.
+    """Find out which programs, keys, models, judge and sandbox there are here, and print that.
 
-    By default it calls no model, so it finds that there is a key and not that the key works. With `live` it sends one
-    tiny request to each provider that can run here and to the judge, which costs a few cents at most, and says what
-    came back. It warns if the judge's model is deprecated. No key's value is in the result.
+    By default it calls no model, so it finds that there is a key and not that the key works. It warns if the judge's
+    model is deprecated.
+
+    Args:
+        live: Whether to send one tiny request to each provider that can run here and to the judge, and to say what
+            came back. That costs a few cents at most.
+        quiet: Whether to print nothing.
+
+    Returns:
+        What was found. No key's value is in it.
+
+    Raises:
+        SkillEvalError: If `live` is not `True` or `False`.
     """
     require_flag("live", live)
-    models = [_tried("model", f"{provider}/*", partial(_model, provider)) for provider in _providers()]
-    judge = _tried("judge", PINNED_MODEL, lambda: _runs_on(harness_for_judge(PINNED_MODEL)))
+    models = [_probe("model", f"{provider}/*", partial(_describe_model, provider)) for provider in _providers()]
+    judge = _probe("judge", PINNED_MODEL, lambda: _describe_harness(harness_for_judge(PINNED_MODEL)))
     warning = deprecation_warning(PINNED_MODEL.partition("/")[2], ask=live) if judge.ready else None
     if live:
-        models = [_asked(found, partial(_ask_model, found.name.removesuffix("/*"))) for found in models]
-        judge = _asked(judge, _ask_judge)
+        models = [_probe_live(found, partial(_ask_model, found.name.removesuffix("/*"))) for found in models]
+        judge = _probe_live(judge, _ask_judge)
     if warning:
         warning = f"The judge's model {warning} Update skilleval, or pass another model as judge=."
         judge = evolve(judge, detail=f"{judge.detail}\nWarning: {warning}")
     diagnosis = Diagnosis(
         (
-            *(_tried("program", kind._title, partial(_program, provider)) for provider, kind in VENDOR_CLIS.items()),
-            *(_key(provider) for provider in VENDOR_CLIS),
+            *(
+                _probe("program", kind._title, partial(_describe_program, provider))
+                for provider, kind in VENDOR_CLIS.items()
+            ),
+            *(_probe_key(provider) for provider in VENDOR_CLIS),
             *models,
             judge,
-            _tried("sandbox", "sandbox", _sandbox),
+            _probe("sandbox", "sandbox", _describe_sandbox),
         )
     )
     if not quiet:
@@ -112,25 +136,23 @@ def _providers() -> Iterator[str]:
         yield "openrouter"
 
 
-def _tried(topic: Topic, name: str, look: Callable[[], str]) -> Capability:
+def _probe(topic: Topic, name: str, describe: Callable[[], str]) -> Capability:
     try:
-        ready, detail = True, look()
+        ready, detail = True, describe()
     except (SkillEvalError, OSError) as error:
-        ready, detail = (
-            False,
-            str(error).removeprefix(f"The judge {name} ").removeprefix(f"{name} ").removeprefix("is "),
-        )
+        ready = False
+        detail = str(error).removeprefix(f"The judge {name} ").removeprefix(f"{name} ").removeprefix("is ")
     return Capability(topic, name, ready, redact(detail, secrets_in(os.environ)))
 
 
-def _asked(found: Capability, ask: Callable[[], str]) -> Capability:
+def _probe_live(found: Capability, ask: Callable[[], str]) -> Capability:
     if not found.ready:
         return found
-    answer = _tried(found.topic, found.name, ask)
+    answer = _probe(found.topic, found.name, ask)
     return evolve(answer, detail=f"{found.detail}\n{answer.detail}")
 
 
-def _program(provider: str) -> str:
+def _describe_program(provider: str) -> str:
     harness = VENDOR_CLIS[provider]("*")
     path = harness._find_program()
     if (version := harness._version()) is None:
@@ -138,27 +160,24 @@ def _program(provider: str) -> str:
     return f"{version} at {path}"
 
 
-def _key(provider: str) -> Capability:
+def _probe_key(provider: str) -> Capability:
     found = [name for name in _KEYS[provider] if os.environ.get(name, "").strip()]
     detail = f"set in {' and '.join(found)}" if found else f"none in {', '.join(_KEYS[provider])}"
     return Capability("key", provider, bool(found), detail)
 
 
-def _model(provider: str) -> str:
-    return _runs_on(as_harness(f"{provider}/*"))
+def _describe_model(provider: str) -> str:
+    return _describe_harness(as_harness(f"{provider}/*"))
 
 
-def _runs_on(harness: object) -> str:
+def _describe_harness(harness: object) -> str:
     facts = (harness._version() or "version unknown", harness._account()) if isinstance(harness, ModelHarness) else ()
     return f"runs on {type(harness).__name__} ({'; '.join(facts)})"
 
 
-def _sandbox() -> str:
+def _describe_sandbox() -> str:
     require_working_shell(True)
     return backend_name(True)
-
-
-# MERGED FROM runner.live_checks: The tiny real requests of `doctor(live=True)`. Each returns what came back, or raises `HarnessError`.
 
 
 _MODELS = {
@@ -171,6 +190,7 @@ _TIMEOUT = 120  # seconds, in which a local model also has to be loaded
 
 
 def _ask_model(provider: str) -> str:
+    """Send one tiny real request, and describe what came back. Raises `HarnessError`."""
     model = _MODELS.get(provider) or _local_model(provider)
     request = Request(
         "Answer with the one word OK.", allowed_tools=["Read"], tools_optional=True, bare=True, max_turns=2
@@ -181,11 +201,11 @@ def _ask_model(provider: str) -> str:
         except HarnessError as error:
             raise HarnessError(f"{model} did not answer: {error.kind}: {error}") from None
     ending = "" if reply.stop_reason == "finished" else f", and stopped early ({reply.stop_reason})"
-    return "\n".join([f"{model} answered {excerpt(reply.text)}{ending}{_spent(reply.usage)}", *reply.notes])
+    return "\n".join([f"{model} answered {excerpt(reply.text)}{ending}{_describe_usage(reply.usage)}", *reply.notes])
 
 
 def _ask_judge() -> str:
-    """It grades as in a run, so that all which the judge sends is tried."""
+    """Have the judge grade a sample as in a run, so that all which it sends is tried. Raises `HarnessError`."""
     with Workspace() as workspace:
         outcome = Outcome(Case("doctor", "Say hello."), [Reply("Hello.", tool_calls=())], workspace)
         [verdict] = Judge(_without_retries(harness_for_judge(PINNED_MODEL))).grade(["The reply says hello."], outcome)
@@ -193,11 +213,11 @@ def _ask_judge() -> str:
         raise HarnessError(f"It gave no verdict: {message_of(verdict.reason)}")
     if verdict.status is Status.FAIL:
         raise HarnessError(f"It failed a reply that is plainly right: {excerpt(verdict.reason)}")
-    return f"It passed a sample reply: {excerpt(verdict.reason)}{_spent(verdict.usage or Usage())}"
+    return f"It passed a sample reply: {excerpt(verdict.reason)}{_describe_usage(verdict.usage or Usage())}"
 
 
 def _local_model(provider: str) -> str:
-    """Only the first that the server lists, since each one has to be loaded into memory."""
+    """The first model that a local server lists. Only one is tried, since each has to be loaded into memory."""
     names = served_models(ApiAgent(f"{provider}/*"))
     return f"{provider}/{next((name for name in names if 'embed' not in name), names[0])}"
 
@@ -206,6 +226,6 @@ def _without_retries(harness: Harness) -> Harness:
     return evolve(harness, retries=0, timeout=_TIMEOUT) if isinstance(harness, ModelHarness) else harness
 
 
-def _spent(usage: Usage) -> str:
+def _describe_usage(usage: Usage) -> str:
     cost = "" if usage.cost is None else f", {dollars(usage.cost)}"
     return f" ({usage.tokens:,} tokens{cost})" if usage.tokens else ""

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 
 from attrs import evolve, field, frozen
 
-from skilleval.core.case import Case, Files, every_assertion, fixtures
+from skilleval.core.case import Case, Files, every_assertion, fixtures, needs_judge
 from skilleval.core.conversation import Agent, Message, Reply, Request
 from skilleval.core.errors import ArgumentError, ErrorKind, HarnessError, SkillEvalError
 from skilleval.core.results import Results
@@ -17,16 +17,12 @@ from skilleval.core.suite import Suite
 from skilleval.core.text import counted, listing, printable, shorten, suggestion
 from skilleval.core.trial import Arm, Trial, require_arm
 from skilleval.core.validators import StrPath
-from skilleval.judge.grade import needs_judge
 from skilleval.judge.judge import RelayedJudge
 from skilleval.loaders.load import load_suite
 from skilleval.runner.trial import run_trial
 from skilleval.workspace.workspace import Workspace
 
-# MERGED FROM runner.playback: Answers that were made elsewhere, played back as an agent.
-
-
-SKILLS_FOLDER = ".agents/skills"
+_SKILLS_FOLDER = ".agents/skills"
 
 
 def _as_reply(value: str | Reply) -> Reply:
@@ -45,7 +41,15 @@ def _as_files(value: Files | StrPath | None) -> Files | Path:
 
 @frozen
 class Answer:
-    """One turn's reply with its `files`: the folder that the agent worked in, or a mapping of those that it wrote."""
+    """What an agent answered in one turn, with the files that it left.
+
+    Args:
+        reply: Its text, or a `Reply`.
+        files: The folder that the agent worked in, or a mapping of the files that it wrote.
+
+    Raises:
+        SkillEvalError: If `reply` is neither, or the folder doesn't exist.
+    """
 
     reply: Reply = field(converter=_as_reply)
     files: Files | Path = field(default=None, converter=_as_files, kw_only=True, hash=False)
@@ -54,8 +58,8 @@ class Answer:
 AnswerLike: TypeAlias = str | Reply | Answer | Sequence[str | Reply | Answer]
 
 
-def as_answers(given: AnswerLike | None, case: Case) -> list[Answer]:
-    several: Sequence[Any] = [] if given is None else given if isinstance(given, list | tuple) else [given]
+def _as_answers(values: AnswerLike | None, case: Case) -> list[Answer]:
+    several: Sequence[Any] = [] if values is None else values if isinstance(values, list | tuple) else [values]
     answers = [answer if isinstance(answer, Answer) else Answer(answer) for answer in several]
     if case.turns and len(answers) > len(case.turns):
         raise ArgumentError(
@@ -65,8 +69,8 @@ def as_answers(given: AnswerLike | None, case: Case) -> list[Answer]:
     return answers
 
 
-class Playback:
-    """The harness of one trial."""
+class _PlaybackHarness:
+    """The harness of one trial. It plays back answers that were made elsewhere."""
 
     def __init__(self, model: str, answers: Sequence[Answer]) -> None:
         self.model, self._answers = model, answers
@@ -79,11 +83,11 @@ class Playback:
         answer = self._answers[self._turn - 1]
         workspace.entities = None  # Their end state is unknown, and must not pass for unchanged.
         if isinstance(answer.files, Path):
-            skills = [answer.files / SKILLS_FOLDER / skill.folder_name for skill in workspace.skills]
-            mirror(answer.files, workspace.path, skip=skills)
+            skills = [answer.files / _SKILLS_FOLDER / skill.folder_name for skill in workspace.skills]
+            _mirror(answer.files, workspace.path, skip=skills)
         elif answer.files:
             with Workspace(files=answer.files) as written:
-                mirror(written.path, workspace.path, prune=False)
+                _mirror(written.path, workspace.path, prune=False)
         reply = answer.reply
         return evolve(reply, agent=reply.agent or Agent("offline"), system=reply.system or request.system)
 
@@ -103,7 +107,13 @@ Then grade_answers(suite, answers, judge_replies) gives the results."""
 class CaseInput:
     """What an agent gets of a case, and nothing of how it is graded.
 
-    `prompts` has one entry for each turn, and `system` is resolved. `skills` are the folders of the skills on offer.
+    Attributes:
+        id: The case's id.
+        prompts: One prompt for each turn.
+        system: The system prompt, with its placeholders filled.
+        history: What was said before the first turn.
+        files: The case's files.
+        skills: The folders of the skills on offer.
     """
 
     id: str
@@ -115,8 +125,18 @@ class CaseInput:
 
 
 def overview(suite: Suite | StrPath) -> str:
-    """The cases of a suite and the steps to evaluate it, as text for a person or an agent. It gives no answer away."""
-    suite = _loaded(suite)
+    """List a suite's cases and the steps to evaluate it.
+
+    Args:
+        suite: A `Suite`, or a path to load it from.
+
+    Returns:
+        Text for a person or an agent. It gives no answer away.
+
+    Raises:
+        LoadError: If the suite can't be loaded.
+    """
+    suite = _as_suite(suite)
     lines = [
         printable(f"Suite {suite.name}: {counted(len(suite.cases), 'case')}"),
         printable(f"Skills: {listing(skill.name for skill in suite.skills)}"),
@@ -133,47 +153,69 @@ def case_input(
     arm: Arm = "skill",
     sandbox: bool | str = True,
 ) -> CaseInput:
-    """The input of one case. The arm `"baseline"` has no skills.
+    """Get the input of one case, to hand to an agent.
 
-    A new or empty `folder` gets the case's files after its set-up, and copies of the skills without their evals.
+    Args:
+        suite: A `Suite`, or a path to load it from.
+        id: The case's id.
+        folder: A new or empty folder. It gets the case's files after its set-up, and copies of the skills without
+            their evals.
+        arm: `"skill"`, or `"baseline"` for no skills.
+        sandbox: The sandbox for the case's set-up and checks, as for `run_suite`.
+
+    Returns:
+        The prompts and all else that the agent may see.
+
+    Raises:
+        SkillEvalError: If there is no such case, it can't start, or the folder is in use.
     """
     require_arm(arm)
-    suite = _loaded(suite)
-    case, skills = _case(suite, id), suite.skills if arm == "skill" else ()
+    suite = _as_suite(suite)
+    case, skills = _find_case(suite, id), suite.skills if arm == "skill" else ()
     if case.error or not case.turns:
         raise ArgumentError(f'Case "{case.id}" can\'t start: {case.error or case.skip}')
-    places = [skill.path for skill in skills]
+    skill_folders = [skill.path for skill in skills]
     if folder is not None:
         target = Path(folder).expanduser().absolute()
         if os.path.lexists(target) and (not target.is_dir() or any(target.iterdir())):
             raise ArgumentError(f"{target} is in use. Pass a new or empty folder.")
         with Workspace.for_case(case, skills=skills, sandbox=sandbox) as workspace:
             target.mkdir(parents=True, exist_ok=True)
-            mirror(workspace.path, target)
-            places = [target / SKILLS_FOLDER / skill.folder_name for skill in skills]
-            for place in places:
-                place.mkdir(parents=True, exist_ok=True)
-                mirror((workspace.link_skills(SKILLS_FOLDER) / place.name).resolve(), place)
+            _mirror(workspace.path, target)
+            skill_folders = [target / _SKILLS_FOLDER / skill.folder_name for skill in skills]
+            for skill_folder in skill_folders:
+                skill_folder.mkdir(parents=True, exist_ok=True)
+                _mirror((workspace.link_skills(_SKILLS_FOLDER) / skill_folder.name).resolve(), skill_folder)
     return CaseInput(
         id=case.id,
         prompts=tuple(turn.prompt for turn in case.turns),
         system=case.request().system,
         history=case.history,
         files=case.files,
-        skills=tuple(places),
+        skills=tuple(skill_folders),
     )
 
 
 def judge_prompts(
     suite: Suite | StrPath, id: str | int, answer: AnswerLike, *, sandbox: bool | str = True
 ) -> list[str]:
-    """What the judge would be asked: one prompt for each turn that has criteria, then one for the final criteria.
+    """Get the prompts that the judge would be given for an answer. The case's other checks run too.
 
-    `answer` is text, a `Reply` or an `Answer`, or a list with one for each turn. The case's other checks run too.
+    Args:
+        suite: A `Suite`, or a path to load it from.
+        id: The case's id.
+        answer: Text, a `Reply` or an `Answer`, or a list with one for each turn.
+        sandbox: The sandbox for the case's set-up and checks, as for `run_suite`.
+
+    Returns:
+        One prompt for each turn that has criteria, and then one for the final criteria.
+
+    Raises:
+        SkillEvalError: If there is no such case, it can't start, or the answers don't fit its turns.
     """
-    suite = _loaded(suite)
-    case, judge = _case(suite, id), _judge(suite, ())
-    trial = _trial(suite, case, as_answers(answer, case), judge, "offline/agent", "skill", sandbox)
+    suite = _as_suite(suite)
+    case, judge = _find_case(suite, id), _relayed_judge(suite, ())
+    trial = _play_back(suite, case, _as_answers(answer, case), judge, "offline/agent", "skill", sandbox)
     if trial.error and len(trial.replies) < max(1, len(case.turns)):
         raise SkillEvalError(f'Case "{case.id}" can\'t be judged: {trial.error}')
     return judge.prompts
@@ -188,26 +230,39 @@ def grade_answers(
     arm: Arm = "skill",
     sandbox: bool | str = True,
 ) -> Results:
-    """One trial for each case, graded as in any run. Both mappings go by the case's id.
+    """Grade answers that were made elsewhere, as in any run.
 
-    A case without its answer, or without a readable reply to each of its `judge_prompts`, is in error. Add the results
-    of several calls for more trials or a baseline.
+    Add up the results of several calls for more trials or a baseline.
+
+    Args:
+        suite: A `Suite`, or a path to load it from.
+        answers: For each case's id, its answer as for `judge_prompts`.
+        judge_replies: For each case's id, the judge's reply to each of its `judge_prompts`.
+        model: The name under which the results go.
+        arm: `"skill"` or `"baseline"`.
+        sandbox: The sandbox for the case's set-up and checks, as for `run_suite`.
+
+    Returns:
+        One trial for each case. It is in error if its answer or a readable reply of the judge is missing.
+
+    Raises:
+        SkillEvalError: If an id belongs to no case, or an answer or reply has the wrong form.
     """
     require_arm(arm)
-    suite = _loaded(suite)
-    given, replies = _by_id(suite, "answers", answers), _by_id(suite, "judge_replies", judge_replies or {})
-    ready = [(c, as_answers(given.get(c.id), c), _judge(suite, replies.get(c.id) or ())) for c in suite.cases]
-    return Results.from_trials(suite, [_trial(suite, *parts, model, arm, sandbox) for parts in ready])
+    suite = _as_suite(suite)
+    by_id, replies = _by_id(suite, "answers", answers), _by_id(suite, "judge_replies", judge_replies or {})
+    ready = [(c, _as_answers(by_id.get(c.id), c), _relayed_judge(suite, replies.get(c.id) or ())) for c in suite.cases]
+    return Results.from_trials(suite, [_play_back(suite, *parts, model, arm, sandbox) for parts in ready])
 
 
-def _trial(
+def _play_back(
     suite: Suite, case: Case, answers: list[Answer], judge: RelayedJudge, model: str, arm: Arm, sandbox: bool | str
 ) -> Trial:
     skills = suite.skills if arm == "skill" else ()
-    return run_trial(case, Playback(model, answers), skills=skills, arm=arm, judge=judge, sandbox=sandbox)
+    return run_trial(case, _PlaybackHarness(model, answers), skills=skills, arm=arm, judge=judge, sandbox=sandbox)
 
 
-def _judge(suite: Suite, replies: str | Sequence[str]) -> RelayedJudge:
+def _relayed_judge(suite: Suite, replies: str | Sequence[str]) -> RelayedJudge:
     several = replies if isinstance(replies, list | tuple) else [replies]
     texts = [reply for reply in several if isinstance(reply, str)]
     if len(texts) < len(several):
@@ -215,22 +270,22 @@ def _judge(suite: Suite, replies: str | Sequence[str]) -> RelayedJudge:
     return RelayedJudge(texts, instructions=suite.judge_instructions, context=suite.judge_context)
 
 
-def _loaded(suite: Suite | StrPath) -> Suite:
+def _as_suite(suite: Suite | StrPath) -> Suite:
     return suite if isinstance(suite, Suite) else load_suite(suite)
 
 
-def _case(suite: Suite, id: str | int) -> Case:
+def _find_case(suite: Suite, id: str | int) -> Case:
     cases = {case.id: case for case in suite.cases}
     if str(id) not in cases:
         raise ArgumentError(f'Suite "{suite.name}" has no case "{id}". {suggestion(str(id), cases)}')
     return cases[str(id)]
 
 
-def _by_id(suite: Suite, name: str, given: Mapping[Any, _Value]) -> dict[str, _Value]:
-    if not isinstance(given, Mapping):
-        raise ArgumentError(f"{name} maps each case's id to its text, and can't be a {type(given).__name__}.")
+def _by_id(suite: Suite, name: str, values: Mapping[Any, _Value]) -> dict[str, _Value]:
+    if not isinstance(values, Mapping):
+        raise ArgumentError(f"{name} maps each case's id to its text, and can't be a {type(values).__name__}.")
     known = {case.id for case in suite.cases}
-    return {str(id) if str(id) in known else _case(suite, id).id: value for id, value in given.items()}
+    return {str(id) if str(id) in known else _find_case(suite, id).id: value for id, value in values.items()}
 
 
 def _summary(case: Case) -> str:
@@ -245,10 +300,7 @@ def _summary(case: Case) -> str:
     return f"{shorten(' '.join(case.turns[0].prompt.split()), 200)} ({', '.join(filter(None, facts))})"
 
 
-# MERGED FROM runner.mirror: Moving a workspace's files to a caller's folder, and back.
-
-
-def mirror(source: Path, target: Path, *, prune: bool = True, skip: Collection[Path] = ()) -> None:
+def _mirror(source: Path, target: Path, *, prune: bool = True, skip: Collection[Path] = ()) -> None:
     """Make the folder `target` hold what `source` does, without the paths in `skip`, and following no link.
 
     A file that is the same in both is left untouched, so it does not count as changed.
@@ -260,7 +312,7 @@ def mirror(source: Path, target: Path, *, prune: bool = True, skip: Collection[P
             shutil.rmtree(old) if _is_folder(old) else old.unlink()
     for name, path in wanted.items():
         if _is_folder(path):
-            mirror(path, target / name, prune=prune, skip=skip)
+            _mirror(path, target / name, prune=prune, skip=skip)
         elif os.path.lexists(target / name):
             continue
         elif path.is_symlink():

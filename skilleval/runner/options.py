@@ -1,46 +1,150 @@
-"""The eval files of other skills, which an agent must not read either."""
+"""The arguments of `run_suite`, checked and brought into one form."""
 
-import contextlib
+import inspect
 import os
+import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
 from pathlib import Path
-from typing import Literal, TypeAlias
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
-from attrs import evolve
+from attrs import evolve, field, frozen
 
 from skilleval.core import validators
 from skilleval.core.case import Judging
-from skilleval.core.errors import ArgumentError, LoadError
+from skilleval.core.errors import ArgumentError
 from skilleval.core.skill import Skill
 from skilleval.core.suite import Suite
 from skilleval.core.text import listing, suggestion
-from skilleval.core.validators import StrPath
+from skilleval.core.validators import StrPath, require_count, require_flag
 from skilleval.harnesses.base import Harness
 from skilleval.harnesses.resolve import as_harness
 from skilleval.judge.grade import JudgeLike, as_judge
 from skilleval.judge.judge import Judge
 from skilleval.loaders.load import load_suite, load_suites
-from skilleval.reading import layout
-from skilleval.reading.skill_file import skill_file
+from skilleval.reading.skill_file import SkillsLike, as_skills, skill_file
+from skilleval.runner.budget import require_max_cost
+from skilleval.runner.progress import Progress, require_progress
+from skilleval.runner.task import Event, WorkspaceOptions
+from skilleval.workspace.sandbox import require_sandbox_choice
 
-# MERGED FROM runner.arguments: The several ways to name suites and harnesses, made into one.
-
+# The store's modules are imported where they are used, so that a run without a store never loads them.
+if TYPE_CHECKING:
+    from skilleval.store.store import ResultStore
 
 Tier = Literal["checks", "triggers", "evals"]
-TIERS: tuple[Tier, ...] = ("checks", "triggers", "evals")
 Only = Literal["new", "modified", "failed"]
-_ONLY: tuple[Only, ...] = ("new", "modified", "failed")
-
+StoreLike: TypeAlias = "ResultStore | StrPath | None"
 SuitesLike: TypeAlias = Suite | Skill | StrPath | Iterable[Suite | Skill | StrPath]
 _Harnesses: TypeAlias = Harness | str | Iterable[Harness | str]
 HarnessesLike: TypeAlias = _Harnesses | Mapping[str, _Harnesses]
 _Choose: TypeAlias = Callable[[Harness | str], Harness]
 
+TIERS: tuple[Tier, ...] = ("checks", "triggers", "evals")
+TRIGGER_RUNS, TRIGGER_TURNS = 3, 5
+_ONLY: tuple[Only, ...] = ("new", "modified", "failed")
+
+
+def _as_tiers(tiers: str | Iterable[str]) -> tuple[str, ...]:
+    chosen = validators.words(tiers)
+    if not chosen:
+        raise ArgumentError(f"tiers is empty, so nothing would run. Use some of: {listing(TIERS)}.")
+    for tier in chosen:
+        if tier not in TIERS:
+            raise ArgumentError(f'"{tier}" is not a tier. {suggestion(str(tier), TIERS)}')
+    return chosen
+
+
+def _as_only(only: str | Iterable[str] | None) -> tuple[str, ...] | None:
+    if only is None:
+        return None
+    chosen = validators.words(only) if isinstance(only, Iterable) else ()
+    if not chosen:
+        raise ArgumentError(f"only takes one or several of {listing(_ONLY)}, not {only!r}.")
+    for word in chosen:
+        if word not in _ONLY:
+            raise ArgumentError(f'only can\'t be "{word}". {suggestion(str(word), _ONLY)}')
+    return chosen
+
+
+def _as_baseline(baseline: bool | SkillsLike) -> bool | tuple[Skill, ...]:
+    return bool(baseline) if not baseline or baseline is True else as_skills(baseline)
+
+
+def _as_store(store: StoreLike) -> "ResultStore | None":
+    if store is None:
+        return None
+    from skilleval.store.store import ResultStore
+
+    return store if isinstance(store, ResultStore) else ResultStore(store)
+
+
+@frozen(kw_only=True)
+class RunOptions:
+    """The keyword arguments of `run_suite`, which documents them. Making one raises for any that can't be used."""
+
+    tiers: tuple[str, ...] = field(default=TIERS, converter=_as_tiers)
+    trials: int | None = field(default=None, validator=validators.count)
+    trigger_runs: int = TRIGGER_RUNS
+    trigger_turns: int = TRIGGER_TURNS
+    decide_early: bool = True
+    baseline: bool | tuple[Skill, ...] = field(default=True, converter=_as_baseline)
+    preload: bool = False
+    judge: JudgeLike = "auto"
+    store: "ResultStore | None" = field(default=None, converter=_as_store)
+    only: tuple[str, ...] | None = field(default=None, converter=_as_only)
+    concurrency: int = 4
+    executor: Executor | None = None
+    sandbox: bool | str = True
+    keep_workspaces: bool = False
+    hide: tuple[Path, ...] = field(default=(), converter=validators.paths)
+    allow: tuple[Path, ...] = field(default=(), converter=validators.paths)
+    max_cost: float | None = None
+    cancel: threading.Event | None = None
+    progress: Progress = "auto"
+    on_event: Callable[[Event], object] | None = None
+
+    def __attrs_post_init__(self) -> None:
+        require_count("trigger_runs", self.trigger_runs)
+        require_count("trigger_turns", self.trigger_turns)
+        require_count("concurrency", self.concurrency)
+        require_flag("preload", self.preload)
+        require_sandbox_choice(self.sandbox)
+        require_max_cost(self.max_cost)
+        require_event(self.cancel)
+        require_progress(self.progress)
+        if self.only and self.store is None:
+            raise ArgumentError('only= chooses by earlier results, so it needs a store. Pass store="eval-results".')
+        if not isinstance(self.executor, Executor | None):
+            raise ArgumentError(
+                f"executor is a concurrent.futures.Executor, not {self.executor!r}. "
+                "For Dask, pass client.get_executor()."
+            )
+        if self.on_event is not None and (not callable(self.on_event) or inspect.iscoroutinefunction(self.on_event)):
+            raise ArgumentError(f"on_event is a plain function of one Event, not {self.on_event!r}.")
+
+    @property
+    def baseline_skills(self) -> tuple[Skill, ...]:
+        """The skills of the baseline arm: usually none, or else an older version."""
+        return self.baseline if isinstance(self.baseline, tuple) else ()
+
+    @property
+    def workspace_options(self) -> WorkspaceOptions:
+        """The options that each task takes along. They hide the store."""
+        options = WorkspaceOptions(sandbox=self.sandbox, keep=self.keep_workspaces, hide=self.hide, allow=self.allow)
+        return options.hiding([self.store.directory]) if self.store else options
+
+
+def require_event(cancel: object) -> None:
+    if cancel is not None and not callable(getattr(cancel, "is_set", None)):
+        raise ArgumentError(f"cancel is a threading.Event, not {cancel!r}.")
+
 
 def as_suites(suites: SuitesLike) -> list[Suite]:
-    several = [suites] if isinstance(suites, str) or not isinstance(suites, Iterable) else suites
-    found = [suite for given in several for suite in _suites_of(given)]
+    """Load the suites that a `suite=` argument names."""
+    items = [suites] if isinstance(suites, str) or not isinstance(suites, Iterable) else suites
+    found = [suite for item in items for suite in _suites_of(item)]
     if not found:
         raise ArgumentError("There is no suite to run. Pass a skill's folder, an eval file or a Suite.")
     if repeated := _repeated(suite.name for suite in found):
@@ -48,21 +152,21 @@ def as_suites(suites: SuitesLike) -> list[Suite]:
     return found
 
 
-def _suites_of(given: Suite | Skill | StrPath) -> list[Suite]:
-    if isinstance(given, Suite):
-        return [given]
-    if not isinstance(given, Skill | str | os.PathLike):
-        raise ArgumentError(f"{given!r} is not a suite. Pass a path, or Suite(name, cases).")
-    path = given.path if isinstance(given, Skill) else Path(given).expanduser()
-    one = not path.is_dir() or skill_file(path) is not None
+def _suites_of(item: Suite | Skill | StrPath) -> list[Suite]:
+    if isinstance(item, Suite):
+        return [item]
+    if not isinstance(item, Skill | str | os.PathLike):
+        raise ArgumentError(f"{item!r} is not a suite. Pass a path, or Suite(name, cases).")
+    path = item.path if isinstance(item, Skill) else Path(item).expanduser()
+    is_one = not path.is_dir() or skill_file(path) is not None
     # Where there is no suite, load_suite says why.
-    return [load_suite(path)] if one else load_suites(path) or [load_suite(path)]
+    return [load_suite(path)] if is_one else load_suites(path) or [load_suite(path)]
 
 
 def harnesses_by_suite(
     harnesses: HarnessesLike | None, suites: Sequence[Suite], choose: _Choose = as_harness
 ) -> dict[str, list[Harness]]:
-    """Who runs each suite, by its name. Of a mapping, only the agents that some suite names have to be usable."""
+    """The harnesses for each suite, by its name. Of a mapping, only the agents that a suite names have to be usable."""
     if not isinstance(harnesses, Mapping):
         chosen = _as_harnesses(() if harnesses is None else harnesses, choose)
         return dict.fromkeys((suite.name for suite in suites), chosen)
@@ -98,52 +202,14 @@ def _as_harnesses(harnesses: _Harnesses, choose: _Choose) -> list[Harness]:
 
 
 def judge_for(suite: Suite, judge: JudgeLike) -> Judging | None:
-    """The suite's instructions and context hold for any model or harness. A whole judge is taken as it is."""
-    own = isinstance(judge, str) and judge == "auto"
-    made = as_judge((suite.judge_model or "auto") if own else judge)
-    if made is judge or not isinstance(made, Judge):
-        return made
-    return evolve(made, instructions=suite.judge_instructions, context=suite.judge_context)
-
-
-def as_tiers(tiers: str | Iterable[str]) -> tuple[str, ...]:
-    chosen = validators.words(tiers)
-    if not chosen:
-        raise ArgumentError(f"tiers is empty, so nothing would run. Use some of: {listing(TIERS)}.")
-    for tier in chosen:
-        if tier not in TIERS:
-            raise ArgumentError(f'"{tier}" is not a tier. {suggestion(str(tier), TIERS)}')
-    return chosen
-
-
-def as_only(only: str | Iterable[str] | None, store: object) -> frozenset[str]:
-    """Empty where nothing is narrowed."""
-    if only is None:
-        return frozenset()
-    chosen = validators.words(only) if isinstance(only, Iterable) else ()
-    if not chosen:
-        raise ArgumentError(f"only takes one or several of {listing(_ONLY)}, not {only!r}.")
-    for word in chosen:
-        if word not in _ONLY:
-            raise ArgumentError(f'only can\'t be "{word}". {suggestion(str(word), _ONLY)}')
-    if store is None:
-        raise ArgumentError('only= chooses by earlier results, so it needs a store. Pass store="eval-results".')
-    return frozenset(chosen)
+    """The judge for one suite. A model or harness gets the suite's instructions; a whole judge is used as it is."""
+    is_auto = isinstance(judge, str) and judge == "auto"
+    chosen = as_judge((suite.judge_model or "auto") if is_auto else judge)
+    if chosen is judge or not isinstance(chosen, Judge):
+        return chosen
+    return evolve(chosen, instructions=suite.judge_instructions, context=suite.judge_context)
 
 
 def _repeated(names: Iterable[str]) -> str:
     repeated = [name for name, times in Counter(names).items() if times > 1]
     return listing(repeated) if repeated else ""
-
-
-def eval_files_around(skills: Iterable[Skill]) -> list[Path]:
-    """The files of every suite in these skills' repositories, whether or not it is being run."""
-    folders = {skill.path for skill in skills}
-    siblings = Counter(folder.parent for folder in folders)
-    # Outside a repository, the folder around a lone skill may be a whole home or temp folder.
-    roots = {layout.repository(path) or (path.parent if siblings[path.parent] > 1 else path) for path in folders}
-    files: list[Path] = []
-    for root in sorted(roots):
-        with contextlib.suppress(LoadError):
-            files += (source for suite in load_suites(root) for source in suite.sources)
-    return files

@@ -1,73 +1,56 @@
-"""What a run consists of, and in what order."""
+"""Planning a sweep: which jobs it consists of, and in what order."""
 
+import functools
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
 
-from attrs import evolve, frozen
+from attrs import evolve
 
 from skilleval.checks.check import check_suite
-from skilleval.core.errors import ArgumentError
+from skilleval.core.activation import with_preload_suffix
+from skilleval.core.errors import ArgumentError, Cancelled, HarnessError
 from skilleval.core.finding import Finding
 from skilleval.core.results import Results, combine
 from skilleval.core.skill import Skill
 from skilleval.core.suite import Suite
 from skilleval.core.text import counted, listing
 from skilleval.core.trial import Arm
+from skilleval.fingerprints.parts import HarnessDigests, harness_digest
 from skilleval.harnesses.api.agent import ApiAgent
 from skilleval.harnesses.base import Harness
-from skilleval.judge.grade import JudgeLike
-from skilleval.runner.agents import Agents
-from skilleval.runner.options import eval_files_around, judge_for
+from skilleval.harnesses.resolve import as_harness, candidate_harnesses
+from skilleval.loaders.load import eval_files_around
+from skilleval.runner.execution.workers import Stop, Workers
+from skilleval.runner.options import HarnessesLike, RunOptions, SuitesLike, as_suites, harnesses_by_suite, judge_for
 from skilleval.runner.task import WorkspaceOptions
 from skilleval.runner.trial import CaseJob, TrialTask
-from skilleval.runner.trigger import QueryJob, Sampling, TriggerPlan
+from skilleval.runner.trigger import QueryJob, TriggerPlan
 
-
-@frozen(kw_only=True)
-class Design:
-    """What the caller asked for. `baseline` holds that arm's skills, and is `None` where there is no such arm."""
-
-    tiers: Collection[str]
-    trials: int | None
-    baseline: tuple[Skill, ...] | None
-    preload: bool
-    judge: JudgeLike
-    sampling: Sampling
-    conditions: WorkspaceOptions
+if TYPE_CHECKING:
+    from skilleval.store.store import ResultStore
 
 
 class Plan:
-    """The jobs of a run, which gather their results. `harnesses` are by the suite's name."""
+    """The jobs of a sweep, which also collect its results. `harnesses` and `cases` are by the suite's name."""
 
-    def __init__(self, suites: Sequence[Suite], harnesses: Mapping[str, Sequence[Harness]], design: Design) -> None:
-        self.suites = [_with_findings(suite, harnesses.get(suite.name, ()), design.tiers) for suite in suites]
-        conditions = _hiding_answers(suites, design) if harnesses else design.conditions
-        self.conditions = conditions
-        # Many suites share a query's run, so it hides what any of their cases hides from itself.
-        own = (path for suite in suites if suite.triggers for case in suite.cases for path in (case.source, *case.hide))
-        agents = Agents()
-        # A server without tools ends a harness's runs. That must not cost the preloaded trials, which need none.
-        for_triggers = {
-            id(harness): evolve(harness) if design.preload and isinstance(harness, ApiAgent) else harness
-            for theirs in harnesses.values()
-            for harness in theirs
-        }
-        self.triggers = TriggerPlan(design.sampling, conditions.hiding(filter(None, own)), agents)
-        self.cases: dict[str, list[CaseJob]] = {suite.name: [] for suite in suites}
-        for suite in suites:
-            theirs = harnesses.get(suite.name, ())
-            if "triggers" in design.tiers:
-                self.triggers.add(suite, [for_triggers[id(h)] for h in theirs if suite.allows(h.model)])
-            if "evals" in design.tiers:
-                self.cases[suite.name] += _case_jobs(suite, theirs, design, conditions, agents)
-        checked = "checks" in design.tiers and any(suite.skills or suite.sources for suite in suites)
-        if not (checked or self.triggers or any(self.cases.values())):
-            raise ArgumentError(_why_empty(self.suites, design.tiers))
+    def __init__(
+        self, suites: Sequence[Suite], harnesses: Mapping[str, Sequence[Harness]], options: RunOptions
+    ) -> None:
+        self._options, self._digests = options, HarnessDigests()
+        self.suites = [_with_findings(suite, harnesses.get(suite.name, ()), options.tiers) for suite in suites]
+        self.workspace_options = _hiding_eval_files(suites, options) if harnesses else options.workspace_options
+        self.triggers = self._plan_triggers(suites, harnesses)
+        self.cases = {suite.name: list(self._case_jobs(suite, harnesses.get(suite.name, ()))) for suite in suites}
+        has_checks = "checks" in options.tiers and any(suite.skills or suite.sources for suite in suites)
+        if not (has_checks or self.triggers or any(self.cases.values())):
+            raise ArgumentError(_why_empty(self.suites, options.tiers))
 
     @property
     def jobs(self) -> list[QueryJob | CaseJob]:
         return [*self.triggers.jobs, *(job for jobs in self.cases.values() for job in jobs)]
 
     def results(self) -> Results:
+        """Collect what the jobs have so far."""
         return combine(
             Results.from_trials(
                 suite,
@@ -77,34 +60,89 @@ class Plan:
             for suite in self.suites
         )
 
+    def _plan_triggers(self, suites: Sequence[Suite], harnesses: Mapping[str, Sequence[Harness]]) -> TriggerPlan:
+        # Many suites share a query's run, so it hides what any of their cases hides from itself.
+        cases = (case for suite in suites if suite.triggers for case in suite.cases)
+        hidden = (path for case in cases for path in (case.source, *case.hide) if path)
+        plan = TriggerPlan(self._options, self.workspace_options.hiding(hidden), self._digests)
+        if "triggers" not in self._options.tiers:
+            return plan
+        # A server without tools ends a harness's runs. Preloaded trials need no tools, so the triggers get a copy.
+        copies = {
+            id(harness): evolve(harness) if self._options.preload and isinstance(harness, ApiAgent) else harness
+            for of_suite in harnesses.values()
+            for harness in of_suite
+        }
+        for suite in suites:
+            plan.add(suite, [copies[id(harness)] for harness in harnesses[suite.name] if suite.allows(harness.model)])
+        return plan
 
-def _case_jobs(
-    suite: Suite, harnesses: Sequence[Harness], design: Design, conditions: WorkspaceOptions, agents: Agents
-) -> Iterator[CaseJob]:
-    """Case by case with the arms in turn, so that whatever drifts during a run meets both alike."""
-    judge, preload = judge_for(suite, design.judge), design.preload and bool(suite.skills)
-    arms: list[tuple[Arm, tuple[Skill, ...]]] = [("skill", suite.skills)]
-    if suite.skills and design.baseline is not None:
-        arms.append(("baseline", design.baseline))
-    for harness in harnesses:
-        for case in (case for case in suite.cases if suite.allows(harness.model, case)):
-            rounds = design.trials or case.trials or suite.trials or 1
-            yield CaseJob(
-                [
-                    TrialTask(suite.name, case, harness, skills, arm, judge, conditions, preload)
-                    for arm, skills in arms * rounds
-                ],
-                agents.of(harness),
-            )
+    def _case_jobs(self, suite: Suite, harnesses: Sequence[Harness]) -> Iterator[CaseJob]:
+        """One job for each harness and case. The arms alternate, so that whatever drifts in a sweep affects both."""
+        options = self._options
+        if "evals" not in options.tiers:
+            return
+        judge, preload = judge_for(suite, options.judge), options.preload and bool(suite.skills)
+        arms: list[tuple[Arm, tuple[Skill, ...]]] = [("skill", suite.skills)]
+        if suite.skills and options.baseline is not False:
+            arms.append(("baseline", options.baseline_skills))
+        for harness in harnesses:
+            for case in suite.cases:
+                if suite.allows(harness.model, case):
+                    rounds = options.trials or case.trials or suite.trials or 1
+                    tasks = [
+                        TrialTask(suite.name, case, harness, skills, arm, judge, self.workspace_options, preload)
+                        for arm, skills in arms * rounds
+                    ]
+                    yield CaseJob(tasks, self._digests.lazy(harness))
 
 
-def _hiding_answers(suites: Sequence[Suite], design: Design) -> WorkspaceOptions:
-    """Every suite's files, and an older version of the skill: in both arms, so that they differ in nothing else."""
-    older = [skill.path for skill in design.baseline or ()]
-    surrounded = [suite for suite in suites if suite.neighbours or (suite.triggers and "triggers" in design.tiers)]
-    around = eval_files_around(skill for suite in surrounded for skill in (*suite.skills, *suite.neighbours))
+def make_plan(
+    suite: SuitesLike, harness: HarnessesLike | None, options: RunOptions, workers: Workers, *, preview: bool = False
+) -> Plan:
+    """Load the suites, choose their harnesses and plan the jobs. A `preview` may name a model that can't run here."""
+    suites = as_suites(suite)
+    if options.baseline_skills and len(suites) > 1:
+        raise ArgumentError("A skill as the baseline belongs to one suite. Run the suites one by one.")
+
+    def choose(model: Harness | str) -> Harness:
+        """For a model's name, the harness that can run it where the trials will run."""
+        if not isinstance(model, str):
+            return as_harness(model)
+        try:
+            return workers.call(functools.partial(as_harness, model), Stop(options.cancel))
+        except Cancelled:
+            return candidate_harnesses(model)[0]  # It will only give its name to trials that never start.
+        except HarnessError:
+            if options.store and (earlier := _harness_of_stored_results(model, suites, options.store)):
+                return earlier
+            if preview:
+                return candidate_harnesses(model)[0]
+            raise
+
+    harnesses = {} if set(options.tiers) == {"checks"} else harnesses_by_suite(harness, suites, choose)
+    return Plan(suites, harnesses, options)
+
+
+def _harness_of_stored_results(model: str, suites: Sequence[Suite], store: "ResultStore") -> Harness | None:
+    """For a model that can't run here, the harness that made its stored results. Regrading those needs no key."""
+    from skilleval.store.lookup import look_up
+
+    for harness in candidate_harnesses(model):
+        agent, names = harness_digest(harness), (harness.model, with_preload_suffix(harness.model))
+        for suite in suites:
+            if any(stored.has_agent(agent) for stored in look_up(store.directory, suite.name, names).values()):
+                return harness
+    return None
+
+
+def _hiding_eval_files(suites: Sequence[Suite], options: RunOptions) -> WorkspaceOptions:
+    """Hide every suite's files and an older version of the skill in both arms, so that they differ in nothing else."""
+    older = [skill.path for skill in options.baseline_skills]
+    with_others = [suite for suite in suites if suite.neighbours or (suite.triggers and "triggers" in options.tiers)]
+    around = eval_files_around(skill for suite in with_others for skill in (*suite.skills, *suite.neighbours))
     sources = [source for suite in suites if len(suites) > 1 or suite.triggers for source in suite.sources]
-    return design.conditions.hiding((*older, *sources, *around))
+    return options.workspace_options.hiding((*older, *sources, *around))
 
 
 def _with_findings(suite: Suite, harnesses: Sequence[Harness], tiers: Collection[str]) -> Suite:
@@ -113,6 +151,8 @@ def _with_findings(suite: Suite, harnesses: Sequence[Harness], tiers: Collection
 
 
 def _exclusions(suite: Suite, harnesses: Sequence[Harness], tiers: Collection[str]) -> Iterator[Finding]:
+    """Warn of each model that the `models` of the suite or its cases leave out."""
+
     def warning(message: str) -> Finding:
         return Finding(next(iter(suite.sources), None), None, "model-excluded", "warning", message)
 

@@ -17,25 +17,27 @@ from skilleval.workspace.workspace import Workspace
 
 
 def ask_preloaded(harness: Harness, request: Request, workspace: Workspace, spent: list[Usage]) -> Reply:
-    """`ask`, with the skills loaded. It serves the baseline too, since both arms may have to do without tools."""
+    """Like `ask`, with the skills loaded. The baseline uses it too, since both arms may have to do without tools."""
     request = evolve(request, tools_optional=True)
     if not workspace.skills:
         return ask(harness, request, workspace, spent)
     names = [skill.name for skill in workspace.skills]
     if request.state is not None:  # The harness still has the earlier turns, with the skills in them.
         reply = ask(harness, request, workspace, spent)
-    elif naming := _naming(harness, request, workspace):
-        reply = ask(harness, evolve(request, prompt=f"{naming} {request.prompt}"), workspace, spent)
+    elif invocation := _invocation(harness, request, workspace):
+        reply = ask(harness, evolve(request, prompt=f"{invocation} {request.prompt}"), workspace, spent)
         if not set(names) <= set(reply.preloaded):
-            problem = f"The agent did not load the skill that {naming} names. Check the skill's front matter."
+            problem = f"The agent did not load the skill that {invocation} names. Check the skill's front matter."
             raise HarnessError(problem, log=reply.log)
     else:
-        reply = ask(harness, evolve(request, prompt=_pasted(harness, request, workspace)), workspace, spent)
+        reply = ask(
+            harness, evolve(request, prompt=_prompt_with_instructions(harness, request, workspace)), workspace, spent
+        )
     loaded = list(dict.fromkeys((*reply.preloaded, *names)))
     return evolve(reply, preloaded=loaded, unlisted={}, notes=(*reply.notes, PRELOAD_NOTE))
 
 
-def _naming(harness: Harness, request: Request, workspace: Workspace) -> str | None:
+def _invocation(harness: Harness, request: Request, workspace: Workspace) -> str | None:
     """What a user of this agent would type to load the skills, if anything would."""
     if isinstance(harness, Codex):
         return " ".join(f"${skill.name}" for skill in workspace.skills)
@@ -48,7 +50,7 @@ def _naming(harness: Harness, request: Request, workspace: Workspace) -> str | N
     return None
 
 
-def _pasted(harness: Harness, request: Request, workspace: Workspace) -> str:
+def _prompt_with_instructions(harness: Harness, request: Request, workspace: Workspace) -> str:
     """The prompt, with the skills' instructions before it."""
     folder = getattr(harness, "skills_folder", None) or getattr(harness, "_skills_folder", api_skills.SKILLS_FOLDER)
     links = workspace.link_skills(folder)

@@ -1,31 +1,53 @@
-"""A progress bar, where someone is watching."""
+"""Telling the caller how a sweep goes: the progress bar, and `on_event`."""
 
 import contextlib
+import logging
 import sys
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Literal
 
 from skilleval.core.errors import ArgumentError
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status
-from skilleval.runner.task import AnyJob, Listener, Result, Task
+from skilleval.runner.task import AnyJob, Event, Listener, Result, Task
 
 Progress = bool | Literal["auto"]
 
 
-def is_shown(progress: Progress) -> bool:
+log = logging.getLogger("skilleval")
+
+
+def require_progress(progress: object) -> None:
     if progress not in (True, False, "auto"):
         raise ArgumentError(f'progress is True, False or "auto", not {progress!r}.')
-    on_terminal = sys.stderr is not None and sys.stderr.isatty()
-    return on_terminal or _in_notebook() if progress == "auto" else bool(progress)
+
+
+class EventSender:
+    """Calls `on_event` as tasks start and finish. Its errors are logged and stop nothing."""
+
+    def __init__(self, on_event: Callable[[Event], object]) -> None:
+        self._on_event, self._has_failed = on_event, False
+
+    def started(self, task: Task) -> None:
+        self._send(task.event("start"))
+
+    def finished(self, _job: AnyJob, task: Task, result: Result) -> None:
+        self._send(task.event("finish", result))
+
+    def _send(self, event: Event) -> None:
+        try:
+            self._on_event(event)
+        except Exception:
+            level, self._has_failed = logging.DEBUG if self._has_failed else logging.WARNING, True
+            log.log(level, "on_event raised. The run goes on, and further errors are logged as debug.", exc_info=True)
 
 
 @contextlib.contextmanager
-def progress_bar(jobs: Sequence[AnyJob], shown: bool) -> Iterator[Listener | None]:
-    """A function to call with each finished run, if there is a bar."""
-    if not (shown and jobs):
+def progress_bar(jobs: Sequence[AnyJob], progress: Progress) -> Iterator[Listener | None]:
+    """Show a progress bar, if one is wanted. Yields the function that advances it, or `None`."""
+    if not (jobs and (_is_watched() if progress == "auto" else progress)):
         yield None
         return
     expected = {id(job): job.expected for job in jobs}
@@ -52,6 +74,9 @@ def progress_bar(jobs: Sequence[AnyJob], shown: bool) -> Iterator[Listener | Non
         yield advance
 
 
-def _in_notebook() -> bool:
+def _is_watched() -> bool:
+    """Whether output goes to a terminal or a notebook."""
+    if sys.stderr is not None and sys.stderr.isatty():
+        return True
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return getattr(shell, "kernel", None) is not None

@@ -1,37 +1,37 @@
-"""Grading a kept trial again, with no agent run."""
+"""Grading a stored trial again, with no agent run."""
 
 import contextlib
-import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 from attrs import evolve, frozen
 
-from skilleval.assertions.base import BaseAssertion
-from skilleval.core.case import Case, Judging, Outcome, every_assertion
+from skilleval.core.case import Case, Judging, Outcome, every_assertion, needs_judge, runs_commands
 from skilleval.core.errors import ErrorKind, RebuildError, describe
 from skilleval.core.skill import Skill
-from skilleval.core.trial import Trial, changes_after, why_not_regradable
+from skilleval.core.trial import Changes, Trial
 from skilleval.core.verdict import Status, Verdict
-from skilleval.judge.grade import grade, needs_judge
-from skilleval.runner.copies import Copies, lent
+from skilleval.fingerprints.freshness import trial_freshness
+from skilleval.judge.grade import grade
 from skilleval.runner.task import Event, EventKind, Result, WorkspaceOptions
-from skilleval.workspace.rebuild import rebuild
+from skilleval.runner.trial import grade_last_turn
+from skilleval.workspace.group import WorkspaceGroup
 from skilleval.workspace.workspace import Workspace
-
-# MERGED FROM runner.regrade_task: One kept trial, graded again with no agent run.
 
 
 @frozen(eq=False)
 class RegradeTask:
-    """Where the workspace can't be rebuilt, its result is a `rebuild_error`, and the agent has to run."""
+    """The `Task` that rebuilds a stored trial's workspace and grades it by the case's present assertions.
+
+    If the workspace can't be rebuilt, its result is a `rebuild_error`, and the agent has to run again.
+    """
 
     suite: str
     case: Case
     trial: Trial
     skills: tuple[Skill, ...]
     judge: Judging | None
-    conditions: WorkspaceOptions
+    workspace_options: WorkspaceOptions
 
     @property
     def harness(self) -> None:
@@ -43,19 +43,19 @@ class RegradeTask:
 
     @property
     def needs_sandbox(self) -> bool:
-        return any(isinstance(a, BaseAssertion) and a._changes_workspace for a in every_assertion(self.case))
+        return runs_commands(every_assertion(self.case))
 
-    def run(self, cancel: threading.Event | None = None, copies: Copies | None = None) -> Trial:
+    def run(self, cancel: threading.Event | None = None, group: WorkspaceGroup | None = None) -> Trial:
         try:
-            return regrade(self.trial, self.case, functools.partial(self._workspace, cancel, copies), self.judge)
+            return self._regrade(cancel, group)
         except RebuildError as error:
-            old, why = self.trial, describe(error, RebuildError.kind)
-            return Trial(case_id=old.case_id, model=old.model, arm=old.arm, status=Status.ERROR, error=why)
+            old, described = self.trial, describe(error, ErrorKind.REBUILD)
+            return Trial(case_id=old.case_id, model=old.model, arm=old.arm, status=Status.ERROR, error=described)
         except (Exception, SystemExit) as error:
-            return self.unrun(describe(error, ErrorKind.WORKSPACE))
+            return self.error_result(describe(error, ErrorKind.WORKSPACE))
 
-    def unrun(self, error: str) -> Trial:
-        """It keeps the agent's run, so that the next sweep can still grade it."""
+    def error_result(self, error: str) -> Trial:
+        """The stored trial in error. It still has the agent's run, so the next sweep can grade it."""
         verdicts = (Verdict(Status.ERROR, text="it is graded again", reason=error),)
         return evolve(self.trial, status=Status.ERROR, score=None, verdicts=verdicts, error=error)
 
@@ -63,59 +63,62 @@ class RegradeTask:
         trial = self.trial
         return Event(kind=kind, model=trial.model, suite=self.suite, case=trial.case_id, arm=trial.arm, result=result)
 
-    def _workspace(self, cancel: threading.Event | None, copies: Copies | None) -> Workspace:
-        given = self.conditions
-        workspace = Workspace.for_case(
-            self.case, skills=self.skills, sandbox=given.sandbox, hide=given.hide, allow=given.allow, cancel=cancel
+    def _regrade(self, cancel: threading.Event | None, group: WorkspaceGroup | None) -> Trial:
+        trial, case, judge = self.trial, self.case, self.judge
+        verdicts: list[Verdict] = []
+        for number, turn in enumerate(case.turns[:-1], 1):
+            if turn.assertions:
+                with self._workspace_after(number, cancel, group) as workspace:
+                    verdicts += grade_last_turn(case, trial.replies[:number], workspace, judge)
+        with self._workspace_after(len(case.turns), cancel, group) as workspace:
+            outcome = Outcome(case, trial.replies, workspace)
+            verdicts += grade_last_turn(case, trial.replies, workspace, judge)
+            verdicts += grade(case.assertions, outcome, judge=judge)
+            graded = Trial.from_outcome(outcome, verdicts, model=trial.model, arm=trial.arm)
+        stored, now = trial.fingerprints, graded.fingerprints
+        return evolve(
+            trial,
+            status=graded.status,
+            score=graded.score,
+            verdicts=graded.verdicts,
+            error=graded.error,
+            fingerprints=stored and now and evolve(stored, checks=now.checks, judge=now.judge),
+            workspace=None,
+            reused=True,
         )
-        return lent(workspace, copies)
+
+    @contextlib.contextmanager
+    def _workspace_after(
+        self, turn: int, cancel: threading.Event | None, group: WorkspaceGroup | None
+    ) -> Iterator[Workspace]:
+        """A new workspace, as the agent left its own after that turn. Raises `RebuildError`."""
+        trial, options = self.trial, evolve(self.workspace_options, keep=False)
+        with options.for_case(self.case, self.skills, cancel, group) as workspace:
+            workspace.restore(_changes_after(trial, turn))
+            # A file may have been edited since the sweep was planned. An ungraded trial shows what is there now.
+            outcome = Outcome(self.case, trial.replies[:turn], workspace)
+            now = Trial.from_outcome(outcome, (), model=trial.model).fingerprints
+            if now is None or trial_freshness(trial, now, unknown=["agent"]).needs_run:
+                raise RebuildError("the case, its fixtures or the skill changed since it ran")
+            yield workspace
 
 
-Fresh = Callable[[], Workspace]
-"""Makes `Workspace.for_case(case, skills=...)` with the skills of the trial's arm."""
+def why_not_regradable(trial: Trial, case: Case) -> str | None:
+    """Why the trial can't be graded by `case`, as far as that is known without trying."""
+    if case.skip or case.error:
+        return "the case is not to be graded"
+    if trial.changes is None:
+        return "its conversation and files are not in this machine's history"
+    if len(trial.replies) != len(case.turns):
+        return "it did not get through all turns"
+    graded = [number for number, turn in enumerate(case.turns, 1) if turn.assertions]
+    states = (_changes_after(trial, number) for number in (len(case.turns), *graded))
+    return next((state.obstacle for state in states if state.obstacle), None)
 
 
-@contextlib.contextmanager
-def rebuilt(trial: Trial, case: Case, fresh: Fresh, turn: int | None = None) -> Iterator[Outcome]:
-    """The outcome, with all replies, as the agent left it at the end or after `turn`. Raises `RebuildError`."""
-    turn = turn or len(trial.replies)
-    with fresh() as workspace:
-        rebuild(workspace, changes_after(trial, turn))
-        outcome = Outcome(case, trial.replies[:turn], workspace)
-        now, then = workspace._witness.fingerprints(workspace, outcome, ()), trial.fingerprints
-        if then is None or (now.case, now.skills) != (then.case, then.skills):
-            raise RebuildError("the case, its fixtures or the skill changed since it ran")
-        yield outcome
-
-
-def regrade(trial: Trial, case: Case, fresh: Fresh, judge: Judging | None) -> Trial:
-    """The same agent run, marked as reused, with the verdicts of the case's present assertions.
-
-    Raises `RebuildError`, which says why the agent has to run again. All arguments can be pickled for a worker.
-    """
-    if problem := why_not_regradable(trial, case):
-        raise RebuildError(problem)
-    verdicts: list[Verdict] = []
-    for number, turn in enumerate(case.turns[:-1], 1):
-        if turn.assertions:
-            with rebuilt(trial, case, fresh, number) as outcome:
-                verdicts += _of_last_turn(outcome, judge)
-    with rebuilt(trial, case, fresh) as outcome:
-        verdicts += (*_of_last_turn(outcome, judge), *grade(case.assertions, outcome, judge=judge))
-        graded = Trial.from_outcome(outcome, verdicts, model=trial.model, arm=trial.arm)
-    agent = trial.fingerprints.agent if trial.fingerprints else ""
-    return evolve(
-        trial,
-        status=graded.status,
-        score=graded.score,
-        verdicts=graded.verdicts,
-        error=graded.error,
-        fingerprints=graded.fingerprints and evolve(graded.fingerprints, agent=agent),
-        workspace=None,
-        reused=True,
-    )
-
-
-def _of_last_turn(outcome: Outcome, judge: Judging | None) -> list[Verdict]:
-    number, own = len(outcome.replies), evolve(outcome, replies=outcome.replies[-1:], earlier=outcome.replies[:-1])
-    return [evolve(v, turn=number) for v in grade(outcome.case.turns[number - 1].assertions, own, judge=judge)]
+def _changes_after(trial: Trial, turn: int) -> Changes:
+    changes = trial.changes or Changes(obstacle="its files are not in this machine's history")
+    if turn == len(trial.replies) or changes.untouched:
+        return changes
+    earlier = changes.earlier[turn - 1] if turn <= len(changes.earlier) else None
+    return earlier or Changes(obstacle=f"its workspace was not noted after turn {turn}")

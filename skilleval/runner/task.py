@@ -1,6 +1,9 @@
-"""One request to a harness, which may be anybody's code."""
+"""Tasks and jobs, the units of work in a sweep, and what all tasks have in common.
 
-import logging
+A task is one agent run. It can be pickled and goes to a worker. A job is one case or query on one harness. It stays
+in the caller's thread, and says which of its tasks are worth running.
+"""
+
 import threading
 import traceback
 from collections.abc import Callable, Iterable, Sequence
@@ -10,50 +13,39 @@ from typing import Any, Literal, Protocol, TypeAlias, TypeVar
 from attrs import evolve, field, frozen
 
 from skilleval.core import validators
-from skilleval.core.case import Judging
+from skilleval.core.case import Case, Judging
 from skilleval.core.conversation import Reply, Request
 from skilleval.core.errors import HarnessError
+from skilleval.core.skill import Skill
 from skilleval.core.trial import Arm, Trial
 from skilleval.core.trigger_result import TriggerRun
 from skilleval.core.usage import Usage
 from skilleval.harnesses.base import Harness
-from skilleval.runner.copies import Copies
+from skilleval.workspace.group import WorkspaceGroup
 from skilleval.workspace.sandbox import require_sandbox_choice
 from skilleval.workspace.workspace import Workspace
 
-# MERGED FROM runner.conditions: What all workspaces of one run have in common.
-
-
-@frozen(kw_only=True)
-class WorkspaceOptions:
-    """The arguments of the same names to `Workspace`."""
-
-    sandbox: bool | str = True
-    keep: bool = False
-    hide: tuple[Path, ...] = field(default=(), converter=validators.paths)
-    allow: tuple[Path, ...] = field(default=(), converter=validators.paths)
-
-    def __attrs_post_init__(self) -> None:
-        require_sandbox_choice(self.sandbox)
-
-    def hiding(self, paths: Iterable[Path]) -> "WorkspaceOptions":
-        return evolve(self, hide=dict.fromkeys((*self.hide, *paths)))
-
-
-# MERGED FROM runner.events: What a sweep tells its caller as it goes.
-
-
-log = logging.getLogger("skilleval")
-
+Result: TypeAlias = Trial | TriggerRun
 EventKind = Literal["start", "finish"]
+
+_Task = TypeVar("_Task", bound="Task")
+_Result_contra = TypeVar("_Result_contra", bound=Result, contravariant=True)
 
 
 @frozen(kw_only=True)
 class Event:
-    """The `"start"` or `"finish"` of a trial or of a trigger's run, as `on_event` hears of it.
+    """The start or finish of a trial or of a trigger's run, as `on_event` receives it.
 
-    A trial has its `suite`, its `case` (the id) and its `arm`. A trigger's run has its `query` instead, and no suite,
-    since several may share it. A finish has the `result`. What is called off before it starts has only a finish.
+    A run that is cancelled before it starts has only a finish.
+
+    Attributes:
+        kind: `"start"` or `"finish"`.
+        model: The harness's model.
+        suite: A trial's suite. A trigger's run has none, since several suites may share it.
+        case: The id of a trial's case.
+        arm: A trial's arm.
+        query: The query of a trigger's run.
+        result: For a finish, the trial or the trigger's run.
     """
 
     kind: EventKind
@@ -65,44 +57,54 @@ class Event:
     result: Trial | TriggerRun | None = None
 
 
-class Announcer:
-    """Calls `on_event`, whose errors are logged and stop nothing."""
+@frozen(kw_only=True)
+class WorkspaceOptions:
+    """The arguments to `Workspace` that all tasks of a sweep share. These options alone travel to a worker."""
 
-    def __init__(self, on_event: Callable[[Event], object]) -> None:
-        self._on_event, self._has_failed = on_event, False
+    sandbox: bool | str = True
+    keep: bool = False
+    hide: tuple[Path, ...] = field(default=(), converter=validators.paths)
+    allow: tuple[Path, ...] = field(default=(), converter=validators.paths)
 
-    def __call__(self, event: Event) -> None:
-        try:
-            self._on_event(event)
-        except Exception:
-            level, self._has_failed = logging.DEBUG if self._has_failed else logging.WARNING, True
-            log.log(level, "on_event raised. The run goes on, and further errors are logged as debug.", exc_info=True)
+    def __attrs_post_init__(self) -> None:
+        require_sandbox_choice(self.sandbox)
 
+    def hiding(self, paths: Iterable[Path]) -> "WorkspaceOptions":
+        """The same options, with these paths hidden too."""
+        return evolve(self, hide=dict.fromkeys((*self.hide, *paths)))
 
-# MERGED FROM runner.work: What the schedule runs: tasks, which are picklable and go to workers, and jobs, which stay with the caller.
-
-
-Result: TypeAlias = Trial | TriggerRun
-
-Ending = Literal["finished", "cancelled", "max_cost", "interrupted"]
-"""Why a sweep ended. Only after `"finished"` has every task had its turn."""
-
-_Task = TypeVar("_Task", bound="Task")
-_Result_contra = TypeVar("_Result_contra", bound=Result, contravariant=True)
+    def for_case(
+        self,
+        case: Case,
+        skills: Sequence[Skill],
+        cancel: threading.Event | None = None,
+        group: WorkspaceGroup | None = None,
+    ) -> Workspace:
+        """Make the workspace for one trial."""
+        return Workspace.for_case(
+            case,
+            skills=skills,
+            sandbox=self.sandbox,
+            keep=self.keep,
+            hide=self.hide,
+            allow=self.allow,
+            cancel=cancel,
+            group=group,
+        )
 
 
 class Task(Protocol):
-    """One agent run. It depends on no other, and whatever goes wrong in `run` is its result's error.
+    """One agent run, as a frozen record. It depends on no other task.
 
-    It is a frozen record. The files that its `Skill`s and its `Case` name travel with it to a worker elsewhere.
+    The files that its `Skill`s and its `Case` name travel with it to a worker on another machine.
     """
 
     @property
     def harness(self) -> Harness | None:
-        """`None` if it runs no agent, but only grades. Its result is then `reused`, and only the judge costs."""
+        """The agent, or `None` if the task only grades. Its result is then `reused`, and only the judge costs."""
 
     @property
-    def conditions(self) -> WorkspaceOptions: ...
+    def workspace_options(self) -> WorkspaceOptions: ...
 
     @property
     def needed_judge(self) -> Judging | None: ...
@@ -110,9 +112,11 @@ class Task(Protocol):
     @property
     def needs_sandbox(self) -> bool: ...
 
-    def run(self, cancel: threading.Event | None = None, copies: Copies | None = None) -> Result: ...
+    def run(self, cancel: threading.Event | None = None, group: WorkspaceGroup | None = None) -> Result:
+        """Do the work. Whatever goes wrong becomes the result's `error`."""
 
-    def unrun(self, error: str) -> Result: ...
+    def error_result(self, error: str) -> Result:
+        """The result to use if the task can't run."""
 
     def event(self, kind: EventKind, result: Result | None = None) -> Event: ...
 
@@ -128,18 +132,20 @@ class Job(Protocol[_Task, _Result_contra]):
         """A task that needs all that any of its tasks need, or `None` if it has nothing to run."""
 
     def start(self) -> Sequence[_Task]:
-        """The first tasks. This is called once, when the job's turn has come."""
+        """Return the first tasks. This is called once, when the job's turn has come."""
 
     def finish(self, task: _Task, result: _Result_contra) -> Sequence[_Task]:
         """Take a task's result, and return the tasks that follow from it."""
 
 
 AnyJob: TypeAlias = Job[Any, Any]
+
 Listener: TypeAlias = Callable[[AnyJob, Task, Result], None]
+"""Called with each result, once its job has it."""
 
 
 def ask(harness: Harness, request: Request, workspace: Workspace, spent: list[Usage]) -> Reply:
-    """The reply. What it cost is added to `spent`, also where this raises."""
+    """Get one reply from a harness, which may be anybody's code. Its cost is added to `spent`, also if this raises."""
     try:
         reply = harness.run(request, workspace)
         if not isinstance(reply, Reply):
@@ -153,8 +159,10 @@ def ask(harness: Harness, request: Request, workspace: Workspace, spent: list[Us
 
 
 def log_of(error: BaseException) -> str:
+    """What to store as the log of a run that ended in this error."""
     return error.log if isinstance(error, HarnessError) else "".join(traceback.format_exception(error))
 
 
 def starts_programs(harness: Harness) -> bool:
+    """Whether a harness is known to need the sandbox."""
     return bool(getattr(harness, "_starts_programs", False))

@@ -1,4 +1,4 @@
-"""All trials of one case on one harness."""
+"""Trials: running one case once (`run_trial`, `TrialTask`), and collecting all trials of a case (`CaseJob`)."""
 
 import logging
 import threading
@@ -9,9 +9,9 @@ from typing import cast
 from attrs import evolve, frozen
 
 from skilleval.core.activation import with_preload_suffix
-from skilleval.core.case import Case, Judging, Outcome, every_assertion
+from skilleval.core.case import Case, Judging, Outcome, every_assertion, needs_judge, runs_commands
 from skilleval.core.conversation import Reply, redact_reply
-from skilleval.core.errors import ArgumentError, ErrorKind, describe, kind_of, message_of
+from skilleval.core.errors import ArgumentError, ErrorKind, WorkspaceError, describe, kind_of, message_of
 from skilleval.core.secrets import redact
 from skilleval.core.skill import Skill
 from skilleval.core.trial import Arm, Fingerprints, Trial, redact_verdict, require_arm
@@ -22,15 +22,15 @@ from skilleval.fingerprints.parts import harness_digest, with_agent
 from skilleval.harnesses.base import Harness
 from skilleval.harnesses.resolve import as_harness
 from skilleval.harnesses.retries import with_retries
-from skilleval.judge.grade import JudgeLike, as_judge, grade, needs_judge
+from skilleval.judge.grade import JudgeLike, as_judge, grade
 from skilleval.reading.skill_file import SkillsLike, as_skills
-from skilleval.runner.copies import Copies, lent
-from skilleval.runner.preflight import require_ready
+from skilleval.runner.preflight import Requirements
 from skilleval.runner.preload import ask_preloaded
 from skilleval.runner.task import Event, EventKind, Result, Task, WorkspaceOptions, ask, log_of, starts_programs
+from skilleval.workspace.group import WorkspaceGroup
 from skilleval.workspace.workspace import Paths, Workspace
 
-# MERGED FROM runner.run_trial: One case, once.
+log = logging.getLogger("skilleval")
 
 
 def run_trial(
@@ -49,9 +49,24 @@ def run_trial(
 ) -> Trial:
     """Run a case's turns in a fresh workspace with `skills` installed, and grade them.
 
-    `arm` only labels the trial, so leave `skills` out for a baseline. What would be wrong for any trial (no binary,
-    key or sandbox) raises before the agent starts; any other failure is the trial's `error`. With `preload`, the skills
-    are loaded for the agent, and the trial's `model` ends in `+preload`.
+    Args:
+        case: The case to run.
+        harness: A `Harness`, or a `"provider/model-id"` string.
+        skills: The skills to install, or their folders. Leave them out for a baseline.
+        arm: `"skill"` or `"baseline"`. It only labels the trial.
+        preload: Whether to load the skills for the agent. The trial's `model` then ends in `+preload`.
+        judge: Who grades the criteria, as for `grade`.
+        sandbox: `True`, `False` for none, or the name of a back end.
+        keep_workspace: Whether to leave the folder in place, as `trial.workspace`.
+        hide: Further paths that the agent can't read.
+        allow: Paths outside the workspace that the agent can read and write.
+        cancel: An event that stops the trial once it is set.
+
+    Returns:
+        The graded trial. A failure during the run is its `error`, and raises nothing.
+
+    Raises:
+        SkillEvalError: Before the agent starts, for a bad argument or a missing program, key or sandbox.
     """
     if not isinstance(case, Case):
         raise ArgumentError(f"run_trial takes one Case, not {type(case).__name__}. For a suite, use run_suite.")
@@ -60,23 +75,17 @@ def run_trial(
     installed = as_skills(skills)
     if preload and arm == "skill" and not installed:
         raise ArgumentError('There is no skill to preload. Pass skills=, or arm="baseline".')
-    conditions = WorkspaceOptions(sandbox=sandbox, keep=keep_workspace, hide=hide, allow=allow)
-    task = TrialTask("", case, as_harness(harness), installed, arm, as_judge(judge), conditions, preload)
-    if trial := task.foregone():
+    options = WorkspaceOptions(sandbox=sandbox, keep=keep_workspace, hide=hide, allow=allow)
+    task = TrialTask("", case, as_harness(harness), installed, arm, as_judge(judge), options, preload)
+    if trial := task.precomputed():
         return trial
-    require_ready([task])
+    Requirements.of([task]).check()
     return with_agent(task.run(cancel), harness_digest(task.harness))
-
-
-# MERGED FROM runner.trial_task: One trial, from an empty workspace to its verdicts.
-
-
-log = logging.getLogger("skilleval")
 
 
 @frozen(eq=False)
 class TrialTask:
-    """All that one trial needs. Whatever goes wrong in `run` is that trial's error."""
+    """The `Task` that runs one trial."""
 
     suite: str
     case: Case
@@ -84,7 +93,7 @@ class TrialTask:
     skills: tuple[Skill, ...]
     arm: Arm
     judge: Judging | None
-    conditions: WorkspaceOptions
+    workspace_options: WorkspaceOptions
     preload: bool = False
 
     @property
@@ -97,109 +106,109 @@ class TrialTask:
 
     @property
     def needs_sandbox(self) -> bool:
-        commands = [a for a in every_assertion(self.case) if getattr(a, "_changes_workspace", False) is True]
-        return starts_programs(self.harness) or any(commands)
+        return starts_programs(self.harness) or runs_commands(every_assertion(self.case))
 
-    def run(self, cancel: threading.Event | None = None, copies: Copies | None = None) -> Trial:
+    def run(self, cancel: threading.Event | None = None, group: WorkspaceGroup | None = None) -> Trial:
+        """Run the trial, and start it again in a fresh workspace after a transient error."""
         attempts: list[_Attempt] = []
 
         def attempt() -> Trial:
-            attempts.append(_Attempt(self, cancel, copies))
-            return attempts[-1].run()
+            attempts.append(_Attempt(self))
+            return attempts[-1].run(cancel, group)
 
         try:
             trial = with_retries(attempt, self.harness, cancel)
         except (Exception, SystemExit) as error:
             trial = attempts[-1].failed(error)
-        return _with_earlier(trial, attempts[:-1]) if len(attempts) > 1 else trial
+        return _add_earlier_usage(trial, attempts[:-1]) if len(attempts) > 1 else trial
 
-    def unrun(self, error: str) -> Trial:
+    def error_result(self, error: str) -> Trial:
         return Trial(case_id=self.case.id, model=self.model, arm=self.arm, status=Status.ERROR, error=error)
 
     def event(self, kind: EventKind, result: Result | None = None) -> Event:
         return Event(kind=kind, model=self.model, suite=self.suite, case=self.case.id, arm=self.arm, result=result)
 
-    def foregone(self) -> Trial | None:
+    def precomputed(self) -> Trial | None:
         """The result of a case that can't start or is skipped, which is known without paying for a run."""
         case = self.case
         if case.error:
-            return self.unrun(case.error)
+            return self.error_result(case.error)
         if case.skip:
             verdicts = (Verdict(Status.SKIP, evidence=case.skip),)
             return Trial(case_id=case.id, model=self.model, arm=self.arm, status=Status.SKIP, verdicts=verdicts)
         if case.files:
             try:
-                self.workspace(None).close()
+                self.workspace_options.for_case(case, self.skills).close()
             except Exception as error:
-                return self.unrun(describe(error, ErrorKind.WORKSPACE))
+                return self.error_result(describe(error, ErrorKind.WORKSPACE))
         return None
-
-    def workspace(self, cancel: threading.Event | None) -> Workspace:
-        given = self.conditions
-        return Workspace.for_case(
-            self.case,
-            skills=self.skills,
-            sandbox=given.sandbox,
-            keep=given.keep,
-            hide=given.hide,
-            allow=given.allow,
-            cancel=cancel,
-        )
 
 
 class _Attempt:
-    """One try in a fresh workspace. It remembers how far it got, for the case that it fails."""
+    """One try at a trial, in a fresh workspace. It remembers how far it got, so that a failure loses nothing."""
 
-    def __init__(self, task: TrialTask, cancel: threading.Event | None, copies: Copies | None) -> None:
-        self.task, self.cancel, self.copies = task, cancel, copies
+    def __init__(self, task: TrialTask) -> None:
+        self.task = task
         self.workspace: Workspace | None = None
         self.replies: list[Reply] = []
         self.verdicts: list[Verdict] = []
         self.spent: list[Usage] = []
 
-    def run(self) -> Trial:
+    def run(self, cancel: threading.Event | None, group: WorkspaceGroup | None) -> Trial:
+        """Ask the agent each turn, and grade. These are the steps of a trial that a caller wires by hand."""
         task, case = self.task, self.task.case
-        with lent(task.workspace(self.cancel), self.copies) as workspace:
+        with task.workspace_options.for_case(case, task.skills, cancel, group) as workspace:
             self.workspace = workspace
-            for number, turn in enumerate(case.turns, 1):
+            for _ in case.turns:
                 self._ask(workspace)
-                if turn.assertions:
-                    own = Outcome(case, self.replies[-1:], workspace, earlier=self.replies[:-1])
-                    self.verdicts += (evolve(v, turn=number) for v in grade(turn.assertions, own, judge=task.judge))
+                self.verdicts += grade_last_turn(case, self.replies, workspace, task.judge)
             outcome = Outcome(case, self.replies, workspace, judge=task.judge)
             self.verdicts += grade(case.assertions, outcome, judge=task.judge)
             trial = Trial.from_outcome(outcome, self.verdicts, model=task.model, arm=task.arm)
-            return evolve(trial, workspace=self._kept()) if workspace.keep else trial
-
-    def _ask(self, workspace: Workspace) -> None:
-        workspace.raise_if_cancelled()
-        request = self.task.case.request(self.replies, stop_when=lambda _: workspace.cancelled)
-        asking = ask_preloaded if self.task.preload else ask
-        self.replies.append(asking(self.task.harness, request, workspace, self.spent))
-        workspace.raise_if_cancelled()  # The agent may have been cut short, and half a run is never graded.
+        return evolve(trial, workspace=self._kept_folder()) if workspace.keep else trial
 
     def failed(self, error: BaseException) -> Trial:
+        """The trial in error, with all that came before the error."""
         secrets = self.workspace.secrets if self.workspace else set()
         described = redact(describe(error, ErrorKind.HARNESS), secrets)
         log.info('Case "%s" on %s: %s', self.task.case.id, self.task.model, described)
         return evolve(
-            self.task.unrun(described),
+            self.task.error_result(described),
             verdicts=tuple(redact_verdict(verdict, secrets) for verdict in self.verdicts),
             replies=tuple(redact_reply(reply, secrets) for reply in self.replies),
             skills=tuple(skill.name for skill in self.task.skills),
             log=redact(log_of(error), secrets),
             usage=total(self.spent) if self.spent else None,
-            workspace=self._kept(),
+            workspace=self._kept_folder(),
         )
 
-    def _kept(self) -> Path | None:
-        made = self.workspace and self.workspace._made
-        return made.work if made and made.keep else None
+    def _ask(self, workspace: Workspace) -> None:
+        workspace.raise_if_cancelled()
+        request = self.task.case.request(self.replies, stop_when=lambda _: workspace.cancelled)
+        ask_agent = ask_preloaded if self.task.preload else ask
+        self.replies.append(ask_agent(self.task.harness, request, workspace, self.spent))
+        workspace.raise_if_cancelled()  # The agent may have been cut short, and half a run is never graded.
+
+    def _kept_folder(self) -> Path | None:
+        """The folder that the closed workspace left in place, if any."""
+        try:
+            return self.workspace.path if self.workspace and self.workspace.keep else None
+        except WorkspaceError:  # Nothing used the folder, so it was never made.
+            return None
 
 
-def _with_earlier(trial: Trial, earlier: list[_Attempt]) -> Trial:
-    """Tries that failed were paid for too."""
-    # A try that reports nothing was refused at the door, and must not make known figures look partial.
+def grade_last_turn(case: Case, replies: Sequence[Reply], workspace: Workspace, judge: Judging | None) -> list[Verdict]:
+    """Grade the last of the replies by the assertions of its own turn."""
+    number = len(replies)
+    if not (assertions := case.turns[number - 1].assertions):
+        return []
+    outcome = Outcome(case, replies[-1:], workspace, earlier=replies[:-1])
+    return [evolve(verdict, turn=number) for verdict in grade(assertions, outcome, judge=judge)]
+
+
+def _add_earlier_usage(trial: Trial, earlier: list[_Attempt]) -> Trial:
+    """Add what the failed tries spent, since they were paid for too."""
+    # A try that reports nothing was refused at once, and must not make known figures look partial.
     spent = [usage for attempt in earlier for usage in attempt.spent if usage != Usage()]
     judged = [verdict.usage for attempt in earlier for verdict in attempt.verdicts if verdict.usage]
     verdicts = trial.verdicts
@@ -209,94 +218,101 @@ def _with_earlier(trial: Trial, earlier: list[_Attempt]) -> Trial:
 
 
 class CaseJob:
-    """`tasks` are distinct objects, in the order of their results. A case that can't start has one trial.
+    """The `Job` that schedules and collects all trials of one case on one harness.
 
-    `agent` gives the harness's fingerprint. `not_rebuilt` says why trials ran that were only to be graded again.
-    Trials that got no answer take the `wanted` fingerprints, by which a store tells whether older results still hold.
+    Attributes:
+        tasks: One for each trial, in the order of the results. A case that can't start has only one.
+        agent_digest: Returns the harness's digest.
+        is_precomputed: Whether the result is known without a run.
+        current: With a store, today's fingerprints for each arm. Trials that got no answer take them, so that the
+            store can tell whether its older results are still fresh.
+        not_regraded: For each stored trial that had to run again because it could not be regraded, the reason.
     """
 
     __slots__ = (
-        "_held",
+        "_after_probe",
         "_regrades",
-        "_scout",
+        "_setup_probe",
         "_trials",
-        "agent",
+        "agent_digest",
+        "current",
         "expected",
-        "foregone",
-        "not_rebuilt",
+        "is_precomputed",
+        "not_regraded",
         "tasks",
-        "wanted",
     )
 
-    def __init__(self, tasks: Sequence[TrialTask], agent: Callable[[], str]) -> None:
-        known = tasks[0].foregone()
-        self.tasks, self.agent, self.foregone = tasks[:1] if known else tasks, agent, known is not None
-        self.expected = 0 if known else len(tasks)
-        self.not_rebuilt: tuple[str, ...] = ()
-        self.wanted: Mapping[Arm, Fingerprints] | None = None
-        self._trials: dict[Task, Trial] = {tasks[0]: known} if known else {}
-        self._regrades: dict[Task, TrialTask] = {}
-        self._scout: TrialTask | None = None
-        self._held: Sequence[TrialTask] = ()
+    def __init__(self, tasks: Sequence[TrialTask], agent_digest: Callable[[], str]) -> None:
+        trial = tasks[0].precomputed()
+        self.tasks = tasks[:1] if trial else tasks
+        self.agent_digest, self.is_precomputed = agent_digest, trial is not None
+        self.expected = 0 if trial else len(tasks)
+        self.current: Mapping[Arm, Fingerprints] | None = None
+        self.not_regraded: tuple[str, ...] = ()
+        self._trials: dict[Task, Trial] = {tasks[0]: trial} if trial else {}
+        self._regrades: dict[Task, TrialTask] = {}  # Each regrading task, with the task that it replaces.
+        self._setup_probe: TrialTask | None = None
+        self._after_probe: Sequence[TrialTask] = ()
 
-    def reuse(self, task: TrialTask, trial: Trial | None) -> None:
-        """Take a kept trial for the task's result, or else do without one."""
+    def reuse(self, task: TrialTask, trial: Trial) -> None:
+        """Take a stored trial as the task's result."""
         self.expected -= 1
-        if trial is None:
-            self.tasks = [each for each in self.tasks if each is not task]
-        else:
-            self._trials[task] = trial
+        self._trials[task] = trial
 
-    def regrade(self, task: TrialTask, instead: Task) -> None:
-        """The task itself then runs only if the kept workspace can't be rebuilt."""
-        self._regrades[instead] = task
+    def drop(self, tasks: Sequence[TrialTask]) -> None:
+        """Do without these tasks and their results."""
+        self.expected -= len(tasks)
+        self.tasks = [task for task in self.tasks if task not in tasks]
+
+    def regrade(self, task: TrialTask, regrading: Task) -> None:
+        """Run `regrading` instead of the task. The task itself runs only if the stored workspace can't be rebuilt."""
+        self._regrades[regrading] = task
 
     def sample(self) -> Task | None:
         return next(iter(self._to_run() or self._regrades), None)
 
     def start(self) -> Sequence[Task]:
-        """With a set-up, one trial goes ahead and shows whether that works."""
-        runs = self._to_run()
-        if runs and runs[0].case.setup:
-            self._scout, self._held, runs = runs[0], runs[1:], runs[:1]
-        return [*self._regrades, *runs]
+        """Return the first tasks. If the case has a set-up, one trial goes ahead and shows whether that works."""
+        tasks = self._to_run()
+        if tasks and tasks[0].case.setup:
+            self._setup_probe, self._after_probe, tasks = tasks[0], tasks[1:], tasks[:1]
+        return [*self._regrades, *tasks]
 
     def finish(self, task: Task, result: Trial) -> Sequence[Task]:
-        error = result.error or ""
         if original := self._regrades.pop(task, None):
-            if kind_of(error) is ErrorKind.REBUILD:
-                self.not_rebuilt += (message_of(error),)
+            if result.error and kind_of(result.error) is ErrorKind.REBUILD:
+                self.not_regraded += (message_of(result.error),)
                 self.expected += 1
                 return [original]
             task = original
-        self._trials[task] = with_agent(result, self.agent()) if result.fingerprints else self._stamped(result)
-        if task is not self._scout:
+        self._trials[task] = self._with_fingerprints(result)
+        if task is not self._setup_probe:
             return ()
-        if kind_of(error) is ErrorKind.SETUP:
-            self.tasks = [each for each in self.tasks if each not in self._held]
-            self.expected -= len(self._held)
+        if kind_of(result.error) is ErrorKind.SETUP:
+            self.drop(self._after_probe)
             return ()
-        return self._held
+        return self._after_probe
 
-    def kept(self, result: Trial) -> Trial | None:
-        """A result as this job holds it, or `None` if it was set aside."""
+    def accepted(self, result: Trial) -> Trial | None:
+        """The job's own version of a result that it was given, or `None` if it did not take it."""
         return next((trial for trial in reversed(self._trials.values()) if trial.id == result.id), None)
 
-    def settled(self) -> list[Trial]:
-        return list(self._trials.values())
-
     def trials(self) -> list[Trial]:
-        return [self._trials.get(task) or self._stamped(self._interrupted(task)) for task in self.tasks]
+        """One trial for each task. A task without a result was interrupted."""
+        return [self._trials.get(task) or self._interrupted(task) for task in self.tasks]
 
-    def _stamped(self, trial: Trial) -> Trial:
-        return evolve(trial, fingerprints=self.wanted[trial.arm]) if self.wanted and not trial.fingerprints else trial
+    def _with_fingerprints(self, trial: Trial) -> Trial:
+        if trial.fingerprints:
+            return with_agent(trial, self.agent_digest())
+        return evolve(trial, fingerprints=self.current[trial.arm]) if self.current else trial
 
     def _interrupted(self, task: Task) -> Trial:
-        stand_in = next((instead for instead, original in self._regrades.items() if original is task), task)
-        return cast(Trial, stand_in.unrun(ErrorKind.CANCELLED.with_message("the run was interrupted")))
+        running = next((regrading for regrading, original in self._regrades.items() if original is task), task)
+        trial = running.error_result(ErrorKind.CANCELLED.with_message("the run was interrupted"))
+        return self._with_fingerprints(cast(Trial, trial))
 
     def _to_run(self) -> Sequence[TrialTask]:
         if not (self._trials or self._regrades):
             return self.tasks
-        graded_only = set(self._regrades.values())
-        return [task for task in self.tasks if task not in self._trials and task not in graded_only]
+        regraded = set(self._regrades.values())
+        return [task for task in self.tasks if task not in self._trials and task not in regraded]

@@ -1,4 +1,4 @@
-"""Keeping results: a part to commit, and a local history."""
+"""Storing results: a small file for each suite to commit, and a local history of every run."""
 
 from skilleval.core.errors import StoreError
 from skilleval.core.run import Run, RunSummary

@@ -1,4 +1,4 @@
-"""Records to plain data and back. Writing makes values conform, and reading refuses those that don't."""
+"""Converting records to plain data and back. Writing coerces values to their types, and reading checks them."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     import cattrs
 
 _Record = TypeVar("_Record")
-_DEEPEST = 100
+_MAX_DEPTH = 100
 
 
 def to_data(record: object) -> Any:
@@ -21,7 +21,7 @@ def to_data(record: object) -> Any:
 
 
 def from_data(data: object, kind: type[_Record], *, exact: bool = False) -> _Record:
-    """Raises `ValueError`, which names the place. With `exact`, a key that `kind` lacks is refused too."""
+    """Build a record, or raise a `ValueError` that names the key. With `exact`, an unknown key is refused too."""
     import cattrs
     from cattrs.v import format_exception
 
@@ -44,13 +44,15 @@ def _converter(exact: bool) -> "cattrs.Converter":
         omit_if_default=True, forbid_extra_keys=exact, unstruct_collection_overrides={tuple: list}
     )
     for kind, allowed in ((str, (str,)), (int, (int,)), (float, (int, float)), (bool, (bool,))):
-        converter.register_structure_hook(kind, _only(allowed))
+        converter.register_structure_hook(kind, _strictly(allowed))
         converter.register_unstructure_hook(kind, kind)
-    converter.register_structure_hook_func(lambda kind: kind == StopReason, lambda value, _: _only((str,))(value, str))
+    converter.register_structure_hook_func(
+        lambda kind: kind == StopReason, lambda value, _: _strictly((str,))(value, str)
+    )
     converter.register_structure_hook_factory(
         _is_tuple, lambda kind: _from_list(list_structure_factory(kind, converter))
     )
-    converter.register_unstructure_hook_func(lambda kind: kind == Mapping[str, Any], _json)
+    converter.register_unstructure_hook_func(lambda kind: kind == Mapping[str, Any], _as_json)
     converter.register_unstructure_hook(Path, Path.as_posix)
     for record, name in ((Reply, "state"), (ChangedFile, "_content")):
         left_out: dict[str, Any] = {name: override(omit=True)}
@@ -60,7 +62,7 @@ def _converter(exact: bool) -> "cattrs.Converter":
     return converter
 
 
-def _only(allowed: tuple[type, ...]) -> Callable[[object, type], object]:
+def _strictly(allowed: tuple[type, ...]) -> Callable[[object, type], object]:
     def check(value: object, kind: type) -> object:
         if type(value) not in allowed:
             raise ValueError(value)
@@ -82,12 +84,12 @@ def _from_list(read: Callable[[Any, Any], Any]) -> Callable[[object, object], ob
     return check
 
 
-def _json(value: object, depth: int = 0) -> object:
-    """A tool's arguments may hold anything, and a paid run must not be lost over one of them."""
+def _as_json(value: object, depth: int = 0) -> object:
+    """Any value as JSON data. A tool's arguments may hold anything, and must not cost a paid run."""
     if value is None or isinstance(value, str | int | float):
         return value
-    if depth > _DEEPEST:
+    if depth > _MAX_DEPTH:
         return "..."
     if isinstance(value, Mapping):
-        return {str(key): _json(item, depth + 1) for key, item in value.items()}
-    return [_json(item, depth + 1) for item in value] if isinstance(value, list | tuple) else str(value)
+        return {str(key): _as_json(item, depth + 1) for key, item in value.items()}
+    return [_as_json(item, depth + 1) for item in value] if isinstance(value, list | tuple) else str(value)

@@ -1,4 +1,4 @@
-"""Trials and queries cut down to what is committed: the figures, and why something did not pass."""
+"""The entries of a suite's committed file, in memory, and the rules for replacing, removing and shortening them."""
 
 import logging
 import os
@@ -16,25 +16,27 @@ from skilleval.core.conversation import Agent, Reply, StopReason
 from skilleval.core.errors import ErrorKind, LoadError, kind_of
 from skilleval.core.finding import Finding
 from skilleval.core.secrets import redact
-from skilleval.core.suite import Suite
+from skilleval.core.suite import Suite, offered_skills, skill_name_of
 from skilleval.core.text import encodable, shorten
 from skilleval.core.trial import Arm, Fingerprints, Trial
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
 from skilleval.core.verdict import Status, Verdict
 from skilleval.fingerprints.files import short_digest
+from skilleval.fingerprints.freshness import Part, query_freshness, trial_freshness
+from skilleval.fingerprints.parts import split_query_digest
 from skilleval.loaders.load import load_suite, load_suites
 from skilleval.reading import layout
-
-# MERGED FROM store.ledger: What a suite's committed file holds, in memory, and the rules for changing it.
-
 
 log = logging.getLogger("skilleval")
 
 DIGITS = 6
+_RUNNERS_PARTS: tuple[Part, ...] = ("agent", "judge")
 Record = TypeVar("Record", Trial, TriggerRun)
 
 
 class Query(NamedTuple):
+    """The key of a trigger's result."""
+
     skill: str
     query: str
     should_trigger: bool
@@ -46,8 +48,9 @@ class Query(NamedTuple):
 
 @define
 class CaseEntry:
-    """`rubric` is a digest of the suite's settings for the judge. A case that is `coded` came from no file.
+    """The stored trials of one case on one model.
 
+    `rubric` is a digest of the suite's settings for the judge. A case that is `coded` was built in Python.
     An arm is `outdated` if a later run had other inputs and was stopped before it had a result.
     """
 
@@ -60,7 +63,10 @@ class CaseEntry:
 
 @define
 class SuiteResults:
-    """`cases` are by model and id, and `triggers` by model and query. The queries in `coded` came from no file."""
+    """All that a suite's committed file holds.
+
+    `cases` are by model and id, and `triggers` by model and query. The queries in `coded` were built in Python.
+    """
 
     suite: str
     cases: dict[tuple[str, str], CaseEntry] = Factory(dict)
@@ -70,12 +76,12 @@ class SuiteResults:
 
 
 def run_id(record: Trial | TriggerRun) -> str:
-    """What tells one agent run from another. There are so many runs of queries that a file holds theirs shortened."""
+    """The id of an agent run as it is stored. There are so many runs of queries that theirs are shortened."""
     return record.id if isinstance(record, Trial) or len(record.id) <= 12 else short_digest(record.id)
 
 
 def signature(record: Trial | TriggerRun) -> str:
-    """What two runs have in common where nothing changed: no wording, time or usage."""
+    """A digest that is the same for two runs with the same inputs and result. It ignores wording, time and usage."""
     if isinstance(record, TriggerRun):
         opened = sorted(record.activated), sorted(record.denied)
         return short_digest(ascii((record.fingerprint, opened, record.reported, record.error is None)))
@@ -97,14 +103,14 @@ def parse_fingerprints(text: str | None) -> Fingerprints | None:
 
 
 def put_arm(entry: CaseEntry, arm: Arm, trials: Sequence[Trial], name: str) -> bool:
-    """Replace an arm's trials if they differ. False where errors would have displaced results that are worth more."""
+    """Replace an arm's trials if they differ. If a rerun ended in errors, keep the stored ones and return false."""
     old = entry.arms.get(arm, ())
     good = [trial for trial in old if trial.status is not Status.ERROR]
-    holding = _holding(good, trials)
+    fresh = _still_fresh(good, trials)
     # Even a stale result is worth more than none: it may only need grading again.
-    if _is_setback(holding, trials) or (good and all(map(_was_cancelled, trials))):
+    if _would_lose_results(fresh, trials) or (good and all(map(_was_cancelled, trials))):
         log.warning("%s ended in error, so its earlier result stays in the store. The history has both.", name)
-        if len(holding) < len(good):
+        if len(fresh) < len(good):
             entry.outdated |= {arm}
         return False
     if sorted(map(signature, old)) != sorted(map(signature, trials)):
@@ -117,91 +123,92 @@ def _was_cancelled(trial: Trial) -> bool:
     return trial.status is Status.ERROR and kind_of(trial.error) is ErrorKind.CANCELLED
 
 
-def _holding(old: Sequence[Trial], new: Sequence[Trial]) -> list[Trial]:
-    """Those that had the inputs of the new trials. One that is in error by now was being graded again."""
+def _still_fresh(old: Sequence[Trial], new: Sequence[Trial]) -> list[Trial]:
+    """The old trials that had the same inputs as the new ones. One that is in error by now was being regraded."""
     regraded = {trial.id for trial in new if trial.status is Status.ERROR}
-    old = [trial for trial in old if trial.id not in regraded]
-    if answered := {trial.fingerprints for trial in new if trial.replies} - {None}:
-        return [trial for trial in old if trial.fingerprints in answered]
-    wanted = {trial.fingerprints for trial in new if trial.fingerprints}
-    return [trial for trial in old if (has := trial.fingerprints) and any(_agrees(has, each) for each in wanted)]
+    answered = {trial.fingerprints for trial in new if trial.replies and trial.fingerprints}
+    current = answered or {trial.fingerprints for trial in new if trial.fingerprints}
+
+    def is_fresh(trial: Trial, now: Fingerprints) -> bool:
+        # A trial that got no answer names its harness and its judge only if a runner filled them in.
+        unknown: list[Part] = [] if answered else [part for part in _RUNNERS_PARTS if not getattr(now, part)]
+        return trial_freshness(trial, now, unknown=unknown).is_fresh
+
+    return [trial for trial in old if trial.id not in regraded and any(is_fresh(trial, now) for now in current)]
 
 
-def _agrees(has: Fingerprints, wanted: Fingerprints) -> bool:
-    """Of a trial that got no answer, only a runner knows the harness and the judge."""
-    same_judge = not wanted.judge or has.graded_as(wanted)
-    return has.authored == wanted.authored and wanted.agent in ("", has.agent) and same_judge
-
-
-def _is_setback(holding: Sequence[Trial], new: Sequence[Trial]) -> bool:
-    """Errors leave the new trials knowing less. A failure that they did see must not be lost with them."""
-    before, now = (Counter(trial.status for trial in trials) for trials in (holding, new))
+def _would_lose_results(fresh: Sequence[Trial], new: Sequence[Trial]) -> bool:
+    """Whether errors leave fewer graded trials than are stored. A new failure is stored all the same."""
+    before, now = (Counter(trial.status for trial in trials) for trials in (fresh, new))
     errors = now[Status.ERROR]
-    return errors > 0 and len(holding) > len(new) - errors and now[Status.FAIL] <= before[Status.FAIL]
+    return errors > 0 and len(fresh) > len(new) - errors and now[Status.FAIL] <= before[Status.FAIL]
 
 
 def drop_unpaired_baseline(entry: CaseEntry) -> None:
-    """A baseline from before the case, the agent or the checks changed would give a lift that means nothing."""
+    """Remove a baseline from before the case, the agent or the checks changed. Its lift would mean nothing."""
 
-    def conditions(arm: Arm) -> set[tuple[str, str, str]]:
+    def inputs(arm: Arm) -> set[tuple[str, str, str]]:
         graded = (trial.fingerprints for trial in entry.arms.get(arm, ()) if trial.status.graded)
         return {(parts.case, parts.agent, parts.checks) for parts in graded if parts}
 
-    skill, baseline = conditions("skill"), conditions("baseline")
+    skill, baseline = inputs("skill"), inputs("baseline")
     if skill and baseline and skill.isdisjoint(baseline):
         del entry.arms["baseline"]
         entry.outdated -= {"baseline"}
 
 
-def put_trigger(ledger: SuiteResults, new: TriggerResult) -> bool:
-    """`put_arm` for a query."""
+def put_trigger(stored: SuiteResults, new: TriggerResult) -> bool:
+    """Like `put_arm`, for a query."""
     key = new.model, Query.of(new)
-    old = ledger.triggers.get(key)
+    old = stored.triggers.get(key)
     if old and old.status.graded and new.status is Status.ERROR and _measures_the_same(old, new):
         log.warning(
             "The query %r on %s ended in error, so its earlier result stays in the store.", new.query, new.model
         )
         return False
-    if old is None or _outcome(old) != _outcome(new):
-        ledger.triggers[key] = new
+    if old is None or _trigger_signature(old) != _trigger_signature(new):
+        stored.triggers[key] = new
     return True
 
 
 def _measures_the_same(old: TriggerResult, new: TriggerResult) -> bool:
-    # A fingerprint ends at the hyphen where the agent never answered.
-    known = [run.fingerprint or "" for run in old.attempts]
-    return all(any(each.startswith(run.fingerprint or "") for each in known) for run in new.attempts)
+    """Whether each new run had the inputs of an old one. The agent of a run that got no answer may be unknown."""
+    return all(
+        any(
+            query_freshness(run, now, unknown=() if split_query_digest(now)[1] else ["agent"]).is_fresh
+            for run in old.attempts
+        )
+        for now in filter(None, (run.fingerprint for run in new.attempts))
+    )
 
 
-def _outcome(result: TriggerResult) -> object:
+def _trigger_signature(result: TriggerResult) -> object:
     fingerprints = {run.fingerprint for run in result.attempts}
     return fingerprints, result.status, result.hits, result.runs, result.planned, result.void is None
 
 
-# MERGED FROM store.deletions: Telling what an author deleted from what a caller only filtered out.
-
-
 def queries_of(suite: Suite) -> list[Query]:
-    only = suite.skills[0].name if suite.skills else ""
-    return [Query(trigger.skill or only, trigger.query, trigger.should_trigger) for trigger in suite.triggers]
+    """The keys under which the results of a suite's triggers are stored."""
+    offered = offered_skills(suite) if suite.triggers else ()
+    return [Query(skill_name_of(each, suite, offered), each.query, each.should_trigger) for each in suite.triggers]
 
 
-def drop_deleted(ledger: SuiteResults, suite: Suite) -> None:
-    """Remove what came from a file and is now in none of the suite's files."""
-    ids = {id for (_, id), entry in ledger.cases.items() if not entry.coded} - {case.id for case in suite.cases}
-    queries = {query for _, query in ledger.triggers} - ledger.coded - set(queries_of(suite))
+def drop_deleted(stored: SuiteResults, suite: Suite) -> None:
+    """Remove the entries that the author deleted from the suite's files, but not those that a caller filtered out."""
+    ids = {id for (_, id), entry in stored.cases.items() if not entry.coded} - {case.id for case in suite.cases}
+    queries = {query for _, query in stored.triggers} - stored.coded - set(queries_of(suite))
     if not (ids or queries):
         return
-    wholes = _reloaded(suite)
-    if not wholes or any(finding.rule == "unreadable-file" for whole in wholes for finding in whole.findings):
+    on_disk = _reload(suite)
+    if not on_disk or any(finding.rule == "unreadable-file" for each in on_disk for finding in each.findings):
         return
-    ids -= {case.id for whole in wholes for case in whole.cases}
-    queries -= {query for whole in wholes for query in queries_of(whole)}
-    ledger.cases = {key: entry for key, entry in ledger.cases.items() if key[1] not in ids}
-    ledger.triggers = {key: result for key, result in ledger.triggers.items() if key[1] not in queries}
+    ids -= {case.id for each in on_disk for case in each.cases}
+    queries -= {query for each in on_disk for query in queries_of(each)}
+    stored.cases = {key: entry for key, entry in stored.cases.items() if key[1] not in ids}
+    stored.triggers = {key: result for key, result in stored.triggers.items() if key[1] not in queries}
 
 
-def drop_uncoded(ledger: SuiteResults, parts: Sequence[Suite]) -> None:
+def drop_deleted_from_code(stored: SuiteResults, parts: Sequence[Suite]) -> None:
     """Remove what came from a suite built in Python, and is in none of the `parts` that now go by its name.
 
     A suite with no cases says nothing of cases, and one with no triggers nothing of those.
@@ -209,52 +216,55 @@ def drop_uncoded(ledger: SuiteResults, parts: Sequence[Suite]) -> None:
     if any(suite.sources for suite in parts):
         return
     if ids := {id for suite in parts for id in (*(case.id for case in suite.cases), *suite._unselected)}:
-        ledger.cases = {key: entry for key, entry in ledger.cases.items() if key[1] in ids or not entry.coded}
+        stored.cases = {key: entry for key, entry in stored.cases.items() if key[1] in ids or not entry.coded}
     if queries := {query for suite in parts for query in queries_of(suite)}:
-        gone = ledger.coded - queries
-        ledger.triggers = {key: result for key, result in ledger.triggers.items() if key[1] not in gone}
+        gone = stored.coded - queries
+        stored.triggers = {key: result for key, result in stored.triggers.items() if key[1] not in gone}
 
 
-def _reloaded(suite: Suite) -> list[Suite]:
-    """The suite as its files have it now, with the others of its skill or folder. Nothing, if that can't be told."""
+def _reload(suite: Suite) -> list[Suite]:
+    """Load the suite again from its files, with the others of its skill or folder. Nothing, if that fails."""
     if not suite.sources:
         return []
     try:
         around = load_suites(suite.skills[0].path if suite.skills else suite.sources[0].parent)
-        found = [whole for whole in around if whole.name == suite.name or set(whole.sources) & set(suite.sources)]
-        covered = {source for whole in found for source in whole.sources}
+        found = [each for each in around if each.name == suite.name or set(each.sources) & set(suite.sources)]
+        covered = {source for each in found for source in each.sources}
         return [*found, *(load_suite(source) for source in suite.sources if source not in covered)]
     except LoadError:
         return []
 
 
-_LONGEST, _LONGEST_REPEAT = 600, 60
+_MAX_TEXT, _MAX_REPEATED_TEXT = 600, 60
 _WORKSPACE = re.compile(r"(?<![\w.-])(?:/[\w.@+-]+)*?/skilleval-\w+/w\w+(?:/work)?")
 
 
 class Summarizer:
-    """It also takes secrets and this machine's paths out of all text."""
+    """Cuts results down to what is committed: the figures, and why something did not pass.
+
+    It also takes secrets and this machine's paths out of all text.
+    """
 
     def __init__(self, store: Path, suite: Suite | None, secrets: Collection[str]) -> None:
         self._secrets = secrets
         own = [skill.path for skill in suite.skills] or suite.sources if suite else []
         projects = [layout.repository(path) or path.parent for path in (*own, store)]
-        named = {
+        short_names = {
             tempfile.gettempdir(): "<temp>",
             os.path.expanduser("~"): "~",
             **dict.fromkeys(map(str, projects), "."),
         }
-        self._named = {
-            form: name for path, name in named.items() for form in (path, os.path.realpath(path)) if len(form) > 1
+        self._short_names = {
+            form: name for path, name in short_names.items() for form in (path, os.path.realpath(path)) if len(form) > 1
         }
-        longest_first = sorted(self._named, key=len, reverse=True)
+        longest_first = sorted(self._short_names, key=len, reverse=True)
         self._paths = re.compile(rf"(?<![\w.-])(?:{'|'.join(map(re.escape, longest_first))})(?![\w-])")
 
-    def text(self, text: str, limit: int = _LONGEST) -> str:
+    def text(self, text: str, limit: int = _MAX_TEXT) -> str:
         text = redact(encodable(text), self._secrets)
         if "/skilleval-" in text:
             text = _WORKSPACE.sub("<workspace>", text)
-        text = self._paths.sub(lambda found: self._named[found[0]], text)
+        text = self._paths.sub(lambda found: self._short_names[found[0]], text)
         # With room for the note on what is left out, so that a text is never cut twice.
         return text if len(text) <= limit + 50 else shorten(text, limit)
 
@@ -276,14 +286,14 @@ class Summarizer:
         )
 
     def _verdict(self, verdict: Verdict, arm: Arm, explained: set[str]) -> Verdict:
-        """`explained` gathers the checks for which an earlier trial has the full words."""
+        """Shorten a verdict. `explained` collects the checks for which an earlier trial has the full text."""
         passed = verdict.status is Status.PASS and verdict.verified is not False
         # The baseline is meant to fail, and would otherwise fill most of the file.
         if passed or (arm == "baseline" and verdict.status.graded):
             evidence = reason = ""
         elif verdict.text in explained:
-            evidence = "" if verdict.reason else self.text(verdict.evidence, _LONGEST_REPEAT)
-            reason = self.text(verdict.reason, _LONGEST_REPEAT)
+            evidence = "" if verdict.reason else self.text(verdict.evidence, _MAX_REPEATED_TEXT)
+            reason = self.text(verdict.reason, _MAX_REPEATED_TEXT)
         else:
             explained.add(verdict.text)
             evidence, reason = self.text(verdict.evidence), self.text(verdict.reason)
@@ -314,7 +324,7 @@ class Summarizer:
 
 
 def placeholder_replies(seconds: float | None, stops: Iterable[str], agent: Agent | None) -> tuple[Reply, ...]:
-    """Replies without words, which give a trial its time, its agent and its reasons for stopping early."""
+    """Make replies without text, which give a trial its time, its agent and its reasons for stopping early."""
     first, *others = cast("list[StopReason]", list(stops) or ["finished"])
     later = (Reply("", stop_reason=stop, seconds=None if seconds is None else 0) for stop in others)
     return Reply("", stop_reason=first, seconds=seconds, agent=agent), *later

@@ -1,4 +1,7 @@
-"""The data of a committed file as a ledger. Whatever doesn't fit raises `ValueError`."""
+"""Version 1 of the committed file: its records, and converting a suite's results to and from them.
+
+docs/store.md describes the format. It must never change.
+"""
 
 import math
 import re
@@ -26,9 +29,6 @@ from skilleval.store.entries import (
     parse_fingerprints,
     placeholder_replies,
 )
-
-# MERGED FROM store.schema: Version 1 of the committed file, record by record. docs/store.md describes it, and it may never change.
-
 
 FORMAT = "skilleval-results"
 VERSION = 1
@@ -182,28 +182,26 @@ class Document:
     findings: tuple[Finding, ...] = ()
 
 
-# MERGED FROM store.encoding: A ledger as the data of a committed file.
-
-
 _LETTERS = {status: letter for letter, status in MARKS.items()}
 
 
-def encode(ledger: SuiteResults) -> dict[str, Any]:
+def encode(stored: SuiteResults) -> dict[str, Any]:
+    """Convert a suite's results to the data of its file."""
     tables = _Tables()
     queries: dict[str, QueryRow] = {}
     cases: dict[str, dict[str, CaseEntry]] = {}
     triggers: dict[str, dict[str, TriggerResult]] = {}
-    for (model, id), entry in sorted(ledger.cases.items()):
+    for (model, id), entry in sorted(stored.cases.items()):
         cases.setdefault(model, {})[id] = entry
-    for (model, query), result in sorted(ledger.triggers.items()):
+    for (model, query), result in sorted(stored.triggers.items()):
         words = re.sub(r"\W+", " ", query.query).strip()[:16].strip()
-        listed = QueryRow(query.query, query.should_trigger, query.skill, query in ledger.coded)
-        triggers.setdefault(model, {})[_key(queries, listed, f"{words} ", 4, tuple(query))] = result
+        query_row = QueryRow(query.query, query.should_trigger, query.skill, query in stored.coded)
+        triggers.setdefault(model, {})[_add_row(queries, query_row, f"{words} ", 4, tuple(query))] = result
     models = {
         model: _encode_model(cases.get(model, {}), triggers.get(model, {}), tables) for model in {**cases, **triggers}
     }
-    document = Document(FORMAT, VERSION, ledger.suite, models, tables.checks, tables.setups, queries, ledger.findings)
-    data: dict[str, Any] = _tidy(to_data(document))
+    document = Document(FORMAT, VERSION, stored.suite, models, tables.checks, tables.setups, queries, stored.findings)
+    data: dict[str, Any] = _normalize(to_data(document))
     return data
 
 
@@ -215,18 +213,18 @@ class _Tables:
         self.setups: dict[str, SetupRow] = {}
 
     def setup(self, trial: Trial) -> str:
-        starred = format_fingerprints(trial.fingerprints and evolve(trial.fingerprints, agent="*"))
-        meaning = starred, trial.skills, tuple(map(self._check, trial.verdicts))
-        return _key(self.setups, SetupRow(*meaning), "", 6, meaning)
+        pattern = format_fingerprints(trial.fingerprints and evolve(trial.fingerprints, agent="*"))
+        identity = pattern, trial.skills, tuple(map(self._check, trial.verdicts))
+        return _add_row(self.setups, SetupRow(*identity), "", 6, identity)
 
     def _check(self, verdict: Verdict) -> str:
-        meaning = verdict.text, round(float(verdict.weight), DIGITS), verdict.required, verdict.in_lift, verdict.turn
-        return _key(self.checks, CheckRow(*meaning), "", 6, meaning)
+        identity = verdict.text, round(float(verdict.weight), DIGITS), verdict.required, verdict.in_lift, verdict.turn
+        return _add_row(self.checks, CheckRow(*identity), "", 6, identity)
 
 
-def _key(table: dict[str, Any], row: object, prefix: str, length: int, meaning: object) -> str:
-    """Enter a row under a short key that follows from its meaning, so that no key moves when another is added."""
-    key = prefix + short_digest(ascii(meaning))[:length]
+def _add_row(table: dict[str, Any], row: object, prefix: str, length: int, identity: object) -> str:
+    """Add a row under a short key that follows from `identity`, so that no key moves when another is added."""
+    key = prefix + short_digest(ascii(identity))[:length]
     while table.setdefault(key, row) != row:
         key += "+"
     return key
@@ -244,7 +242,7 @@ def _encode_model(cases: dict[str, CaseEntry], triggers: dict[str, TriggerResult
             for arm, trials in entry.arms.items()
         }
         rows[id] = CaseRow(arms.get("skill"), arms.get("baseline"), entry.policy, entry.rubric, entry.coded)
-    found = Counter(_shared(result) for result in triggers.values() if result.attempts)
+    found = Counter(_common_pattern(result) for result in triggers.values() if result.attempts)
     usual = None if None in found or not found else found.most_common(1)[0][0]
     return ModelRow(usual, agent, rows, {key: _encode_trigger(result, usual) for key, result in triggers.items()})
 
@@ -296,17 +294,17 @@ def _as_list(named: dict[str, object], columns: Sequence[str]) -> list[object]:
     return [*first, named] if named else first
 
 
-def _starred(run: TriggerRun, result: TriggerResult) -> str | None:
+def _fingerprint_pattern(run: TriggerRun, result: TriggerResult) -> str | None:
     return run.fingerprint and run.fingerprint.replace(short_digest(result.query), "*")
 
 
-def _shared(result: TriggerResult) -> str | None:
+def _common_pattern(result: TriggerResult) -> str | None:
     runs = result.attempts
-    return _starred(runs[0], result) if runs and all(run.fingerprint for run in runs) else None
+    return _fingerprint_pattern(runs[0], result) if runs and all(run.fingerprint for run in runs) else None
 
 
 def _encode_trigger(result: TriggerResult, usual: str | None) -> list[object]:
-    shared = _shared(result)
+    shared = _common_pattern(result)
     row = TriggerRow(result.status, (), result.planned, None if shared == usual else shared, result.void)
     status, *others = _as_list(to_data(row), ["status"])
     return [status, *(_encode_run(run, result, shared) for run in result.attempts), *others]
@@ -324,7 +322,7 @@ def _encode_run(run: TriggerRun, result: TriggerResult, shared: str | None) -> l
         reported=run.reported,
         stopped_for=None if run.stopped_for == tuple(sorted(run.activated)) else run.stopped_for,
         error=run.error,
-        fingerprint=None if (own := _starred(run, result)) == shared else own,
+        fingerprint=None if (own := _fingerprint_pattern(run, result)) == shared else own,
     )
     others = to_data(row)
     if (turn := run.activated.get(result.skill) or 0) or not run.activated:
@@ -343,12 +341,12 @@ def _rounded(value: float | None, digits: int = DIGITS) -> float | None:
     return None if value is None or not math.isfinite(value) else round(float(value), digits)
 
 
-def _tidy(data: Any) -> Any:
-    """With sorted keys, and whole numbers written as such."""
+def _normalize(data: Any) -> Any:
+    """Sort the keys, and write whole numbers without a fraction."""
     if isinstance(data, dict):
-        return {key: _tidy(data[key]) for key in sorted(data)}
+        return {key: _normalize(data[key]) for key in sorted(data)}
     if isinstance(data, list | tuple):
-        return [_tidy(item) for item in data]
+        return [_normalize(item) for item in data]
     if isinstance(data, Status):
         return data.value
     return int(data) if isinstance(data, float) and data.is_integer() else data
@@ -359,8 +357,9 @@ ARMS: tuple[Arm, ...] = ("skill", "baseline")
 
 
 def decode(data: object) -> SuiteResults:
+    """Convert the data of a file to a suite's results. Whatever doesn't fit raises `ValueError`."""
     document = from_data(data, Document, exact=True)
-    ledger = SuiteResults(document.suite, findings=document.findings)
+    stored = SuiteResults(document.suite, findings=document.findings)
     for model, rows in document.models.items():
         for id, case in rows.cases.items():
             arms = {
@@ -369,13 +368,13 @@ def decode(data: object) -> SuiteResults:
                 if (row := case.arm(arm)) and row.trials
             }
             outdated = frozenset(arm for arm in arms if (row := case.arm(arm)) and row.outdated)
-            ledger.cases[model, id] = CaseEntry(arms, case.policy, case.rubric, case.coded, outdated)
+            stored.cases[model, id] = CaseEntry(arms, case.policy, case.rubric, case.coded, outdated)
         for key, written in rows.triggers.items():
             trigger = _decode_trigger(written)
-            listed = _look_up(document.queries, key, "queries")
-            query = Query(listed.skill, listed.query, listed.should_trigger)
-            ledger.coded.update([query] if listed.coded else [])
-            ledger.triggers[model, query] = TriggerResult(
+            query_row = _look_up(document.queries, key, "queries")
+            query = Query(query_row.skill, query_row.query, query_row.should_trigger)
+            stored.coded.update([query] if query_row.coded else [])
+            stored.triggers[model, query] = TriggerResult(
                 suite=document.suite,
                 model=model,
                 **query._asdict(),
@@ -383,7 +382,7 @@ def decode(data: object) -> SuiteResults:
                 planned=trigger.planned,
                 void=trigger.void,
             )
-    return ledger
+    return stored
 
 
 def _look_up(table: Mapping[str, _Row], key: str, name: str) -> _Row:
@@ -393,7 +392,7 @@ def _look_up(table: Mapping[str, _Row], key: str, name: str) -> _Row:
 
 
 def _as_mapping(data: object, columns: Sequence[str], what: str) -> dict[str, Any]:
-    """A list of `columns`, which may end in a map of more."""
+    """Read a list of the `columns`, which may end in a map of further fields."""
     if not (isinstance(data, list) and [type(more) for more in data[len(columns) :]] in ([], [dict])):
         raise ValueError(f"{data!r} is not {what}")
     return {**(data[-1] if len(data) > len(columns) else {}), **dict(zip(columns, data, strict=False))}
@@ -403,7 +402,10 @@ def _decode_trial(data: object, usual: str, document: Document, id: str, model: 
     named = _as_mapping(data, TRIAL_COLUMNS, "a trial")
     notes = {key: named.pop(key) for key in list(named) if str(key).isdecimal()}
     row = from_data(named, TrialRow, exact=True)
-    setup, by = _look_up(document.setups, row.setup or usual, "setups"), row.agent or document.models[model].agent
+    setup, agent_row = (
+        _look_up(document.setups, row.setup or usual, "setups"),
+        row.agent or document.models[model].agent,
+    )
     if len(row.marks) != len(setup.checks):
         raise ValueError(f'the trial {row.id} has the marks "{row.marks}" for {len(setup.checks)} checks')
     verdicts = tuple(
@@ -412,7 +414,7 @@ def _decode_trial(data: object, usual: str, document: Document, id: str, model: 
     )
     if notes:
         raise ValueError(f"the trial {row.id} has no verdict {next(iter(notes))}")
-    agent = None if by.name is None else Agent(by.name, by.version)
+    agent = None if agent_row.name is None else Agent(agent_row.name, agent_row.version)
     exact = weighted_score(verdicts)
     return Trial(
         case_id=id,
@@ -428,7 +430,7 @@ def _decode_trial(data: object, usual: str, document: Document, id: str, model: 
         activated=row.activated,
         error=row.error,
         usage=_decode_usage(row.usage),
-        fingerprints=parse_fingerprints(setup.fingerprints and setup.fingerprints.replace("*", by.fingerprint)),
+        fingerprints=parse_fingerprints(setup.fingerprints and setup.fingerprints.replace("*", agent_row.fingerprint)),
         id=row.id,
     )
 

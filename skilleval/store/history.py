@@ -1,4 +1,7 @@
-"""Reading runs from the history."""
+"""The history: a SQLite file with every run, its trials and their files. docs/store.md describes its tables.
+
+A trial or a query's run is stored once, as a record, however many runs reuse it.
+"""
 
 import contextlib
 import functools
@@ -27,13 +30,10 @@ from skilleval.store.codec import from_data, to_data
 from skilleval.store.entries import Query, Record, run_id, signature
 from skilleval.store.paths import StorePaths
 
-# MERGED FROM store.database: The history's SQLite file. docs/store.md describes its tables.
-
-
 VERSION = 1
 
 _APPLICATION = 0x534B4556  # "SKEV"
-_PATIENCE = 120  # seconds
+_BUSY_TIMEOUT = 120  # seconds
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
 CREATE TABLE runs (
@@ -62,21 +62,22 @@ COMMIT;
 
 
 @contextlib.contextmanager
-def sqlite_errors(places: StorePaths) -> Iterator[None]:
+def sqlite_errors(paths: StorePaths) -> Iterator[None]:
+    """Turn SQLite's errors into `StoreError`."""
     try:
         yield
     except sqlite3.Error as error:
         damaged = getattr(error, "sqlite_errorname", "") in ("SQLITE_NOTADB", "SQLITE_CORRUPT")
-        cure = "Move it away: the committed results don't need it." if damaged else "Check the disk and permissions."
-        raise StoreError(f"{places.database} can't be used: {error}. {cure}") from None
+        hint = "Move it away: the committed results don't need it." if damaged else "Check the disk and permissions."
+        raise StoreError(f"{paths.database} can't be used: {error}. {hint}") from None
 
 
-def open_to_write(places: StorePaths) -> sqlite3.Connection:
-    """Any thread may use the connection, one at a time."""
-    places.make()
-    with sqlite_errors(places), places.locked(), contextlib.ExitStack() as stack:
-        connection = stack.enter_context(contextlib.closing(_connect(places)))
-        if not _is_set_up(connection, places):
+def open_to_write(paths: StorePaths) -> sqlite3.Connection:
+    """Open the history, and create it if needed. Any thread may use the connection, one at a time."""
+    paths.make()
+    with sqlite_errors(paths), paths.locked(), contextlib.ExitStack() as stack:
+        connection = stack.enter_context(contextlib.closing(_connect(paths)))
+        if not _is_set_up(connection, paths):
             connection.execute("PRAGMA journal_mode = WAL")
             connection.executescript(_SCHEMA)
         connection.execute("PRAGMA synchronous = NORMAL")
@@ -85,11 +86,11 @@ def open_to_write(places: StorePaths) -> sqlite3.Connection:
 
 
 @contextlib.contextmanager
-def open_to_read(places: StorePaths) -> Iterator[sqlite3.Connection]:
-    """One consistent view. Where there is no history it is that of an empty one, and nothing is made."""
-    with sqlite_errors(places), contextlib.ExitStack() as stack:
-        connection = stack.enter_context(contextlib.closing(_connect(places))) if places.database.exists() else None
-        if connection is None or not _is_set_up(connection, places):
+def open_to_read(paths: StorePaths) -> Iterator[sqlite3.Connection]:
+    """Open one consistent view of the history. If there is none, the view is empty and nothing is created."""
+    with sqlite_errors(paths), contextlib.ExitStack() as stack:
+        connection = stack.enter_context(contextlib.closing(_connect(paths))) if paths.database.exists() else None
+        if connection is None or not _is_set_up(connection, paths):
             connection = stack.enter_context(contextlib.closing(sqlite3.connect(":memory:", isolation_level=None)))
             connection.executescript(_SCHEMA)
         connection.execute("BEGIN")
@@ -97,28 +98,25 @@ def open_to_read(places: StorePaths) -> Iterator[sqlite3.Connection]:
 
 
 @contextlib.contextmanager
-def transaction(connection: sqlite3.Connection, places: StorePaths) -> Iterator[None]:
-    with sqlite_errors(places), connection:
+def transaction(connection: sqlite3.Connection, paths: StorePaths) -> Iterator[None]:
+    with sqlite_errors(paths), connection:
         connection.execute("BEGIN IMMEDIATE")
         yield
 
 
-def _connect(places: StorePaths) -> sqlite3.Connection:
-    return sqlite3.connect(places.database, timeout=_PATIENCE, isolation_level=None, check_same_thread=False)
+def _connect(paths: StorePaths) -> sqlite3.Connection:
+    return sqlite3.connect(paths.database, timeout=_BUSY_TIMEOUT, isolation_level=None, check_same_thread=False)
 
 
-def _is_set_up(connection: sqlite3.Connection, places: StorePaths) -> bool:
+def _is_set_up(connection: sqlite3.Connection, paths: StorePaths) -> bool:
     application, version, tables = connection.execute(
         "SELECT *, (SELECT count(*) FROM sqlite_master) FROM pragma_application_id, pragma_user_version"
     ).fetchone()
     if tables and application != _APPLICATION:
-        raise StoreError(f"{places.database} was not written by skilleval. Move it away.")
+        raise StoreError(f"{paths.database} was not written by skilleval. Move it away.")
     if version > VERSION:
-        raise StoreError(f"{places.database} has version {version}, which is newer than {VERSION}. Update skilleval.")
+        raise StoreError(f"{paths.database} has version {version}, which is newer than {VERSION}. Update skilleval.")
     return bool(tables)
-
-
-# MERGED FROM store.records: Trials and runs of queries in the history, each stored once however many runs reuse it.
 
 
 class Slot(NamedTuple):
@@ -142,7 +140,7 @@ def record_key(slot: Slot, record: Trial | TriggerRun) -> str:
     return _hashed(*slot, signature(record), run_id(record))
 
 
-def _alike(slot: Slot, record: Trial | TriggerRun) -> str:
+def _signature_key(slot: Slot, record: Trial | TriggerRun) -> str:
     return _hashed(*slot, signature(record))
 
 
@@ -150,22 +148,22 @@ def _hashed(*parts: str) -> str:
     return bytes_digest(json.dumps(parts).encode())[:32]
 
 
-def is_whole(record: Trial | TriggerRun) -> bool:
-    """Whether it has more than a committed file keeps."""
+def _is_whole(record: Trial | TriggerRun) -> bool:
+    """Whether a record has more than the summary that a committed file holds."""
     if isinstance(record, TriggerRun):
         return record.reply is not None or bool(record.log)
     return record.changes is not None or bool(record.log) or any(r.text or r.tool_calls for r in record.replies)
 
 
 def put_record(connection: sqlite3.Connection, slot: Slot, record: Trial | TriggerRun) -> str:
-    """Store it with its files unless it is there, and return its key."""
-    key, whole = record_key(slot, record), is_whole(record)
-    known = connection.execute("SELECT whole FROM records WHERE key = ?", (key,)).fetchone()
-    if known and known[0] >= whole:
+    """Store a record with its files unless it is there already, and return its key."""
+    key, whole = record_key(slot, record), _is_whole(record)
+    existing = connection.execute("SELECT whole FROM records WHERE key = ?", (key,)).fetchone()
+    if existing and existing[0] >= whole:
         return key
     data = to_data(record)
     data.pop("reused", None)
-    row = key, _alike(slot, record), whole, json.dumps(data, separators=(",", ":"))
+    row = key, _signature_key(slot, record), whole, json.dumps(data, separators=(",", ":"))
     connection.execute("INSERT OR REPLACE INTO records VALUES (?, ?, ?, ?)", row)
     changes = record.changes if isinstance(record, Trial) else None
     for state in (changes, *filter(None, changes.earlier)) if changes else ():
@@ -179,47 +177,52 @@ def put_record(connection: sqlite3.Connection, slot: Slot, record: Trial | Trigg
 
 @frozen
 class Reader:
+    """Reads records from an open history."""
+
     connection: sqlite3.Connection
-    places: StorePaths
+    paths: StorePaths
 
     def parse(self, text: str, kind: type[Record]) -> Record:
         try:
             record = from_data(json.loads(text), kind)
         except ValueError as error:
-            raise StoreError(f"{self.places.database} has a damaged record: {error}. Move the file away.") from None
+            raise StoreError(f"{self.paths.database} has a damaged record: {error}. Move the file away.") from None
         if isinstance(record, Trial) and record.changes:
             return evolve(record, changes=self._with_content(record.changes))
         return record
 
-    def whole(self, slot: Slot, brief: Record) -> Record | None:
-        """The same run as `brief`, with its conversation and files."""
+    def whole(self, slot: Slot, summary: Record) -> Record | None:
+        """Find the whole record of a summary, with its conversation and files."""
         query = "SELECT data FROM records WHERE key = ? AND whole"
-        row = self.connection.execute(query, (record_key(slot, brief),)).fetchone()
-        return self.parse(row[0], type(brief)) if row else None
+        row = self.connection.execute(query, (record_key(slot, summary),)).fetchone()
+        return self.parse(row[0], type(summary)) if row else None
 
-    def alike(self, slot: Slot, brief: Record) -> Iterator[Record]:
-        """Runs with the same fingerprints, status and score, the latest first."""
+    def alike(self, slot: Slot, summary: Record) -> Iterator[Record]:
+        """Find the whole records with the same fingerprints, status and score, the latest first."""
         query = "SELECT data FROM records WHERE alike = ? AND whole ORDER BY rowid DESC"
-        return (self.parse(data, type(brief)) for (data,) in self.connection.execute(query, (_alike(slot, brief),)))
+        return (
+            self.parse(data, type(summary))
+            for (data,) in self.connection.execute(query, (_signature_key(slot, summary),))
+        )
 
     def _with_content(self, changes: Changes) -> Changes:
-        files = (evolve(f, content=_Stored(self.places, f.digest)) if f.digest else f for f in changes.files)
+        files = (evolve(f, content=_StoredContent(self.paths, f.digest)) if f.digest else f for f in changes.files)
         earlier = tuple(state and self._with_content(state) for state in changes.earlier)
         return evolve(changes, files=tuple(files), earlier=earlier)
 
 
-class _Stored:
-    """Call it for a file's content. Pickling takes the content along, for a worker that can't see the store."""
+class _StoredContent:
+    """Reads a changed file's content when it is called. Pickling takes the content along, for a remote worker."""
 
-    __slots__ = ("_carried", "_digest", "_places")
+    __slots__ = ("_content", "_digest", "_paths")
 
-    def __init__(self, places: StorePaths, digest: str, carried: bytes | None = None) -> None:
-        self._places, self._digest, self._carried = places, digest, carried
+    def __init__(self, paths: StorePaths, digest: str, content: bytes | None = None) -> None:
+        self._paths, self._digest, self._content = paths, digest, content
 
     def __call__(self) -> bytes | None:
-        if self._carried is not None:
-            return self._carried
-        with open_to_read(self._places) as connection:
+        if self._content is not None:
+            return self._content
+        with open_to_read(self._paths) as connection:
             row = connection.execute("SELECT data FROM contents WHERE digest = ?", (self._digest,)).fetchone()
         try:
             return zlib.decompress(row[0]) if row else None
@@ -227,23 +230,23 @@ class _Stored:
             return None
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _Stored, (self._places, self._digest, self())
+        return _StoredContent, (self._paths, self._digest, self())
 
 
-def read_runs(places: StorePaths) -> tuple[Run, ...]:
-    with open_to_read(places) as connection:
-        alive = live_runs(connection, places)
+def read_runs(paths: StorePaths) -> tuple[Run, ...]:
+    with open_to_read(paths) as connection:
+        running = running_runs(connection, paths)
         return tuple(
             Run(
                 id=id,
-                state="interrupted" if state == "running" and id not in alive else state,
+                state="interrupted" if state == "running" and id not in running else state,
                 label=label,
                 started=datetime.fromisoformat(started),
                 ended=ended and datetime.fromisoformat(ended),
                 branch=branch,
                 commit=commit,
-                summary=from_data(json.loads(summary), RunSummary) if summary else summarise(connection, id),
-                load=functools.partial(results_of, places, id),
+                summary=from_data(json.loads(summary), RunSummary) if summary else summarize_run(connection, id),
+                load=functools.partial(results_of, paths, id),
             )
             for id, state, label, started, ended, branch, commit, summary in connection.execute(
                 "SELECT id, state, label, started, ended, branch, revision, summary FROM runs ORDER BY started, id"
@@ -251,25 +254,25 @@ def read_runs(places: StorePaths) -> tuple[Run, ...]:
         )
 
 
-def live_runs(connection: sqlite3.Connection, places: StorePaths) -> set[str]:
-    """A run holds a lock while it lasts, and the system frees that however its process ends."""
+def running_runs(connection: sqlite3.Connection, paths: StorePaths) -> set[str]:
+    """The ids of the runs that still go on. Each holds a lock, which the system frees however its process ends."""
     unended = connection.execute("SELECT id FROM runs WHERE state = 'running'")
-    return {id for (id,) in unended if _is_held(places, id)}
+    return {id for (id,) in unended if _is_locked(paths, id)}
 
 
-def _is_held(places: StorePaths, run: str) -> bool:
+def _is_locked(paths: StorePaths, run: str) -> bool:
     import filelock
 
-    if not places.run_lock(run).exists():
+    if not paths.run_lock(run).exists():
         return False
     try:
-        with filelock.FileLock(places.run_lock(run), timeout=0):
+        with filelock.FileLock(paths.run_lock(run), timeout=0):
             return False
     except OSError as error:
         return isinstance(error, filelock.Timeout)
 
 
-def summarise(connection: sqlite3.Connection, run: str) -> RunSummary:
+def summarize_run(connection: sqlite3.Connection, run: str) -> RunSummary:
     names = connection.execute("SELECT DISTINCT suite, model FROM items WHERE run = ?", (run,)).fetchall()
     query = "SELECT arm, id, reused, status, score, usage FROM members WHERE run = ?"
     # Suites that share a query share its run.
@@ -294,12 +297,13 @@ def summarise(connection: sqlite3.Connection, run: str) -> RunSummary:
     )
 
 
-def results_of(places: StorePaths, run: str) -> Results:
-    with open_to_read(places) as connection:
+def results_of(paths: StorePaths, run: str) -> Results:
+    """Read the results of one run."""
+    with open_to_read(paths) as connection:
         found = connection.execute("SELECT findings FROM runs WHERE id = ?", (run,)).fetchone()
         if found is None:
-            raise StoreError(f"The run {run} is no longer in {places.root}. It has been pruned.")
-        reader = Reader(connection, places)
+            raise StoreError(f"The run {run} is no longer in {paths.root}. It has been pruned.")
+        reader = Reader(connection, paths)
         trials: dict[tuple[str, ...], list[Trial]] = {}
         attempts: dict[tuple[str, ...], list[TriggerRun]] = {}
         for suite, model, arm, item, reused, data in connection.execute(

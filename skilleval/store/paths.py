@@ -1,4 +1,4 @@
-"""Where things lie in a store, and the lock on them."""
+"""The paths within a store, and the lock on its committed files."""
 
 import contextlib
 import re
@@ -18,6 +18,8 @@ _LOCK_TIMEOUT = 120  # seconds
 
 @frozen
 class StorePaths:
+    """The files of the store at `root`. Those under `local` stay out of git."""
+
     root: Path
 
     @property
@@ -32,25 +34,27 @@ class StorePaths:
         return self.local / "running" / f"{short_digest(run)}.lock"
 
     def folder_of(self, suite: str) -> Path:
-        """No safe name has a `+`, so no two suites meet, even where the file system ignores case."""
+        """A suite's folder. No safe name has a `+`, so two suites never share one, even where case is ignored."""
         if _SAFE.fullmatch(suite):
             return self.root / suite
         return self.root / f"{re.sub(r'[^a-z0-9]+', '-', suite.lower()).strip('-')[:40]}+{short_digest(suite)}"
 
     def make(self) -> None:
-        """Make what is missing. The marker keeps agents out, so it comes before any result."""
+        """Create the store's folders. The marker keeps agents out, so it comes before any result."""
         if self.root.is_dir() and (skill_file(self.root) or (self.root / ".git").is_dir()):
             raise StoreError(f"{self.root} is a skill or a whole checkout. Give the store a folder of its own.")
         try:
             self.local.mkdir(parents=True, exist_ok=True)
-            _ensure(self.root / STORE_MARKER, "Results of skilleval. Commit this file: it keeps agents out of here.\n")
-            _ensure(self.local / ".gitignore", "*\n")
+            _write_if_missing(
+                self.root / STORE_MARKER, "Results of skilleval. Commit this file: it keeps agents out of here.\n"
+            )
+            _write_if_missing(self.local / ".gitignore", "*\n")
         except OSError as error:
             raise StoreError(f"{self.root} can't be made a store: {error}. Name a folder you can write.") from None
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """Held for each read, change and write of a committed file."""
+        """Hold the lock under which a committed file is read, changed and written."""
         import filelock
 
         lock = filelock.FileLock(self.local / "write.lock", timeout=_LOCK_TIMEOUT)
@@ -64,6 +68,6 @@ class StorePaths:
             lock.release()
 
 
-def _ensure(path: Path, text: str) -> None:
+def _write_if_missing(path: Path, text: str) -> None:
     if not (path.exists() and path.stat().st_size):
         path.write_bytes(text.encode())

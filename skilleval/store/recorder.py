@@ -1,4 +1,14 @@
-"""Bringing a suite's committed file up to date with a run."""
+"""Writing a run into a store as it goes. The runner and the pytest plugin use this.
+
+    with Recorder.begin(store, suites) as recorder:     # refuses a damaged store before anything is spent
+        recorder.record(suite.name, trial)              # from any thread, as each one finishes
+        recorder.record_trigger(result)
+        recorder.finish("finished", results)            # or "cancelled"; writes the committed files
+
+A block that is left without `finish` counts as interrupted, as does a killed process, and the next sweep resumes with
+its trials. Other processes add to a run with `Recorder.join(store, recorder.id)` and `add`, and its owner then calls
+`finish()` with no results.
+"""
 
 import contextlib
 import json
@@ -8,7 +18,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, Self
+from typing import Literal, Protocol, Self
 
 from attrs import evolve
 
@@ -16,7 +26,7 @@ from skilleval.core.case import Case
 from skilleval.core.case_result import CaseResult
 from skilleval.core.conversation import redact_reply
 from skilleval.core.errors import StoreError
-from skilleval.core.results import Results
+from skilleval.core.results import Results, finding_origins, suites_of
 from skilleval.core.secrets import redact, secrets_in
 from skilleval.core.suite import Suite
 from skilleval.core.text import encodable
@@ -32,7 +42,7 @@ from skilleval.store.entries import (
     SuiteResults,
     Summarizer,
     drop_deleted,
-    drop_uncoded,
+    drop_deleted_from_code,
     drop_unpaired_baseline,
     put_arm,
     put_trigger,
@@ -43,49 +53,39 @@ from skilleval.store.history import Slot, open_to_write, put_record, transaction
 from skilleval.store.paths import StorePaths
 from skilleval.workspace.inputs import Fingerprinter
 
-# MERGED FROM store.recording: Writing a run into a store as it goes. For the runner and the pytest plugin.
-# MERGED FROM store.recording:     with Recorder.begin(store, suites) as recorder:     # refuses a damaged store before anything is spent
-# MERGED FROM store.recording:         recorder.record(suite.name, trial)              # from any thread, as each one finishes
-# MERGED FROM store.recording:         recorder.record_trigger(result)
-# MERGED FROM store.recording:         recorder.finish("finished", results)            # or "cancelled"; writes the committed files
-# MERGED FROM store.recording: A block that is left without `finish` counts as interrupted, as does a killed process, and `known.look_up` offers its
-# MERGED FROM store.recording: trials. Other processes add to a run with `Recorder.join(store, recorder.id)` and `add`, and its owner then calls
-# MERGED FROM store.recording: `finish()` with no results.
 
+class _Store(Protocol):
+    """The settings of a `ResultStore`."""
 
-if TYPE_CHECKING:
-    from typing import Protocol
-
-    class Store(Protocol):
-        directory: Path
-        label: str | None
-        format: results_file.Format | None
+    directory: Path
+    label: str | None
+    format: results_file.Format | None
 
 
 class Recorder:
     """One run, open for writing. Every method raises `StoreError` if the store can't be written."""
 
-    def __init__(self, store: "Store", id: str) -> None:
-        self.id, self._format, self._places = id, store.format, StorePaths(store.directory)
-        self._given, self._lock = Sanitizer(), threading.Lock()
-        self._held = contextlib.ExitStack()
-        self._database = self._held.enter_context(contextlib.closing(open_to_write(self._places)))
+    def __init__(self, store: _Store, id: str) -> None:
+        self.id, self._format, self._paths = id, store.format, StorePaths(store.directory)
+        self._sanitizer, self._lock = _Sanitizer(), threading.Lock()
+        self._resources = contextlib.ExitStack()
+        self._database = self._resources.enter_context(contextlib.closing(open_to_write(self._paths)))
 
     @classmethod
-    def begin(cls, store: "Store", suites: Sequence[Suite] = (), *, check: bool = True) -> Self:
+    def begin(cls, store: _Store, suites: Sequence[Suite] = (), *, check: bool = True) -> Self:
         """Start a run. This makes the store, so that agents are kept out of it from the first trial on."""
         import filelock
 
         for suite in suites if check else ():
             results_file.read_suite(StorePaths(store.directory), suite.name)
         self = cls(store, os.urandom(8).hex())
-        self._given.learn(suites)
-        row = self.id, store.label and encodable(store.label), _now(), *_checkout(suites, store.directory)
+        self._sanitizer.add_suites(suites)
+        row = self.id, store.label and encodable(store.label), _now(), *_branch_and_commit(suites, store.directory)
         try:
-            path = self._places.run_lock(self.id)
-            self._held.callback(path.unlink, missing_ok=True)
-            self._held.enter_context(filelock.FileLock(path, thread_local=False))
-            with transaction(self._database, self._places):
+            path = self._paths.run_lock(self.id)
+            self._resources.callback(path.unlink, missing_ok=True)
+            self._resources.enter_context(filelock.FileLock(path, thread_local=False))
+            with transaction(self._database, self._paths):
                 self._database.execute("INSERT INTO runs VALUES (?, 'running', ?, ?, NULL, ?, ?, NULL, NULL)", row)
         except BaseException as error:
             self.close()
@@ -95,7 +95,7 @@ class Recorder:
         return self
 
     @classmethod
-    def join(cls, store: "Store", id: str) -> Self:
+    def join(cls, store: _Store, id: str) -> Self:
         """Write to a run that another process began and will finish."""
         self = cls(store, id)
         if not self._database.execute("SELECT 1 FROM runs WHERE id = ? AND state = 'running'", (id,)).fetchone():
@@ -111,24 +111,24 @@ class Recorder:
 
     def close(self) -> None:
         with self._lock:
-            self._held.close()
+            self._resources.close()
 
     def record(self, suite: str, trial: Trial) -> None:
-        """Keep one trial of a suite that `begin` was given. It costs the same however long the history is."""
-        with self._lock, transaction(self._database, self._places):
-            case, trial = self._given.cases.get((suite, trial.case_id)), self._given.trial(suite, trial)
+        """Store one trial of a suite that `begin` was given. It costs the same however long the history is."""
+        with self._lock, transaction(self._database, self._paths):
+            case, trial = self._sanitizer.cases.get((suite, trial.case_id)), self._sanitizer.trial(suite, trial)
             policy = case.policy if case else "usually"
             self._put_case(CaseResult(suite=suite, id=trial.case_id, model=trial.model, policy=policy), [trial])
 
     def record_trigger(self, result: TriggerResult) -> None:
-        """Keep a query's runs. `attempts` may be just the one that has finished: it adds to those already kept."""
-        with self._lock, transaction(self._database, self._places):
-            self._put_trigger(self._given.trigger(result))
+        """Store a query's runs. `attempts` may be just the one that has finished: it adds to those already stored."""
+        with self._lock, transaction(self._database, self._paths):
+            self._put_trigger(self._sanitizer.trigger(result))
 
     def add(self, results: Results) -> Results:
-        """Keep all of `results`, and return them as kept. What this run has already is not kept twice."""
-        with self._lock, transaction(self._database, self._places):
-            results = self._given.results(results)
+        """Store all of `results`, and return them as stored. What this run has already is not stored twice."""
+        with self._lock, transaction(self._database, self._paths):
+            results = self._sanitizer.results(results)
             for case in results.cases:
                 self._put_case(evolve(case, trials=(), baseline=()), (*case.trials, *case.baseline))
             for result in results.triggers:
@@ -138,35 +138,35 @@ class Recorder:
     def finish(
         self, state: Literal["finished", "cancelled", "interrupted"] = "finished", results: Results | None = None
     ) -> None:
-        """Commit `results`, which are whole (reused trials included), or else all that the run holds; and close."""
+        """Write the committed files, and close. `results` include reused trials, and default to the run's own."""
         with self:
-            results = history.results_of(self._places, self.id) if results is None else self.add(results)
+            results = history.results_of(self._paths, self.id) if results is None else self.add(results)
             named = (*(part.suite for part in results.cases), *(part.suite for part in results.triggers))
-            taken, errors = list[Slot](), []
-            for name in dict.fromkeys((*named, *(suite.name for suite in results._suites))):
+            committed, errors = list[Slot](), []
+            for name in dict.fromkeys((*named, *(suite.name for suite in suites_of(results)))):
                 try:
-                    taken += commit(self._places, self._format, name, results, self._given)
+                    committed += _commit(self._paths, self._format, name, results, self._sanitizer)
                 except StoreError as error:
                     errors.append(error)  # One damaged file must not cost the other suites their results.
-            with self._lock, transaction(self._database, self._places):
-                self._end(state, results, taken)
+            with self._lock, transaction(self._database, self._paths):
+                self._end_run(state, results, committed)
             if errors:
                 raise errors[0]
 
-    def withdraw(self) -> None:
+    def discard(self) -> None:
         """Close a run that never got under way, and leave no entry for it."""
-        with self, self._lock, transaction(self._database, self._places):
+        with self, self._lock, transaction(self._database, self._paths):
             self._database.execute(
                 "DELETE FROM runs WHERE id = ? AND NOT EXISTS (SELECT 1 FROM items WHERE run = runs.id)", (self.id,)
             )
 
-    def _end(self, state: str, results: Results, taken: Iterable[Slot]) -> None:
+    def _end_run(self, state: str, results: Results, committed: Iterable[Slot]) -> None:
         origins = [
-            *results._origins,
-            *((None, f) for f in results.findings if not any(f == o for _, o in results._origins)),
+            *finding_origins(results),
+            *((None, f) for f in results.findings if not any(f == o for _, o in finding_origins(results))),
         ]
         findings = json.dumps([(suite, to_data(finding)) for suite, finding in origins])
-        summary = json.dumps(to_data(history.summarise(self._database, self.id)))
+        summary = json.dumps(to_data(history.summarize_run(self._database, self.id)))
         self._database.execute(
             "UPDATE runs SET state = ?, ended = ?, summary = ?, findings = ? WHERE id = ?",
             (state, _now(), summary, findings, self.id),
@@ -177,14 +177,14 @@ class Recorder:
                 "UPDATE members SET pending = 0 WHERE run = ? AND suite = ? AND model = ? AND arm = ? AND item = ? "
                 "AND reused AND (record NOT IN (SELECT key FROM records WHERE key = members.record AND whole) OR "
                 "EXISTS (SELECT 1 FROM members AS m WHERE m.record = members.record AND m.run != members.run))",
-                ((self.id, *slot) for slot in taken),
+                ((self.id, *slot) for slot in committed),
             )
             return
-        others = json.dumps(list(history.live_runs(self._database, self._places)))
+        others = json.dumps(list(history.running_runs(self._database, self._paths)))
         self._database.executemany(
             "UPDATE members SET pending = 0 WHERE pending AND suite = ? AND model = ? AND arm = ? AND item = ? "
             "AND run NOT IN (SELECT value FROM json_each(?))",
-            ((*slot, others) for slot in taken),
+            ((*slot, others) for slot in committed),
         )
 
     def _put_case(self, case: CaseResult, trials: Iterable[Trial]) -> None:
@@ -217,22 +217,22 @@ def _now() -> str:
     return datetime.now(UTC).isoformat(timespec="microseconds")
 
 
-def _checkout(suites: Sequence[Suite], store: Path) -> tuple[str | None, str | None]:
-    """The branch and the commit."""
+def _branch_and_commit(suites: Sequence[Suite], store: Path) -> tuple[str | None, str | None]:
+    """Ask git about the checkout of the first suite, or else of the store."""
     own = [*(skill.path for suite in suites for skill in suite.skills), *(f.parent for s in suites for f in s.sources)]
     for folder in (*own[:1], store):
-        if said := git_output(folder, "rev-parse", "HEAD", "--abbrev-ref", "HEAD"):
-            revision, _, branch = said.partition("\n")
+        if output := git_output(folder, "rev-parse", "HEAD", "--abbrev-ref", "HEAD"):
+            revision, _, branch = output.partition("\n")
             # GitHub Actions checks a pull request out on no branch.
             return branch if branch != "HEAD" else os.environ.get("GITHUB_HEAD_REF") or None, revision
     return None, None
 
 
-# MERGED FROM store.completing: Making results fit to keep, whoever made them: no secret of this process in them, and fingerprints on all.
+class _Sanitizer:
+    """Makes results fit to store, whoever made them: without this process's secrets, and all with fingerprints.
 
-
-class Sanitizer:
-    """A trial without fingerprints never ran, or was made by hand. It gets those of its case as that is now."""
+    A trial without fingerprints never ran, or was made by hand. It gets those of its case as that is now.
+    """
 
     def __init__(self) -> None:
         self.secrets = secrets_in(os.environ)
@@ -240,9 +240,9 @@ class Sanitizer:
         self.cases: dict[tuple[str, str], Case] = {}
         self._fingerprinter = Fingerprinter()
 
-    def learn(self, suites: Iterable[Suite]) -> None:
+    def add_suites(self, suites: Iterable[Suite]) -> None:
         for suite in suites:
-            if not any(suite is known for known in self.suites.setdefault(suite.name, [])):
+            if not any(suite is each for each in self.suites.setdefault(suite.name, [])):
                 self.suites[suite.name].append(suite)
                 self.cases.update(((suite.name, case.id), case) for case in suite.cases)
 
@@ -250,7 +250,7 @@ class Sanitizer:
         return self.suites[name][-1] if name in self.suites else None
 
     def results(self, results: Results) -> Results:
-        self.learn(results._suites)
+        self.add_suites(suites_of(results))
         cases = (
             evolve(
                 case,
@@ -295,50 +295,54 @@ class Sanitizer:
         )
 
 
-def commit(
-    places: StorePaths, format: results_file.Format | None, name: str, results: Results, given: Sanitizer
+def _commit(
+    paths: StorePaths, format: results_file.Format | None, name: str, results: Results, sanitizer: _Sanitizer
 ) -> list[Slot]:
-    """Write the part of `results` that is the suite `name`'s, and return the slots that the file now answers for."""
-    suite, taken = given.suite(name), list[Slot]()
-    briefer = Summarizer(places.root, suite, given.secrets)
-    with results_file.edit_suite(places, name, format) as ledger:
+    """Write one suite's part of `results` to its file, and return the slots whose results the file now has."""
+    suite, committed = sanitizer.suite(name), list[Slot]()
+    summarizer = Summarizer(paths.root, suite, sanitizer.secrets)
+    with results_file.edit_suite(paths, name, format) as stored:
         for case in results.cases:
             if case.suite == name and (case.trials or case.baseline):
-                taken += _put_case(ledger, case, briefer, given)
+                committed += _commit_case(stored, case, summarizer, sanitizer)
         triggers = {(result.model, Query.of(result)): result for result in results.triggers if result.suite == name}
         for (model, query), result in triggers.items():
-            taken += [Slot.of_trigger(result)] if put_trigger(ledger, briefer.trigger(result)) else []
+            committed += [Slot.of_trigger(result)] if put_trigger(stored, summarizer.trigger(result)) else []
             if (opposite := (model, query._replace(should_trigger=not query.should_trigger))) not in triggers:
-                ledger.triggers.pop(opposite, None)
+                stored.triggers.pop(opposite, None)
             if suite:
-                (ledger.coded.discard if suite.sources else ledger.coded.add)(query)
+                (stored.coded.discard if suite.sources else stored.coded.add)(query)
         if suite:
-            drop_deleted(ledger, suite)
-            drop_uncoded(ledger, given.suites[name])
-        findings = [finding for origin, finding in results._origins if origin == name]
-        if findings or any(known.name == name for known in results._suites):
-            ledger.findings = briefer.findings(findings)
-    return taken
+            drop_deleted(stored, suite)
+            drop_deleted_from_code(stored, sanitizer.suites[name])
+        findings = [finding for origin, finding in finding_origins(results) if origin == name]
+        if findings or any(each.name == name for each in suites_of(results)):
+            stored.findings = summarizer.findings(findings)
+    return committed
 
 
-def _put_case(ledger: SuiteResults, case: CaseResult, briefer: Summarizer, given: Sanitizer) -> Iterator[Slot]:
-    entry = ledger.cases.setdefault((case.model, case.id), CaseEntry(coded=True))
+def _commit_case(
+    stored: SuiteResults, case: CaseResult, summarizer: Summarizer, sanitizer: _Sanitizer
+) -> Iterator[Slot]:
+    entry = stored.cases.setdefault((case.model, case.id), CaseEntry(coded=True))
     entry.policy = case.policy
-    if written := given.cases.get((case.suite, case.id)):
+    if written := sanitizer.cases.get((case.suite, case.id)):
         entry.coded = written.source is None
     for trials in filter(None, (case.trials, case.baseline)):
         arm, outdated = trials[0].arm, entry.outdated
-        if _adds_nothing(trials, entry) or put_arm(entry, arm, briefer.arm(trials), f'"{case.id}" on {case.model}'):
+        if _is_stored_already(trials, entry) or put_arm(
+            entry, arm, summarizer.arm(trials), f'"{case.id}" on {case.model}'
+        ):
             entry.outdated = outdated if case.stale else outdated - {arm}
             yield Slot.of_trial(case.suite, trials[0])
-            if trials is case.trials and (suite := given.suite(case.suite)):
+            if trials is case.trials and (suite := sanitizer.suite(case.suite)):
                 entry.rubric = rubric_digest(suite)
     if not case.baseline:
         drop_unpaired_baseline(entry)
 
 
-def _adds_nothing(trials: Sequence[Trial], entry: CaseEntry) -> bool:
-    """A sweep with fewer trials reuses some of an arm. The others are paid for too, so they stay."""
+def _is_stored_already(trials: Sequence[Trial], entry: CaseEntry) -> bool:
+    """Whether these are only reused trials of the entry. Its other trials are paid for too, so they stay."""
     if not all(trial.reused for trial in trials):
         return False
     return Counter(map(signature, trials)) <= Counter(map(signature, entry.arms.get(trials[0].arm, ())))

@@ -1,4 +1,4 @@
-"""A folder of results."""
+"""`ResultStore`: a folder of results, which can be saved to, loaded, merged and pruned."""
 
 import contextlib
 import json
@@ -11,7 +11,7 @@ from typing import Literal
 from attrs import evolve
 
 from skilleval.core.errors import ArgumentError, LoadError, StoreError
-from skilleval.core.results import Results
+from skilleval.core.results import Results, suites_of
 from skilleval.core.run import Run
 from skilleval.core.suite import Suite
 from skilleval.core.trial import Trial
@@ -27,12 +27,18 @@ from skilleval.store.recorder import Recorder
 
 
 class ResultStore:
-    """Results in `directory`: one small file for each suite, to commit, and a local history of every run.
+    """A folder of results: one small file for each suite, to commit, and a local history of every run.
 
-    `label` marks the runs that are saved through this object, such as `"nightly"`. `format` is that of the committed
-    files; by default each keeps the one it has, and a new one is JSON. Nothing is written until something is saved.
-    Many threads and processes may use one store at once. A file that can't be read or written raises `StoreError`,
-    and is left as it was.
+    Nothing is written until something is saved. Many threads and processes may use one store at once.
+
+    Args:
+        directory: The folder.
+        label: A mark for the runs that are saved through this object, such as `"nightly"`.
+        format: `"json"` or `"yaml"`, for the committed files. By default each keeps the one it has, and a new one
+            is JSON.
+
+    Raises:
+        SkillEvalError: If an argument can't be used.
     """
 
     def __init__(
@@ -51,26 +57,55 @@ class ResultStore:
         return f"<ResultStore {self.directory}>"
 
     def save(self, results: Results) -> None:
-        """Add `results` to the history as one run, and update their entries in the committed files. Others stay."""
+        """Add results to the history as one run, and update their entries in the committed files. Others stay.
+
+        Args:
+            results: What `run_suite` or `Results.from_trials` returned.
+
+        Raises:
+            StoreError: If a file can't be read or written. It is left as it was.
+        """
         if not isinstance(results, Results):
             raise ArgumentError(f"save takes Results, not {type(results).__name__}: use Results.from_trials.")
         # The trials are paid for, so they go into the history even if a committed file turns out to be damaged.
-        Recorder.begin(self, results._suites, check=False).finish("finished", results)
+        Recorder.begin(self, suites_of(results), check=False).finish("finished", results)
 
     def load(self, suites: Suite | StrPath | Iterable[Suite | StrPath] | None = None) -> Results:
-        """The committed results, with their conversations and files where the history has them.
+        """Read the committed results, with their conversations and files where the history has them.
 
-        Given `suites`, it returns theirs alone, marks as `stale` those whose files have changed since, and lists in
-        `missing` what has no result.
+        Args:
+            suites: The suites to read, or paths to load them from. By default, all results are read as they are.
+
+        Returns:
+            The results. With `suites`, those whose files have changed since are marked as `stale`, and what has no
+            result is listed in `missing`.
+
+        Raises:
+            StoreError: If a file of the store can't be read.
+            LoadError: If a path holds no suite.
         """
-        return load_results(StorePaths(self.directory), None if suites is None else _suites(suites))
+        return load_results(StorePaths(self.directory), None if suites is None else _as_suites(suites))
 
     def history(self) -> Sequence[Run]:
-        """Every run, the oldest first, so that `history()[-1]` is the latest."""
+        """List the runs in the local history.
+
+        Returns:
+            Every run, the oldest first, so that `history()[-1]` is the latest.
+
+        Raises:
+            StoreError: If the history can't be read.
+        """
         return history.read_runs(StorePaths(self.directory))
 
     def merge(self, other: "ResultStore | StrPath") -> None:
-        """Take in another store's runs and results. Where both have a result, the one that was made later stands."""
+        """Add another store's runs and results to this one. Where both have a result, the later one is kept.
+
+        Args:
+            other: The other store, or its folder. It is not changed.
+
+        Raises:
+            StoreError: If it holds no results, or a file can't be read or written.
+        """
         theirs = StorePaths((other if isinstance(other, ResultStore) else ResultStore(other)).directory)
         if not (theirs.database.exists() or results_file.read_all_suites(theirs) or theirs.local.is_dir()):
             raise StoreError(f"{theirs.root} holds no results. Name the folder that the other ResultStore was given.")
@@ -78,27 +113,34 @@ class ResultStore:
             _merge(StorePaths(self.directory), self.format, theirs)
 
     def prune(self, keep: int) -> int:
-        """Remove all but the latest `keep` runs, and return how many went. What the committed files rest on stays."""
+        """Remove old runs from the history. The trials of the committed files stay, so that they can be regraded.
+
+        Args:
+            keep: How many of the latest runs to keep.
+
+        Returns:
+            How many runs were removed.
+
+        Raises:
+            StoreError: If a file can't be read or written. It is left as it was.
+        """
         require_count("keep", keep, least=0)
         return _prune(StorePaths(self.directory), keep)
 
 
-def _suites(given: Suite | StrPath | Iterable[Suite | StrPath]) -> list[Suite]:
-    if isinstance(given, Suite):
-        return [given]
-    if isinstance(given, str | os.PathLike):
-        if found := load_suites(given):
+def _as_suites(suites: Suite | StrPath | Iterable[Suite | StrPath]) -> list[Suite]:
+    if isinstance(suites, Suite):
+        return [suites]
+    if isinstance(suites, str | os.PathLike):
+        if found := load_suites(suites):
             return found
-        raise LoadError("holds no suite. Name a skill's folder, an eval file or a repository.", Path(given))
-    if not isinstance(given, Iterable):
-        raise ArgumentError(f"load takes a Suite, a path or several, not {type(given).__name__}.")
-    return [suite for each in given for suite in _suites(each)]
+        raise LoadError("holds no suite. Name a skill's folder, an eval file or a repository.", Path(suites))
+    if not isinstance(suites, Iterable):
+        raise ArgumentError(f"load takes a Suite, a path or several, not {type(suites).__name__}.")
+    return [suite for each in suites for suite in _as_suites(each)]
 
 
-# MERGED FROM store.merging: Taking another store's runs and results into this one.
-
-
-_COPIES = {
+_INSERTS = {
     "contents": "INSERT OR IGNORE INTO contents VALUES (?, ?)",
     "files": "INSERT OR IGNORE INTO files VALUES (?, ?)",
     "records": "INSERT INTO records VALUES (?, ?, ?, ?) "
@@ -112,27 +154,30 @@ _COPIES = {
 }
 
 
-def _merge(places: StorePaths, format: results_file.Format | None, other: StorePaths) -> None:
-    ledgers = results_file.read_all_suites(other)
-    for theirs in ledgers:
-        results_file.read_suite(places, theirs.suite)  # A damaged file stops the merge before it has begun.
-    with open_to_read(other) as source, contextlib.closing(open_to_write(places)) as connection:
-        with transaction(connection, places):
-            for table, insert in _COPIES.items():
+def _merge(paths: StorePaths, format: results_file.Format | None, other: StorePaths) -> None:
+    suites = results_file.read_all_suites(other)
+    for theirs in suites:
+        results_file.read_suite(paths, theirs.suite)  # A damaged file stops the merge before it has begun.
+    with open_to_read(other) as source, contextlib.closing(open_to_write(paths)) as connection:
+        with transaction(connection, paths):
+            for table, insert in _INSERTS.items():
                 order = "" if table == "files" else "ORDER BY rowid"
                 connection.executemany(insert, source.execute(f"SELECT * FROM {table} {order}"))
-        for theirs in ledgers:
-            with sqlite_errors(places), results_file.edit_suite(places, theirs.suite, format) as ours:
-                _take(ours, theirs, connection)
+        for theirs in suites:
+            with sqlite_errors(paths), results_file.edit_suite(paths, theirs.suite, format) as ours:
+                _merge_suite(ours, theirs, connection)
 
 
-def _take(ours: SuiteResults, theirs: SuiteResults, history: sqlite3.Connection) -> None:
-    """Jobs start from one checkout, so each has old entries for what the others ran. The history tells them apart."""
+def _merge_suite(ours: SuiteResults, theirs: SuiteResults, history: sqlite3.Connection) -> None:
+    """Take their entries where they are newer.
+
+    CI jobs start from one checkout, so each has old entries for what the others ran. The history tells them apart.
+    """
     for (model, id), entry in theirs.cases.items():
         mine, taken = ours.cases.setdefault((model, id), evolve(entry, arms={})), set()
         for arm, trials in entry.arms.items():
             slot = Slot.of_trial(ours.suite, trials[0])
-            newer = _made(history, slot, trials) >= _made(history, slot, mine.arms.get(arm, ()))
+            newer = _recorded_at(history, slot, trials) >= _recorded_at(history, slot, mine.arms.get(arm, ()))
             outdated = (entry.outdated | mine.outdated if mine.arms.get(arm) == trials else entry.outdated) & {arm}
             if newer and put_arm(mine, arm, trials, f'"{id}" on {model}'):
                 taken.add(arm)
@@ -143,13 +188,13 @@ def _take(ours: SuiteResults, theirs: SuiteResults, history: sqlite3.Connection)
                 drop_unpaired_baseline(mine)
     for key, result in theirs.triggers.items():
         slot, old = Slot.of_trigger(result), ours.triggers.get(key)
-        if old is None or _made(history, slot, result.attempts) >= _made(history, slot, old.attempts):
+        if old is None or _recorded_at(history, slot, result.attempts) >= _recorded_at(history, slot, old.attempts):
             put_trigger(ours, result)
     ours.coded |= theirs.coded
     ours.findings = theirs.findings
 
 
-def _made(history: sqlite3.Connection, slot: Slot, records: Sequence[Trial | TriggerRun]) -> str:
+def _recorded_at(history: sqlite3.Connection, slot: Slot, records: Sequence[Trial | TriggerRun]) -> str:
     """When the latest of these was first recorded, or nothing if the history has only seen them reused."""
     query = (
         "SELECT min(started) FROM members JOIN runs ON runs.id = run JOIN records ON key = record "
@@ -158,40 +203,37 @@ def _made(history: sqlite3.Connection, slot: Slot, records: Sequence[Trial | Tri
     return max((history.execute(query, (record_key(slot, each),)).fetchone()[0] or "" for each in records), default="")
 
 
-# MERGED FROM store.pruning: Removing old runs from the history.
+_IN_JSON_LIST = "(SELECT value FROM json_each(?))"
 
 
-_LISTED = "(SELECT value FROM json_each(?))"
-
-
-def _prune(places: StorePaths, keep: int) -> int:
-    if not places.database.exists():
+def _prune(paths: StorePaths, keep: int) -> int:
+    if not paths.database.exists():
         return 0
-    with contextlib.closing(open_to_write(places)) as connection:
-        with places.locked(), transaction(connection, places):
-            alive = history.live_runs(connection, places)
+    with contextlib.closing(open_to_write(paths)) as connection:
+        with paths.locked(), transaction(connection, paths):
+            running = history.running_runs(connection, paths)
             latest_first = connection.execute("SELECT id FROM runs ORDER BY started DESC, id DESC")
-            old = [id for (id,) in latest_first if id not in alive][keep:]
+            old = [id for (id,) in latest_first if id not in running][keep:]
             for table, column in (("runs", "id"), ("items", "run"), ("members", "run")):
-                connection.execute(f"DELETE FROM {table} WHERE {column} IN {_LISTED}", (json.dumps(old),))
+                connection.execute(f"DELETE FROM {table} WHERE {column} IN {_IN_JSON_LIST}", (json.dumps(old),))
             connection.execute(
-                f"DELETE FROM records WHERE key NOT IN (SELECT record FROM members) AND key NOT IN {_LISTED}",
-                (json.dumps(list(_committed_keys(places))),),
+                f"DELETE FROM records WHERE key NOT IN (SELECT record FROM members) AND key NOT IN {_IN_JSON_LIST}",
+                (json.dumps(list(_committed_keys(paths))),),
             )
             connection.execute("DELETE FROM files WHERE record NOT IN (SELECT key FROM records)")
             connection.execute("DELETE FROM contents WHERE digest NOT IN (SELECT digest FROM files)")
         for id in old:
-            places.run_lock(id).unlink(missing_ok=True)
+            paths.run_lock(id).unlink(missing_ok=True)
         if old:
-            with sqlite_errors(places):
+            with sqlite_errors(paths):
                 connection.execute("VACUUM")
     return len(old)
 
 
-def _committed_keys(places: StorePaths) -> Iterator[str]:
-    """These are needed for grading again, however old their run is."""
-    for ledger in results_file.read_all_suites(places):
-        for trials in (trials for entry in ledger.cases.values() for trials in entry.arms.values()):
-            yield from (record_key(Slot.of_trial(ledger.suite, trial), trial) for trial in trials)
-        for result in ledger.triggers.values():
+def _committed_keys(paths: StorePaths) -> Iterator[str]:
+    """The keys of the records that the committed files refer to. Regrading needs them, however old they are."""
+    for stored in results_file.read_all_suites(paths):
+        for trials in (trials for entry in stored.cases.values() for trials in entry.arms.values()):
+            yield from (record_key(Slot.of_trial(stored.suite, trial), trial) for trial in trials)
+        for result in stored.triggers.values():
             yield from (record_key(Slot.of_trigger(result), run) for run in result.attempts)

@@ -9,19 +9,22 @@ import sys
 import tempfile
 import threading
 import weakref
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Literal
 
 from attrs import Factory, define, evolve
 
-from skilleval.core.errors import WorkspaceError
+from skilleval.core import validators
+from skilleval.core.errors import ArgumentError, RebuildError, WorkspaceError
 from skilleval.core.secrets import redact
 from skilleval.core.trial import ChangedFile, Changes, Content
 from skilleval.fingerprints import files
 from skilleval.fingerprints.files import bytes_digest
+from skilleval.reading import paths
 from skilleval.reading.paths import from_native, to_native
 from skilleval.workspace.contents import Stamp, file_stamp, read_bytes, walk
+from skilleval.workspace.tempdir import remove_tree
 
 # MERGED FROM workspace.capture: Finding what an agent changed in a folder, and keeping it within limits.
 
@@ -222,3 +225,41 @@ def _written(data: bytes) -> _Kept | None:
         return None
     spool.size += len(data)
     return _Kept(b"", (spool, spool.size - len(data), len(data)))
+
+
+def apply_changes(files: Sequence[ChangedFile], root: Path) -> None:
+    """Make an agent's changes again in the fresh workspace at `root`, or raise `RebuildError`."""
+    try:
+        for file in sorted(files, key=lambda file: (file.change != "deleted", file.path)):
+            _apply_change(file, _target_path(root, file))
+        # Last, as a folder may have been left read-only.
+        for file in reversed(files):
+            if file.kind == "folder" and file.mode is not None and not (path := _target_path(root, file)).is_symlink():
+                path.chmod(file.mode)
+    except (OSError, ArgumentError) as error:
+        raise RebuildError(f"its files can't be made again: {error}") from None
+
+
+def _target_path(root: Path, file: ChangedFile) -> Path:
+    # A history may come from another machine, so nothing in it may lead out of the workspace.
+    target = root / paths.to_native(file.path)
+    if validators.workspace_path(file.path) == "." or not paths.real_path(target.parent).is_relative_to(root):
+        raise RebuildError(f"{file.path} leads out of the workspace")
+    return target
+
+
+def _apply_change(file: ChangedFile, target: Path) -> None:
+    if target.is_symlink() or target.is_file():
+        target.unlink()
+    elif file.change == "deleted":
+        remove_tree(target)
+    if file.change == "deleted":
+        return
+    (target if file.kind == "folder" else target.parent).mkdir(parents=True, exist_ok=True)
+    if file.kind == "link":
+        os.symlink(paths.to_native(file.target or ""), target)
+    elif file.kind != "folder":
+        if (data := file.read()) is None:
+            raise RebuildError(f"the content of {file.path} is not in the history")
+        target.write_bytes(data)
+        target.chmod(0o644 if file.mode is None else file.mode)

@@ -1,18 +1,49 @@
-"""TODO."""
+"""The paths that an agent must not read, because they hold the expected answers."""
 
 import os
 from collections.abc import Iterable
+from functools import cached_property
 from pathlib import Path
+
+from attrs import frozen
 
 from skilleval.core.case import Case
 from skilleval.core.setup import Repository
+from skilleval.core.skill import Skill
 from skilleval.reading import layout
 from skilleval.reading.paths import real_path
 from skilleval.reading.skill_file import skill_file
 
 
-def hidden_by(case: Case) -> tuple[Path, ...]:
-    """Its file, what it names, and its local repositories, whose later commits may hold the solution."""
+@frozen(cache_hash=True)
+class HiddenPaths:
+    """What one workspace hides: the caller's `hide=`, and what follows from its skills and its case."""
+
+    by_caller: tuple[Path, ...]
+    by_suite: tuple[Path, ...]
+
+    @classmethod
+    def of(cls, hide: tuple[Path, ...], skills: Iterable[Skill], case: Case | None = None) -> "HiddenPaths":
+        return cls(hide, (*(skill.path for skill in skills), *(_hidden_by_case(case) if case else ())))
+
+    @property
+    def named(self) -> tuple[Path, ...]:
+        """The paths as they were given."""
+        return self.by_caller + self.by_suite
+
+    @cached_property
+    def all(self) -> frozenset[Path]:
+        """Everything that is hidden."""
+        return expand_hidden(self.named)
+
+    @cached_property
+    def without_callers(self) -> frozenset[Path]:
+        """What would be hidden without the caller's `hide=`."""
+        return expand_hidden(self.by_suite) if self.by_caller else self.all
+
+
+def _hidden_by_case(case: Case) -> tuple[Path, ...]:
+    """The case's file, the paths that it names, and its local repositories, whose later commits may hold a solution."""
     hidden = (*case.hide, case.source) if case.source else case.hide
     for step in case.setup:
         if isinstance(step, Repository) and isinstance(step.source, Path):
@@ -21,14 +52,14 @@ def hidden_by(case: Case) -> tuple[Path, ...]:
 
 
 def expand_hidden(paths: Iterable[Path]) -> frozenset[Path]:
-    """The eval files and skills themselves, and the folders that are known to hold more of the same."""
-    answers = set()
+    """Resolve the paths of eval files and skills, and add the folders that are known to hold more of their answers."""
+    hidden = set()
     for path in map(real_path, dict.fromkeys(paths)):
-        answers.add(path)
+        hidden.add(path)
         if os.path.isdir(path) and skill_file(path):
-            answers.add(real_path(f"{path}-workspace"))  # skill-creator's results
+            hidden.add(real_path(f"{path}-workspace"))  # skill-creator's results
             if path.parent.name == "skills":
-                answers.add(real_path(path.parent.parent / "evals"))
+                hidden.add(real_path(path.parent.parent / "evals"))
         elif folder := layout.eval_folder(path):
-            answers.add(folder)
-    return frozenset(answers)
+            hidden.add(folder)
+    return frozenset(hidden)

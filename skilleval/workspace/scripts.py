@@ -83,12 +83,17 @@ def _within(path: Path) -> Path:
     return path.relative_to(path.anchor)
 
 
-def _copy(sources: list[Path], copies: Path) -> None:
-    outermost = {path for path in sources if not any(parent in sources for parent in path.parents)}
+def plan_script_copies(sources: list[Path]) -> staging.Plan:
+    """Plan copies of a script's files and folders, without their history, `.env` files and Python environments."""
+    outermost = [path for path in sources if not any(parent in sources for parent in path.parents)]
     unwanted = set()
     for folder in filter(Path.is_dir, map(real_path, outermost)):
         unwanted |= {folder / ".git", folder / ".env", *filter(layout.is_environment, folder.glob("*"))}
-    staging.stage(staging.plan({_within(path).as_posix(): path for path in outermost}, unwanted), copies)
+    return staging.plan({_within(path).as_posix(): path for path in outermost}, unwanted)
+
+
+def _copy(sources: list[Path], copies: Path) -> None:
+    staging.stage(plan_script_copies(sources), copies)
     for path in sources:
         if not (copies / _within(path)).exists():
             raise WorkspaceError(f"{path} does not exist. Add it, or correct the command.")

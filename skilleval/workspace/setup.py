@@ -58,7 +58,8 @@ def _run_hook(hook: Hook, workspace: WorkspaceView) -> None:
 # MERGED FROM workspace.repositories: Checking a repository out in a workspace. Git only ever runs in a sandbox.
 
 
-_TIMEOUT = 600
+GIT_TIMEOUT = 600
+GIT_ENV = {"GIT_CONFIG_NOSYSTEM": "1", "GIT_TERMINAL_PROMPT": "0", "GIT_LITERAL_PATHSPECS": "1"}
 _COMMIT = re.compile(r"[0-9a-f]{40}")
 _LOGIN = re.compile(r"(?<=://)[^/@\s]+@")
 _FINDING_ARCHIVE = threading.Lock()
@@ -94,8 +95,6 @@ def _archive(*_key: object) -> _Archive:
 
 def check_out(repository: Repository, workspace: WorkspaceView) -> None:
     """A commit is fetched once in a process. A name is looked up every time, since it may have moved."""
-    if isinstance(repository.source, Path) and not repository.source.exists():
-        raise SetupError(f"The repository {repository.source} does not exist. Correct its path.")
     private = private_folder(workspace)
     try:
         fetch_archive(repository, workspace).copy_to(private / "git.tar")
@@ -108,6 +107,8 @@ def check_out(repository: Repository, workspace: WorkspaceView) -> None:
 
 
 def fetch_archive(repository: Repository, workspace: WorkspaceView) -> _Archive:
+    if isinstance(repository.source, Path) and not repository.source.exists():
+        raise SetupError(f"The repository {repository.source} does not exist. Correct its path.")
     source, ref = repository.source, repository.ref
     answers = _answers_by_project(repository, workspace)
     with _scratch(workspace) as scratch:
@@ -164,13 +165,12 @@ def _answers_by_project(repository: Repository, workspace: WorkspaceView) -> dic
 
 
 def _run_git(script: str, arguments: list[str | Path], repository: Repository, workspace: WorkspaceView) -> str:
-    env = {"GIT_CONFIG_NOSYSTEM": "1", "GIT_TERMINAL_PROMPT": "0", "GIT_LITERAL_PATHSPECS": "1"}
-    ran = workspace.run(["sh", "-ec", script, "sh", *arguments], timeout=_TIMEOUT, env=env)
+    ran = workspace.run(["sh", "-ec", script, "sh", *arguments], timeout=GIT_TIMEOUT, env=GIT_ENV)
     if ran.timed_out or ran.returncode:
         said = excerpt(_LOGIN.sub("", redact(clean(ran.stderr), workspace.secrets)), 1000)
         raise SetupError(
             f"The repository {_LOGIN.sub('', str(repository.source))} can't be checked out at {repository.ref}: "
-            f"{f'it took more than {_TIMEOUT} s' if ran.timed_out else f'git said {said}'}. "
+            f"{f'it took more than {GIT_TIMEOUT} s' if ran.timed_out else f'git said {said}'}. "
             "Check the source and the ref. One that needs a login must be cloned first, and named by its path."
         )
     return ran.stdout

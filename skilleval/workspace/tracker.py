@@ -1,127 +1,143 @@
-"""What a workspace notes, as a trial goes, of what the agent was given and what it left."""
+"""Recording a trial's inputs and the files that its agent changed, so that it can be reused and regraded."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import attrs
 from attrs import evolve
 
-from skilleval.core.case import Outcome, every_assertion
+from skilleval.core.case import Outcome, every_assertion, may_change_workspace, needs_judge
 from skilleval.core.conversation import Reply
 from skilleval.core.entities import Entities
 from skilleval.core.secrets import redact_data
-from skilleval.core.skill import Skill
 from skilleval.core.trial import UNKNOWN_JUDGE, Changes, Fingerprints
 from skilleval.core.verdict import Verdict
-from skilleval.fingerprints.parts import (
-    case_digest,
-    checks_digest,
-    has_trait,
-    judge_digest,
-    replies_digest,
-    skills_digest,
-)
-from skilleval.workspace import staging
-from skilleval.workspace.changes import FolderState, capture_changes
-from skilleval.workspace.inputs import fixtures_digest
-from skilleval.workspace.skills import digest_of_copy
-
-if TYPE_CHECKING:
-    from skilleval.workspace.workspace import Workspace
+from skilleval.fingerprints.parts import case_digest, checks_digest, judge_digest, replies_digest, skills_digest
+from skilleval.workspace.changes import FolderState, capture_changes, content_digest, git_stamps, scan_folder
+from skilleval.workspace.inputs import Fixtures
+from skilleval.workspace.skills import InstalledSkills
+from skilleval.workspace.tempdir import TempDir
 
 _UNTOUCHED = Changes(untouched=True)
-_UNSEEN = object()
+_NOT_GRADED = object()
 
 
 class ChangeTracker:
-    """Its methods take the workspace, so that the two form no cycle and a dropped workspace is removed at once."""
+    """Follows one workspace through a trial.
 
-    def __init__(self) -> None:
-        self.fixtures: str | None = None
-        self.copies: dict[Skill, str] = {}
-        self.staged: FolderState | None = None
-        self.start: str | None = None
-        self.skill_folders: tuple[str, ...] = ()
-        self.git = self.ran = False
-        self._left: dict[int, Changes] = {}
-        self._last: Reply | None = None
-        self._judge: object = _UNSEEN
+    The workspace reports to it, `grade` takes a `snapshot`, and `Trial.from_outcome` reads the result. It holds no
+    reference to the workspace, so that a workspace which is dropped is removed at once.
+    """
 
-    def note_fixtures(self, workspace: "Workspace", plan: staging.Plan | None = None) -> None:
-        files, plan = workspace._files, plan or workspace._plan
-        answers = () if plan or staging.is_plain(files) else workspace._answers
-        self.fixtures = fixtures_digest(files, workspace._setup, answers, plan)
+    def __init__(self, fixtures: Fixtures, skills: InstalledSkills) -> None:
+        self._fixtures, self._skills = fixtures, skills
+        self._fixtures_digest: str | None = None
+        self._folder: TempDir | None = None
+        self._added_git = False
+        self._snapshots: dict[int, Changes] = {}  # by the number of turns so far
+        self._last_reply: Reply | None = None
+        self._judge: object = _NOT_GRADED
+        self.initial: FolderState | None = None
+        self.setup_digest: str | None = None
+        self.has_run_program = self.is_closed = False
 
-    def note_inputs(self, workspace: "Workspace") -> None:
-        """Those that are not noted yet. Staging and linking note them again, as they are at that moment."""
-        if self.fixtures is None and (workspace._files or workspace._setup):
-            self.note_fixtures(workspace)
-        for skill in workspace.skills:
-            if skill not in self.copies:
-                shared = workspace._shared
-                self.copies[skill] = (shared.digest if shared else digest_of_copy)(skill, workspace._answers)
+    # What the workspace reports
 
-    def before_grading(self, workspace: "Workspace", outcome: Outcome) -> None:
+    def record_inputs(self) -> None:
+        """Take the digests that are not taken yet. Staging and linking take them again, as the files are then."""
+        if self._fixtures_digest is None:
+            self._fixtures_digest = self._fixtures.digest()
+        self._skills.digests()
+
+    def record_staging(self, folder: TempDir) -> None:
+        """The fixtures are now in `folder`."""
+        self._folder, self._fixtures_digest = folder, self._fixtures.digest()
+
+    def record_setup(self, folder: TempDir) -> None:
+        """The set-up is done, so every later change is the agent's."""
+        self.initial, self.has_run_program = scan_folder(folder.work), False
+        self.setup_digest = content_digest(folder.work, self.initial) if self._fixtures.setup else None
+
+    def record_git_init(self, folder: TempDir) -> None:
+        """The harness has made the folder a git repository, which is no change of the agent's."""
+        if self.initial:
+            self.initial.git.update(git_stamps(folder.work, ".git"))
+            self._added_git = True
+
+    # What grading asks for
+
+    def snapshot(self, outcome: Outcome) -> None:
+        """Record the files as the agent left them, before a check can change them, and the outcome's judge.
+
+        Only the first call for a reply reads the files. Raises `DiskFull` if the disk was full during the run.
+        """
+        if self._folder and not self.is_closed:
+            self._folder.space.require_room()
         last = outcome.replies[-1] if outcome.replies else None
-        if self._judge is _UNSEEN or last is not self._last:
-            self._judge, self._last = outcome.judge, last
-            self._left[len(outcome.earlier) + len(outcome.replies)] = self._now(workspace)
+        if self._judge is _NOT_GRADED or last is not self._last_reply:
+            self._judge, self._last_reply = outcome.judge, last
+            self._snapshots[_turns(outcome)] = self._current_changes(outcome)
         elif outcome.judge is not None:
             self._judge = outcome.judge
 
-    def fingerprints(self, workspace: "Workspace", outcome: Outcome, verdicts: Sequence[Verdict]) -> Fingerprints:
-        self.note_inputs(workspace)
+    def fingerprints(self, outcome: Outcome, verdicts: Sequence[Verdict]) -> Fingerprints:
+        """The digests of all that the trial depended on."""
+        self.record_inputs()
         judge = outcome.judge if outcome.judge is not None else self._judge
-        paid = [verdict for verdict in verdicts if verdict.usage is not None]
-        asked = paid or has_trait(every_assertion(outcome.case), "_needs_judge")
+        judged = any(verdict.usage is not None for verdict in verdicts) or needs_judge(every_assertion(outcome.case))
         return Fingerprints(
-            case=case_digest(outcome.case, self.fixtures or ""),
-            skills=skills_digest(self.copies.items()) if self.copies else "",
+            case=case_digest(outcome.case, self._fixtures_digest or ""),
+            skills=skills_digest(self._skills.digests()),
             agent=replies_digest(outcome.replies),
             checks=checks_digest(outcome.case),
-            judge="" if not asked else UNKNOWN_JUDGE if judge is _UNSEEN else judge_digest(judge),
+            judge="" if not judged else UNKNOWN_JUDGE if judge is _NOT_GRADED else judge_digest(judge),
         )
 
-    def changes(self, workspace: "Workspace", outcome: Outcome) -> Changes:
-        turns = len(outcome.earlier) + len(outcome.replies)
-        left = self._left.get(turns) if outcome.replies and outcome.replies[-1] is self._last else None
-        if left is None:
-            left = self._now(workspace)
-            checks = every_assertion(outcome.case)
-            if self.ran and not left.obstacle and has_trait(checks, "_changes_workspace", default=True):
-                left = evolve(left, obstacle="its files were noted only after checks that may have changed them")
-        if turns > 1 and not left.untouched:
-            return evolve(left, earlier=tuple(map(self._left.get, range(1, turns))))
-        return left
+    def changes(self, outcome: Outcome) -> Changes:
+        """What the agent changed, from the snapshots where there are any."""
+        turns = _turns(outcome)
+        is_recorded = outcome.replies and outcome.replies[-1] is self._last_reply
+        changes = self._snapshots.get(turns) if is_recorded else None
+        if changes is None:
+            changes = self._current_changes(outcome)
+            if self.has_run_program and not changes.obstacle and may_change_workspace(every_assertion(outcome.case)):
+                changes = evolve(changes, obstacle="its files were noted only after checks that may have changed them")
+        if turns > 1 and not changes.untouched:
+            return evolve(changes, earlier=tuple(map(self._snapshots.get, range(1, turns))))
+        return changes
 
-    def _now(self, workspace: "Workspace") -> Changes:
+    def _current_changes(self, outcome: Outcome) -> Changes:
         try:
-            return self._found(workspace)
+            return self._read_changes(outcome)
         except Exception as error:  # The agent is paid for, and its trial can do without these.
             return Changes(obstacle=f"its files could not be noted ({type(error).__name__})")
 
-    def _found(self, workspace: "Workspace") -> Changes:
-        made = workspace._made
-        if made is None and workspace.entities is None:
+    def _read_changes(self, outcome: Outcome) -> Changes:
+        folder, entities = self._folder, outcome.workspace.entities
+        if folder is None and entities is None:
             return _UNTOUCHED
-        if made and workspace._closed and not made.keep:
+        if folder and self.is_closed and not folder.keep:
             return Changes(obstacle="its workspace was removed before the trial was made")
-        secrets, found = workspace.secrets, Changes()
-        if made and self.staged:
-            found = capture_changes(made.work, self.staged, {*workspace._links, *self.skill_folders}, secrets)
-        entities = workspace.entities and _copied(workspace.entities, secrets)
-        hidden = secrets and workspace.entities and entities != _copied(workspace.entities, set())
+        secrets, changes = outcome.workspace.secrets, Changes()
+        if folder and self.initial:
+            changes = capture_changes(folder.work, self.initial, {*self._skills.links, *self._skills.folders}, secrets)
+        redacted = entities and _redact_entities(entities, secrets)
+        had_secret = secrets and entities and redacted != _redact_entities(entities, set())
         return evolve(
-            found,
-            entities=entities,
-            obstacle=found.obstacle or ("an entity held a secret, which is not kept" if hidden else None),
-            start=self.start,
-            skill_folders=self.skill_folders,
-            git=self.git,
+            changes,
+            entities=redacted,
+            obstacle=changes.obstacle or ("an entity held a secret, which is not kept" if had_secret else None),
+            start=self.setup_digest,
+            skill_folders=self._skills.folders,
+            git=self._added_git,
         )
 
 
-def _copied(entities: Entities, secrets: set[str]) -> Entities:
+def _turns(outcome: Outcome) -> int:
+    return len(outcome.earlier) + len(outcome.replies)
+
+
+def _redact_entities(entities: Entities, secrets: set[str]) -> Entities:
+    """A deep copy without the secrets."""
     return Entities(
         tuple(evolve(e, **redact_data(attrs.asdict(e, recurse=False), secrets)) for e in entities.records),
         tuple(evolve(r, **redact_data(attrs.asdict(r, recurse=False), secrets)) for r in entities.relations),

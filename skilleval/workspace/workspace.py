@@ -10,28 +10,37 @@ from pathlib import Path
 from typing import Self
 
 from skilleval.core import validators
-from skilleval.core.case import Case, Files, Outcome, fixtures
+from skilleval.core.case import Case, Files, fixtures
 from skilleval.core.entities import Entities
-from skilleval.core.errors import ArgumentError, Cancelled, ErrorKind, FixtureError, WorkspaceError, kind_of, message_of
+from skilleval.core.errors import (
+    ArgumentError,
+    Cancelled,
+    ErrorKind,
+    FixtureError,
+    RebuildError,
+    WorkspaceError,
+    kind_of,
+    message_of,
+)
 from skilleval.core.protocols import Completed
 from skilleval.core.secrets import secrets_in
-from skilleval.core.setup import Step
 from skilleval.core.skill import Skill
 from skilleval.core.text import clean
-from skilleval.core.trial import Changes, Fingerprints
+from skilleval.core.trial import Changes
 from skilleval.core.validators import StrPath
-from skilleval.core.verdict import Verdict
 from skilleval.reading.decoding import decode
-from skilleval.reading.paths import from_native, on_disk, to_native
+from skilleval.reading.paths import on_disk
 from skilleval.reading.skill_file import SkillsLike, as_skills
-from skilleval.workspace import git, hidden, staging
-from skilleval.workspace.changes import content_digest, git_stamps, scan_folder
-from skilleval.workspace.contents import Stamp, describe, read_bytes, resolve, walk
+from skilleval.workspace import contents, git, staging
+from skilleval.workspace.changes import apply_changes
 from skilleval.workspace.environment import callers_secrets, set_up_home
+from skilleval.workspace.group import WorkspaceGroup
+from skilleval.workspace.hidden import HiddenPaths
+from skilleval.workspace.inputs import Fixtures
 from skilleval.workspace.process import Process, prepare_launch, require_command
 from skilleval.workspace.sandbox import backend, require_sandbox_choice
 from skilleval.workspace.setup import set_up
-from skilleval.workspace.skills import SharedCopies, copy_skill
+from skilleval.workspace.skills import InstalledSkills
 from skilleval.workspace.tempdir import TempDir
 from skilleval.workspace.tracker import ChangeTracker
 
@@ -41,11 +50,22 @@ Paths = StrPath | Iterable[StrPath]
 
 
 class Workspace:
-    """A fresh folder with a case's `files`, and a sandbox for the programs that run in it. Use it in a `with` block.
+    """A fresh folder for an agent, and a sandbox for the programs that run in it. Use it in a `with` block.
 
-    The folder is made on first use, and removed at the end unless `keep` is set. Programs can't read the paths in
-    `hide`, nor the sources of the `skills`; they can read and write those in `allow`. `sandbox` is `True`, `False`
-    for none, or a back end's name. Setting the event `cancel` ends whatever runs.
+    The folder is made on first use.
+
+    Args:
+        skills: The skills to install. Programs can't read their sources.
+        files: The files to start with, as for `Case`.
+        sandbox: `True`, `False` for none, or the name of a back end.
+        keep: Whether to leave the folder in place at the end.
+        hide: Paths that programs can't read.
+        allow: Paths that programs can read and write.
+        cancel: An event that ends whatever runs, once it is set.
+        group: A `WorkspaceGroup` whose copies of the skills it shares, and which closes it at the latest.
+
+    Raises:
+        ArgumentError: If an argument can't be used, or two skills have the same name.
     """
 
     def __init__(
@@ -58,31 +78,25 @@ class Workspace:
         hide: Paths = (),
         allow: Paths = (),
         cancel: threading.Event | None = None,
+        group: WorkspaceGroup | None = None,
     ) -> None:
         require_sandbox_choice(sandbox)
+        if not isinstance(group, WorkspaceGroup | None):
+            raise ArgumentError(f"group is a WorkspaceGroup(), not {group!r}.")
         self.skills = () if skills == () else as_skills(skills)
         self.sandbox, self.keep, self.cancel = sandbox, keep, cancel
-        self.hide = validators.paths(hide)
-        self._files, self._allow = fixtures(files), [Path(on_disk(path)) for path in validators.paths(allow)]
-        if self.skills:
-            self.hide += tuple(skill.path for skill in self.skills)
-            if len({skill.folder_name for skill in self.skills}) < len(self.skills):
-                raise ArgumentError("Two skills of one name can't be installed together. Rename one.")
         self.entities: Entities | None = None
-        self._setup: tuple[Step, ...] = ()
-        self._shared: SharedCopies | None = None
-        self._borrowed: set[Path] = set()
-        self._found_answers: frozenset[Path] | None = None
-        self._plan: staging.Plan = {}
+        self._allow = [Path(on_disk(path)) for path in validators.paths(allow)]
         self._lock = threading.RLock()
-        self._made: TempDir | None = None
+        self._tempdir: TempDir | None = None
         self._closed = False
-        self._staged: dict[str, Stamp] = {}
-        self._links: set[str] = set()
         self._passed_secrets: set[str] = set()
         self._running: set[Process] = set()
-        self._barred: set[threading.Thread] = set()
-        self._witness = ChangeTracker()
+        self._blocked_threads: set[threading.Thread] = set()
+        self._cache = group._cache if group else None
+        self._set_inputs(validators.paths(hide), fixtures(files), None)
+        if group:
+            group._add(self)
 
     @classmethod
     def for_case(
@@ -95,24 +109,51 @@ class Workspace:
         hide: Paths = (),
         allow: Paths = (),
         cancel: threading.Event | None = None,
+        group: WorkspaceGroup | None = None,
     ) -> Self:
-        """A workspace with the case's files, and its sources hidden. A case that can't start raises here."""
-        workspace = cls(skills, sandbox=sandbox, keep=keep, hide=hide, allow=allow, cancel=cancel)
-        # A case's paths are absolute already, and making them so again would cost more than all the rest.
-        workspace.hide += hidden.hidden_by(case)
-        workspace._files, workspace._setup, workspace.entities = case.files, case.setup, case.entities
-        if case.error:
-            if kind_of(case.error) is ErrorKind.FIXTURE:
-                raise FixtureError(message_of(case.error))
-            raise WorkspaceError(case.error)
-        if case.files and not staging.is_plain(case.files):
-            workspace._plan = staging.plan(case.files, workspace._answers)
+        """Make a workspace with a case's files, set-up and entities, and with its sources hidden.
+
+        Args:
+            case: The case to run in it.
+            skills: As for `Workspace`, like the other arguments.
+            sandbox: `True`, `False` for none, or the name of a back end.
+            keep: Whether to leave the folder in place at the end.
+            hide: Further paths that programs can't read.
+            allow: Paths that programs can read and write.
+            cancel: An event that ends whatever runs, once it is set.
+            group: The `WorkspaceGroup` to join.
+
+        Returns:
+            The workspace, for a `with` block. Entering that runs the set-up.
+
+        Raises:
+            SkillEvalError: If the case can't start, as when one of its files is missing.
+        """
+        workspace = cls(skills, sandbox=sandbox, keep=keep, hide=hide, allow=allow, cancel=cancel, group=group)
+        workspace._use_case(case)
         return workspace
 
+    def _use_case(self, case: Case) -> None:
+        if kind_of(case.error) is ErrorKind.FIXTURE:
+            raise FixtureError(message_of(case.error or ""))
+        if case.error:
+            raise WorkspaceError(case.error)
+        self._set_inputs(self._hidden.by_caller, case.files, case)
+        self.entities = case.entities
+        if case.files and not staging.is_plain(case.files):
+            self._fixtures.plan()
+
+    def _set_inputs(self, hide: tuple[Path, ...], files: Files, case: Case | None) -> None:
+        self._hidden = HiddenPaths.of(hide, self.skills, case)
+        self.hide = self._hidden.named
+        self._fixtures = Fixtures(files, case.setup if case else (), self._hidden)
+        self._installed = InstalledSkills(self.skills, self._hidden, self._cache)
+        self.tracker = ChangeTracker(self._fixtures, self._installed)
+
     def __enter__(self) -> Self:
-        if self._setup:
+        if self._fixtures.setup:
             self._folder()  # A set-up that fails must do so before the agent is paid for.
-        self._witness.note_inputs(self)
+        self.tracker.record_inputs()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -121,16 +162,16 @@ class Workspace:
     def close(self) -> None:
         """End what still runs, and remove the folder unless it is kept."""
         with self._lock:
-            was_open, self._closed = not self._closed, True
-        if was_open and self._made:
+            was_open, self._closed, self.tracker.is_closed = not self._closed, True, True
+        if was_open and self._tempdir:
             try:
-                self._end_programs()
+                self.end_programs()
             finally:
                 self._release()
             if self.keep:
-                log.info("Kept the workspace %s", self._made.work)
+                log.info("Kept the workspace %s", self._tempdir.work)
 
-    # Places
+    # Preparing it for an agent
 
     @property
     def path(self) -> Path:
@@ -143,78 +184,137 @@ class Workspace:
         return self._folder().home
 
     def link_skills(self, folder: StrPath) -> Path:
-        """Link the skills into `folder`, such as `.claude/skills`, from read-only copies, and return its path."""
-        place = validators.workspace_path(folder)
-        with self._lock:
-            links = resolve(self.path, place)
-            if not links.is_relative_to(self.path):
-                raise WorkspaceError(f"{place} leads out of the workspace, so no skill can be linked there.")
-            try:
-                links.mkdir(parents=True, exist_ok=True)
-            except OSError as error:
-                raise FixtureError(f"Skills can't be linked into {place}: {error}. Check the case's files.") from None
-            if place not in self._witness.skill_folders:
-                self._witness.skill_folders += (place,)
-            for skill in self.skills:
-                name = to_native(skill.folder_name)
-                link = from_native((links / name).relative_to(self.path).as_posix())
-                if link in self._links:
-                    continue
-                if os.path.lexists(links / name):
-                    raise FixtureError(f"A fixture lies at {link}, so the baseline has the skill too. Remove it.")
-                (links / name).symlink_to(self._copy_of(skill), target_is_directory=True)
-                self._links.add(link)
-                git.ignore(self.path, link)
-        return links
+        """Link the skills into the folder in which an agent looks for them. The links lead to read-only copies.
 
-    def _copy_of(self, skill: Skill) -> Path:
-        if self._shared and self.sandbox and not self.keep:
-            self._borrowed.add(copy := self._shared.of(skill, self._answers))
-            self._witness.copies[skill] = self._shared.digest(skill, self._answers)
-        elif not (copy := self._folder().skills / to_native(skill.folder_name)).exists():
-            self._witness.copies[skill] = copy_skill(skill, copy, self._answers)
-        return copy
+        Args:
+            folder: A path relative to the workspace, such as `.claude/skills`.
+
+        Returns:
+            That folder's full path.
+
+        Raises:
+            SkillEvalError: If the folder leads out of the workspace, or a fixture is in the way.
+        """
+        relative = validators.workspace_path(folder)
+        with self._lock:
+            return self._installed.link(self.path, relative, self.copy_of)
+
+    def copy_of(self, skill: Skill) -> Path:
+        """Find the read-only copy of a skill. Unlike the links to it, an agent can't change this path.
+
+        Args:
+            skill: One of the workspace's `skills`.
+
+        Returns:
+            The copy's folder, which lies outside the workspace. It is made on first use.
+
+        Raises:
+            SkillEvalError: If the skill is not installed here, or can't be copied.
+        """
+        if skill not in self.skills:
+            raise ArgumentError(f"{skill!r} is not one of this workspace's skills. Pass one of workspace.skills.")
+        with self._lock:
+            is_shared = self._cache and self.sandbox and not self.keep
+            return self._installed.copy(skill, None if is_shared else self._folder())
 
     def init_git(self) -> None:
         """Make the folder a git repository unless it is one, so that an agent looks no further up for its project."""
         with self._lock:
-            if git.init_repository(self.path) and self._witness.staged:
-                self._witness.staged.git.update(git_stamps(self.path, ".git"))
-                self._witness.git = True
-            for link in self._links:
+            if git.init_repository(self.path):
+                self.tracker.record_git_init(self._folder())
+            for link in self._installed.links:
                 git.ignore(self.path, link)
+
+    def restore(self, changes: Changes) -> None:
+        """Put a fresh workspace in the state in which an agent left an earlier one, so that it can be graded again.
+
+        Args:
+            changes: The `changes` of a trial that had the same case and skills.
+
+        Raises:
+            SkillEvalError: If the changes are not enough for that. The message says why.
+        """
+        if not isinstance(changes, Changes):
+            raise ArgumentError(f"restore takes a trial's changes, not {changes!r}. Only a store's history has them.")
+        if changes.obstacle:
+            raise RebuildError(changes.obstacle)
+        if changes.untouched:
+            return
+        root = self.path
+        if changes.start and changes.start != self.tracker.setup_digest:
+            raise RebuildError("the case's set-up makes other files each time")
+        if changes.git:
+            self.init_git()
+        for folder in changes.skill_folders:
+            self.link_skills(folder)
+        self.entities = changes.entities
+        apply_changes(changes.files, root)
 
     # Reading
 
     def has(self, path: StrPath) -> bool:
-        """Whether there is a file or folder at `path`, without leaving the workspace by a link."""
+        """Check for a file or folder.
+
+        Args:
+            path: A path relative to the workspace.
+
+        Returns:
+            Whether there is one. A link that leads out of the workspace doesn't count.
+        """
         return self.describe(path) in ("a file", "a folder")
 
     def describe(self, path: StrPath) -> str | None:
-        """What is at `path`, in words such as "a file" or "a broken link", or `None` for nothing."""
-        return describe(self.path, path) if self._has_contents() else None
+        """Say what is at a path, for a check's evidence.
+
+        Args:
+            path: A path relative to the workspace.
+
+        Returns:
+            Words such as "a file" or "a broken link", or `None` if there is nothing.
+        """
+        return contents.describe(self.path, path) if self._has_contents() else None
 
     def read_text(self, path: StrPath) -> str:
-        """A file's text, without ANSI codes and with `\\n` line ends.
+        """Read a file, whatever its encoding.
 
-        Raises `FileNotFoundError` unless it is a regular file inside the workspace, and `SkillEvalError` above 20 MB.
+        Args:
+            path: A path relative to the workspace.
+
+        Returns:
+            Its text, without ANSI codes and with `\\n` line ends.
+
+        Raises:
+            FileNotFoundError: Unless it is a regular file inside the workspace.
+            SkillEvalError: If it is larger than 20 MB.
         """
         if not self._has_contents():
             raise FileNotFoundError(f"there is no {path}")
-        return clean(decode(read_bytes(self.path, path))[0])
+        return clean(decode(contents.read_bytes(self.path, path))[0])
 
     def list_files(self) -> list[str]:
-        """Every file's path, without `.git` and the linked skills."""
+        """List the files, without `.git` and the linked skills.
+
+        Returns:
+            Their relative paths, sorted.
+        """
         return sorted(self._stamps())
 
     def changed_files(self) -> list[str]:
-        """The paths of the files that were made, changed or deleted since the fixtures were put in place."""
-        now = self._stamps()
-        return sorted(name for name in {*now, *self._staged} if now.get(name) != self._staged.get(name))
+        """List the files that were made, changed or deleted since the fixtures were put in place.
+
+        Returns:
+            Their relative paths, sorted.
+        """
+        now, before = self._stamps(), self._initial_stamps()
+        return sorted(name for name in {*now, *before} if now.get(name) != before.get(name))
 
     def created_files(self) -> list[str]:
-        """The paths of the files that are there now, and were not among the fixtures."""
-        return [name for name in self.list_files() if name not in self._staged]
+        """List the files that are there now and were not among the fixtures.
+
+        Returns:
+            Their relative paths, sorted.
+        """
+        return sorted(self._stamps().keys() - self._initial_stamps().keys())
 
     @property
     def secrets(self) -> set[str]:
@@ -222,19 +322,12 @@ class Workspace:
         return self._passed_secrets | callers_secrets()
 
     def add_secret(self, secret: str) -> None:
-        """Keep a key that is in no environment out of results too."""
+        """Keep a key out of results although no environment variable holds it.
+
+        Args:
+            secret: The key's value.
+        """
         self._passed_secrets |= secrets_in({"KEY": secret})
-
-    # For the trial
-
-    def _before_grading(self, outcome: Outcome) -> None:
-        """Note the files as the agent left them, and `outcome.judge`. Only the first call for a reply reads files."""
-        if self._made and not self._closed:
-            self._made.space.require_room()
-        self._witness.before_grading(self, outcome)
-
-    def _testimony(self, outcome: Outcome, verdicts: Sequence[Verdict]) -> tuple[Fingerprints, Changes]:
-        return self._witness.fingerprints(self, outcome, verdicts), self._witness.changes(self, outcome)
 
     # Running
 
@@ -249,10 +342,21 @@ class Workspace:
     ) -> Completed:
         """Run a program in the sandbox. When this returns, nothing that it started is alive.
 
-        `env` adds to a small environment without secrets. After `timeout` seconds the result has `timed_out` set.
+        Args:
+            argv: The program and its arguments.
+            timeout: The seconds after which it is ended.
+            env: Variables to add to a small environment without secrets.
+            input: What it gets on standard input.
+            cwd: The folder to run in, relative to the workspace.
+
+        Returns:
+            Its `returncode`, `stdout` and `stderr`, and whether it `timed_out`.
+
+        Raises:
+            SkillEvalError: If the program or the sandbox can't start, the disk is full, or `cancel` is set.
         """
         with self.start(argv, timeout=timeout, env=env, input=input, cwd=cwd) as process:
-            self._witness.ran = True
+            self.tracker.has_run_program = True
             return process.wait()
 
     @contextlib.contextmanager
@@ -266,20 +370,38 @@ class Workspace:
         cwd: StrPath | None = None,
         should_stop: Callable[[], bool] = lambda: False,
     ) -> Iterator[Process]:
-        """`run` for a harness that streams: read the process's `lines()` inside the `with` block."""
+        """Start a program in the sandbox, for a harness that reads its output as it comes. Use it in a `with` block.
+
+        Args:
+            argv: The program and its arguments.
+            timeout: The seconds after which it is ended.
+            env: Variables to add to a small environment without secrets.
+            input: What it gets on standard input.
+            cwd: The folder to run in, relative to the workspace.
+            should_stop: Called while the program runs. It is ended once this returns true.
+
+        Returns:
+            A context manager for the process. Read its `lines()` inside the block.
+
+        Raises:
+            SkillEvalError: As for `run`.
+        """
         env = env or {}
         require_command(argv, env, timeout, input)
         data = input.encode("utf-8", "replace") if isinstance(input, str) else input or b""
         with contextlib.ExitStack() as stack:
             with self._lock:
                 self.raise_if_cancelled()
-                if self._closed or threading.current_thread() in self._barred:
+                if self._closed or threading.current_thread() in self._blocked_threads:
                     raise WorkspaceError("This workspace is closed. Run programs inside its `with` block.")
-                start, space = backend(self.sandbox), self._folder().space
+                start, folder = backend(self.sandbox), self._folder()
+                space = folder.space
                 space.require_room()
                 self._passed_secrets |= secrets_in({name: os.fspath(value) for name, value in env.items()})
-                answers = self._answers if self.sandbox else None
-                started = start(prepare_launch(argv, env, cwd, self._folder(), answers, self._allow, self._borrowed))
+                hidden = self._hidden.all if self.sandbox else None
+                started = start(
+                    prepare_launch(argv, env, cwd, folder, hidden, self._allow, self._installed.shared_copies)
+                )
                 process = Process(started, data, timeout, lambda: self.cancelled or space.ran_out() or should_stop())
                 stack.enter_context(process)
                 self._running.add(process)
@@ -288,55 +410,49 @@ class Workspace:
         self.raise_if_cancelled()
         space.require_room()
 
+    def end_programs(self, *, block: threading.Thread | None = None) -> None:
+        """End the programs that run here, as a harness does when its agent is out of time.
+
+        Args:
+            block: A thread that can't be stopped, and that must start no more programs here.
+        """
+        if block:
+            with self._lock:
+                self._blocked_threads.add(block)
+        for process in list(self._running):
+            process.end()
+
     @property
     def cancelled(self) -> bool:
         """Whether the event `cancel` is set."""
         return self.cancel is not None and self.cancel.is_set()
 
     def raise_if_cancelled(self) -> None:
-        """For a harness to call between its steps."""
+        """Stop a harness between its steps if the run was cancelled.
+
+        Raises:
+            SkillEvalError: If the event `cancel` is set.
+        """
         if self.cancelled:
             raise Cancelled("the run was stopped")
-
-    def _bar(self, thread: threading.Thread) -> None:
-        """End the programs of a function that has run out of time, and let it start no more."""
-        with self._lock:
-            self._barred.add(thread)
-        self._end_programs()
-
-    def _end_programs(self) -> None:
-        for process in list(self._running):
-            process.end()
-
-    @property
-    def _answers(self) -> frozenset[Path]:
-        if self._found_answers is None:
-            self._found_answers = hidden.expand_hidden(self.hide)
-        return self._found_answers
 
     # The folder
 
     def _folder(self) -> TempDir:
         with self._lock:
-            if self._made is None:
+            if self._tempdir is None:
                 if self._closed:
                     raise WorkspaceError("This workspace is closed. Use it inside its `with` block.")
-                self._made = self._make()
-                self._set_up(self._made)
-            return self._made
+                self._tempdir = self._make_folder()
+                try:
+                    set_up(self, self._fixtures.setup)
+                    self.tracker.record_setup(self._tempdir)
+                except BaseException:
+                    self.close()
+                    raise
+            return self._tempdir
 
-    def _set_up(self, folder: TempDir) -> None:
-        try:
-            set_up(self, self._setup)
-            witness = self._witness
-            witness.staged, witness.ran = scan_folder(folder.work), False
-            witness.start = content_digest(folder.work, witness.staged) if self._setup else None
-            self._staged = witness.staged.files
-        except BaseException:
-            self.close()
-            raise
-
-    def _make(self) -> TempDir:
+    def _make_folder(self) -> TempDir:
         try:
             folder = TempDir(keep=self.keep)
         except OSError as error:
@@ -347,9 +463,8 @@ class Workspace:
             for path in self._allow:
                 if not os.path.exists(path):
                     path.mkdir(parents=True, exist_ok=True)
-            plan = self._plan or staging.plan(self._files, self._answers)
-            staging.stage(plan, folder.work)
-            self._witness.note_fixtures(self, plan)
+            staging.stage(self._fixtures.plan(), folder.work)
+            self.tracker.record_staging(folder)
         except BaseException as error:
             folder.keep = False
             self._release()
@@ -360,11 +475,14 @@ class Workspace:
 
     def _has_contents(self) -> bool:
         """Whether there is anything to read. A removed folder must not pass for one that the agent emptied."""
-        if self._made and self._closed and not self._made.keep:
+        if self._tempdir and self._closed and not self._tempdir.keep:
             raise WorkspaceError("This workspace is removed. Read it inside its `with` block, or pass keep=True.")
-        return bool(self._made or self._files or self._setup)
+        return bool(self._tempdir or self._fixtures)
 
-    def _stamps(self) -> dict[str, Stamp]:
+    def _stamps(self) -> dict[str, contents.Stamp]:
         if not self._has_contents():
             return {}
-        return {name: stamp for name, stamp in walk(self.path) if name not in self._links}
+        return {name: stamp for name, stamp in contents.walk(self.path) if name not in self._installed.links}
+
+    def _initial_stamps(self) -> Mapping[str, contents.Stamp]:
+        return self.tracker.initial.files if self.tracker.initial else {}

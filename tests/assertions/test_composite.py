@@ -2,7 +2,7 @@ import pytest
 
 from skilleval import SkillEvalError, Trial, Usage, Verdict, grade
 from skilleval.assertions import CodeJudge, Command, Composite, Contains, Criterion, Not, SkillOpened, ToolCalled
-from skilleval.judge.grade import needs_judge
+from skilleval.core.case import needs_judge
 
 YES, NO, SKIPPED = Contains("yes"), Contains("no"), ToolCalled("Read")
 

@@ -1,10 +1,10 @@
 import pytest
 from attrs import evolve
 
-from skilleval import Finding, Results, SkillEvalError, Trial, gate
+from skilleval import Finding, Results, SkillEvalError, Trial, TriggerResult, gate
 from skilleval.core.results import Missing
 from skilleval.core.trial import Fingerprints
-from skilleval.core.trigger_result import TriggerResult, TriggerRun
+from skilleval.core.trigger_result import TriggerRun
 from tests.core.records import results
 
 STATUSES = {"p": "pass", "f": "fail", "e": "error", "s": "skip"}

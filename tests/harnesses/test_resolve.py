@@ -2,7 +2,8 @@
 
 import pytest
 
-from skilleval.core.errors import ArgumentError, HarnessError
+from skilleval import HarnessError
+from skilleval.core.errors import ArgumentError
 from skilleval.harnesses.resolve import as_harness, harness_for_judge
 
 

@@ -8,8 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from attrs import evolve
 
-from skilleval import Case, Request, Workspace, run_trial
-from skilleval.core.errors import Cancelled, HarnessError
+from skilleval import Case, HarnessError, Request, Workspace, run_trial
+from skilleval.core.errors import Cancelled
 from skilleval.harnesses import ApiAgent, FunctionHarness
 from skilleval.harnesses.retries import remaining_pause
 from skilleval.testing import Fail

@@ -1,7 +1,6 @@
 import re
 
-from skilleval import Case, Judge, Outcome, Reply, Workspace
-from skilleval.core.conversation import Message
+from skilleval import Case, Judge, Message, Outcome, Reply, Workspace
 from tests.judge.answers import Answering, answer
 
 CASE = Case(

@@ -16,6 +16,11 @@ MODELS = "--skilleval-model=acme/one", "--skilleval-model=acme/two"
 SUITE = 'from skilleval.pytest_plugin import suite_tests\ntest_suite = suite_tests("skill")\n'
 
 
+def authored(trial):
+    """The fingerprints that follow from the author's files alone."""
+    return trial.fingerprints.case, trial.fingerprints.skills, trial.fingerprints.checks
+
+
 def add_suite(project):
     good = [{"type": "contains", "value": "good"}]
     cases = [
@@ -40,7 +45,7 @@ def test_one_line_makes_a_test_of_each_case_under_its_policy(project, monkeypatc
     harness = FunctionHarness(lambda request, workspace: "good", model="acme/one")
     direct = run_suite(project.path / "skill", harness, tiers="evals", baseline=False, progress=False)
     keys = [
-        [(case.suite, case.id, case.policy, case.trials[0].fingerprints.authored) for case in results.cases]
+        [(case.suite, case.id, case.policy, authored(case.trials[0])) for case in results.cases]
         for results in (direct, project.history[0].results)
     ]
     assert keys[0] == keys[1]
@@ -116,7 +121,7 @@ def test_it(rig, prompt):
     def fingerprint(old="", new=""):
         project.write(source.replace(old, new))
         project.night()
-        return project.history[-1].results.cases[0].trials[0].fingerprints.authored
+        return authored(project.history[-1].results.cases[0].trials[0])
 
     first = fingerprint()
     assert fingerprint("usually", "always") == first

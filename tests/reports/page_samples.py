@@ -25,9 +25,9 @@ from skilleval import (
     load_suite,
     run_suite,
 )
-from skilleval.core.trial import ChangedFile, Changes
 from skilleval.harnesses import ApiAgent
 from skilleval.reports import to_html
+from skilleval.store import ChangedFile, Changes
 from skilleval.testing import Call, Fail, ScriptedModel
 
 ROOT = Path(__file__).parents[2]

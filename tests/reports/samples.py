@@ -2,9 +2,9 @@
 
 from attrs import evolve
 
-from skilleval import Case, Finding, Reply, Results, Suite, ToolCall, Trial, Usage, Verdict
+from skilleval import Case, Finding, Reply, Results, Suite, ToolCall, Trial, TriggerResult, Usage, Verdict
 from skilleval.core.results import Missing
-from skilleval.core.trigger_result import TriggerResult, TriggerRun
+from skilleval.core.trigger_result import TriggerRun
 
 HOSTILE = (
     "../a|b\\| <script>x</script> @team #12 [l](http://x.test) www.x.test ![i](y) `c` *d* _e_ ~~f~~ $g$ &amp; ]]>"

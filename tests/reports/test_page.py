@@ -13,10 +13,10 @@ from attrs import evolve
 
 from skilleval import Finding, Reply, Results, SkillEvalError, ToolCall, TriggerResult, Usage, Verdict
 from skilleval.core.results import Missing
-from skilleval.core.run import Run, RunSummary
 from skilleval.core.trigger_result import TriggerRun
 from skilleval.reports import to_html, to_markdown
 from skilleval.reports.page import details
+from skilleval.store import Run, RunSummary
 from tests.core.records import MODEL, crash, results, scored, trial
 from tests.reports.page_samples import ROOT, many
 

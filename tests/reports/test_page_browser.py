@@ -8,13 +8,10 @@ from pathlib import Path
 import pytest
 from attrs import evolve
 
-from skilleval import Case, Finding, Reply, Results, Suite, ToolCall, TriggerResult, Verdict
-from skilleval.core.entities import Entities, Entity
-from skilleval.core.run import Run, RunSummary
-from skilleval.core.trial import ChangedFile, Changes
+from skilleval import Case, Entities, Entity, Finding, Reply, Results, Suite, ToolCall, TriggerResult, Verdict
 from skilleval.core.trigger_result import TriggerRun
 from skilleval.reports import to_html, to_markdown
-from skilleval.store import ResultStore
+from skilleval.store import ChangedFile, Changes, ResultStore, Run, RunSummary
 from tests.core.records import crash, results, trial
 from tests.reports.page_samples import example_run, many
 

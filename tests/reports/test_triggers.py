@@ -1,9 +1,9 @@
 import pytest
 
-from skilleval import Reply, Results, Usage
+from skilleval import Reply, Results, TriggerResult, Usage
 from skilleval.core.conversation import Agent
 from skilleval.core.results import Missing
-from skilleval.core.trigger_result import TriggerResult, TriggerRun
+from skilleval.core.trigger_result import TriggerRun
 from tests.reports.test_summary import HOSTILE, Page
 
 

@@ -4,10 +4,9 @@ import threading
 
 import pytest
 
-from skilleval import Case, SkillEvalError, Suite, run_suite
+from skilleval import Case, SkillEvalError, Suite, run_suite, run_suite_async
 from skilleval.assertions import Contains
 from skilleval.harnesses import FunctionHarness
-from skilleval.runner.suite import run_suite_async
 
 SUITE = Suite("s", [Case(f"c{n}", f"prompt {n}", [Contains("ok")]) for n in range(3)])
 

@@ -4,8 +4,7 @@ import inspect
 
 import pytest
 
-from skilleval import SkillEvalError, run_suite
-from skilleval.runner.suite import plan_suite
+from skilleval import SkillEvalError, plan_suite, run_suite
 from tests.runner.test_reuse import Judge, Project
 from tests.store.wiring import edit, write_suite
 

@@ -7,9 +7,7 @@ from attrs import evolve
 
 from skilleval import Case, Suite, Trigger, load_skill, load_suites, run_suite, run_trigger
 from skilleval.assertions import Contains
-from skilleval.harnesses import ApiAgent, ClaudeCode
-from skilleval.harnesses.cli.codex import Codex
-from skilleval.harnesses.cli.gemini_cli import GeminiCli
+from skilleval.harnesses import ApiAgent, ClaudeCode, Codex, GeminiCli
 from skilleval.testing import Call, Stall
 
 AGENTS = {

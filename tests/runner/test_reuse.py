@@ -10,6 +10,7 @@ from attrs import evolve
 from skilleval import (
     Case,
     HarnessError,
+    Hook,
     Reply,
     Results,
     ResultStore,
@@ -24,7 +25,6 @@ from skilleval import (
     run_trigger,
 )
 from skilleval.assertions import Criterion, Regex
-from skilleval.core.setup import Hook
 from skilleval.harnesses import ApiAgent
 from tests.store.wiring import edit, write_suite
 

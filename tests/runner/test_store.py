@@ -13,9 +13,8 @@ from pathlib import Path
 import pytest
 from attrs import evolve
 
-from skilleval import Case, Reply, ResultStore, Suite, Verdict, load_suite, run_suite
+from skilleval import Case, Reply, Repository, ResultStore, Suite, Verdict, load_suite, run_suite
 from skilleval.assertions import Criterion, Regex
-from skilleval.core.setup import Repository
 from skilleval.harnesses import FunctionHarness
 from skilleval.store import StoreError
 from tests.runner.test_reuse import Project, rules

@@ -4,9 +4,8 @@ import json
 
 import pytest
 
-from skilleval import Case, Judge, SkillEvalError, Suite, Trigger, load_skill, run_suite
+from skilleval import Case, Hook, Judge, SkillEvalError, Suite, Trigger, load_skill, run_suite
 from skilleval.assertions import Contains, Criterion
-from skilleval.core.setup import Hook
 from skilleval.harnesses import FunctionHarness
 
 VERDICT = json.dumps({"verdicts": [{"criterion": 1, "reason": "It is.", "evidence": "hello", "score": 1}]})

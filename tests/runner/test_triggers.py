@@ -1,7 +1,9 @@
 import itertools
+import multiprocessing
 import pickle
 import threading
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
 
 import pytest
 from hypothesis import given
@@ -23,8 +25,6 @@ from skilleval import (
 )
 from skilleval.assertions import Contains
 from skilleval.harnesses import FunctionHarness
-from skilleval.runner.task import WorkspaceOptions
-from skilleval.runner.trigger import TriggerTask
 
 YES, NO = Trigger("Greet me", True), Trigger("Greet me", False)
 
@@ -277,10 +277,12 @@ def greets(request, workspace):
     return streaming([opening("greeter")], request)
 
 
-def test_a_task_can_be_sent_to_another_process(skills):
-    [greeter] = skills["skills"]
-    task = TriggerTask("Greet me", FunctionHarness(greets), (greeter,), (greeter,), 3, WorkspaceOptions())
-    assert list(pickle.loads(pickle.dumps(task)).run().activated) == ["greeter"]
+def test_a_query_can_run_in_another_process(skills):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        results = run_suite(
+            Suite("s", triggers=[YES], **skills), FunctionHarness(greets), tiers="triggers", executor=pool
+        )
+    assert [list(run.activated) for run in results.triggers[0].attempts] == [["greeter"]] * 2
 
 
 def test_results_wired_by_hand_pool_their_runs(skills):

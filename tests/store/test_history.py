@@ -22,11 +22,15 @@ PRELUDE = """
 import sys
 from skilleval import *
 from skilleval.store import *
-from skilleval.store.recording import Recorder
+from skilleval.store.recorder import Recorder
 store = ResultStore(sys.argv[1])
 def trial(case, model="acme/small", status="pass"):
     return Trial(case_id=case, model=model, status=status, score=float(status == "pass"), replies=(Reply("x" * 999),))
 """
+
+
+def stored_for(store, suite, model):
+    return look_up(store.directory, suite.name, [model])[model]
 
 
 def start(script, *arguments):
@@ -61,14 +65,14 @@ def test_whatever_a_tool_call_holds_is_kept_as_json(store):
 
 def test_reused_trials_are_in_the_run_marked_and_not_paid_for_twice(suite, store):
     store.save(sweep(suite, trials=5))
-    known = look_up(store, suite, MODEL)
+    known = stored_for(store, suite, MODEL)
     old = [each.trial for each in known.trials("a", "skill")]
     assert (len({trial.id for trial in old}), len(known.runs("Greet Ana"))) == (5, 3)
     store.save(Results.from_trials(suite, [*old, *(run(suite.cases[0], skills=suite.skills) for _ in range(2))]))
     latest = store.history()[-1]
     assert [trial.reused for trial in latest.results.cases[0].trials] == [True] * 5 + [False] * 2
     assert (latest.summary.reused, latest.summary.usage) == (5, USAGE + USAGE)
-    assert len(look_up(store, suite, MODEL).trials("a", "skill")) == 7
+    assert len(stored_for(store, suite, MODEL).trials("a", "skill")) == 7
     store.save(store.load())
     assert store.history()[-1].summary.usage == Usage()
 
@@ -79,14 +83,16 @@ def test_an_unfinished_run_offers_its_trials_until_a_later_one_commits_them(suit
         recorder.record(suite.name, Trial(case_id="a", model=MODEL, status="error", error="cancelled: stopped"))
         recorder.record_trigger(asked(suite, runs=1)[0])
         assert store.history()[0].state == "running"
-        assert look_up(store, suite, MODEL).trials("a", "skill") == []
+        assert stored_for(store, suite, MODEL).trials("a", "skill") == []
     assert (store.history()[0].state, store.history()[0].summary.passed) == ("interrupted", 3)
-    known = look_up(store, suite, MODEL)
+    known = stored_for(store, suite, MODEL)
     assert [each.interrupted for each in (*known.trials("a", "skill"), *known.runs("Greet Ana"))] == [True] * 4
     trials = [each.trial for each in known.trials("a", "skill")]
     for state, still_offered in (("cancelled", True), ("finished", False)):
         Recorder.begin(store, [suite]).finish(state, Results.from_trials(suite, trials))
-        assert [each.interrupted for each in look_up(store, suite, MODEL).trials("a", "skill")] == [still_offered] * 3
+        assert [each.interrupted for each in stored_for(store, suite, MODEL).trials("a", "skill")] == [
+            still_offered
+        ] * 3
     assert [each.state for each in store.history()] == ["interrupted", "cancelled", "finished"]
 
 
@@ -111,7 +117,7 @@ for number in range(10**6):
         assert "running" not in {each.state for each in runs}
         assert set(done) <= {trial.id for each in runs for case in each.results.cases for trial in case.trials}
         assert all(len(case.trials) == 3 for case in store.load().cases)
-        known = [each.trial.id for each in look_up(store, Suite("s"), MODEL).trials("a", "skill")]
+        known = [each.trial.id for each in stored_for(store, Suite("s"), MODEL).trials("a", "skill")]
         assert done[-1] in known or len(known) >= 3
 
 
@@ -157,7 +163,7 @@ def test_a_full_disk_leaves_the_old_file_whole(suite, store, file):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert (file.read_bytes(), list(file.parent.iterdir())) == (before, [file])
-    assert look_up(store, suite, "acme/large").trials("a", "skill")[0].interrupted
+    assert stored_for(store, suite, "acme/large").trials("a", "skill")[0].interrupted
 
 
 @pytest.mark.parametrize("order", [1, -1])

@@ -5,35 +5,45 @@ import shutil
 import pytest
 from attrs import evolve
 
-from skilleval import Case, Results, Suite, Turn, Verdict, Workspace
+from skilleval import Case, Hook, Results, SkillEvalError, Suite, Turn, Verdict, Workspace, plan_suite, run_suite
 from skilleval.assertions import Command, Composite, Contains, Criterion, FileAbsent, FileExists, Regex
-from skilleval.core.errors import RebuildError
-from skilleval.core.setup import Hook
-from skilleval.fingerprints.parts import judge_digest
-from skilleval.runner.regrade import rebuilt, regrade
-from skilleval.store.lookup import look_up
-from skilleval.workspace.inputs import Fingerprinter
-from tests.store.wiring import MODEL, edit, run, sweep
+from skilleval.harnesses import FunctionHarness
+from tests.store.wiring import MODEL, edit, greet, run, sweep
 
 
-def kept(store, case, agent, judge=None):
-    suite = Suite("s", [case])
-    store.save(Results.from_trials(suite, [run(case, agent, judge=judge)]))
-    [found] = look_up(store, suite, MODEL).trials(case.id, "skill")
-    return found
+def stored(store, case, agent, judge=None):
+    """Run a case by hand, save it, and read its trial back."""
+    store.save(Results.from_trials(Suite("s", [case]), [run(case, agent, judge=judge)]))
+    return next(each for each in store.load().cases if each.id == case.id).trials[0]
 
 
-def use(found, case, skills=(), judge=None):
-    wanted = Fingerprinter().of(case, skills, agent=found.trial.fingerprints.agent, judge=judge_digest(judge))
-    return found.use(case, wanted)
+def with_store(function, store, suite, agent, **options):
+    suite = Suite("s", [suite]) if isinstance(suite, Case) else suite
+    options = {"store": store, "only": "new", "tiers": "evals", "sandbox": False, "judge": None, **options}
+    return function(suite, FunctionHarness(agent, model=MODEL), **options)
 
 
-def fresh(case, skills=()):
-    return lambda: Workspace.for_case(case, skills=skills, sandbox=False)
+def planned(store, suite, agent, **options):
+    """The action and the reason for each arm."""
+    steps = with_store(plan_suite, store, suite, agent, **options).steps
+    assert len(steps) == len({step.arm for step in steps})
+    return {step.arm: (step.action, step.reason) for step in steps}
+
+
+def action(store, case, agent, **options):
+    return planned(store, case, agent, **options)["skill"][0]
+
+
+def rerun(store, suite, agent, **options):
+    return with_store(run_suite, store, suite, agent, **options).cases[0]
 
 
 def shell(script):
     return lambda request, workspace: workspace.run(["sh", "-c", script]).stdout
+
+
+def hello(request, workspace):
+    return "Hello"
 
 
 class Judge:
@@ -45,37 +55,51 @@ class Judge:
 
 
 def test_a_changed_check_is_regraded_in_both_arms_and_a_changed_skill_spares_the_baseline(suite, store):
-    store.save(sweep(suite))
-    case = evolve(suite.cases[0], assertions=[Regex("salut", path="out.txt"), Contains("Hello")])
-    known = look_up(store, suite, MODEL)
-    for arm, skills, score in (("skill", suite.skills, 0.5), ("baseline", (), 1)):
-        [found] = known.trials("a", arm)
-        assert use(found, suite.cases[0], skills)[0] == "reuse"
-        assert use(found, case, skills)[0] == "regrade"
-        trial = regrade(found.trial, case, fresh(case, skills), None)
-        assert (trial.score, trial.reused, trial.id, trial.usage) == (score, True, found.trial.id, found.trial.usage)
-        assert use(evolve(found, trial=trial), case, skills)[0] == "reuse"
+    suite = suite.select(ids="a")
+    store.save(before := sweep(suite))
+    checks = [Regex("salut", path="out.txt"), Contains("Hello")]
+    changed = evolve(suite, cases=[evolve(suite.cases[0], assertions=checks)])
+    assert planned(store, suite, greet) == dict.fromkeys(["skill", "baseline"], ("reuse", "nothing changed"))
+    assert planned(store, changed, greet) == dict.fromkeys(["skill", "baseline"], ("regrade", "its grading changed"))
+    old, new = before.cases[0], rerun(store, changed, greet)
+    for was, now, score in ((old.trials[0], new.trials[0], 0.5), (old.baseline[0], new.baseline[0], 1)):
+        assert (now.score, now.reused, now.id, now.usage) == (score, True, was.id, was.usage)
+    assert planned(store, changed, greet) == dict.fromkeys(["skill", "baseline"], ("reuse", "nothing changed"))
     edit(suite.skills[0].path / "greet.sh", "bonjour", "salut")
-    assert use(known.trials("a", "skill")[0], suite.cases[0], suite.skills) == ("run", "the skill changed")
-    assert use(known.trials("a", "baseline")[0], suite.cases[0])[0] == "reuse"
-    with pytest.raises(RebuildError, match="changed since it ran"):
-        regrade(known.trials("a", "skill")[0].trial, case, fresh(case, suite.skills), None)
+    assert planned(store, changed, greet) == {
+        "skill": ("run", "the skill changed"),
+        "baseline": ("reuse", "nothing changed"),
+    }
+
+
+def test_a_skill_that_is_edited_after_the_plan_is_made_is_run_and_not_regraded(suite, store):
+    suite = suite.select(ids="a")
+    store.save(before := sweep(suite))
+    changed = evolve(suite, cases=[evolve(suite.cases[0], assertions=[Contains("Hello")])])
+
+    def edit_the_skill(event):
+        (suite.skills[0].path / "greet.sh").write_text("echo salut\n")
+
+    results = with_store(run_suite, store, changed, greet, baseline=False, on_event=edit_the_skill)
+    [trial] = results.cases[0].trials
+    assert (trial.reused, trial.id == before.cases[0].trials[0].id) == (False, False)
+    assert ["changed since it ran" in f.message for f in results.findings if f.rule == "not-regraded"] == [True]
 
 
 def test_a_judge_that_was_down_or_has_changed_is_asked_again_and_not_the_agent(store):
     case = Case("a", "Go.", [Criterion("It is kind.")])
-    found = kept(store, case, lambda *_: "Hello", Judge("error"))
-    assert use(found, case, judge=Judge("error")) == ("regrade", "its grading ended in error")
-    store.save(Results.from_trials(Suite("s", [case]), [regrade(found.trial, case, fresh(case), Judge("pass"))]))
-    [found] = look_up(store, Suite("s", [case]), MODEL).trials("a", "skill")
-    assert (found.trial.status, found.trial.error) == ("pass", None)
-    assert [use(found, case, judge=Judge(status))[0] for status in ("pass", "fail")] == ["reuse", "regrade"]
+    first = stored(store, case, hello, Judge("error"))
+    assert planned(store, case, hello, judge=Judge("error"))["skill"] == ("regrade", "its grading ended in error")
+    rerun(store, case, hello, judge=Judge("pass"))
+    [trial] = store.load().cases[0].trials
+    assert (trial.status, trial.error, trial.id) == ("pass", None, first.id)
+    assert [action(store, case, hello, judge=Judge(status)) for status in ("pass", "fail")] == ["reuse", "regrade"]
 
 
 def test_the_judge_of_a_criterion_inside_a_composite_counts(store):
     case = Case("a", "Go.", [Composite([Contains("H"), Criterion("It is kind.")])])
-    found = kept(store, case, lambda *_: "Hello", Judge("pass"))
-    assert [use(found, case, judge=Judge(status))[0] for status in ("pass", "fail")] == ["reuse", "regrade"]
+    stored(store, case, hello, Judge("pass"))
+    assert [action(store, case, hello, judge=Judge(status)) for status in ("pass", "fail")] == ["reuse", "regrade"]
 
 
 def test_a_workspace_is_rebuilt_as_the_agent_left_it_before_any_command(store):
@@ -85,14 +109,15 @@ def test_a_workspace_is_rebuilt_as_the_agent_left_it_before_any_command(store):
     )
     files = dict.fromkeys(["edit", "gone/deep/file", "swap", "tool", "same", "tree/leaf"], "text\n")
     case = Case("a", "Go.", [Command("rm -r new; touch litter")], files=files)
-    trial = pickle.loads(pickle.dumps(kept(store, case, shell(script)).trial))
+    trial = pickle.loads(pickle.dumps(stored(store, case, shell(script))))
     shutil.rmtree(store.directory)
-    with rebuilt(trial, case, fresh(case)) as outcome:
-        root = outcome.workspace.path
-        assert outcome.workspace.list_files() == ["edit", "link", "new/bin", "same", "swap/in", "tool", "tree"]
+    with Workspace.for_case(case, sandbox=False) as workspace:
+        workspace.restore(trial.changes)
+        root = workspace.path
+        assert workspace.list_files() == ["edit", "link", "new/bin", "same", "swap/in", "tool", "tree"]
         assert ((root / "new/bin").read_bytes(), (root / "link").read_text()) == (b"\0\xff", "text\nmore\n")
         assert (os.access(root / "tool", os.X_OK), (root / "empty").is_dir(), (root / "gone").exists()) == (1, 1, 0)
-        assert "same" not in outcome.workspace.changed_files()
+        assert "same" not in workspace.changed_files()
 
 
 def test_each_graded_turn_is_rebuilt_and_one_that_was_not_is_refused(store):
@@ -102,11 +127,12 @@ def test_each_graded_turn_is_rebuilt_and_one_that_was_not_is_refused(store):
     def case(first, second=()):
         return Case("a", turns=[Turn("touch a; echo one", first), Turn("mv a b", second), Turn("rm b; echo three")])
 
-    found = kept(store, case([Contains("one")]), agent)
+    first = stored(store, case([Contains("one")]), agent)
+    assert "not noted after turn 2" in planned(store, case([], [FileExists("b")]), agent)["skill"][1]
     changed = evolve(case([FileExists("a"), Contains("three")]), assertions=[FileAbsent("a"), Contains("three")])
-    verdicts = regrade(found.trial, changed, fresh(changed), None).verdicts
-    assert [(v.turn, v.status) for v in verdicts] == [(1, "pass"), (1, "fail"), (None, "pass"), (None, "pass")]
-    assert "not noted after turn 2" in use(found, case([], [FileExists("b")]))[1]
+    [trial] = rerun(store, changed, agent).trials
+    assert [(v.turn, v.status) for v in trial.verdicts] == [(1, "pass"), (1, "fail"), (None, "pass"), (None, "pass")]
+    assert trial.id == first.id
 
 
 def test_entities_come_back_as_they_were_left(store):
@@ -116,8 +142,9 @@ def test_entities_come_back_as_they_were_left(store):
         return "Done."
 
     case = Case("a", "Go.", entities={"entities": [{"ref": "o", "type": "order", "data": {"paid": False}}]})
-    with rebuilt(kept(store, case, agent).trial, case, fresh(case)) as outcome:
-        assert outcome.entities.records[0].data == {"paid": True}
+    with Workspace.for_case(case) as workspace:
+        workspace.restore(stored(store, case, agent).changes)
+        assert workspace.entities.records[0].data == {"paid": True}
 
 
 @pytest.mark.parametrize(
@@ -135,36 +162,50 @@ def test_entities_come_back_as_they_were_left(store):
 def test_what_cannot_be_rebuilt_is_run_again_with_the_reason(store, monkeypatch, script, why):
     monkeypatch.setenv("MY_API_KEY", "dummy-0123456789")
     case = Case("a", "Go.", [Contains("x")])
-    found = kept(store, case, shell(script))
-    assert use(found, case)[0] == "reuse"
-    verdict, reason = use(found, evolve(case, assertions=[Contains("y")]))
-    assert (verdict, why in reason) == ("run", True)
+    trial = stored(store, case, shell(script))
+    assert action(store, case, shell(script)) == "reuse"
+    next_action, reason = planned(store, evolve(case, assertions=[Contains("y")]), shell(script))["skill"]
+    assert (next_action, why in reason) == ("run", True)
+    with Workspace.for_case(case) as workspace, pytest.raises(SkillEvalError, match=why):
+        workspace.restore(trial.changes)
 
 
 def test_a_set_up_that_differs_each_time_is_found_out(store):
     steady, random = (Case(id, "Go.", setup=[Hook(run)]) for id, run in (("a", "echo 1 > n"), ("b", "echo $$ > n")))
-    with rebuilt(kept(store, steady, shell("touch x")).trial, steady, fresh(steady)) as outcome:
-        assert outcome.workspace.list_files() == ["n", "x"]
-    with pytest.raises(RebuildError, match="other files each time"):
-        regrade(kept(store, random, shell("touch x")).trial, random, fresh(random), None)
+    with Workspace.for_case(steady, sandbox=False) as workspace:
+        workspace.restore(stored(store, steady, shell("touch x")).changes)
+        assert workspace.list_files() == ["n", "x"]
+    changes = stored(store, random, shell("touch x")).changes
+    with (
+        Workspace.for_case(random, sandbox=False) as workspace,
+        pytest.raises(SkillEvalError, match="other files each"),
+    ):
+        workspace.restore(changes)
 
 
 def test_a_fresh_clone_reuses_but_regrades_only_what_it_has_run_itself(suite, store):
+    suite = suite.select(ids="a")
     store.save(sweep(suite, trials=2))
     shutil.rmtree(store.directory / ".history")
-    case = evolve(suite.cases[0], assertions=[Contains("Hello")])
-    found = look_up(store, suite, MODEL).trials("a", "baseline")[0]
-    assert use(found, suite.cases[0])[0] == "reuse"
-    assert "not in this machine's history" in use(found, case)[1]
-    store.save(sweep(suite, trials=2))
-    found = look_up(store, suite, MODEL).trials("a", "baseline")
-    assert [use(each, case)[0] for each in found] == ["regrade"] * 2
-    assert found[0].trial.id != found[1].trial.id
+    changed = evolve(suite, cases=[evolve(suite.cases[0], assertions=[Contains("Hello")])])
+    assert planned(store, suite, greet, trials=2)["baseline"][0] == "reuse"
+    assert "not in this machine's history" in planned(store, changed, greet, trials=2)["baseline"][1]
+    store.save(own := sweep(suite, trials=2))
+    assert planned(store, changed, greet, trials=2)["baseline"][0] == "regrade"
+    regraded = rerun(store, changed, greet, trials=2).baseline
+    assert sorted(trial.id for trial in regraded) == sorted(trial.id for trial in own.cases[0].baseline)
 
 
 def test_a_path_in_a_history_cannot_lead_out_of_the_workspace(store):
     case = Case("a", "Go.")
-    trial = kept(store, case, shell("echo x > a")).trial
-    changes = evolve(trial.changes, files=(evolve(trial.changes.files[0], path="../home/a"),))
-    with pytest.raises(RebuildError):
-        regrade(evolve(trial, changes=changes), case, fresh(case), None)
+    changes = stored(store, case, shell("echo x > a")).changes
+    changes = evolve(changes, files=(evolve(changes.files[0], path="../home/a"),))
+    with Workspace.for_case(case) as workspace:
+        with pytest.raises(SkillEvalError) as caught:
+            workspace.restore(changes)
+        assert (caught.value.kind, (workspace.home / "a").exists()) == ("rebuild_error", False)
+
+
+def test_a_trial_without_its_changes_cannot_be_restored():
+    with Workspace() as workspace, pytest.raises(SkillEvalError, match="Only a store's history has them"):
+        workspace.restore(None)

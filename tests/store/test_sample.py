@@ -5,9 +5,8 @@ from pathlib import Path
 
 from attrs import evolve
 
-from skilleval import Workspace
+from skilleval import Outcome, Trial, Workspace, grade
 from skilleval.assertions import Regex
-from skilleval.runner.regrade import regrade
 from skilleval.store.lookup import look_up
 from tests.store.wiring import MODEL, sweep
 
@@ -28,9 +27,16 @@ def test_a_store_of_version_1_opens_is_not_stale_and_can_be_used(suite, store):
     assert [run.state for run in store.history()] == ["finished", "finished", "interrupted"]
     assert store.history()[0].results.cases[0].baseline[0].replies[0].text == "Hello"
 
-    known = look_up(store, suite, MODEL).trials("a", "skill")
-    assert [each.interrupted for each in known] == [True, False, False]
+    stored = look_up(store.directory, suite.name, [MODEL])[MODEL].trials("a", "skill")
+    assert [each.interrupted for each in stored] == [True, False, False]
     case = evolve(suite.cases[0], assertions=[Regex("salut", path="out.txt")])
-    assert regrade(known[1].trial, case, lambda: Workspace.for_case(case, skills=suite.skills), None).status == "pass"
+    with Workspace.for_case(case, skills=suite.skills) as workspace:
+        workspace.restore(stored[1].trial.changes)
+        outcome = Outcome(case, stored[1].trial.replies, workspace)
+        regraded = Trial.from_outcome(outcome, grade(case.assertions, outcome), model=MODEL)
+    assert regraded.status == "pass"
+    assert evolve(regraded.fingerprints, checks="", agent="") == evolve(
+        stored[1].trial.fingerprints, checks="", agent=""
+    )
     store.save(sweep(suite, model="acme/large"))
     assert store.load(suite).passed

@@ -2,17 +2,29 @@ import importlib.util
 import re
 import shutil
 import subprocess
+import tempfile
 
 import pytest
 from attrs import evolve
 
-from skilleval import Case, Results, Suite, Verdict, Workspace, load_suite, run_trial
+from skilleval import (
+    Case,
+    Hook,
+    Outcome,
+    Reply,
+    Repository,
+    Results,
+    ResultStore,
+    Suite,
+    Trial,
+    Verdict,
+    Workspace,
+    WorkspaceGroup,
+    load_suite,
+    run_trial,
+)
 from skilleval.assertions import CodeJudge, Contains, Criterion
-from skilleval.core.setup import Hook, Repository
 from skilleval.harnesses import FunctionHarness
-from skilleval.store import ResultStore
-from skilleval.workspace.inputs import Fingerprinter
-from skilleval.workspace.skills import SharedCopies
 from tests.store.wiring import edit, greet, run, sweep
 
 
@@ -21,7 +33,11 @@ def stale(results):
 
 
 def parts(*assertions, **settings):
-    return Fingerprinter().of(Case("a", "Go.", assertions, **settings))
+    """The fingerprints that a store gives a trial of this case."""
+    suite = Suite("s", [Case("a", "Go.", assertions, **settings)])
+    with tempfile.TemporaryDirectory() as folder:
+        ResultStore(folder).save(Results.from_trials(suite, [Trial(case_id="a", model="m", status="pass")]))
+        return ResultStore(folder).load().cases[0].trials[0].fingerprints
 
 
 @pytest.mark.parametrize(
@@ -72,19 +88,27 @@ def test_an_edit_while_the_agent_runs_is_noticed(suite, store):
     assert stale(store.load(suite))[0] == [True]
 
 
-def test_a_linked_copy_has_the_fingerprint_of_its_source(suite):
+def test_a_linked_copy_has_the_fingerprint_of_its_source(suite, store):
     def agent(request, workspace):
         workspace.link_skills(".claude/skills")
         return "Bonjour"
 
     case = suite.cases[0]
     trial = run_trial(case, FunctionHarness(agent), skills=suite.skills, sandbox=False)
-    assert trial.fingerprints.authored == Fingerprinter().of(case, suite.skills).authored
-    with SharedCopies() as shared, Workspace() as workspace:
-        before = shared.digest(suite.skills[0], workspace._answers)
+    store.save(Results.from_trials(suite, [trial]))
+    assert stale(store.load(suite))[0] == [False]
+
+
+def test_a_shared_copy_has_the_fingerprint_of_the_skill_as_it_was_copied(suite, store):
+    case = suite.cases[0]
+    with WorkspaceGroup() as group, Workspace.for_case(case, skills=suite.skills, group=group) as workspace:
+        outcome = Outcome(case, [Reply("Bonjour")], workspace)
+        before = Trial.from_outcome(outcome, [], model="m").fingerprints
         edit(suite.skills[0].path / "greet.sh", "bonjour", "salut")
-        shared.of(suite.skills[0], workspace._answers)
-        assert shared.digest(suite.skills[0], workspace._answers) != before
+        workspace.link_skills(".claude/skills")
+        trial = Trial.from_outcome(outcome, [], model="m")
+    store.save(Results.from_trials(suite, [trial]))
+    assert (trial.fingerprints.skills == before.skills, stale(store.load(suite))[0]) == (False, [False])
 
 
 def test_what_has_no_result_is_missing_on_each_model(suite, store):

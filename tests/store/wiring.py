@@ -3,8 +3,8 @@
 import json
 from pathlib import Path
 
-from skilleval import Outcome, Reply, Results, Trial, Usage, Workspace, grade, load_suite
-from skilleval.core.trigger_result import TriggerResult, TriggerRun
+from skilleval import Outcome, Reply, Results, Trial, TriggerResult, Usage, Workspace, grade, load_suite
+from skilleval.core.trigger_result import TriggerRun
 from skilleval.harnesses import FunctionHarness
 
 MODEL = "acme/small"

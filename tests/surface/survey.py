@@ -27,14 +27,12 @@ UNNAMED = {
     "runner.doctor.Diagnosis": "doctor()",
     "runner.doctor.Capability": "doctor().capabilities[n]",
     "runner.preview.SweepPlan": "plan_suite()",
-    "runner.preview.PlanStep": "plan_suite().steps[n]",
+    "runner.reuse.PlanStep": "plan_suite().steps[n]",
 }
 # What one layer hands to another on a public record.
 INTERNAL = {
     "Changes": {"earlier", "start", "skill_folders", "git", "untouched"},
-    "Fingerprints": {"authored", "graded_as", "seen"},
     "Skill": {"folder_name"},
-    "Workspace": {"init_git", "describe"},
 }
 
 

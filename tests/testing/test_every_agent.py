@@ -4,9 +4,7 @@ import openai
 import pytest
 
 from skilleval import Request, Workspace
-from skilleval.harnesses import ClaudeCode, Tool
-from skilleval.harnesses.cli.codex import Codex
-from skilleval.harnesses.cli.gemini_cli import GeminiCli
+from skilleval.harnesses import ClaudeCode, Codex, GeminiCli, Tool
 from skilleval.testing import Call, Say
 
 STEPS = [

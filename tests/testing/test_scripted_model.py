@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import anthropic
 import pytest
 
-from skilleval.core.conversation import ToolCall
+from skilleval import ToolCall
 from skilleval.core.errors import ArgumentError
 from skilleval.testing import Call, Drop, Fail, Garble, Say, ScriptedModel, Stall
 

@@ -46,7 +46,7 @@ def test_files_that_a_check_may_have_touched_first_are_known_as_such():
     assert "only after checks" in trial.changes.obstacle
 
 
-def test_a_trial_without_files_makes_no_folder():
-    made = []
-    trial = trial_after(made.append, Case("a", "Go."))
-    assert (made[0]._made, trial.changes.files) == (None, ())
+def test_a_trial_without_files_makes_no_folder(temp):
+    with Workspace.for_case(case := Case("a", "Go.")) as workspace:
+        trial = Trial.from_outcome(Outcome(case, [Reply("Done.")], workspace), [], model="m")
+        assert (list(temp.iterdir()), trial.changes.files) == ([], ())

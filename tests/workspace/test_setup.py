@@ -9,9 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from skilleval import Case, Workspace
+from skilleval import Case, Hook, Repository, Workspace
 from skilleval.core.errors import ArgumentError, SetupError
-from skilleval.core.setup import Hook, Repository
 
 SKILL = "---\nname: sums\ndescription: Adds up.\n---\nAdd.\n"
 

@@ -9,24 +9,25 @@ from typing import Literal
 
 from attrs import evolve, frozen
 
-from skilleval.assertions.base import BaseAssertion, assertion_label
+from skilleval.assertions.base import assertion_label
 from skilleval.assertions.composite import Not
 from skilleval.assertions.content import NotRegex
 from skilleval.assertions.criterion import Criterion, judge_error_verdicts
-from skilleval.core.case import AssertionLike, Case, Judging, Outcome, every_assertion
+from skilleval.core.case import AssertionLike, Case, Judging, Outcome, every_assertion, needs_judge, walk_assertions
 from skilleval.core.conversation import Reply, Request
 from skilleval.core.errors import ErrorKind, SandboxError, SkillEvalError, describe, kind_of
 from skilleval.core.finding import Finding
 from skilleval.core.suite import Suite
 from skilleval.core.text import excerpt, listing
 from skilleval.core.trial import trial_status
+from skilleval.core.usage import total
 from skilleval.core.verdict import Status, Verdict
 from skilleval.harnesses.function import FunctionHarness
-from skilleval.improve.budget import Budget, Stopped
+from skilleval.improve.budget import Stopped, require_money_left
 from skilleval.improve.experiment import copied, files_of
-from skilleval.judge.grade import needs_judge
 from skilleval.reading.decoding import MAX_BYTES, decode
 from skilleval.reading.skill_file import split_front_matter
+from skilleval.runner.budget import Budget
 from skilleval.runner.refusals import Refusals, Subject
 from skilleval.runner.trial import run_trial
 from skilleval.workspace.workspace import Workspace
@@ -58,7 +59,7 @@ def probe(
 ) -> Probe:
     """Without a judge the criteria count as failed, so that no case is blamed for a check that was left out."""
     subject = Subject((suite.name, case.id))
-    if needs_judge(every_assertion(case)) and (refusal := refusals.obstacle("judge", judge, subject)):
+    if needs_judge(every_assertion(case)) and (refusal := refusals.error_for("judge", judge, subject)):
         return Probe(False, (), error=refusal)
     listener = _Listener(judge, budget)
     harness = FunctionHarness(lambda request, workspace: Reply(answer(request, workspace), tool_calls=()))
@@ -67,7 +68,7 @@ def probe(
     except SandboxError as error:
         return Probe(False, (), error=describe(error, ErrorKind.SANDBOX))
     if judge is not None and not listener.stopped:
-        refusals.note_judge(judge, subject, trial.verdicts)
+        refusals.record_judge(judge, subject, trial.verdicts)
     strict = [evolve(v, status=Status.FAIL, score=0) if v.status is Status.SKIP else v for v in trial.verdicts]
     passed = trial.status is Status.PASS and trial_status(strict, case.threshold) is Status.PASS
     negated = _negated(case)
@@ -80,17 +81,11 @@ def forbids(criterion: str) -> bool:
     return bool(_FORBIDS.search(criterion.partition("\n")[0]))
 
 
-def flattened(assertions: Iterable[AssertionLike], *, into_not: bool = True) -> Iterator[AssertionLike]:
-    """The assertions and all of their members."""
-    for assertion in assertions:
-        yield assertion
-        if isinstance(assertion, BaseAssertion) and (into_not or not isinstance(assertion, Not)):
-            yield from flattened(assertion._parts(), into_not=into_not)
-
-
 def _negated(case: Case) -> set[str]:
     """The criteria that are meant to fail, as the judge gets them."""
-    inside = flattened(assertion for assertion in flattened(every_assertion(case)) if isinstance(assertion, Not))
+    inside = walk_assertions(
+        assertion for assertion in walk_assertions(every_assertion(case)) if isinstance(assertion, Not)
+    )
     return {criterion._spelled_out().text for criterion in inside if isinstance(criterion, Criterion)}
 
 
@@ -107,13 +102,13 @@ class _Listener:
             negated = _negated(outcome.case)
             return [Verdict(Status.PASS if criterion.text in negated else Status.FAIL) for criterion in criteria]
         try:
-            self._budget.left()
+            require_money_left(self._budget)
         except Stopped as stop:
             self.stopped = str(stop)
             return judge_error_verdicts(criteria, self.stopped)
         verdicts = list(self._judge.grade(criteria, outcome))
-        answered = "the judge" if any(verdict.status.graded for verdict in verdicts) else None
-        self._budget.add((verdict.usage for verdict in verdicts), answered=answered)
+        if spent := [verdict.usage for verdict in verdicts if verdict.usage is not None]:
+            self._budget.add("the judge", total(spent), complete=any(verdict.status.graded for verdict in verdicts))
         self.passed += (
             c for c, verdict in zip(criteria, verdicts, strict=True) if c._own(verdict).status is Status.PASS
         )

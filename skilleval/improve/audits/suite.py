@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 
 from attrs import evolve, frozen
 
-from skilleval.assertions.base import asks_judge, assertion_label
-from skilleval.core.case import Case, Judging, every_assertion
+from skilleval.assertions.base import assertion_label
+from skilleval.core.case import Case, Judging, every_assertion, needs_judge
 from skilleval.core.errors import ArgumentError
 from skilleval.core.finding import Finding
 from skilleval.core.results import Results, every_trial
@@ -17,15 +17,14 @@ from skilleval.core.validators import require_count
 from skilleval.harnesses.resolve import preflight
 from skilleval.improve.audits.probes import CaseAudit, SkillContents, finding
 from skilleval.improve.audits.results import findings_in
-from skilleval.improve.budget import Budget
 from skilleval.improve.display import Printed, points, spent
 from skilleval.improve.expenses import CostEstimate, Expense, as_before, as_estimate, by_length
 from skilleval.improve.experiment import ResultsLike, results_of, suites_to_improve
-from skilleval.judge.grade import JudgeLike, needs_judge
+from skilleval.judge.grade import JudgeLike
 from skilleval.judge.judge import Judge
 from skilleval.reports.blocks import Block, Heading, Item, Statement
+from skilleval.runner.budget import Budget, mean_cost
 from skilleval.runner.options import SuitesLike, judge_for
-from skilleval.runner.preview import mean_cost
 from skilleval.runner.refusals import Refusals
 
 _JUDGES_OWN_WORDS = 2_000  # characters
@@ -163,7 +162,7 @@ def _judging(subject: _Subject) -> Expense:
         _JUDGES_OWN_WORDS + sum(len(turn.prompt) for turn in case.turns) + sum(len(assertion_label(a)) for a in group)
         for case in subject.judged
         for group in (*(turn.assertions for turn in case.turns), case.assertions)
-        if any(map(asks_judge, group))
+        if needs_judge(group)
     ]
     if isinstance(judge := subject.judge, Judge):
         extra = len(judge.instructions or "") + len(judge.context or "")

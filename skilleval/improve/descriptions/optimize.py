@@ -27,10 +27,9 @@ from skilleval.improve.file_edits import diff_lines
 from skilleval.improve.proposal import Data, Malformed, Proposer, message
 from skilleval.judge.judge import PINNED_MODEL
 from skilleval.reading.skill_file import load_skill, split_front_matter
-from skilleval.runner.options import HarnessesLike, SuitesLike
-from skilleval.runner.preview import mean_cost
+from skilleval.runner.budget import mean_cost
+from skilleval.runner.options import TRIGGER_RUNS, HarnessesLike, SuitesLike
 from skilleval.runner.progress import Progress
-from skilleval.runner.trigger import TRIGGER_RUNS
 from skilleval.workspace.workspace import Paths
 
 # MERGED FROM improve.description_prompt: The message that asks for a description, and the reading of its answer.

@@ -11,13 +11,13 @@ import attrs
 from attrs import evolve, frozen
 
 from skilleval.assertions.command import CodeJudge, Command
+from skilleval.assertions.composite import Not
 from skilleval.assertions.content import Contains, Equals, Regex
 from skilleval.assertions.json_checks import JsonField
-from skilleval.core.case import Case, every_assertion
+from skilleval.core.case import Case, every_assertion, walk_assertions
 from skilleval.core.suite import Suite
 from skilleval.core.text import encodable, excerpt, listing, unix_lines
 from skilleval.harnesses.base import Harness
-from skilleval.improve.audits.probes import flattened
 from skilleval.improve.budget import Stopped
 from skilleval.improve.experiment import copied, files_of
 from skilleval.improve.file_edits import AuthorFile
@@ -66,7 +66,7 @@ def targets_of(
 
 def _files(suite: Suite, hide: list[Path]) -> Iterator[tuple[str, Target]]:
     fixtures = [real_path(source) for case in suite.cases for source in case.files.values() if isinstance(source, Path)]
-    checks = flattened(assertion for case in suite.cases for assertion in every_assertion(case))
+    checks = walk_assertions(assertion for case in suite.cases for assertion in every_assertion(case))
     programs = [str(check.run) for check in checks if isinstance(check, Command | CodeJudge)]
     programs += (repr(step) for case in suite.cases for step in case.setup)
     room = _ROOM
@@ -193,7 +193,7 @@ def _runs(text: str, fewest: int) -> Iterator[str]:
 
 
 def _expected(case: Case, *, every_piece: bool = False) -> Iterator[str]:
-    for check in flattened(every_assertion(case), into_not=False):
+    for check in walk_assertions(every_assertion(case), stop_at=(Not,)):
         if isinstance(check, Contains | Equals):
             yield from [check.text] if isinstance(check.text, str) else check.text
         elif isinstance(check, JsonField) and not isinstance(check.expected, bool | None):

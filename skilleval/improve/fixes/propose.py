@@ -7,7 +7,7 @@ from typing import Any
 from attrs import evolve
 
 from skilleval.core import validators
-from skilleval.core.case import Case, every_assertion
+from skilleval.core.case import Case, every_assertion, needs_judge
 from skilleval.core.case_result import CaseResult
 from skilleval.core.errors import ArgumentError
 from skilleval.core.results import Results
@@ -33,12 +33,12 @@ from skilleval.improve.fixes.edits import (
 )
 from skilleval.improve.fixes.result import Fix, weigh
 from skilleval.improve.proposal import Data, Malformed, message
-from skilleval.judge.grade import JudgeLike, needs_judge
+from skilleval.judge.grade import JudgeLike
 from skilleval.judge.judge import PINNED_MODEL
 from skilleval.judge.prompt import format_call
+from skilleval.runner.budget import mean_cost
 from skilleval.runner.options import HarnessesLike, SuitesLike, judge_for
 from skilleval.runner.preflight import require_harness_ready
-from skilleval.runner.preview import mean_cost
 from skilleval.runner.progress import Progress
 from skilleval.workspace.workspace import Paths
 

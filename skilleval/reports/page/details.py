@@ -8,7 +8,7 @@ import attrs
 from skilleval.core.case import Case
 from skilleval.core.case_result import CaseResult
 from skilleval.core.conversation import Reply, ToolCall
-from skilleval.core.results import Results, every_trial
+from skilleval.core.results import Results, every_trial, suites_of
 from skilleval.core.secrets import redact, secrets_in
 from skilleval.core.text import clean, counted
 from skilleval.core.trial import ChangedFile, Changes, Trial
@@ -50,7 +50,7 @@ def was_kept(trial: Trial) -> bool:
 def _written(results: Results) -> dict[tuple[str, str], Case | None]:
     """The cases as their author wrote them; `None` where suites of one name disagree on what was asked."""
     found: dict[tuple[str, str], Case | None] = {}
-    for suite in results._suites:
+    for suite in suites_of(results):
         for case in suite.cases:
             known = found.setdefault((suite.name, case.id), case)
             if known and [turn.prompt for turn in known.turns] != [turn.prompt for turn in case.turns]:

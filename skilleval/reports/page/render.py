@@ -9,7 +9,7 @@ from importlib import resources
 from typing import TYPE_CHECKING
 
 from skilleval.core.errors import ArgumentError
-from skilleval.core.results import Results
+from skilleval.core.results import Results, suites_of
 from skilleval.core.run import Run
 from skilleval.core.text import counted, listing, shorten
 from skilleval.reports import overview, summary, wording
@@ -45,7 +45,7 @@ def to_html(results: Results, *, previous: Results | None = None, history: Itera
             details=details_json(results),
             markdown=embedded(to_markdown(results, previous=previous)),
             verdict=headline(results),
-            suites=list(dict.fromkeys(place.suite for place in places)) or [suite.name for suite in results._suites],
+            suites=list(dict.fromkeys(place.suite for place in places)) or [suite.name for suite in suites_of(results)],
             models=list(dict.fromkeys(place.model for place in places if place.model)),
             marks=list(void_and_reused(results)),
             spendings=list(summary.spending_totals(results)),

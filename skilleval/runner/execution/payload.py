@@ -1,6 +1,8 @@
-"""Objects as bytes, made and read by us, so that no executor ever meets one that it can't pickle."""
+"""Turning a task and all the files that it needs into bytes, for a worker that shares no disk with the caller.
 
-import contextlib
+We pickle everything ourselves, so that no executor ever gets an object that it can't pickle.
+"""
+
 import dataclasses
 import functools
 import io
@@ -18,164 +20,141 @@ import attrs
 from attrs import evolve, frozen
 
 from skilleval.core.case import Case, every_assertion
-from skilleval.core.errors import ErrorKind, FixtureError, SetupError, SkillEvalError, WorkspaceError
-from skilleval.core.setup import Hook, Repository
+from skilleval.core.errors import ErrorKind, FixtureError, SkillEvalError, WorkspaceError
+from skilleval.core.setup import Hook, Repository, Step
 from skilleval.core.skill import Skill
-from skilleval.core.trial import UNKNOWN_JUDGE, Trial
-from skilleval.fingerprints.parts import case_digest, checks_digest, judge_digest, skills_digest
-from skilleval.reading import layout
+from skilleval.core.trial import Fingerprints
+from skilleval.fingerprints.parts import judge_digest
 from skilleval.reading.layout import stores_near
 from skilleval.reading.paths import real_path
 from skilleval.runner.execution.workers import Stop
-from skilleval.runner.task import Result, Task
+from skilleval.runner.task import Task
 from skilleval.workspace import staging
 from skilleval.workspace.git import CHECK_OUT
-from skilleval.workspace.hidden import expand_hidden, hidden_by
-from skilleval.workspace.inputs import fixtures_digest
-from skilleval.workspace.setup import fetch_archive
-from skilleval.workspace.skills import digest_of_copy, skill_entries
+from skilleval.workspace.hidden import HiddenPaths
+from skilleval.workspace.inputs import Fingerprinter
+from skilleval.workspace.scripts import plan_script_copies
+from skilleval.workspace.setup import GIT_ENV, GIT_TIMEOUT, fetch_archive
+from skilleval.workspace.skills import skill_entries
 from skilleval.workspace.workspace import Workspace
 
-# MERGED FROM runner.parcels: A task with all the files that it needs, for a worker that shares no disk with the caller.
-
-
-_ROOT = Path(os.path.abspath("/skilleval-parcel"))  # It stands for the folder that a worker unpacks into.
-_GIT = {"GIT_CONFIG_NOSYSTEM": "1", "GIT_TERMINAL_PROMPT": "0", "GIT_LITERAL_PATHSPECS": "1"}
+_ROOT = Path(os.path.abspath("/skilleval-payload"))  # It stands for the folder that a worker unpacks into.
 
 
 @frozen
 class TaskPayload:
-    """The pickled `task`, and `files` as bundles by the folder that each belongs in."""
+    """A pickled `task` with its `files`, as one archive for each folder that they belong in."""
 
     task: bytes
     files: Mapping[str, bytes]
 
     def unpack(self, root: Path) -> Any:
-        for folder, bundle in self.files.items():
-            _extract(bundle, root / folder)
+        """Write the files below `root`, and return the task with its paths pointing there."""
+        for folder, archive in self.files.items():
+            _extract(archive, root / folder)
         return loads(self.task, root)
 
 
-class Packer:
-    """Packs the tasks of one sweep. A skill is read once for many of them, as it is for shared copies."""
+class PayloadPacker:
+    """Packs the tasks of one sweep. It reads a skill once for all of them, as a `WorkspaceGroup` does."""
 
     def __init__(self, stop: Stop) -> None:
         self._stop = stop
-        self._answers = functools.lru_cache(256)(expand_hidden)
-        self._skill = functools.lru_cache(1024)(_skill)
-        self._checkout = functools.lru_cache(4)(self._fetch)
+        self._fingerprinter = functools.cache(Fingerprinter)
+        self._hidden: dict[HiddenPaths, HiddenPaths] = {}
+        self._skill_archive = functools.lru_cache(1024)(_archive_skill)
+        self._repository_archive = functools.lru_cache(4)(self._fetch)
         # A worker on the same disk has another working directory, and would not look for these.
         self._nearby = [*stores_near([Path.cwd()], _ROOT), *filter(Path.is_file, [Path.cwd() / ".env"])]
 
-    def pack(self, task: Task) -> tuple[TaskPayload, dict[str, str]]:
-        """The parcel, and the parts of its trial's `Fingerprints` that follow from the author's files."""
+    def pack(self, task: Task) -> tuple[TaskPayload, Fingerprints | None]:
+        """Return the task's payload and, for a trial, its fingerprints as they are on this machine."""
         record: Any = task
         fields = {field.alias: getattr(task, field.name) for field in attrs.fields(type(record)) if field.init}
-        offers = {name: value for name, value in fields.items() if _is_skills(value)}
-        skills = tuple(dict.fromkeys(skill for offer in offers.values() for skill in offer))
-        case_field, case = next(((k, v) for k, v in fields.items() if isinstance(v, Case)), ("", None))
-        hidden = (*task.conditions.hide, *(skill.path for skill in skills))
-        hidden += hidden_by(case) if case else ()
-        answers = self._answers(hidden)
+        skill_fields = {name: value for name, value in fields.items() if _is_skills(value)}
+        skills = tuple(dict.fromkeys(skill for of_field in skill_fields.values() for skill in of_field))
+        case, options = fields.get("case"), task.workspace_options
+        hidden = HiddenPaths.of(options.hide, skills, case)
+        hidden = self._hidden.setdefault(hidden, hidden)  # An earlier one has resolved its paths already.
+        # The digests come first, so that an edit meanwhile can't make a result look newer than it is.
+        fingerprints = case and self._fingerprinter(options.hide).of(case, skills, judge=judge_digest(fields["judge"]))
 
         files: dict[str, bytes] = {}
-        moved, copies = {}, {}
+        moved = {}
         for number, skill in enumerate(skills):
             folder = f"skill-{number}/{skill.path.name}"
-            files[folder], copies[skill] = self._skill(skill, answers)
+            files[folder] = self._skill_archive(skill, hidden.all, hidden.without_callers)
             moved[skill] = evolve(skill, path=_ROOT / folder)
-        changes: dict[str, Any] = {name: tuple(moved[skill] for skill in offer) for name, offer in offers.items()}
-        changes["conditions"] = task.conditions.hiding((*(skill.path for skill in skills), *self._nearby))
-        prints, places = {}, {}
+        changes: dict[str, Any] = {name: tuple(map(moved.get, of_field)) for name, of_field in skill_fields.items()}
+        changes["workspace_options"] = options.hiding((*(skill.path for skill in skills), *self._nearby))
+        script_paths = {}
         if case:
-            prints["case"] = case_digest(case, fixtures_digest(case.files, case.setup, answers))
-            prints["checks"] = checks_digest(case)
-            if task.harness is not None:
-                prints["skills"] = skills_digest(copies.items())
-            if "judge" in fields:
-                prints["judge"] = judge_digest(fields["judge"])
-            places = _add_scripts(case, files)
-            setup = [self._step(step, task, skills, hidden, files) for step in case.setup]
-            changes[case_field] = evolve(case, files=_add_fixtures(case, answers, files), setup=setup)
+            script_paths = _add_scripts(case, files)
+            setup = [self._remote_step(step, skills, hidden.named, options.sandbox, files) for step in case.setup]
+            changes["case"] = evolve(case, files=_add_fixtures(case, hidden.all, files), setup=setup)
 
-        def place_of(path: Path) -> str | None:
-            return path.relative_to(_ROOT).as_posix() if path.is_relative_to(_ROOT) else places.get(id(path))
+        def relative_path(path: Path) -> str | None:
+            return path.relative_to(_ROOT).as_posix() if path.is_relative_to(_ROOT) else script_paths.get(id(path))
 
-        return TaskPayload(dumps(evolve(record, **changes), place_of), files), prints
+        return TaskPayload(dumps(evolve(record, **changes), relative_path), files), fingerprints
 
-    def _step(
-        self, step: Any, task: Task, skills: tuple[Skill, ...], hidden: tuple[Path, ...], files: dict[str, bytes]
-    ) -> Any:
-        """A repository is fetched by the caller, who alone can tell whether its history holds the answers."""
+    def _remote_step(
+        self,
+        step: Step,
+        skills: tuple[Skill, ...],
+        hide: tuple[Path, ...],
+        sandbox: bool | str,
+        files: dict[str, bytes],
+    ) -> Step:
+        """Replace a repository by a hook that unpacks it. Only the caller can tell whether it holds the answers."""
         if not isinstance(step, Repository):
             return step
         folder = f"repository-{len(files)}"
-        files[folder] = self._checkout(step, skills, hidden, task.conditions.sandbox)
-        words = [_ROOT / folder / "git.tar", f"./{step.path}", *step.sparse]
-        return Hook(["sh", "-ec", CHECK_OUT, "sh", *words], env=_GIT, timeout=600)  # type: ignore[list-item]
+        files[folder] = self._repository_archive(step, skills, hide, sandbox)
+        words: list[str | Path] = [_ROOT / folder / "git.tar", f"./{step.path}", *step.sparse]
+        return Hook(["sh", "-ec", CHECK_OUT, "sh", *words], env=GIT_ENV, timeout=GIT_TIMEOUT)
 
-    def _fetch(self, source: Repository, skills: tuple[Skill, ...], hidden: tuple[Path, ...], sandbox: Any) -> bytes:
-        if isinstance(source.source, Path) and not source.source.exists():
-            raise SetupError(f"The repository {source.source} does not exist. Correct its path.")
-        with Workspace(skills, sandbox=sandbox, hide=hidden, cancel=self._stop) as workspace:
-            fetch_archive(source, workspace).copy_to(archive := workspace.path / "git.tar")
-            return _archive_data(archive.name, archive.read_bytes())
-
-
-def with_local_fingerprints(result: Result, prints: Mapping[str, str]) -> Result:
-    """With the caller's fingerprints. A worker has neither the author's repositories nor a notebook's source."""
-    if not (isinstance(result, Trial) and result.fingerprints):
-        return result
-    unasked = result.fingerprints.judge in ("", UNKNOWN_JUDGE)
-    own = {part: digest for part, digest in prints.items() if not (part == "judge" and unasked)}
-    return evolve(result, fingerprints=evolve(result.fingerprints, **own))
+    def _fetch(
+        self, source: Repository, skills: tuple[Skill, ...], hide: tuple[Path, ...], sandbox: bool | str
+    ) -> bytes:
+        with Workspace(skills, sandbox=sandbox, hide=hide, cancel=self._stop) as workspace:
+            fetch_archive(source, workspace).copy_to(tar := workspace.path / "git.tar")
+            return _archive([(os.fsencode(tar.name), stat.S_IFREG | 0o644, 0, tar.read_bytes())])
 
 
 def _is_skills(value: object) -> bool:
     return isinstance(value, tuple) and bool(value) and all(isinstance(each, Skill) for each in value)
 
 
-def _skill(skill: Skill, answers: frozenset[Path]) -> tuple[bytes, str]:
-    try:
-        return _archive_skill(skill, answers), digest_of_copy(skill, answers)
-    except OSError as error:
-        raise WorkspaceError(f'The skill "{skill.name}" can\'t be copied: {error}.') from None
-
-
-def _add_fixtures(case: Case, answers: frozenset[Path], files: dict[str, bytes]) -> dict[str, Any]:
+def _add_fixtures(case: Case, hidden: frozenset[Path], files: dict[str, bytes]) -> dict[str, Any]:
+    """Archive each fixture that is a path, and return the case's `files` as the worker will see them."""
     moved: dict[str, Any] = dict(case.files)
-    for place, source in case.files.items():
+    for target, source in case.files.items():
         if isinstance(source, Path):
             folder = f"fixture-{len(files)}"
             try:
-                files[folder] = _archive_files({"content": source}, answers)
+                files[folder] = _archive_plan(staging.plan({"content": source}, hidden))
             except OSError as error:
                 raise FixtureError(f"The fixture {source} can't be read: {error}.") from None
-            moved[place] = _ROOT / folder / "content"
+            moved[target] = _ROOT / folder / "content"
     return moved
 
 
 def _add_scripts(case: Case, files: dict[str, bytes]) -> dict[int, str]:
-    """Bundle what each hook and check names, and return the place of each of those `Path`s by its `id`."""
-    places = {}
+    """Archive the files that each hook and check names. Return where each of those `Path`s goes, by its `id`."""
+    targets = {}
     for paths in _paths_by_record([*case.setup, *every_assertion(case)], set()):
         folder = f"scripts-{len(files)}"
-        # They keep their whole paths, so that they find each other as the originals do.
-        within = {path: path.relative_to(path.anchor).as_posix() for path in paths}
-        outermost = [path for path in within if os.path.exists(path) and not any(p in within for p in path.parents)]
-        unwanted = set()
-        for source in filter(Path.is_dir, map(real_path, outermost)):
-            unwanted |= {source / ".git", source / ".env", *filter(layout.is_environment, source.glob("*"))}
-        files[folder] = _archive_files({}, ())
-        with contextlib.suppress(
-            FixtureError, OSError
-        ):  # The step or check then says what is missing, as it does here.
-            files[folder] = _archive_files({within[path]: path for path in outermost}, unwanted)
-        places.update({id(path): f"{folder}/{within[path]}" for path in paths})
-    return places
+        try:
+            files[folder] = _archive_plan(plan_script_copies([path for path in paths if os.path.exists(path)]))
+        except (FixtureError, OSError):
+            files[folder] = _archive([])  # The step or check then says what is missing, as it does here.
+        targets.update({id(path): f"{folder}/{path.relative_to(path.anchor).as_posix()}" for path in paths})
+    return targets
 
 
 def _paths_by_record(records: list[Any], seen: set[int]) -> Iterator[list[Path]]:
+    """The absolute paths in the fields of each record, and of each record inside it."""
     for record in records:
         kind = type(record)
         if id(record) in seen or kind is Repository or not (attrs.has(kind) or dataclasses.is_dataclass(kind)):
@@ -196,39 +175,34 @@ def _flat(value: object) -> Iterator[object]:
         yield value
 
 
-# MERGED FROM runner.bundles: Files as data, to be written out again on another machine.
-
-
 _Entry = tuple[bytes, int, int, bytes]
-"""A place, its mode, when it last changed, and a file's content or a link's target."""
+"""One item of an archive: its relative path, its mode, when it last changed, and its content or a link's target."""
 
 
-def _archive_files(sources: Mapping[str, Path], withheld: Collection[Path]) -> bytes:
-    """Just what staging these would put in a workspace."""
-    planned = staging.plan(sources, withheld).items()
-    return _archive(_entry(place, source) for place, source in planned if isinstance(source, Path))
+def _archive_plan(plan: staging.Plan) -> bytes:
+    """Archive exactly what staging would put in a workspace."""
+    return _archive(_entry(target, source) for target, source in plan.items() if isinstance(source, Path))
 
 
-def _archive_skill(skill: Skill, answers: Collection[Path]) -> bytes:
-    """Just what the agent's copy would hold."""
+def _archive_skill(skill: Skill, hidden: Collection[Path], _cache_key: object) -> bytes:
+    """Archive exactly what the agent's copy would hold. The last argument makes it cached as its digest is."""
 
-    def entry(place: Path, source: Path | str | None) -> _Entry:
+    def entry(target: Path, source: Path | str | None) -> _Entry:
         if isinstance(source, Path):
-            return _entry(place, real_path(source))
+            return _entry(target, real_path(source))
         if source is None:
-            return os.fsencode(place), stat.S_IFDIR | 0o755, 0, b""
-        return os.fsencode(place), stat.S_IFLNK, 0, os.fsencode(source)
+            return os.fsencode(target), stat.S_IFDIR | 0o755, 0, b""
+        return os.fsencode(target), stat.S_IFLNK, 0, os.fsencode(source)
 
-    return _archive(entry(*each) for each in skill_entries(skill, answers))
+    try:
+        return _archive(entry(*each) for each in skill_entries(skill, hidden))
+    except OSError as error:
+        raise WorkspaceError(f'The skill "{skill.name}" can\'t be copied: {error}.') from None
 
 
-def _archive_data(name: str, data: bytes) -> bytes:
-    return _archive([(os.fsencode(name), stat.S_IFREG | 0o644, 0, data)])
-
-
-def _extract(bundle: bytes, folder: Path) -> None:
-    for place, mode, changed, data in marshal.loads(zlib.decompress(bundle)):
-        target = folder / os.fsdecode(place)
+def _extract(archive: bytes, folder: Path) -> None:
+    for path, mode, mtime, data in marshal.loads(zlib.decompress(archive)):
+        target = folder / os.fsdecode(path)
         target.parent.mkdir(parents=True, exist_ok=True)
         if stat.S_ISLNK(mode):
             target.symlink_to(os.fsdecode(data))
@@ -237,17 +211,17 @@ def _extract(bundle: bytes, folder: Path) -> None:
             target.chmod(stat.S_IMODE(mode) | 0o700)
         else:
             target.write_bytes(data)
-            os.utime(target, ns=(changed, changed))
+            os.utime(target, ns=(mtime, mtime))
             target.chmod(stat.S_IMODE(mode) | 0o400)
 
 
-def _entry(place: Path, source: Path) -> _Entry:
+def _entry(path: Path, source: Path) -> _Entry:
     status, data = source.lstat(), b""
     if stat.S_ISLNK(status.st_mode):
         data = os.fsencode(os.path.relpath(real_path(source), source.parent))
     elif stat.S_ISREG(status.st_mode):
         data = source.read_bytes()
-    return os.fsencode(place), status.st_mode, status.st_mtime_ns, data
+    return os.fsencode(path), status.st_mode, status.st_mtime_ns, data
 
 
 def _archive(entries: Iterable[_Entry]) -> bytes:
@@ -255,22 +229,22 @@ def _archive(entries: Iterable[_Entry]) -> bytes:
 
 
 class ExecutorError(SkillEvalError):
-    """Work can't be got to a worker, or back from it."""
+    """Work can't be sent to a worker, or its result can't be sent back."""
 
     kind = ErrorKind.EXECUTOR
 
 
-def dumps(value: object, place_of: Callable[[Path], str | None] = lambda _: None) -> bytes:
-    """A `Path` that has a place is sent as that, and `loads` puts it below its `root`."""
+def dumps(value: object, relative_path: Callable[[Path], str | None] = lambda _: None) -> bytes:
+    """Pickle a value. A `Path` that has a `relative_path` is sent as that, and `loads` puts it below its `root`."""
     try:
         # It comes with Dask, and takes lambdas and a notebook's functions too.
         from cloudpickle import Pickler  # type: ignore[import-untyped]
     except ImportError:
         from pickle import Pickler
 
-    class Placing(Pickler):  # type: ignore[misc]
+    class PathPickler(Pickler):  # type: ignore[misc]
         def persistent_id(self, each: object) -> str | None:
-            return place_of(each) if isinstance(each, Path) else None
+            return relative_path(each) if isinstance(each, Path) else None
 
         def reducer_override(self, each: object) -> Any:
             if isinstance(each, CodeType):  # cloudpickle would drop its file's name, which a lambda's verdict goes by.
@@ -278,7 +252,7 @@ def dumps(value: object, place_of: Callable[[Path], str | None] = lambda _: None
             return super().reducer_override(each) if hasattr(Pickler, "reducer_override") else NotImplemented
 
     try:
-        Placing(buffer := io.BytesIO(), protocol=5).dump(value)
+        PathPickler(buffer := io.BytesIO(), protocol=5).dump(value)
     except Exception as error:
         raise ExecutorError(
             f"Something can't be pickled, so it can't go to another process ({type(error).__name__}: {error}). "
@@ -289,12 +263,12 @@ def dumps(value: object, place_of: Callable[[Path], str | None] = lambda _: None
 
 
 def loads(data: bytes, root: Path = Path()) -> Any:
-    class Placing(pickle.Unpickler):
-        def persistent_load(self, place: str) -> Path:
-            return root / PurePosixPath(place)
+    class PathUnpickler(pickle.Unpickler):
+        def persistent_load(self, path: str) -> Path:
+            return root / PurePosixPath(path)
 
     try:
-        return Placing(io.BytesIO(data)).load()
+        return PathUnpickler(io.BytesIO(data)).load()
     except Exception as error:
         raise ExecutorError(
             f"Something from another process can't be unpickled ({type(error).__name__}: {error}). Give the caller and "

@@ -1,212 +1,349 @@
-"""One queue for all trials and trigger runs, and stopping it."""
+"""The scheduler: it starts the tasks of all jobs on workers, hands back their results, and stops on request."""
 
+import concurrent.futures
 import contextlib
+import functools
+import os
 import queue
+import signal
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
-from concurrent.futures import CancelledError
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
+from types import FrameType
+from typing import Literal
 
-from attrs import evolve
+from attrs import define, evolve
 
 from skilleval.core.errors import ErrorKind, describe, kind_of
+from skilleval.core.finding import PARTIAL_RESULTS, Finding
+from skilleval.core.text import counted
 from skilleval.core.usage import Usage
-from skilleval.runner.budget import Cap
-from skilleval.runner.execution.task_queue import TaskQueue, Timing
+from skilleval.harnesses.base import Harness
+from skilleval.harnesses.retries import remaining_pause
+from skilleval.runner.budget import Budget
 from skilleval.runner.execution.workers import (
-    Inbox,
+    POLL_SECONDS,
+    CallersThreads,
+    Crashed,
+    Finished,
     OwnThreads,
-    RunningTask,
+    SlotReleased,
+    SlotRequested,
     Stop,
     WorkerMessage,
     Workers,
-    ctrl_c_goes_to,
 )
+from skilleval.runner.options import RunOptions
+from skilleval.runner.progress import EventSender
 from skilleval.runner.refusals import Refusals, Role, Subject, same_object
-from skilleval.runner.task import AnyJob, Ending, Listener, Result, Task
+from skilleval.runner.task import AnyJob, Listener, Result, Task
 
-_POLL = 0.05
-_CANCELLED = ErrorKind.CANCELLED.with_message("the run was stopped before this one started")
+Ending = Literal["finished", "cancelled", "max_cost", "interrupted"]
+"""Why a sweep ended. Only after `"finished"` has every task had its turn."""
+
+_Timing = Literal["now", "wait", "last"]
+"""Whether a task may start, must wait and hold up those behind it, or goes to the end of its harness's queue."""
+
+_STUCK_SECONDS = 10
+_NOT_STARTED = ErrorKind.CANCELLED.with_message("the run was stopped before this one started")
 _LEFT_BEHIND = ErrorKind.CANCELLED.with_message("the run was stopped, and this one was left behind")
+_CAUSES = {"cancelled": "it was cancelled", "max_cost": "of max_cost", "interrupted": "it was interrupted"}
+
+
+def workers_for(executor: Executor | None) -> Workers:
+    """Choose where tasks run: in our own threads, in the caller's, or in other processes."""
+    if executor is None:
+        return OwnThreads()
+    # Python 3.14's pool of interpreters is a pool of threads by its class, but they share no objects.
+    interpreters = getattr(concurrent.futures, "InterpreterPoolExecutor", ())
+    if isinstance(executor, ThreadPoolExecutor) and not isinstance(executor, interpreters):
+        return CallersThreads(executor)
+    from skilleval.runner.execution.remote import RemoteWorkers  # Most runs need neither pickle nor multiprocessing.
+
+    return RemoteWorkers(executor)
 
 
 class Scheduler:
-    """Hands every task's result to its job exactly once, in the caller's thread, whether the task ran or not.
+    """Runs jobs. Each task's result goes to its job exactly once, in the caller's thread, whether it ran or not.
 
-    `started` hears of each task that is handed to a worker, and all of `finished` of each result once its job has it.
-    If one of them raises, the sweep ends as on Ctrl-C. `unfinished` counts the tasks that a stop or the cap cost.
+    Ctrl-C, or an exception from a listener, stops the sweep in good order and is kept as `interruption`. The caller
+    raises it once the results are safe.
     """
 
-    def __init__(
-        self,
-        jobs: Iterable[AnyJob],
-        *,
-        concurrency: int,
-        cancel: threading.Event | None,
-        workers: Workers | None = None,
-        cap: Cap | None = None,
-        started: Callable[[Task], None] | None = None,
-        finished: Iterable[Listener] = (),
-    ) -> None:
-        self._lanes, self._concurrency, self._stop = TaskQueue(jobs), concurrency, Stop(cancel)
-        self._workers, self._cap = workers or OwnThreads(), cap
-        self._started, self._finished = started, tuple(finished)
-        self._inbox: Inbox = queue.SimpleQueue()
-        self._flights: dict[RunningTask, None] = {}
-        self._resting: set[RunningTask] = set()
-        self._waking: deque[tuple[RunningTask, threading.Event]] = deque()
+    def __init__(self, jobs: Iterable[AnyJob], options: RunOptions, workers: Workers) -> None:
+        self._queue, self._workers = _TaskQueue(jobs), workers
+        self._concurrency, self._stop = options.concurrency, Stop(options.cancel)
+        self._budget = None if options.max_cost is None else Budget(options.max_cost)
+        self._events = None if options.on_event is None else EventSender(options.on_event)
         self._refusals = Refusals()
-        self._failure: BaseException | None = None
-        self._impatient = False
-        self.unfinished = 0
+        self._listeners: list[Listener] = []
+        self._inbox: queue.SimpleQueue[tuple[_RunningTask, WorkerMessage]] = queue.SimpleQueue()
+        self._running: dict[_RunningTask, None] = {}
+        self._paused: set[_RunningTask] = set()  # They wait out a rate limit, and have given up their slots.
+        self._slot_requests: deque[tuple[_RunningTask, threading.Event]] = deque()
+        self._unfinished = 0  # The tasks that a stop or the budget kept from finishing.
+        self._give_up_waiting = False
+        self.interruption: BaseException | None = None
 
-    def run(self, conclude: Callable[[Ending], object] = lambda _: None) -> None:
-        """Run all tasks, clean up, and call `conclude`. Only then does Ctrl-C, or any other exception, go on."""
-        with ctrl_c_goes_to(self._interrupt):
-            try:
-                self._guarded(self._drive)
-                ending: Ending = "cancelled" if self._stop.is_set() else "max_cost"
-                if self._stop.is_set():
-                    self._guarded(self._wind_down)
-            finally:
-                self._guarded(self._workers.close)
-            conclude("interrupted" if self._failure else ending if self.unfinished else "finished")
-        if self._failure:
-            raise self._failure
+    def run(self, *listeners: Listener | None) -> Ending:
+        """Run all tasks, pass each result to the listeners, and clean up."""
+        self._listeners = list(filter(None, (*listeners, self._events.finished if self._events else None)))
+        with self._catching():
+            self._run_tasks()
+        was_stopped = self._stop.is_set()
+        if was_stopped:
+            with self._catching():
+                self._cancel_remaining()
+        with self._catching():
+            self._workers.close()
+        if self.interruption:
+            return "interrupted"
+        return "finished" if not self._unfinished else "cancelled" if was_stopped else "max_cost"
 
-    def _interrupt(self, error: BaseException) -> None:
-        """A signal handler calls this, so it must take no lock."""
-        self._impatient = self._impatient or (self._stop.is_set() and isinstance(error, KeyboardInterrupt))
-        self._failure = self._failure or error
-        self._stop.asked = True
+    def findings(self, ending: Ending) -> Iterator[Finding]:
+        """What the results must say of how the sweep went."""
+        if self._budget:
+            yield from self._budget.findings()
+        if self._unfinished:
+            # An error, since the runs that are missing may be a baseline's or too few to change any case's status.
+            undone = counted(self._unfinished, "run")
+            message = f"These results are partial: the sweep left {undone} undone because {_CAUSES[ending]}."
+            yield Finding(None, None, PARTIAL_RESULTS, "error", message)
 
-    def _guarded(self, function: Callable[..., object], *arguments: object) -> None:
-        try:
-            function(*arguments)
-        except BaseException as error:
-            self._interrupt(error)
+    # Starting tasks
 
-    def _drive(self) -> None:
+    def _run_tasks(self) -> None:
         while not self._stop.is_set():
-            if len(self._flights) - len(self._resting) < self._concurrency:
-                if self._waking:
-                    flight, slot = self._waking.popleft()
-                    self._resting.discard(flight)
-                    slot.set()
+            if len(self._running) - len(self._paused) < self._concurrency:
+                if self._slot_requests:
+                    running, granted = self._slot_requests.popleft()
+                    self._paused.discard(running)
+                    granted.set()
                     continue
-                if turn := self._lanes.take(self._timing):
-                    self._start(RunningTask(*turn))
+                if running_next := self._queue.take(self._timing):
+                    self._start(running_next)
                     continue
-                if not (self._flights or self._lanes.have_work()):
+                if not (self._running or self._queue.has_work()):
                     return
-            self._listen(_POLL)
+            self._receive(POLL_SECONDS)
 
-    def _wind_down(self) -> None:
-        self._stop.set()
-        self._workers.recall()
-        patience, stopped = self._workers.patience, time.monotonic()
-        while self._flights and not (self._impatient if patience is None else time.monotonic() > stopped + patience):
-            self._listen(_POLL)
-        while not self._inbox.empty():
-            self._listen(0)
-        for flight in list(self._flights):
-            left = flight.task.unrun(_LEFT_BEHIND)
-            self._land(flight, left if flight.task.harness is None else evolve(left, usage=Usage()))
-        while turn := self._lanes.take():
-            self._deliver(flight := RunningTask(*turn), flight.task.unrun(_CANCELLED))
-
-    def _start(self, flight: RunningTask) -> None:
-        task = flight.task
-        if obstacle := self._refusal(task) or (self._cap and self._cap.obstacle(task)):
-            self._deliver(flight, task.unrun(obstacle))
+    def _start(self, running: "_RunningTask") -> None:
+        task = running.task
+        if refusal := self._refusal(task) or (self._budget.error_for(task) if self._budget else None):
+            self._deliver(running, task.error_result(refusal))
             return
-        if self._started:
-            self._guarded(self._started, task)
-        self._flights[flight] = None
-        flight.lane.flying += 1
+        if self._events:
+            with self._catching():
+                self._events.started(task)
+        self._running[running] = None
+        running.queue.running += 1
         try:
             if self._stop.is_set():
                 raise CancelledError
-            self._workers.start(flight, self._stop, self._inbox)
+            self._workers.start(task, self._stop, functools.partial(self._post, running))
         except Exception as error:
-            self._hear(flight, error)
+            self._deliver(running, self._complete(running, Crashed(error)))
 
     def _refusal(self, task: Task) -> str | None:
         if not self._refusals.any_error:
             return None
-        obstacles = (self._refusals.obstacle(role, runner, _subject(task)) for role, runner in _needs(task).items())
-        return next(filter(None, obstacles), None)
+        errors = (self._refusals.error_for(role, used, _subject(task)) for role, used in _used_by(task).items())
+        return next(filter(None, errors), None)
 
-    def _timing(self, task: Task) -> Timing:
-        """A harness or judge that has only failed so far gets one task at a time, and other cases first.
+    def _timing(self, task: Task) -> _Timing:
+        """Give a harness or judge that has only failed so far one task at a time, and other cases first.
 
         That shows with the fewest runs whether the fault is a case's, and an answer that is under way is not missed.
         """
-        when: Timing = "now"
-        for role, runner in _needs(task).items() if self._refusals.any_error else ():
-            if failed := self._refusals.failed_cases(role, runner):
-                in_use = (same_object(role, _needs(flight.task)[role]) for flight in self._flights)
-                if same_object(role, runner) in in_use:
+        timing: _Timing = "now"
+        for role, used in _used_by(task).items() if self._refusals.any_error else ():
+            if failed := self._refusals.failed_cases(role, used):
+                in_use = (same_object(role, _used_by(running.task)[role]) for running in self._running)
+                if same_object(role, used) in in_use:
                     return "wait"
-                when = "last" if _subject(task).case in failed else when
-        return when
+                timing = "last" if _subject(task).case in failed else timing
+        return timing
 
-    def _listen(self, seconds: float) -> None:
-        """Take all the news there is: a result that waits may hold the cost that reaches the cap."""
+    # Receiving results
+
+    def _post(self, running: "_RunningTask", message: WorkerMessage) -> None:
+        """Workers call this, from any thread."""
+        self._inbox.put((running, message))
+
+    def _receive(self, timeout: float) -> None:
+        """Handle all messages that wait, since any result may hold the cost that uses up the budget."""
         with contextlib.suppress(queue.Empty):
-            self._hear(*self._inbox.get(timeout=seconds))
-            while not self._inbox.empty():
-                self._hear(*self._inbox.get())
+            while True:
+                running, message = self._inbox.get(timeout=timeout)
+                timeout = 0
+                if running not in self._running:
+                    continue
+                if isinstance(message, SlotReleased):
+                    self._paused.add(running)
+                elif isinstance(message, SlotRequested):
+                    self._slot_requests.append((running, message.granted))
+                else:
+                    self._deliver(running, self._complete(running, message))
 
-    def _hear(self, flight: RunningTask, news: WorkerMessage) -> None:
-        if flight not in self._flights:
-            return
-        if isinstance(news, str):
-            self._resting.add(flight)
-        elif isinstance(news, threading.Event):
-            self._waking.append((flight, news))
-        elif isinstance(news, BaseException):
-            if isinstance(news, KeyboardInterrupt) and not self._stop.is_set():
-                self._interrupt(news)
-            self._land(flight, flight.task.unrun(self._described(news)))
-        else:
-            self._land(flight, news)
+    def _complete(self, running: "_RunningTask", message: Finished | Crashed) -> Result:
+        """Free the task's slot, count its cost and its errors, and return its result."""
+        task = running.task
+        result = message.result if isinstance(message, Finished) else task.error_result(self._describe(message.error))
+        del self._running[running]
+        self._paused.discard(running)
+        running.queue.running -= 1
+        if self._budget:
+            self._budget.charge(task, result)
+        self._refusals.record_result(task.harness, task.needed_judge, _subject(task), result)
+        return result
 
-    def _described(self, error: BaseException) -> str:
+    def _describe(self, error: BaseException) -> str:
         if isinstance(error, KeyboardInterrupt):
+            if not self._stop.is_set():
+                self._interrupt(error)
             return ErrorKind.CANCELLED.with_message("the run was interrupted")
         if isinstance(error, CancelledError):
-            return (
-                _CANCELLED if self._stop.is_set() else ErrorKind.EXECUTOR.with_message("the executor dropped this run")
-            )
+            dropped = ErrorKind.EXECUTOR.with_message("the executor dropped this run")
+            return _NOT_STARTED if self._stop.is_set() else dropped
         return describe(error, ErrorKind.EXECUTOR if isinstance(error, Exception) else ErrorKind.HARNESS)
 
-    def _land(self, flight: RunningTask, result: Result) -> None:
-        del self._flights[flight]
-        self._resting.discard(flight)
-        flight.lane.flying -= 1
-        task = flight.task
-        if self._cap:
-            self._cap.charge(task, result)
-        self._refusals.note_result(task.harness, task.needed_judge, _subject(task), result)
-        self._deliver(flight, result)
-
-    def _deliver(self, flight: RunningTask, result: Result) -> None:
-        job, task = flight.job, flight.task
-        kind = kind_of(result.error)
+    def _deliver(self, running: "_RunningTask", result: Result) -> None:
+        """Give a result to its job, queue the tasks that follow from it, and tell the listeners."""
+        job, task, kind = running.job, running.task, kind_of(result.error)
         if kind is ErrorKind.MAX_COST or (kind is ErrorKind.CANCELLED and self._stop.is_set()):
-            self.unfinished += 1
-        if further := job.finish(task, result):
-            flight.lane.waiting.extend([(job, each) for each in further])
-        for listener in self._finished:
-            self._guarded(listener, job, task, result)
+            self._unfinished += 1
+        running.queue.waiting.extend((job, each) for each in job.finish(task, result))
+        for listener in self._listeners:
+            with self._catching():
+                listener(job, task, result)
+
+    # Stopping
+
+    def _cancel_remaining(self) -> None:
+        """Wait a little for the running tasks, and then give an error to every task that has no result."""
+        self._stop.set()
+        self._workers.cancel_waiting()
+        timeout, stopped = self._workers.stop_timeout, time.monotonic()
+        # Workers that a stop doesn't reach are waited for until a second Ctrl-C.
+        while self._running and not (
+            self._give_up_waiting if timeout is None else time.monotonic() > stopped + timeout
+        ):
+            self._receive(POLL_SECONDS)
+        self._receive(0)
+        for running in list(self._running):
+            result = running.task.error_result(_LEFT_BEHIND)
+            result = result if running.task.harness is None else evolve(result, usage=Usage())
+            self._deliver(running, self._complete(running, Finished(result)))
+        while waiting := self._queue.take():
+            self._deliver(waiting, waiting.task.error_result(_NOT_STARTED))
+
+    def _interrupt(self, error: BaseException) -> None:
+        """Stop the sweep because of an exception. A signal handler calls this, so it must take no lock."""
+        self._give_up_waiting |= self._stop.is_set() and isinstance(error, KeyboardInterrupt)
+        self.interruption = self.interruption or error
+        self._stop.requested = True
+
+    @contextlib.contextmanager
+    def _catching(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            self._interrupt(error)
+
+    @contextlib.contextmanager
+    def deferring_ctrl_c(self) -> Iterator[None]:
+        """Within this block, Ctrl-C stops the sweep instead of raising in the middle of a step.
+
+        As the way out of a hang, one that comes long after the second is raised at once.
+        """
+        previous, process = signal.getsignal(signal.SIGINT), os.getpid()
+        if threading.current_thread() is not threading.main_thread() or not callable(previous):
+            yield
+            return
+        times: list[float] = []
+
+        def handle(number: int, frame: FrameType | None) -> None:
+            try:
+                previous(number, frame)
+            except BaseException as interrupt:
+                times.append(time.monotonic())
+                if os.getpid() != process or (len(times) > 2 and times[-1] - times[1] > _STUCK_SECONDS):
+                    raise
+                self._interrupt(interrupt)
+
+        signal.signal(signal.SIGINT, handle)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, previous)
 
 
-def _needs(task: Task) -> dict[Role, object]:
+def _used_by(task: Task) -> dict[Role, object]:
     return {"judge": task.needed_judge, "model": task.harness}
 
 
 def _subject(task: Task) -> Subject:
     event = task.event("start")
     return Subject((event.suite, event.case, event.query), event.arm)
+
+
+class _HarnessQueue:
+    """One harness's jobs. They start in order, and the tasks that follow from a result go before any new job."""
+
+    def __init__(self, harness: Harness | None) -> None:
+        self.harness = harness
+        self.jobs: deque[AnyJob] = deque()
+        self.waiting: deque[tuple[AnyJob, Task]] = deque()
+        self.postponed: deque[tuple[AnyJob, Task]] = deque()
+        self.running = self.last_turn = 0
+
+    def has_work(self) -> bool:
+        return bool(self.waiting or self.jobs or self.postponed)
+
+
+@define(eq=False)
+class _RunningTask:
+    """A task that was taken from its queue and has no result yet."""
+
+    queue: _HarnessQueue
+    job: AnyJob
+    task: Task
+
+
+class _TaskQueue:
+    """The tasks of all harnesses. A free slot goes to the one with the fewest, so a slow one can't take them all."""
+
+    def __init__(self, jobs: Iterable[AnyJob]) -> None:
+        by_harness: dict[int, _HarnessQueue] = {}
+        for job in jobs:
+            harness = task.harness if (task := job.sample()) else None
+            if id(harness) not in by_harness:
+                by_harness[id(harness)] = _HarnessQueue(harness)
+            by_harness[id(harness)].jobs.append(job)
+        self._queues = list(by_harness.values())
+        self._turns = 0
+
+    def has_work(self) -> bool:
+        return any(each.has_work() for each in self._queues)
+
+    def take(self, timing_of: Callable[[Task], _Timing] | None = None) -> _RunningTask | None:
+        """Take the next task that may start, by its timing and its harness's rate limit. Without `timing_of`, any."""
+        queues = [each for each in self._queues if timing_of is None or not remaining_pause(each.harness)]
+        while ready := [each for each in queues if each.has_work()]:
+            chosen = min(ready, key=lambda each: (each.running, each.last_turn))
+            if chosen.jobs and not chosen.waiting:
+                job = chosen.jobs.popleft()
+                chosen.waiting.extend((job, task) for task in job.start())
+                continue
+            tasks = chosen.waiting or chosen.postponed
+            timing = timing_of(tasks[0][1]) if timing_of else "now"
+            if timing == "wait":
+                queues.remove(chosen)
+            elif timing == "last" and tasks is chosen.waiting:
+                chosen.postponed.append(tasks.popleft())
+            else:
+                chosen.last_turn = self._turns = self._turns + 1
+                return _RunningTask(chosen, *tasks.popleft())
+        return None

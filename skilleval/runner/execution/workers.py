@@ -1,179 +1,160 @@
-"""Workers in the caller's process: threads of our own, or the caller's pool."""
+"""Workers, which run tasks for the scheduler, and the two kinds that use threads of the caller's process."""
 
-import contextlib
 import functools
-import os
 import queue
-import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from types import FrameType
-from typing import Literal, Protocol, TypeAlias, TypeVar
+from typing import Protocol, TypeAlias, TypeVar
 
-from attrs import define
+from attrs import frozen
 
 from skilleval.harnesses.retries import remaining_pause
-from skilleval.runner.copies import Copies
-from skilleval.runner.execution.task_queue import HarnessQueue
-from skilleval.runner.task import AnyJob, Result, Task
+from skilleval.runner.task import Result, Task
+from skilleval.workspace.group import WorkspaceGroup
 
-# MERGED FROM runner.stopping: The signal that ends a sweep, and keeping Ctrl-C from ending it halfway through a step.
-
-
-_STUCK = 10  # seconds
-
-
-class Stop(threading.Event):
-    """Reads as set from the moment that `cancel` is, so that nothing which was cut short passes for whole.
-
-    Only `set` wakes those who wait. `asked` takes no lock, so a signal handler may write it.
-    """
-
-    def __init__(self, cancel: threading.Event | None) -> None:
-        super().__init__()
-        self.asked = False
-        self._cancel = cancel
-
-    def is_set(self) -> bool:
-        if self._cancel is not None and self._cancel.is_set():
-            self.asked = True
-        return self.asked
-
-    def set(self) -> None:
-        self.asked = True
-        super().set()
-
-
-@contextlib.contextmanager
-def ctrl_c_goes_to(notice: Callable[[BaseException], None]) -> Iterator[None]:
-    """What Ctrl-C would raise is handed to `notice`. One long after the second is raised, as the way out of a hang."""
-    previous, process = signal.getsignal(signal.SIGINT), os.getpid()
-    if threading.current_thread() is not threading.main_thread() or not callable(previous):
-        yield
-        return
-    times: list[float] = []
-
-    def handle(number: int, frame: FrameType | None) -> None:
-        try:
-            previous(number, frame)
-        except BaseException as interrupt:
-            times.append(time.monotonic())
-            if os.getpid() != process or (len(times) > 2 and times[-1] - times[1] > _STUCK):
-                raise
-            notice(interrupt)
-
-    signal.signal(signal.SIGINT, handle)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
-
-
-# MERGED FROM runner.workers: Where tasks run, as the schedule sees it.
-
+POLL_SECONDS = 0.05
 
 Value = TypeVar("Value")
 
 
-@define(eq=False)
-class RunningTask:
-    """A task that has been handed over and has no result yet."""
+@frozen
+class Finished:
+    """The task returned."""
 
-    lane: HarnessQueue
-    job: AnyJob
-    task: Task
+    result: Result
 
 
-WorkerMessage: TypeAlias = Result | BaseException | Literal["resting"] | threading.Event
-"""How a flight ended; or that it gives up its slot to wait out a rate limit; or an event to set once it has one."""
+@frozen
+class Crashed:
+    """The task raised, or never reached a worker."""
 
-Inbox: TypeAlias = queue.SimpleQueue[tuple[RunningTask, WorkerMessage]]
+    error: BaseException
+
+
+@frozen
+class SlotReleased:
+    """The task waits out a rate limit, and another may run meanwhile."""
+
+
+@frozen
+class SlotRequested:
+    """The task has waited, and goes on once `granted` is set."""
+
+    granted: threading.Event
+
+
+WorkerMessage: TypeAlias = Finished | Crashed | SlotReleased | SlotRequested
+
+Report: TypeAlias = Callable[[WorkerMessage], None]
+"""Sends a message about one task to the scheduler, from any thread."""
+
+
+class Stop(threading.Event):
+    """The signal that ends a sweep. It reads as set as soon as the caller's `cancel` is.
+
+    So nothing that was cut short passes for complete. Only `set` wakes those who wait. `requested` takes no lock, so a
+    signal handler may write it.
+    """
+
+    def __init__(self, cancel: threading.Event | None) -> None:
+        super().__init__()
+        self.requested = False
+        self._cancel = cancel
+
+    def is_set(self) -> bool:
+        if self._cancel is not None and self._cancel.is_set():
+            self.requested = True
+        return self.requested
+
+    def set(self) -> None:
+        self.requested = True
+        super().set()
 
 
 class Workers(Protocol):
-    """They serve one sweep. All methods are called in the caller's thread."""
+    """The place where the tasks of one sweep run. All methods are called in the caller's thread."""
 
     @property
-    def patience(self) -> float | None:
-        """The seconds that tasks get to end once they are stopped, or `None` if stopping does not reach them."""
+    def stop_timeout(self) -> float | None:
+        """The seconds that tasks get to end once they are stopped, or `None` if a stop does not reach them."""
 
     def call(self, function: Callable[[], Value], stop: Stop) -> Value:
-        """What `function` returns or raises where tasks run."""
+        """Call a function where the tasks run, and return or raise what it does."""
 
-    def start(self, flight: RunningTask, stop: Stop, inbox: Inbox) -> None:
-        """Hand the task over. If this doesn't raise, the inbox hears how it ended."""
+    def start(self, task: Task, stop: Stop, report: Report) -> None:
+        """Hand a task over. Unless this raises, `report` is told how the task ended."""
 
-    def recall(self) -> None:
-        """Take back what is known not to have started. It ends with a `CancelledError`."""
+    def cancel_waiting(self) -> None:
+        """Take back the tasks that are known not to have started. They end with a `CancelledError`."""
 
     def close(self) -> None:
-        """Leave behind what still runs, and remove what is ours."""
+        """Leave behind what still runs, and remove our files."""
 
 
-_LOOK_AGAIN = 0.05
+class _LocalWorkers:
+    """Workers in this process. Their workspaces share copies of the skills."""
 
-
-class _Here:
-    patience: float | None = 1.0
+    stop_timeout: float | None = 1.0
 
     def __init__(self) -> None:
-        self._copies = Copies()
+        self._group = WorkspaceGroup()
 
     def call(self, function: Callable[[], Value], stop: Stop) -> Value:
         return function()
 
 
-class OwnThreads(_Here):
-    """Daemons, unlike a `ThreadPoolExecutor`'s, so that a function which never returns can't keep Python alive."""
+class OwnThreads(_LocalWorkers):
+    """Runs tasks in daemon threads. With a `ThreadPoolExecutor`, a function that never returns would block exit."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._flights: queue.SimpleQueue[RunningTask | None] = queue.SimpleQueue()
+        self._tasks: queue.SimpleQueue[tuple[Task, Report] | None] = queue.SimpleQueue()
         self._threads: list[threading.Thread] = []
-        self._busy: set[RunningTask] = set()
+        self._busy: set[Task] = set()
 
-    def start(self, flight: RunningTask, stop: Stop, inbox: Inbox) -> None:
+    def start(self, task: Task, stop: Stop, report: Report) -> None:
         if len(self._busy) >= len(self._threads):
-            thread = threading.Thread(target=self._serve, args=(stop, inbox), name="skilleval", daemon=True)
+            thread = threading.Thread(target=self._serve, args=(stop,), name="skilleval", daemon=True)
             thread.start()
             self._threads.append(thread)
-        self._busy.add(flight)
-        self._flights.put(flight)
+        self._busy.add(task)
+        self._tasks.put((task, report))
 
-    def recall(self) -> None:
-        """Nothing waits here: each flight has a thread."""
+    def cancel_waiting(self) -> None:
+        """Nothing waits here: each task has a thread."""
 
     def close(self) -> None:
         for _ in self._threads:
-            self._flights.put(None)
-        self._copies.close()
-        deadline = time.monotonic() + (_LOOK_AGAIN if self._busy else 1)
+            self._tasks.put(None)
+        self._group.close()
+        deadline = time.monotonic() + (POLL_SECONDS if self._busy else 1)
         for thread in self._threads:
             thread.join(max(0, deadline - time.monotonic()))
 
-    def _serve(self, stop: Stop, inbox: Inbox) -> None:
-        seat = _WorkerSlot(stop, inbox)
-        while flight := self._flights.get():
-            seat.flight = flight
-            news: WorkerMessage
+    def _serve(self, stop: Stop) -> None:
+        slot = _WorkerSlot(stop)
+        while work := self._tasks.get():
+            task, report = slot.task, slot.report = work
+            message: WorkerMessage
             try:
-                news = flight.task.run(seat, self._copies)
+                message = Finished(task.run(slot, self._group))
             except BaseException as error:
-                news = error
-            self._busy.discard(flight)
-            inbox.put((flight, news))
+                message = Crashed(error)
+            self._busy.discard(task)
+            report(message)
 
 
 class _WorkerSlot(threading.Event):
-    """A thread's view of the stop. Every back-off waits on it, and one for a rate limit frees its slot meanwhile."""
+    """The `cancel` event that a thread's tasks get. Retries wait on it, and a wait for a rate limit frees the slot."""
 
-    flight: RunningTask
+    task: Task
+    report: Report
 
-    def __init__(self, stop: Stop, inbox: Inbox) -> None:
+    def __init__(self, stop: Stop) -> None:
         super().__init__()
-        self._stop, self._inbox = stop, inbox
+        self._stop = stop
 
     def is_set(self) -> bool:
         return self._stop.is_set()
@@ -182,39 +163,40 @@ class _WorkerSlot(threading.Event):
         self._stop.set()
 
     def wait(self, timeout: float | None = None) -> bool:
-        flight, stop = self.flight, self._stop
-        if not remaining_pause(flight.lane.harness):
+        harness, report, stop = self.task.harness, self.report, self._stop
+        if not remaining_pause(harness):
             return stop.wait(timeout)
-        self._inbox.put((flight, "resting"))
+        report(SlotReleased())
         stop.wait(timeout)
-        while not stop.is_set() and (pause := remaining_pause(flight.lane.harness)):
-            stop.wait(min(pause, _LOOK_AGAIN))
-        self._inbox.put((flight, slot := threading.Event()))
-        while not (stop.is_set() or slot.wait(_LOOK_AGAIN)):
+        while not stop.is_set() and (pause := remaining_pause(harness)):
+            stop.wait(min(pause, POLL_SECONDS))
+        report(SlotRequested(granted := threading.Event()))
+        while not (stop.is_set() or granted.wait(POLL_SECONDS)):
             pass
         return stop.is_set()
 
 
-class CallersThreads(_Here):
-    """A resting task keeps its slot here: it holds one of the pool's threads, which another could not do without."""
+class CallersThreads(_LocalWorkers):
+    """Runs tasks in the caller's thread pool. A task that waits keeps its slot, since it still blocks a thread."""
 
     def __init__(self, executor: ThreadPoolExecutor) -> None:
         super().__init__()
         self._executor = executor
         self._futures: set[Future[Result]] = set()
 
-    def start(self, flight: RunningTask, stop: Stop, inbox: Inbox) -> None:
-        self._futures.add(future := self._executor.submit(flight.task.run, stop, self._copies))
-        future.add_done_callback(functools.partial(self._report, flight, inbox))
+    def start(self, task: Task, stop: Stop, report: Report) -> None:
+        self._futures.add(future := self._executor.submit(task.run, stop, self._group))
+        future.add_done_callback(functools.partial(self._on_done, report))
 
-    def recall(self) -> None:
+    def cancel_waiting(self) -> None:
         for future in self._futures.copy():
             future.cancel()
 
     def close(self) -> None:
-        self.recall()
-        self._copies.close()
+        self.cancel_waiting()
+        self._group.close()
 
-    def _report(self, flight: RunningTask, inbox: Inbox, future: "Future[Result]") -> None:
+    def _on_done(self, report: Report, future: "Future[Result]") -> None:
         self._futures.discard(future)
-        inbox.put((flight, CancelledError() if future.cancelled() else future.exception() or future.result()))
+        error = CancelledError() if future.cancelled() else future.exception()
+        report(Finished(future.result()) if error is None else Crashed(error))

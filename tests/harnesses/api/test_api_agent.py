@@ -8,9 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from skilleval import Workspace
+from skilleval import Message, Request, Workspace
 from skilleval.core.activation import activated
-from skilleval.core.conversation import Message, Request
 from skilleval.core.errors import ArgumentError
 from skilleval.harnesses import ApiAgent, FunctionHarness
 from skilleval.testing import Call, Say

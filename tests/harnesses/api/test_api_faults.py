@@ -5,9 +5,8 @@ import threading
 
 import pytest
 
-from skilleval import Workspace
-from skilleval.core.conversation import Request
-from skilleval.core.errors import Cancelled, HarnessError
+from skilleval import HarnessError, Request, Workspace
+from skilleval.core.errors import Cancelled
 from skilleval.harnesses import ApiAgent
 from skilleval.testing import Call, Drop, Fail, Garble, Say, Stall
 

@@ -4,8 +4,7 @@ import os
 
 import pytest
 
-from skilleval import Workspace
-from skilleval.core.conversation import Request
+from skilleval import Request, Workspace
 from skilleval.harnesses import ApiAgent
 from skilleval.testing import Call
 

@@ -2,9 +2,8 @@
 
 import pytest
 
-from skilleval import Case, run_trial
+from skilleval import Case, HarnessError, run_trial
 from skilleval.assertions import Contains, Criterion
-from skilleval.core.errors import HarnessError
 from skilleval.harnesses import ApiAgent
 from skilleval.harnesses.resolve import as_harness, harness_for_judge
 from tests.judge.answers import answer

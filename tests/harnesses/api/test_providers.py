@@ -6,9 +6,9 @@ from itertools import product
 
 import pytest
 
-from skilleval import Case, Judge, Request, Workspace, run_trial
+from skilleval import Case, HarnessError, Judge, Request, Workspace, run_trial
 from skilleval.assertions import Criterion
-from skilleval.core.errors import ArgumentError, HarnessError
+from skilleval.core.errors import ArgumentError
 from skilleval.harnesses import ApiAgent, Tool
 from skilleval.testing import Call, Fail, Say
 

@@ -52,13 +52,9 @@ class SkillTool:
         if self._links is None:
             if self._skills:
                 self._workspace.link_skills(SKILLS_FOLDER)
-            copies = {paths.real_path(link): link for link in map(self._link_of, self._skills)}
-            # In an earlier turn the agent may have pointed a link elsewhere. The copies lie beside the workspace,
-            # unless they are borrowed.
-            beside, borrowed = self._workspace.path.parent, self._workspace._borrowed
-            self._links = {
-                copy: link for copy, link in copies.items() if copy.is_relative_to(beside) or copy in borrowed
-            }
+            links = {self._workspace.copy_of(skill): self._link_of(skill) for skill in self._skills}
+            # In an earlier turn the agent may have pointed a link elsewhere.
+            self._links = {copy: link for copy, link in links.items() if paths.real_path(link) == copy}
         return self._links
 
     def _link_of(self, skill: Skill) -> Path:
