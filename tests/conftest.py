@@ -73,16 +73,16 @@ def shared():
 
 @pytest.fixture(params=["bubblewrap", "landlock"])
 def sandbox(request):
-    if obstacle := BACKENDS[request.param][1]():
-        missing(f"{request.param}: {obstacle}")
+    if reason := BACKENDS[request.param][1]():
+        missing(f"{request.param}: {reason}")
     return request.param
 
 
-def shipped(package, place, cure):
+def shipped(package, relative_path, hint):
     spec = importlib.util.find_spec(package)
-    binary = Path(spec.origin).parent / place if spec else None
+    binary = Path(spec.origin).parent / relative_path if spec else None
     if not (binary and binary.exists()):
-        missing(cure)
+        missing(hint)
     return binary
 
 
@@ -123,9 +123,9 @@ def make_skill(tmp_path):
     def make(name="greeter", description="Greets people. Use when asked to greet.", body="Greet in French.", files=()):
         folder = tmp_path / "skills" / name
         front = f"---\nname: {name}\ndescription: {description}\n---\n"
-        for place, text in {"SKILL.md": f"{front}{body}\n", **dict(files)}.items():
-            (folder / place).parent.mkdir(parents=True, exist_ok=True)
-            (folder / place).write_text(text, encoding="utf-8")
+        for relative_path, text in {"SKILL.md": f"{front}{body}\n", **dict(files)}.items():
+            (folder / relative_path).parent.mkdir(parents=True, exist_ok=True)
+            (folder / relative_path).write_text(text, encoding="utf-8")
         return folder
 
     return make

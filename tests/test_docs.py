@@ -53,7 +53,7 @@ def test_the_quickstart_takes_the_users_skill(make_skill):
     assert "knows only the example skill" in ran.stdout
 
 
-def test_the_quickstart_names_the_cure_when_a_real_model_has_no_key():
+def test_the_quickstart_names_the_fix_when_a_real_model_has_no_key():
     ran = quickstart("--model", "anthropic/claude-sonnet-4-6")
     assert ran.returncode == 2
     assert "ANTHROPIC_API_KEY" in ran.stderr

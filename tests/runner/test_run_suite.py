@@ -156,7 +156,7 @@ def test_progress_is_shown_only_where_someone_watches(suite, capsys):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "cure"),
+    ("arguments", "hint"),
     [
         ({"trials": 0}, "trials must be a whole number"),
         ({"concurrency": 1.5}, "concurrency must be"),
@@ -170,8 +170,8 @@ def test_progress_is_shown_only_where_someone_watches(suite, capsys):
         ({"suite": [Suite("s", cases())] * 2}, "Pass each once"),
     ],
 )
-def test_a_wrong_argument_is_refused_with_its_cure(suite, arguments, cure):
-    with pytest.raises(SkillEvalError, match=cure):
+def test_a_wrong_argument_is_refused_with_its_fix(suite, arguments, hint):
+    with pytest.raises(SkillEvalError, match=hint):
         run_suite(**{"suite": suite, "harness": FunctionHarness(reader), **arguments})
 
 

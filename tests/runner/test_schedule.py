@@ -154,7 +154,7 @@ def test_the_api_agent_reads_a_skill_that_trials_share(make_skill, serve):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "cure"),
+    ("arguments", "hint"),
     [
         ({"executor": "tcp://scheduler"}, "client.get_executor()"),
         ({"on_event": []}, "plain function"),
@@ -162,6 +162,6 @@ def test_the_api_agent_reads_a_skill_that_trials_share(make_skill, serve):
         *(({"max_cost": amount}, "US dollars") for amount in ("5", -1, True, float("nan"))),
     ],
 )
-def test_a_wrong_argument_names_the_cure(arguments, cure):
-    with pytest.raises(SkillEvalError, match=cure):
+def test_a_wrong_argument_names_the_fix(arguments, hint):
+    with pytest.raises(SkillEvalError, match=hint):
         run_suite(Suite("s", cases(1)), FunctionHarness(lambda *_: "ok"), **arguments)

@@ -26,12 +26,12 @@ def test_a_mapping_gives_each_suite_its_agent_and_unused_entries_need_not_work()
 
 
 @pytest.mark.parametrize(
-    ("agent", "cure"), [("rude", 'agent "rude", and harness= has only polite'), (None, "no agent")]
+    ("agent", "hint"), [("rude", 'agent "rude", and harness= has only polite'), (None, "no agent")]
 )
-def test_an_agent_that_the_mapping_lacks_raises_before_anything_runs(agent, cure):
+def test_an_agent_that_the_mapping_lacks_raises_before_anything_runs(agent, hint):
     calls = []
     suites = [Suite("a", [case()], agent="polite"), Suite("b", [case()], agent=agent)]
-    with pytest.raises(SkillEvalError, match=cure):
+    with pytest.raises(SkillEvalError, match=hint):
         run_suite(suites, {"polite": FunctionHarness(lambda *_: calls.append(1) or "")})
     assert calls == []
 

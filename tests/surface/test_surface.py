@@ -12,7 +12,7 @@ from tests.surface.survey import members, promises, public_names
 
 HERE = Path(__file__).parent
 PROMISED = set((HERE / "promised.txt").read_text("utf-8").splitlines())
-CURE = "run `python -m tests.surface`"
+HINT = "run `python -m tests.surface`"
 
 
 def test_no_name_or_argument_has_gone_moved_or_become_required():
@@ -22,7 +22,7 @@ def test_no_name_or_argument_has_gone_moved_or_become_required():
 
 
 def test_what_is_new_is_promised_on_purpose():
-    assert sorted(set(promises()) - PROMISED) == [], f"If these are meant for ever, {CURE}."
+    assert sorted(set(promises()) - PROMISED) == [], f"If these are meant for ever, {HINT}."
 
 
 def test_every_public_name_and_method_has_a_docstring():
@@ -36,7 +36,7 @@ def test_every_public_name_and_method_has_a_docstring():
 
 
 def test_the_api_page_is_current():
-    assert (HERE.parent.parent / "docs" / "api.md").read_text("utf-8") == page(), f"To write it anew, {CURE}."
+    assert (HERE.parent.parent / "docs" / "api.md").read_text("utf-8") == page(), f"To write it anew, {HINT}."
 
 
 def test_a_users_script_type_checks_and_its_mistakes_are_found(tmp_path, require_program):
