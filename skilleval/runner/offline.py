@@ -22,7 +22,16 @@ from skilleval.loaders.load import load_suite
 from skilleval.runner.trial import run_trial
 from skilleval.workspace.workspace import Workspace
 
+__all__ = ["Answer", "CaseInput", "case_input", "grade_answers", "judge_prompts", "overview"]
+
 _SKILLS_FOLDER = ".agents/skills"
+_Value = TypeVar("_Value")
+
+_STEPS = """\
+For each case, with the functions of skilleval.runner.offline:
+1. case_input(suite, id, folder=...) gives its input and sets up a folder. Have a fresh agent answer there.
+2. judge_prompts(suite, id, answer) gives the judge's prompts, if it has any. Have another fresh agent reply to each.
+Then grade_answers(suite, answers, judge_replies) gives the results."""
 
 
 def _as_reply(value: str | Reply) -> Reply:
@@ -56,51 +65,6 @@ class Answer:
 
 
 AnswerLike: TypeAlias = str | Reply | Answer | Sequence[str | Reply | Answer]
-
-
-def _as_answers(values: AnswerLike | None, case: Case) -> list[Answer]:
-    several: Sequence[Any] = [] if values is None else values if isinstance(values, list | tuple) else [values]
-    answers = [answer if isinstance(answer, Answer) else Answer(answer) for answer in several]
-    if case.turns and len(answers) > len(case.turns):
-        raise ArgumentError(
-            f'Case "{case.id}" has {counted(len(case.turns), "turn")} and got {len(answers)} answers. '
-            "Give one for each turn. For several trials, grade each set of answers and add the results."
-        )
-    return answers
-
-
-class _PlaybackHarness:
-    """The harness of one trial. It plays back answers that were made elsewhere."""
-
-    def __init__(self, model: str, answers: Sequence[Answer]) -> None:
-        self.model, self._answers = model, answers
-        self._turn = 0
-
-    def run(self, request: Request, workspace: Workspace) -> Reply:
-        self._turn += 1
-        if self._turn > len(self._answers):
-            raise HarnessError(f"No answer was given for turn {self._turn}.", kind=ErrorKind.MISSING_ANSWER)
-        answer = self._answers[self._turn - 1]
-        workspace.entities = None  # Their end state is unknown, and must not pass for unchanged.
-        if isinstance(answer.files, Path):
-            skills = [answer.files / _SKILLS_FOLDER / skill.folder_name for skill in workspace.skills]
-            _mirror(answer.files, workspace.path, skip=skills)
-        elif answer.files:
-            with Workspace(files=answer.files) as written:
-                _mirror(written.path, workspace.path, prune=False)
-        reply = answer.reply
-        return evolve(reply, agent=reply.agent or Agent("offline"), system=reply.system or request.system)
-
-
-__all__ = ["Answer", "CaseInput", "case_input", "grade_answers", "judge_prompts", "overview"]
-
-_Value = TypeVar("_Value")
-
-_STEPS = """\
-For each case, with the functions of skilleval.runner.offline:
-1. case_input(suite, id, folder=...) gives its input and sets up a folder. Have a fresh agent answer there.
-2. judge_prompts(suite, id, answer) gives the judge's prompts, if it has any. Have another fresh agent reply to each.
-Then grade_answers(suite, answers, judge_replies) gives the results."""
 
 
 @frozen(kw_only=True)
@@ -298,6 +262,40 @@ def _summary(case: Case) -> str:
         "has tools or entities, which can't be handed out" if case.tools or case.entities else "",
     ]
     return f"{shorten(' '.join(case.turns[0].prompt.split()), 200)} ({', '.join(filter(None, facts))})"
+
+
+def _as_answers(values: AnswerLike | None, case: Case) -> list[Answer]:
+    several: Sequence[Any] = [] if values is None else values if isinstance(values, list | tuple) else [values]
+    answers = [answer if isinstance(answer, Answer) else Answer(answer) for answer in several]
+    if case.turns and len(answers) > len(case.turns):
+        raise ArgumentError(
+            f'Case "{case.id}" has {counted(len(case.turns), "turn")} and got {len(answers)} answers. '
+            "Give one for each turn. For several trials, grade each set of answers and add the results."
+        )
+    return answers
+
+
+class _PlaybackHarness:
+    """The harness of one trial. It plays back answers that were made elsewhere."""
+
+    def __init__(self, model: str, answers: Sequence[Answer]) -> None:
+        self.model, self._answers = model, answers
+        self._turn = 0
+
+    def run(self, request: Request, workspace: Workspace) -> Reply:
+        self._turn += 1
+        if self._turn > len(self._answers):
+            raise HarnessError(f"No answer was given for turn {self._turn}.", kind=ErrorKind.MISSING_ANSWER)
+        answer = self._answers[self._turn - 1]
+        workspace.entities = None  # Their end state is unknown, and must not pass for unchanged.
+        if isinstance(answer.files, Path):
+            skills = [answer.files / _SKILLS_FOLDER / skill.folder_name for skill in workspace.skills]
+            _mirror(answer.files, workspace.path, skip=skills)
+        elif answer.files:
+            with Workspace(files=answer.files) as written:
+                _mirror(written.path, workspace.path, prune=False)
+        reply = answer.reply
+        return evolve(reply, agent=reply.agent or Agent("offline"), system=reply.system or request.system)
 
 
 def _mirror(source: Path, target: Path, *, prune: bool = True, skip: Collection[Path] = ()) -> None:

@@ -47,10 +47,11 @@ class _History:
     """What one harness or judge has done so far.
 
     `errors` has the trials that got each error before any answer, and `messages` the first text of each error.
+    Once it `is_trusted`, usually by answering, only a permanent error stops it.
     """
 
     permanent: str | None = None
-    has_answered: bool = False
+    is_trusted: bool = False
     errors: dict[str, list[Subject]] = Factory(dict)
     messages: dict[str, str] = Factory(dict)
     cases: set[Hashable] = Factory(set)
@@ -93,12 +94,12 @@ class Refusals:
 
     def record_agent(self, harness: object, subject: Subject, error: str | None, *, answered: bool) -> None:
         history = self._history_of("model", harness)
-        history.has_answered |= answered
+        history.is_trusted |= answered
         if error and kind_of(error).is_permanent:
             self._add_error(history, subject, error)
         elif error and _is_from_provider(error) and _may_affect_other_cases(error):
             self._add_error(history, subject, error)
-            history.has_answered |= len(history.errors) >= _FIRST_CASES  # These are no longer its first few trials.
+            history.is_trusted |= len(history.errors) >= _FIRST_CASES  # These are no longer its first few trials.
 
     def record_judge(self, judge: object, subject: Subject, verdicts: Sequence[Verdict]) -> None:
         history = self._history_of("judge", judge)
@@ -106,9 +107,9 @@ class Refusals:
         # A criterion can be decided without the judge. Ours reports usage whenever it was asked.
         graded = (v for v in verdicts if v.status.graded)
         if isinstance(judge, Judge):
-            history.has_answered |= any(verdict.usage is not None for verdict in graded)
+            history.is_trusted |= any(verdict.usage is not None for verdict in graded)
         else:
-            history.has_answered |= not failed and any(graded)
+            history.is_trusted |= not failed and any(graded)
         own = [error for error in failed if cause_kind(error) not in _NOT_THE_JUDGES]
         if own:
             self._add_error(history, subject, next(filter(_is_permanent, own), own[0]))
@@ -126,7 +127,7 @@ class Refusals:
         history = self._history_of(role, asked)
         if history.permanent:
             return f"{history.permanent} (It said so earlier and was not asked again{_NOT_RUN}"
-        if history.has_answered:
+        if history.is_trusted:
             return None
         for key, subjects in history.errors.items():
             own = [each for each in subjects if each.case == subject.case]
@@ -148,7 +149,7 @@ class Refusals:
         if asked is None or not self.any_error:
             return set()
         history = self._history_of(role, asked)
-        return set() if history.has_answered or history.permanent else history.cases
+        return set() if history.is_trusted or history.permanent else history.cases
 
     def _history_of(self, role: Role, asked: object) -> _History:
         key = role, self._key_of(role, asked)
@@ -157,7 +158,7 @@ class Refusals:
     def _add_error(self, history: _History, subject: Subject, error: str) -> None:
         if _is_permanent(error):
             history.permanent, self.any_error = history.permanent or error, True
-        elif not history.has_answered:
+        elif not history.is_trusted:
             history.latest, self.any_error = error, True
             history.cases.add(subject.case)
             if _UNREADABLE.search(error) or _may_affect_other_cases(error):

@@ -329,10 +329,8 @@ def _commit_case(
     if written := sanitizer.cases.get((case.suite, case.id)):
         entry.coded = written.source is None
     for trials in filter(None, (case.trials, case.baseline)):
-        arm, outdated = trials[0].arm, entry.outdated
-        if _is_stored_already(trials, entry) or put_arm(
-            entry, arm, summarizer.arm(trials), f'"{case.id}" on {case.model}'
-        ):
+        arm, outdated, name = trials[0].arm, entry.outdated, f'"{case.id}" on {case.model}'
+        if _is_stored_already(trials, entry) or put_arm(entry, arm, summarizer.arm(trials), name):
             entry.outdated = outdated if case.stale else outdated - {arm}
             yield Slot.of_trial(case.suite, trials[0])
             if trials is case.trials and (suite := sanitizer.suite(case.suite)):
