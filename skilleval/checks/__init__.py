@@ -1,1 +1,1 @@
-"""Tier 0: what can be known of skills, manifests and suites without a workspace or a model."""
+"""Static checks of skills, manifests and suites, which need no workspace and no model."""

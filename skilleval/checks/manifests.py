@@ -1,4 +1,4 @@
-"""`plugin.json` and `marketplace.json`, Claude Code's and Codex's."""
+"""Checks of `plugin.json` and `marketplace.json`, for Claude Code and for Codex."""
 
 import json
 import os
@@ -13,23 +13,23 @@ from skilleval.reading.decoding import read_text
 from skilleval.reading.document import Document, Value, parse_document
 from skilleval.reading.tree import Bare
 
-PLUGINS = (".claude-plugin/plugin.json", ".codex-plugin/plugin.json")
-CLAUDE_MARKETPLACE = ".claude-plugin/marketplace.json"
-MANIFESTS = (*PLUGINS, CLAUDE_MARKETPLACE, ".agents/plugins/marketplace.json")
+_PLUGIN_MANIFESTS = (".claude-plugin/plugin.json", ".codex-plugin/plugin.json")
+_CLAUDE_MARKETPLACE = ".claude-plugin/marketplace.json"
+_MANIFESTS = (*_PLUGIN_MANIFESTS, _CLAUDE_MARKETPLACE, ".agents/plugins/marketplace.json")
 
 _NUMBER, _LABEL = r"(?:0|[1-9][0-9]*+)", r"[0-9A-Za-z-]++(?:\.[0-9A-Za-z-]++)*+"
 _SEMANTIC_VERSION = re.compile(rf"{_NUMBER}\.{_NUMBER}\.{_NUMBER}(?:-{_LABEL})?(?:\+{_LABEL})?")
 
 
 def manifest_root(file: Path) -> Path | None:
-    """The plugin or marketplace that this file describes, if it is a manifest."""
-    return next((file.parents[name.count("/")] for name in MANIFESTS if str(file).endswith(f"/{name}")), None)
+    """Return the folder of the plugin or marketplace that this file describes, if it is a manifest."""
+    return next((file.parents[name.count("/")] for name in _MANIFESTS if str(file).endswith(f"/{name}")), None)
 
 
 def plugin_around(path: Path) -> Path | None:
-    """The nearest plugin, within the checkout."""
+    """Return the nearest plugin that contains `path`, within its git checkout."""
     for folder in (path, *path.parents):
-        if any(os.path.lexists(folder / name) for name in PLUGINS):
+        if any(os.path.lexists(folder / name) for name in _PLUGIN_MANIFESTS):
             return folder
         if os.path.exists(folder / ".git"):
             break
@@ -37,8 +37,9 @@ def plugin_around(path: Path) -> Path | None:
 
 
 def check_plugin(root: Path) -> Iterator[Finding]:
+    """Check each manifest of a plugin, and that they agree."""
     first: Value | None = None
-    for name in PLUGINS:
+    for name in _PLUGIN_MANIFESTS:
         if not os.path.lexists(root / name):
             continue
         try:
@@ -46,9 +47,9 @@ def check_plugin(root: Path) -> Iterator[Finding]:
         except LoadError as error:
             yield unreadable(error)
             continue
-        _plugin(manifest.root)
+        _check_plugin_fields(manifest.root)
         if first is not None:
-            _agreement(manifest.root, first)
+            _check_agreement(manifest.root, first)
         first = manifest.root
         yield from manifest.findings
 
@@ -62,13 +63,13 @@ def check_manifest(file: Path, root: Path) -> Iterator[Finding]:
     except LoadError as error:
         yield unreadable(error)
     else:
-        _marketplace(manifest.root, root, for_claude=file == root / CLAUDE_MARKETPLACE)
+        _check_marketplace(manifest.root, root, for_claude=file == root / _CLAUDE_MARKETPLACE)
         yield from manifest.findings
 
 
 def _read(file: Path) -> Document:
-    text, guess = read_text(file)
-    document = parse_document(file, text, guess)
+    text, guessed_encoding = read_text(file)
+    document = parse_document(file, text, guessed_encoding)
     if not isinstance(document.tree.data, dict):
         raise LoadError('must hold one JSON object. Write {"name": "my-plugin", ...}.', file, 1)
     try:
@@ -80,10 +81,11 @@ def _read(file: Path) -> Document:
 
 
 def _text(value: Value) -> str | None:
+    """Return a value if it is quoted text and not blank."""
     return value.data if value and isinstance(value.data, str) and not isinstance(value.data, Bare) else None
 
 
-def _name(value: Value, rule: str, what: str) -> str | None:
+def _check_name(value: Value, rule: str, what: str) -> str | None:
     name = _text(value)
     if name is None:
         value.report(rule, "error", f'The {what} has no name. Add "name": "my-{what}".')
@@ -92,8 +94,8 @@ def _name(value: Value, rule: str, what: str) -> str | None:
     return name
 
 
-def _plugin(manifest: Value) -> None:
-    _name(manifest["name"], "plugin-name", "plugin")
+def _check_plugin_fields(manifest: Value) -> None:
+    _check_name(manifest["name"], "plugin-name", "plugin")
     version = manifest["version"]
     if version.data is None:
         version.report("plugin-version", "warning", 'The plugin has no version. Add "version": "1.0.0".')
@@ -104,15 +106,17 @@ def _plugin(manifest: Value) -> None:
         version.report("plugin-version", "warning", message)
 
 
-def _agreement(codex: Value, claude: Value) -> None:
+def _check_agreement(codex: Value, claude: Value) -> None:
     for key in ("name", "version"):
         if (here := _text(codex[key])) and (there := _text(claude[key])) and here != there:
-            message = f"The {key} is {quoted(here)} here and {quoted(there)} in {PLUGINS[0]}. Make them equal."
+            message = (
+                f"The {key} is {quoted(here)} here and {quoted(there)} in {_PLUGIN_MANIFESTS[0]}. Make them equal."
+            )
             codex[key].report("manifests-differ", "warning", message)
 
 
-def _marketplace(manifest: Value, root: Path, *, for_claude: bool) -> None:
-    _name(manifest["name"], "marketplace-name", "marketplace")
+def _check_marketplace(manifest: Value, root: Path, *, for_claude: bool) -> None:
+    _check_name(manifest["name"], "marketplace-name", "marketplace")
     if for_claude and not _text(owner := manifest["owner"]["name"]):
         owner.report("marketplace-owner", "error", 'The marketplace has no owner\'s name. Add "owner": {"name": ...}.')
     plugins = manifest["plugins"]
@@ -126,15 +130,15 @@ def _marketplace(manifest: Value, root: Path, *, for_claude: bool) -> None:
         if not isinstance(plugin.data, dict):
             plugin.report("marketplace-plugins", "error", 'This is no plugin. Write {"name": ..., "source": "./..."}.')
             continue
-        name = _name(plugin["name"], "plugin-name", "plugin")
+        name = _check_name(plugin["name"], "plugin-name", "plugin")
         if name and name in seen:
             message = f"The plugin {quoted(name)} is listed twice. Remove or rename one."
             plugin["name"].report("repeated-plugin", "error", message)
         seen.add(name)
-        _source(plugin["source"], root, base)
+        _check_source(plugin["source"], root, base)
 
 
-def _source(source: Value, root: Path, base: str | None) -> None:
+def _check_source(source: Value, root: Path, base: str | None) -> None:
     if isinstance(source.data, dict) and source:
         if source["source"].data != "local":
             return

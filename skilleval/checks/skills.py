@@ -1,4 +1,7 @@
-"""Each skill by itself."""
+"""Checks of skills: the front matter and body of each SKILL.md, and skills that are installed together.
+
+The rules come from the Agent Skills specification, and from what the agents read.
+"""
 
 import difflib
 import os
@@ -21,10 +24,7 @@ from skilleval.reading.document import Document, Value
 from skilleval.reading.skill_file import SkillFile, read_skill_file, skill_file, split_front_matter
 from skilleval.reading.tree import Bare
 
-# MERGED FROM checks.quoting: An author's text within a finding.
-
-
-SPECIFICATION_RULES = frozenset(
+_SPECIFICATION_RULES = frozenset(
     (
         *("encoding", "front-matter-late", "front-matter-unquoted", "unknown-keys"),
         *("name-missing", "name-too-long", "name-format", "name-differs", "description-too-long"),
@@ -33,9 +33,30 @@ SPECIFICATION_RULES = frozenset(
 )
 """The warnings about a SKILL.md that `strict` makes errors."""
 
+_MAX_NAME, MAX_DESCRIPTION, _MAX_COMPATIBILITY = 64, 1024, 500
+_SPECIFIED_KEYS = ("name", "description", "license", "compatibility", "metadata", "allowed-tools")
+_AGENT_KEYS = (
+    *("agent", "argument-hint", "arguments", "background", "context", "disable-model-invocation", "disallowed-tools"),
+    *("effort", "hooks", "model", "paths", "shell", "user-invocable", "version", "when_to_use"),
+)
+
+_MAX_LINES = 500
+
+# For each agent: how many characters of names and descriptions it lists, and the length at which it cuts a description.
+_LISTING_BUDGETS = (("Claude Code on Haiku", 8_000, 1_536), ("Codex", 21_000, 1_024), ("Claude Code", 30_000, 1_536))
+
+_DESCRIPTION_LINES = re.compile(r"^description:.*(?:\n++[ \t].*)*+", re.MULTILINE)
+_COMMENT = re.compile(r"[ \t]#.*")
+_FENCE = re.compile(r"[ \t>]*+(?:(?:[-*+]|\d++[.)]) ++)?(`{3,}+(?!.*`)|~{3,}+)(.*)")
+_CODE_OR_COMMENT = re.compile(r"(`{1,3}+).{1,500}?\1|<!--.{0,500}?-->")
+_TARGET = r"(?:<([^<>]++)>|((?:[^\s()]|\([^\s()]*+\))++))"
+_LINK = re.compile(rf"""(?<!\\)\]\( *+{_TARGET}(?: ++["'][^()]*+)? *+\)|^ {{0,3}}\[[^\]^]++\]: ++{_TARGET} *+$""")
+# A URL, a path on the reader's machine, or a placeholder for the agent to fill in.
+_NOT_RELATIVE = re.compile(r"^(?:[a-zA-Z][\w+.-]*+:|[/~@]|www\.|path/to/)|[{}<>$*\[|\\…]|\.\.\.")
+
 
 def check_skills(folders: Iterable[Path], *, strict: bool) -> tuple[list[SkillFile], list[Finding]]:
-    """Those that could be read, and the problems of each by itself."""
+    """Check each skill by itself. Returns the files that could be read, and all findings."""
     files, findings = [], []
     for folder in folders:
         try:
@@ -44,37 +65,24 @@ def check_skills(folders: Iterable[Path], *, strict: bool) -> tuple[list[SkillFi
             findings.append(unreadable(error))
             if path := skill_file(folder):
                 with suppress(LoadError):  # Broken front matter leaves a body that can be read.
-                    findings += check_body(path, read_text(path)[0])
+                    findings += _check_body(path, read_text(path)[0])
         else:
-            findings += _check(files[-1], strict=strict)
+            findings += _check_skill(files[-1], strict=strict)
     return files, findings
 
 
-def _check(file: SkillFile, *, strict: bool) -> list[Finding]:
-    findings = [*file.findings, *check_front_matter(file, strict=strict), *check_body(file.path, file.text)]
+def _check_skill(file: SkillFile, *, strict: bool) -> list[Finding]:
+    findings = [*file.findings, *_check_front_matter(file, strict=strict), *_check_body(file.path, file.text)]
     if file.path.name != "SKILL.md":
-        message = "Where names heed case, agents won't find this file. Rename it to SKILL.md."
+        message = "Where file names are case-sensitive, agents won't find this file. Rename it to SKILL.md."
         refused = strict and file.path.name != "skill.md"  # The reference validator allows this one other spelling.
         findings.append(Finding(file.path, None, "skill-file-name", "error" if refused else "warning", message))
     if strict:
-        return [evolve(found, severity="error") if found.rule in SPECIFICATION_RULES else found for found in findings]
+        return [evolve(found, severity="error") if found.rule in _SPECIFICATION_RULES else found for found in findings]
     return findings
 
 
-# MERGED FROM checks.front_matter: The fields of a SKILL.md, by the Agent Skills specification and by what the agents read.
-
-
-MAX_NAME, MAX_DESCRIPTION, MAX_COMPATIBILITY = 64, 1024, 500
-SPECIFIED_KEYS = ("name", "description", "license", "compatibility", "metadata", "allowed-tools")
-AGENT_KEYS = (
-    *("agent", "argument-hint", "arguments", "background", "context", "disable-model-invocation", "disallowed-tools"),
-    *("effort", "hooks", "model", "paths", "shell", "user-invocable", "version", "when_to_use"),
-)
-_DESCRIPTION_LINES = re.compile(r"^description:.*(?:\n++[ \t].*)*+", re.MULTILINE)
-_COMMENT = re.compile(r"[ \t]#.*")
-
-
-def check_front_matter(file: SkillFile, *, strict: bool) -> Iterator[Finding]:
+def _check_front_matter(file: SkillFile, *, strict: bool) -> Iterator[Finding]:
     if file.front is None:
         return
     document = Document(file.path, file.front)
@@ -86,23 +94,23 @@ def check_front_matter(file: SkillFile, *, strict: bool) -> Iterator[Finding]:
     for key, line in file.front.repeated:
         message = f"The key {quoted(key)} is repeated, and its earlier value is lost. Keep one, or join the two."
         yield Finding(file.path, line, "repeated-key", "error", message)
-    _name(root["name"], file.skill.path.name)
-    _description(root["description"], file)
-    _compatibility(root["compatibility"])
-    _keys(root, fields, SPECIFIED_KEYS if strict else SPECIFIED_KEYS + AGENT_KEYS)
+    _check_name(root["name"], file.skill.path.name)
+    _check_description(root["description"], file)
+    _check_compatibility(root["compatibility"])
+    _check_keys(root, fields, _SPECIFIED_KEYS if strict else _SPECIFIED_KEYS + _AGENT_KEYS)
     yield from document.findings
 
 
-def _name(value: Value, folder: str) -> None:
+def _check_name(value: Value, folder: str) -> None:
     if not (value and isinstance(value.data, str)):
         value.report("name-missing", "warning", f'The skill has no name. Add "name: {folder}".')
         return
-    # macOS keeps the accents of a folder's name apart from their letters.
+    # macOS stores the accents in a folder's name as separate characters.
     name, folder = (unicodedata.normalize("NFKC", text) for text in (value.data.strip(), folder))
-    if len(name) > MAX_NAME:
-        value.report("name-too-long", "warning", f"The name has {len(name):,} characters. Shorten it to {MAX_NAME}.")
-    if not is_skill_name(name):
-        example = "-".join(re.findall(r"[^\W_]+", name.lower()))[:MAX_NAME].rstrip("-") or "my-skill"
+    if len(name) > _MAX_NAME:
+        value.report("name-too-long", "warning", f"The name has {len(name):,} characters. Shorten it to {_MAX_NAME}.")
+    if not _is_skill_name(name):
+        example = "-".join(re.findall(r"[^\W_]+", name.lower()))[:_MAX_NAME].rstrip("-") or "my-skill"
         message = f"The name {quoted(name)} must be lower-case letters, digits and single inner hyphens."
         value.report("name-format", "warning", f'{message} Write "{example}".')
     if name != folder:
@@ -110,11 +118,11 @@ def _name(value: Value, folder: str) -> None:
         value.report("name-differs", "warning", f"{message} Rename one of them.")
 
 
-def is_skill_name(name: str) -> bool:
+def _is_skill_name(name: str) -> bool:
     return name == name.lower() and all(word.isalnum() for word in name.split("-"))
 
 
-def _description(value: Value, file: SkillFile) -> None:
+def _check_description(value: Value, file: SkillFile) -> None:
     written = _DESCRIPTION_LINES.search(file.text, 0, file.body_start)
     # Only the last line of an unquoted value can hold a comment.
     last_line = written[0].partition("\n")[0] if written else ""
@@ -123,8 +131,8 @@ def _description(value: Value, file: SkillFile) -> None:
     comment = _COMMENT.search(last_line) if isinstance(value.data, Bare | None) else None
     lost = f"YAML reads {quoted(comment[0])} as a comment, so no agent sees it." if comment else ""
     if not (value and isinstance(value.data, str)):
-        cure = f"{lost} Put it in quotes." if lost else 'Add "description:" with what it does and when to use it.'
-        value.report("description-missing", "error", f"The skill has no description to be chosen by. {cure}")
+        hint = f"{lost} Put it in quotes." if lost else 'Add "description:" with what it does and when to use it.'
+        value.report("description-missing", "error", f"The skill has no description to be chosen by. {hint}")
     elif lost:
         value.report("description-cut", "warning", f"{lost} Put the description in quotes.")
     if isinstance(value.data, str) and len(value.data) > MAX_DESCRIPTION:
@@ -132,60 +140,48 @@ def _description(value: Value, file: SkillFile) -> None:
         value.report("description-too-long", "warning", f"{message} Shorten it to {MAX_DESCRIPTION:,}.")
 
 
-def _compatibility(value: Value) -> None:
+def _check_compatibility(value: Value) -> None:
     if not isinstance(value.data, str | None):
         value.report("compatibility-format", "warning", '"compatibility" is not text. Write it as one sentence.')
-    elif value.data and len(value.data) > MAX_COMPATIBILITY:
-        message = f'"compatibility" has {len(value.data):,} characters. Shorten it to {MAX_COMPATIBILITY}.'
+    elif value.data and len(value.data) > _MAX_COMPATIBILITY:
+        message = f'"compatibility" has {len(value.data):,} characters. Shorten it to {_MAX_COMPATIBILITY}.'
         value.report("compatibility-too-long", "warning", message)
 
 
-def _keys(root: Value, fields: dict[str, Any], known: tuple[str, ...]) -> None:
-    if not (unknown := [key for key in fields if key not in known]):
+def _check_keys(root: Value, fields: dict[str, Any], allowed: tuple[str, ...]) -> None:
+    if not (unknown := [key for key in fields if key not in allowed]):
         return
-    cure = 'Move them under "metadata:".'
+    hint = 'Move them under "metadata:".'
     for key in unknown[:10]:
-        if key not in AGENT_KEYS and (close := difflib.get_close_matches(key[:60].lower(), known, 1, 0.85)):
-            cure = f'Write "{close[0]}" for {quoted(key)}, and move any others under "metadata:".'
+        if key not in _AGENT_KEYS and (close := difflib.get_close_matches(key[:60].lower(), allowed, 1, 0.85)):
+            hint = f'Write "{close[0]}" for {quoted(key)}, and move any others under "metadata:".'
     names = listing(quoted(key) for key in unknown)
-    root[unknown[0]].report("unknown-keys", "warning", f"The specification has no such keys: {names}. {cure}")
+    root[unknown[0]].report("unknown-keys", "warning", f"The specification has no such keys: {names}. {hint}")
 
 
-# MERGED FROM checks.body: The instructions of a SKILL.md: their length and their links.
-
-
-MAX_LINES = 500
-
-_FENCE = re.compile(r"[ \t>]*+(?:(?:[-*+]|\d++[.)]) ++)?(`{3,}+(?!.*`)|~{3,}+)(.*)")
-_CODE_OR_COMMENT = re.compile(r"(`{1,3}+).{1,500}?\1|<!--.{0,500}?-->")
-_TARGET = r"(?:<([^<>]++)>|((?:[^\s()]|\([^\s()]*+\))++))"
-_LINK = re.compile(rf"""(?<!\\)\]\( *+{_TARGET}(?: ++["'][^()]*+)? *+\)|^ {{0,3}}\[[^\]^]++\]: ++{_TARGET} *+$""")
-# An address, a place on the reader's machine, or a blank for the agent to fill in.
-_NOT_RELATIVE = re.compile(r"^(?:[a-zA-Z][\w+.-]*+:|[/~@]|www\.|path/to/)|[{}<>$*\[|\\…]|\.\.\.")
-
-
-def check_body(file: Path, text: str) -> Iterator[Finding]:
+def _check_body(file: Path, text: str) -> Iterator[Finding]:
+    """Check the length of a skill's instructions, and that their relative links lead to files."""
     _, body = split_front_matter(text)
     first_line = text.count("\n", 0, len(text) - len(body)) + 1
-    if (length := body.strip().count("\n") + 1) > MAX_LINES:
-        message = f"The body has {length:,} lines. Keep it to {MAX_LINES}, and move details to files that it links to."
+    if (length := body.strip().count("\n") + 1) > _MAX_LINES:
+        message = f"The body has {length:,} lines. Keep it to {_MAX_LINES}, and move details to files that it links to."
         yield Finding(file, first_line, "body-too-long", "warning", message)
     if "](" not in body and "]: " not in body:
         return
     seen = set()
     for line, target in _links(body, first_line):
-        place = re.split(r"[#?]", target)[0]
-        # A bare word, as in [title](url), shows a format.
-        if place in seen or _NOT_RELATIVE.search(place) or not ("." in place or "/" in place):
+        link_path = re.split(r"[#?]", target)[0]
+        # A bare word, as in [title](url), is only an example.
+        if link_path in seen or _NOT_RELATIVE.search(link_path) or not ("." in link_path or "/" in link_path):
             continue
-        seen.add(place)
-        if not any(os.path.exists(os.path.join(file.parent, name)) for name in (place, unquote(place))):
-            message = f"The link to {quoted(place)} leads nowhere. Add the file, or give its path from SKILL.md."
+        seen.add(link_path)
+        if not any(os.path.exists(os.path.join(file.parent, name)) for name in (link_path, unquote(link_path))):
+            message = f"The link to {quoted(link_path)} leads nowhere. Add the file, or give its path from SKILL.md."
             yield Finding(file, line, "broken-link", "warning", message)
 
 
 def _links(body: str, first_line: int) -> Iterator[tuple[int, str]]:
-    """The targets of Markdown links and images, but for those that are shown as code."""
+    """Yield the line and target of each Markdown link and image, except those shown as code."""
     fence = None
     for number, line in enumerate(body.split("\n"), first_line):
         if ("```" in line or "~~~" in line) and (found := _FENCE.match(line)):
@@ -198,48 +194,44 @@ def _links(body: str, first_line: int) -> Iterator[tuple[int, str]]:
                 yield number, next(filter(None, link.groups()))
 
 
-# MERGED FROM checks.collection: Skills that are installed together.
-
-
-# Characters of names and descriptions that each lists in full, and where it cuts one description.
-LISTING_BUDGETS = (("Claude Code on Haiku", 8_000, 1_536), ("Codex", 21_000, 1_024), ("Claude Code", 30_000, 1_536))
-
-
 def check_collections(files: Iterable[SkillFile], plugins: Iterable[Path]) -> Iterator[Finding]:
-    """Each agent's own folder, such as `.claude/`, stands apart: a repository may keep a copy of a skill in each."""
+    """Check skills that are installed together for repeated names and for the total length of their descriptions.
+
+    Each agent's own folder, such as `.claude/`, is checked separately: a repository may keep a copy of a skill in each.
+    """
     roots = {str(plugin) for plugin in plugins}
     installed: dict[tuple[str | None, str | None], list[SkillFile]] = defaultdict(list)
-    named: dict[tuple[str | None, str], SkillFile] = {}
+    by_name: dict[tuple[str | None, str], SkillFile] = {}
     for file in sorted(files, key=lambda file: (len(file.path.parts), str(file.path))):
-        around = list(_upward(str(file.skill.path)))
-        agent = next((folder for folder in around if os.path.basename(folder).startswith(".")), None)
-        installed[agent, next((folder for folder in around if folder in roots), None)].append(file)
-        if (first := named.setdefault((agent, file.skill.name), file)) is not file:
+        folders = list(_self_and_parents(str(file.skill.path)))
+        agent = next((folder for folder in folders if os.path.basename(folder).startswith(".")), None)
+        installed[agent, next((folder for folder in folders if folder in roots), None)].append(file)
+        if (first := by_name.setdefault((agent, file.skill.name), file)) is not file:
             message = f"{first.path} is named {quoted(file.skill.name)} too, so one may hide the other. Rename one."
             yield Finding(file.path, _line(file, "name"), "repeated-name", "warning", message)
     for together in installed.values():
-        yield from _budget(together)
+        yield from _check_listing_budget(together)
 
 
-def _upward(folder: str) -> Iterator[str]:
+def _self_and_parents(folder: str) -> Iterator[str]:
     while folder != (parent := os.path.dirname(folder)):
         yield folder
         folder = parent
 
 
-def _budget(files: list[SkillFile]) -> Iterator[Finding]:
+def _check_listing_budget(files: list[SkillFile]) -> Iterator[Finding]:
     listed = [file for file in files if not _is_unlisted(file)]
-    passed = []
-    for agent, budget, cut in LISTING_BUDGETS:
+    exceeded = []
+    for agent, budget, cut in _LISTING_BUDGETS:
         total = sum(len(f"- {file.skill.name}: {file.skill.description[:cut]}\n") for file in listed)
         if total > budget:
-            passed.append(f"{agent} ({total:,} of about {budget:,})")
-    if passed:
+            exceeded.append(f"{agent} ({total:,} of about {budget:,})")
+    if exceeded:
         longest = max(listed, key=lambda file: len(file.skill.description))
         message = (
             f"Installed together, these {len(listed):,} skills take more characters to list than there is room for in "
-            f"{', '.join(passed)}, so descriptions are cut or left out. Shorten them, starting with this longest one, "
-            "or split the skills into plugins."
+            f"{', '.join(exceeded)}, so descriptions are cut or left out. Shorten them, starting with this longest "
+            "one, or split the skills into plugins."
         )
         yield Finding(longest.path, _line(longest, "description"), "listing-budget", "warning", message)
 

@@ -1,4 +1,4 @@
-"""Eval files to suites. `skilleval.load_suite` reads every dialect; `convert` and `scaffold` write new files."""
+"""Loading eval files as suites. `skilleval.load_suite` reads every dialect; `convert` and `scaffold` write files."""
 
 from skilleval.loaders.convert import convert
 from skilleval.loaders.scaffold import scaffold

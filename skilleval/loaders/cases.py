@@ -1,4 +1,4 @@
-"""What holds for the cases of every dialect: ids, `policy`, and what becomes of a bad or an empty one."""
+"""Reading the parts of a case that all dialects share: its id, policy, limits and prompt, and its errors."""
 
 import hashlib
 import json
@@ -11,32 +11,48 @@ from typing import Any
 from attrs import Factory, define, evolve
 
 from skilleval.core.case import AssertionLike, Case, Fixture
-from skilleval.core.errors import ArgumentError, FixtureError, LoadError, located
+from skilleval.core.errors import ArgumentError, ErrorKind, FixtureError, LoadError, located
 from skilleval.core.text import encodable, shorten, suggestion
 from skilleval.loaders import aliases
 from skilleval.loaders.eval_file import is_result
 from skilleval.loaders.values import (
-    count,
-    entries,
-    filled,
-    has,
+    as_prose,
+    has_any,
     key_of,
-    prose,
+    main_list,
+    positive_int,
+    required_text,
     seconds,
-    words,
+    text_list,
 )
 from skilleval.reading.document import Value
 
 _POLICIES = ("always", "usually")
 
+_TURNS_HINT = 'List what the user says under "user_turns", or write the case in an EVAL.yaml.'
+
+# By key, the field and its reader. If a field has several keys, the first is read last, so it wins.
+_LIMITS: dict[str, tuple[str, Callable[[Value], Any]]] = {
+    "max_turns": ("max_turns", positive_int),
+    **dict.fromkeys(reversed(aliases.TIMEOUT), ("timeout", seconds)),
+    **dict.fromkeys(reversed(aliases.ALLOWED_TOOLS), ("allowed_tools", text_list)),
+}
+
 
 class Unsupported(Exception):
-    """A case needs what the first argument names, and can't have it. A second is the cure."""
+    """A case needs something that skilleval can't provide. The arguments are what it needs and, optionally, a hint."""
 
 
 @define
 class CaseDraft:
-    """A case as it is being read. `fields` are further arguments for `Case`; `error` is its first problem."""
+    """A case while it is being read.
+
+    Attributes:
+        entry: The case as it is written in the file.
+        fields: More arguments for `Case`.
+        error: Its first problem.
+        has_own_checks: Whether it has assertions besides those that the file gives every case.
+    """
 
     entry: Value
     id: str
@@ -46,77 +62,82 @@ class CaseDraft:
     error: str | None = None
     has_own_checks: bool = False
 
-    def where(self, part: str = "") -> str:
+    def label(self, part: str = "") -> str:
+        """Name the case, or a part of it, for a message."""
         return f'case "{shorten(self.id, 80)}"' + (f", {part}" if part else "")
 
     @contextmanager
-    def reading(self, value: Value, part: str = "") -> Iterator[None]:
-        """Report a problem with `value` and go on, so that one pass finds them all."""
+    def catch_errors(self, value: Value, part: str = "") -> Iterator[None]:
+        """Report an error in reading `value` and continue, so that one pass finds every problem."""
         try:
             yield
-        except Unsupported as lacking:
-            self.lacks(value, *lacking.args)
+        except Unsupported as unsupported:
+            self.skip_unsupported(value, *unsupported.args)
         except FixtureError as error:
-            self.refuse(value, "bad-fixture", str(error), part, error.kind)
+            self.add_error(value, "bad-fixture", str(error), part, ErrorKind.FIXTURE)
         except LoadError as error:
             elsewhere = error.path not in (None, value.document.path)
-            self.refuse(value, "bad-case", str(error) if elsewhere else error.message, part)
+            self.add_error(value, "bad-case", str(error) if elsewhere else error.message, part)
         except ArgumentError as error:
-            self.refuse(value, "bad-case", str(error), part)
+            self.add_error(value, "bad-case", str(error), part)
 
-    def refuse(self, value: Value, rule: str, problem: str, part: str = "", kind: str = LoadError.kind) -> None:
-        message = f"{self.where(part)}: {problem}"
+    def add_error(
+        self, value: Value, rule: str, problem: str, part: str = "", kind: ErrorKind = ErrorKind.LOAD
+    ) -> None:
+        """Report an error finding at `value`. The first one becomes the case's error."""
+        message = f"{self.label(part)}: {problem}"
         value.pass_over()
         value.report(rule, "error", message)
-        self.error = self.error or f"{kind}: {located(message, value.document.path, value.line)}"
+        self.error = self.error or kind.with_message(located(message, value.document.path, value.line))
 
-    def lacks(self, value: Value, what: str, cure: str = "skilleval lacks that; replace it.") -> None:
-        """Skip the case: run without this, it would give a number that means something else."""
+    def skip_unsupported(self, value: Value, what: str, hint: str = "skilleval lacks that; replace it.") -> None:
+        """Skip the case because it needs `what`. A run without that would give a misleading score."""
         reason = f"it needs {what}."
         value.pass_over()
-        value.report("unsupported", "warning", f"{self.where()} is skipped: {reason} {cure}")
+        value.report("unsupported", "warning", f"{self.label()} is skipped: {reason} {hint}")
         self.fields.setdefault("skip", reason)
 
-    def take(self, field: str, read: Callable[[Value], Any], *keys: str) -> None:
+    def read_field(self, field: str, read: Callable[[Value], Any], *keys: str) -> None:
         """Set one of the case's fields, if the entry has it under one of `keys` (by default the field's name)."""
         for value in self.entry.each(*keys or (field,)):
-            with self.reading(value):
+            with self.catch_errors(value):
                 self.fields[field] = read(value)
             break
 
 
 def read_cases(entries: Iterable[Value], fill: Callable[[CaseDraft], None]) -> list[Case]:
-    """One case for each entry, whatever is wrong with it. `fill` reads what is the dialect's own."""
-    return read_entries((entry, fill) for entry in entries)
+    """Return one case for each entry, even a bad one. `fill` reads the keys that are specific to the dialect."""
+    return read_cases_with((entry, fill) for entry in entries)
 
 
-def read_entries(entries: Iterable[tuple[Value, Callable[[CaseDraft], None]]]) -> list[Case]:
-    """`read_cases`, where each entry has its own `fill`."""
+def read_cases_with(entries: Iterable[tuple[Value, Callable[[CaseDraft], None]]]) -> list[Case]:
+    """Like `read_cases`, but each entry comes with its own `fill`."""
     cases, taken = [], set()
     repeats: Counter[str] = Counter()
     for entry, fill in entries:
-        written, stable = entry["id"], case_id(entry)
-        draft = CaseDraft(entry, stable)
+        id_field, base_id = entry["id"], case_id(entry)
+        draft = CaseDraft(entry, base_id)
         while draft.id in taken:
-            repeats[stable] += 1
-            draft.id = f"{stable}-{repeats[stable] + 1}"
+            repeats[base_id] += 1
+            draft.id = f"{base_id}-{repeats[base_id] + 1}"
         taken.add(draft.id)
-        if written and not isinstance(written.data, str):
-            draft.refuse(written, "bad-case", '"id" must be text or a number.')
-        elif written and draft.id != stable:
-            draft.refuse(written, "repeated-id", f'an earlier case has the id "{stable}". Give each its own.')
+        if id_field and not isinstance(id_field.data, str):
+            draft.add_error(id_field, "bad-case", '"id" must be text or a number.')
+        elif id_field and draft.id != base_id:
+            draft.add_error(id_field, "repeated-id", f'an earlier case has the id "{base_id}". Give each its own.')
         if isinstance(entry.data, dict):
-            draft.take("policy", read_policy)
-            with draft.reading(entry):
+            draft.read_field("policy", read_policy)
+            with draft.catch_errors(entry):
                 fill(draft)
         else:
-            draft.refuse(entry, "bad-case", 'a case must be a map, such as {"prompt": "...", "assertions": ["..."]}.')
-        cases.append(_finish(draft))
+            problem = 'a case must be a map, such as {"prompt": "...", "assertions": ["..."]}.'
+            draft.add_error(entry, "bad-case", problem)
+        cases.append(_build_case(draft))
     return cases
 
 
 def case_id(entry: Value) -> str:
-    """Without an id or a name, one made from the prompt, which stays the same when cases are added or moved."""
+    """Return a case's id or name, or else a digest of its prompt, which adding or moving cases does not change."""
     for key in ("id", "name"):
         if isinstance(entry[key].data, str) and entry[key]:
             return entry[key].text().strip()
@@ -130,112 +151,110 @@ def read_policy(value: Value) -> str:
     return policy
 
 
-def _finish(draft: CaseDraft) -> Case:
+def _build_case(draft: CaseDraft) -> Case:
+    """Turn a draft into a case. One with nothing to grade is skipped, and an invalid one gets an error."""
     source, fields = draft.entry.document.path, draft.fields
     graded = draft.assertions or any(turn.assertions for turn in fields.get("turns", ()))
     if not (graded or draft.error or fields.get("skip")):
         fields["skip"] = 'it has nothing to grade. Add "assertions".'
-        draft.entry.report("nothing-to-grade", "warning", f"{draft.where()}: {fields['skip']}")
-    with draft.reading(draft.entry):
+        draft.entry.report("nothing-to-grade", "warning", f"{draft.label()}: {fields['skip']}")
+    with draft.catch_errors(draft.entry):
         return Case(
             draft.id, assertions=draft.assertions, files=draft.files, source=source, error=draft.error, **fields
         )
     return Case(draft.id, fields.get("prompt"), tags=fields.get("tags", ()), source=source, error=draft.error)
 
 
-def read_limits(draft: CaseDraft, holder: Value) -> None:
-    """Our own keys for what the agent may do, which any dialect may use."""
+def read_limits(draft: CaseDraft, section: Value) -> None:
+    """Read skilleval's own keys that limit the agent. Any dialect may use them."""
     for key, (field, read) in _LIMITS.items():
-        if isinstance(holder.data, dict) and key in holder.data:
-            value = holder[key]
+        if isinstance(section.data, dict) and key in section.data:
+            value = section[key]
             if value or (value.data == [] and field == "allowed_tools"):
-                with draft.reading(value):
+                with draft.catch_errors(value):
                     draft.fields[field] = read(value)
 
 
-# By key, the field and its reader. Of two names for one field, the first is read last and wins.
-_LIMITS: dict[str, tuple[str, Callable[[Value], Any]]] = {
-    "max_turns": ("max_turns", count),
-    **dict.fromkeys(reversed(aliases.TIMEOUT), ("timeout", seconds)),
-    **dict.fromkeys(reversed(aliases.ALLOWED_TOOLS), ("allowed_tools", words)),
-}
-
-
-# MERGED FROM loaders.case_lists: A file may keep cases in more lists than its main one.
-
-
-def further_lists(root: Value) -> list[Value]:
-    """Cases under a key of the author's own, such as `pressure_tests`."""
+def extra_case_lists(root: Value) -> list[Value]:
+    """Return the lists of cases under keys that the author made up, such as `pressure_tests`."""
     if not isinstance(root.data, dict):
         return []
-    taken = (*entries(root, aliases.CASES).keys, *aliases.TRIGGERS, *aliases.POSITIVE, *aliases.NEGATIVE, *aliases.RUNS)
-    keys = (key for key in root.data if key not in taken and not aliases.SET_ASIDE.search(key))
+    taken = (
+        *main_list(root, aliases.CASES).keys,
+        *aliases.TRIGGERS,
+        *aliases.POSITIVE,
+        *aliases.NEGATIVE,
+        *aliases.RUNS,
+    )
+    keys = (key for key in root.data if key not in taken and not aliases.DISABLED_LIST.search(key))
     return [root[key] for key in keys if _are_cases(root.data[key])]
 
 
 def _are_cases(data: object) -> bool:
     if not (isinstance(data, list) and all(isinstance(entry, dict) for entry in data)) or any(map(is_result, data)):
         return False
-    return any(has(entry, aliases.PROMPT) and has(entry, aliases.GRADED_BY) for entry in data)
+    return any(has_any(entry, aliases.PROMPT) and has_any(entry, aliases.GRADED_BY) for entry in data)
 
 
-def all_entries(root: Value, listed: Value) -> Iterator[Value]:
-    """Each list counts its cases from 1, so a further one puts its key before them."""
+def case_entries(root: Value, listed: Value) -> Iterator[Value]:
+    """Yield the entries of the main list and of the extra lists.
+
+    Each list may number its cases from 1, so the ids in an extra list get its key as a prefix.
+    """
     yield from listed.items()
-    further = further_lists(root)
-    for entry in (entry for other in further for entry in other.items()):
-        alone = not listed and len(further) == 1
-        yield entry if alone else evolve(entry, data=entry.data | {"id": f"{entry.keys[0]}/{case_id(entry)}"})
-
-
-# MERGED FROM loaders.prompts: What the user says in a case: one prompt or several turns, with any context.
-
-
-_AS_TURNS = 'List what the user says under "user_turns", or write the case in an EVAL.yaml.'
+    extra = extra_case_lists(root)
+    for entry in (entry for other in extra for entry in other.items()):
+        only_list = not listed and len(extra) == 1
+        yield entry if only_list else evolve(entry, data=entry.data | {"id": f"{entry.keys[0]}/{case_id(entry)}"})
 
 
 def read_turns(entry: Value) -> list[str]:
-    """At least one. The context follows the first, so that a leading `/command` stays in front."""
+    """Read the user's messages, of which there is at least one.
+
+    Any `context` goes after the first message, so that a leading `/command` stays in front.
+    """
     prompt = entry.first(*aliases.PROMPT)
     if isinstance(prompt.data, dict):
         prompt = prompt.first(*aliases.REQUEST)
     dialogue = dialogue_of(entry)
     if dialogue and prompt:
-        raise Unsupported(f'the "{key_of(dialogue[0])}" beside its prompt', _AS_TURNS)
-    first, *later = map(_said, dialogue or (prompt.items() if prompt.keys[-1] in aliases.CONVERSATION else [prompt]))
-    later += map(filled, entry.first(*aliases.LATER_TURNS).items())
-    if context := entry["context"]:
-        first = f"{first.rstrip()}\n\nContext:\n{_context(context)}"
+        raise Unsupported(f'the "{key_of(dialogue[0])}" beside its prompt', _TURNS_HINT)
+    first, *later = map(
+        _turn_text, dialogue or (prompt.items() if prompt.keys[-1] in aliases.CONVERSATION else [prompt])
+    )
+    later += map(required_text, entry.first(*aliases.LATER_TURNS).items())
+    if case_context := entry["context"]:
+        first = f"{first.rstrip()}\n\nContext:\n{_context_text(case_context)}"
     return [first, *later]
 
 
 def dialogue_of(entry: Value) -> list[Value]:
-    """The turns that stand in place of a prompt."""
+    """Return the turns that a case lists instead of a prompt."""
     keys = (key for key in aliases.DIALOGUE if key in entry.data and isinstance(entry.data[key], list))
     return [turn for listed in entry.each(*keys) for turn in listed.items()]
 
 
-def _said(turn: Value) -> str:
+def _turn_text(turn: Value) -> str:
     if not isinstance(turn.data, dict):
-        return filled(turn)
+        return required_text(turn)
     if turn["role"].data not in (None, "user") or len(turn.data.keys() - {"role", *aliases.CHECKS}) > 1:
         turn.pass_over()
-        raise Unsupported("a turn that holds more than the user's words and checks", _AS_TURNS)
-    return filled(turn.first(*aliases.SAID))
+        raise Unsupported("a turn that holds more than the user's words and checks", _TURNS_HINT)
+    return required_text(turn.first(*aliases.TURN_TEXT))
 
 
-def _context(context: Value) -> str:
-    if not isinstance(context.data, dict):
-        return prose(context)
-    return encodable("\n".join(f"{part.keys[-1]}:\n{prose(part)}" for part in context.each(*context.data)))
+def _context_text(case_context: Value) -> str:
+    if not isinstance(case_context.data, dict):
+        return as_prose(case_context)
+    return encodable("\n".join(f"{part.keys[-1]}:\n{as_prose(part)}" for part in case_context.each(*case_context.data)))
 
 
-def naming_files(prompt: str, places: Iterable[str]) -> str:
-    """The prompt, with a closing line for the files that it doesn't name."""
-    unnamed = [place for place in places if place != "." and not _mentions_path(prompt, place)]
+def with_file_list(prompt: str, paths: Iterable[str]) -> str:
+    """Add a last line to the prompt that lists the files which it doesn't mention."""
+    unnamed = [path for path in paths if path != "." and not _mentions_path(prompt, path)]
     return f"{prompt.rstrip()}\n\nInput files: {', '.join(unnamed)}" if unnamed else prompt
 
 
-def _mentions_path(prompt: str, place: str) -> bool:
-    """Whether the prompt has this very path, and not a longer one that holds it."""
-    return place in prompt and bool(re.search(rf"(?<![\w./-])(?:\./)?{re.escape(place)}(?!\.?[\w-])", prompt, re.ASCII))
+def _mentions_path(prompt: str, path: str) -> bool:
+    """Whether the prompt has exactly this path, and not only a longer one that contains it."""
+    return path in prompt and bool(re.search(rf"(?<![\w./-])(?:\./)?{re.escape(path)}(?!\.?[\w-])", prompt, re.ASCII))

@@ -1,4 +1,4 @@
-"""Starter files."""
+"""Creating new eval files in an author's repository: starter files, and a write that never overwrites."""
 
 import json
 import os
@@ -10,7 +10,6 @@ from skilleval.core.errors import ArgumentError
 from skilleval.core.skill import Skill
 from skilleval.core.text import suggestion
 from skilleval.core.validators import StrPath
-from skilleval.loaders.new_file import write_new
 from skilleval.reading.skill_file import load_skill, skill_file
 
 _KINDS = ("suite", "triggers", "fixture")
@@ -56,11 +55,22 @@ relations:
 def scaffold(
     folder: StrPath, kind: Literal["suite", "triggers", "fixture"] = "suite", *, name: str | None = None
 ) -> Path:
-    """Write a starter file for the skill or the agent's project in `folder`, and return its path.
+    """Write a starter eval file for a skill or for an agent's project.
 
     A skill gets `evals/evals.json` or `evals/triggers.json`. A folder without a SKILL.md gets the suite
-    `evals/starter.eval.yaml`, and a fixture is `fixtures/starter.fixture.yaml`. `name` replaces the file's stem.
-    A file that exists is never overwritten: that raises.
+    `evals/starter.eval.yaml`. A fixture is `fixtures/starter.fixture.yaml`. No file is ever overwritten.
+
+    Args:
+        folder: The skill's folder or its SKILL.md, or the project's folder.
+        kind: What to write: a suite of cases, a trigger set, or a fixture of entities.
+        name: Replaces the stem of the file's name. It may have letters, digits, hyphens and underscores.
+
+    Returns:
+        The path of the new file.
+
+    Raises:
+        ValueError: An argument is invalid, or the file exists or can't be written. It is also a `SkillEvalError`.
+        LoadError: The SKILL.md can't be read, or a trigger set is asked for in a folder without one.
     """
     if kind not in _KINDS:
         raise ArgumentError(f"{kind!r} is no kind of starter file. {suggestion(str(kind), _KINDS)}")
@@ -84,7 +94,7 @@ def scaffold(
 
 
 def _eval_folder(skill: Path) -> Path:
-    """Where the skill's evals are already kept, or else in the skill."""
+    """Return `evals/<name>/` beside `skills/<name>/` if it exists, or else the skill's own `evals/`."""
     paired = skill.parent.parent / "evals" / skill.name
     return paired if skill.parent.name == "skills" and os.path.isdir(paired) else skill / "evals"
 
@@ -105,3 +115,28 @@ def _triggers() -> object:
         {"query": "Replace this with a request that needs the skill, without naming it.", "should_trigger": True},
         {"query": "Replace this with a request that sounds alike, but needs no skill.", "should_trigger": False},
     ]
+
+
+def write_new(path: Path, text: str) -> None:
+    """Create a file. It never overwrites, never follows a link at `path`, and leaves no partial file."""
+    data = text.encode()
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise _unwritable(path, error) from None
+    try:
+        file = path.open("xb")
+    except FileExistsError:
+        raise ArgumentError(f"{path} exists, and is left as it is. Remove it first, or choose another name.") from None
+    except OSError as error:
+        raise _unwritable(path, error) from None
+    try:
+        with file:
+            file.write(data)
+    except OSError as error:
+        path.unlink()
+        raise _unwritable(path, error) from None
+
+
+def _unwritable(path: Path, error: OSError) -> ArgumentError:
+    return ArgumentError(f"{path} can't be written: {error.strerror}. Check the path and its permissions.")

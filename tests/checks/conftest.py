@@ -10,11 +10,11 @@ def write(tmp_path):
     def write(files):
         root = tmp_path / "repo"
         (root / ".git").mkdir(parents=True, exist_ok=True)
-        for place, content in files.items():
+        for relative, content in files.items():
             if not isinstance(content, str | bytes):
                 content = json.dumps(content, indent=2)
-            (root / place).parent.mkdir(parents=True, exist_ok=True)
-            (root / place).write_bytes(content.encode() if isinstance(content, str) else content)
+            (root / relative).parent.mkdir(parents=True, exist_ok=True)
+            (root / relative).write_bytes(content.encode() if isinstance(content, str) else content)
         return root
 
     return write

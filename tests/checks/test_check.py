@@ -5,8 +5,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from skilleval import Case, Suite, check, load_skill, load_suite
-from skilleval.checks.check import check_suite
+from skilleval import Case, Suite, check, load_skill, load_suite, run_suite
 
 ROOT = Path(__file__).parents[2]
 EVALS = {"evals": [{"id": 1, "prompt": "Greet", "assertions": ["Greets"]}]}
@@ -21,8 +20,12 @@ def rules(path, **options):
     return [found.rule for found in check(path, **options)]
 
 
+def run_findings(suite):
+    return list(run_suite(suite, tiers="checks").findings)
+
+
 @pytest.fixture
-def troubled(write):
+def broken_repo(write):
     return write(
         {
             PLUGIN: {"name": "demo", "version": "1"},
@@ -35,8 +38,8 @@ def troubled(write):
     )
 
 
-def test_one_pass_finds_every_problem_once_in_the_order_of_file_and_line(troubled):
-    assert [(str(found.path.relative_to(troubled)), found.line, found.rule) for found in check(troubled)] == [
+def test_one_pass_finds_every_problem_once_in_the_order_of_file_and_line(broken_repo):
+    assert [(str(found.path.relative_to(broken_repo)), found.line, found.rule) for found in check(broken_repo)] == [
         (PLUGIN, 3, "plugin-version"),
         ("skills/a/SKILL.md", 3, "front-matter-unquoted"),
         ("skills/a/SKILL.md", 6, "broken-link"),
@@ -48,26 +51,30 @@ def test_one_pass_finds_every_problem_once_in_the_order_of_file_and_line(trouble
     ]
 
 
-def test_strict_changes_the_severity_and_repeats_nothing(troubled):
-    assert rules(troubled, strict=True) == rules(troubled)
-    assert [found.severity for found in check(troubled / "skills/a", strict=True)][:2] == ["warning", "error"]
+def test_strict_changes_the_severity_and_repeats_nothing(broken_repo):
+    assert rules(broken_repo, strict=True) == rules(broken_repo)
+    assert [found.severity for found in check(broken_repo / "skills/a", strict=True)][:2] == ["warning", "error"]
 
 
-@pytest.mark.parametrize("place", ["skills/a", "skills/a/SKILL.md", "skills/a/evals/evals.json", "skills/b/../a"])
-def test_a_skill_has_the_findings_that_a_run_of_its_suite_would_have(troubled, place):
-    assert check(troubled / place) == check_suite(load_suite(troubled / "skills/a")) == check(troubled)[:4]
+@pytest.mark.parametrize("relative", ["skills/a", "skills/a/SKILL.md", "skills/a/evals/evals.json", "skills/b/../a"])
+def test_a_skill_has_the_findings_that_a_run_of_its_suite_would_have(broken_repo, relative):
+    of_a_run = sorted(
+        run_findings(load_suite(broken_repo / "skills/a")), key=lambda found: (str(found.path), found.line)
+    )
+    assert check(broken_repo / relative) == of_a_run == check(broken_repo)[:4]
 
 
-def test_a_suite_made_in_python_is_checked_too(troubled):
-    assert check_suite(Suite("plain", [Case("1", "Greet")])) == []
-    suite = Suite("b", skills=[load_skill(troubled / "skills/b")])
-    assert [found.rule for found in check_suite(suite)] == ["plugin-version", "name-differs", "name-format"]
+def test_a_suite_made_in_python_is_checked_too(broken_repo):
+    plain = Suite("plain", [Case("1", "Greet")])
+    suite = Suite("b", skills=[load_skill(broken_repo / "skills/b")])
+    assert [found.rule for found in run_findings(suite)] == ["plugin-version", "name-differs", "name-format"]
+    assert run_findings([plain, suite]) == run_findings(suite)
 
 
-def test_a_wrong_path_is_an_error_and_no_clean_bill(write):
+def test_a_wrong_path_is_an_error_and_not_an_empty_list(write):
     root = write({"notes/a.txt": ""})
-    for place in ("none", "notes", "notes/a.txt", PLUGIN):
-        assert [found.severity for found in check(root / place)] == ["error"]
+    for relative in ("none", "notes", "notes/a.txt", PLUGIN):
+        assert [found.severity for found in check(root / relative)] == ["error"]
 
 
 def test_two_skills_of_one_name_are_one_finding_with_or_without_suites(write):
@@ -76,7 +83,7 @@ def test_two_skills_of_one_name_are_one_finding_with_or_without_suites(write):
     assert rules(write({f"{plugin}/a/evals/evals.json": EVALS for plugin in "xy"})) == ["repeated-name"]
 
 
-def test_a_copy_for_each_agent_is_no_repeated_name(write):
+def test_a_copy_for_each_agent_is_not_a_repeated_name(write):
     assert rules(write({f"{agent}/skills/a/SKILL.md": skill("a") for agent in (".", ".claude", ".agents")})) == []
 
 
@@ -89,7 +96,7 @@ def test_skills_behind_links_are_checked_once(write, tmp_path):
     assert rules(root) == rules(root / "copy") == rules(tmp_path / "installed") == ["description-cut"]
 
 
-def test_descriptions_are_held_against_the_budget_plugin_by_plugin(write):
+def test_descriptions_are_compared_with_the_budget_plugin_by_plugin(write):
     def plugin(name, count, more=""):
         skills = {f"{name}/skills/{name}{n}/SKILL.md": skill(f"{name}{n}", "x" * (990 + n), more) for n in range(count)}
         return {f"{name}/{PLUGIN}": {"name": name, "version": "1.0.0"}, **skills}

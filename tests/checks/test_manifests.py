@@ -31,10 +31,10 @@ def market(*plugins, **more):
         ([PLUGIN], [("unreadable-file", "error")]),
     ],
 )
-@pytest.mark.parametrize("place", [CLAUDE, CODEX])
-def test_a_plugin_needs_a_name_and_a_semantic_version(write, place, manifest, expected):
-    root = write({place: manifest})
-    assert rules(root) == rules(root / place) == expected
+@pytest.mark.parametrize("relative", [CLAUDE, CODEX])
+def test_a_plugin_needs_a_name_and_a_semantic_version(write, relative, manifest, expected):
+    root = write({relative: manifest})
+    assert rules(root) == rules(root / relative) == expected
 
 
 def test_the_two_manifests_of_a_plugin_must_agree(write):

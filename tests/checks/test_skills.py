@@ -51,7 +51,7 @@ def test_a_key_that_an_agent_reads_counts_only_when_strict(found):
     assert found(text, strict=True) == [("unknown-keys", 4, "error")]
 
 
-def test_the_cure_names_the_key_and_the_name_that_were_meant(write):
+def test_the_hint_names_the_key_and_the_name_that_were_meant(write):
     root = write({"My_Skill/SKILL.md": "---\nname: My_Skill\ndescription: x\nallowed_tools: Read\n---\n"})
     name, key = check(root)
     assert 'Write "my-skill"' in name.message

@@ -32,7 +32,7 @@ def front(more="", name="demo", description="Greets."):
         *((name, False) for name in ("a" * 65, "Demo", "-a", "a-", "a--b", "a_b", "a b", "a.b", "a:b", "Навык")),
     ],
 )
-def test_both_rule_alike_on_a_name(name, valid):
+def test_both_agree_on_a_name(name, valid):
     assert verdicts(front(name=name), name) == (valid, valid)
 
 
@@ -72,12 +72,12 @@ def test_both_rule_alike_on_a_name(name, valid):
     ],
     ids=lambda value: repr(value)[:70],
 )
-def test_both_rule_alike_on_a_file(text, valid):
+def test_both_agree_on_a_file(text, valid):
     assert verdicts(text) == (valid, valid)
 
 
 @pytest.mark.parametrize(("file", "valid"), [("skill.md", True), ("Skill.md", False), ("README.md", False)])
-def test_both_rule_alike_on_the_files_name(file, valid):
+def test_both_agree_on_the_files_name(file, valid):
     assert verdicts(front(), file=file) == (valid, valid)
 
 
@@ -108,8 +108,8 @@ def test_skills_ref_crashes_on_another_encoding(write, encoding, errors):
         skills_ref.validate(folder)
 
 
-def mostly(sound, anything):
-    return st.integers(0, 4).flatmap(lambda number: sound if number else anything)
+def mostly(valid, anything):
+    return st.integers(0, 4).flatmap(lambda number: valid if number else anything)
 
 
 def written(text):
@@ -131,7 +131,7 @@ NAMES = mostly(
 
 @settings(max_examples=200)
 @given(st.data())
-def test_both_rule_alike_on_generated_skills(data):
+def test_both_agree_on_generated_skills(data):
     folder = data.draw(NAMES)
     fields = {"name": written(mostly(st.just(folder), NAMES)), "description": prose(1024)}
     optional = {"compatibility": prose(500), "license": prose(9), "metadata": st.just("\n  a: b"), "model": prose(9)}

@@ -15,10 +15,10 @@ def write(tmp_path):
         root = tmp_path / "project"
         front = "---\nname: {}\ndescription: Does a job.\n---\nDo it.\n"
         everything = {f"{folder}/SKILL.md": front.format((root / folder).name) for folder in skills} | dict(files)
-        for place, content in everything.items():
+        for relative, content in everything.items():
             text = content if isinstance(content, str | bytes) else json.dumps(content, indent=1)
-            (root / place).parent.mkdir(parents=True, exist_ok=True)
-            (root / place).write_bytes(text if isinstance(text, bytes) else text.encode())
+            (root / relative).parent.mkdir(parents=True, exist_ok=True)
+            (root / relative).write_bytes(text if isinstance(text, bytes) else text.encode())
         if git:
             (root / ".git").mkdir(exist_ok=True)
         return root
@@ -31,7 +31,7 @@ def load(write):
     """The suite of the skill "sums", given the content of its one eval file."""
 
     def load(content, name="evals.json", files=()):
-        inside = {f"sums/{place}": data for place, data in {f"evals/{name}": content, **dict(files)}.items()}
+        inside = {f"sums/{relative}": data for relative, data in {f"evals/{name}": content, **dict(files)}.items()}
         return load_suite(write("sums", files=inside) / "sums")
 
     return load

@@ -22,7 +22,7 @@ def test_a_key_named_like_a_check_is_graded_beside_the_expected_output(case, key
 
 
 @pytest.mark.parametrize("key", ["expected_route", "should_route_to", "required_env"])
-def test_a_key_on_routing_or_on_the_runners_needs_is_no_check(load, key):
+def test_a_key_on_routing_or_on_the_runners_needs_is_not_a_check(load, key):
     suite = load({"evals": [{**CASE, key: "sums"}]})
     assert (suite.cases[0].assertions, [found.rule for found in suite.findings]) == (
         (Criterion("Adds"),),
@@ -75,7 +75,7 @@ def test_replies_are_later_turns(case):
 
 
 @pytest.mark.parametrize(
-    ("keys", "place", "source"),
+    ("keys", "target", "source"),
     [
         ({"files": [{"path": "in/b.csv", "source": "fixtures/shop/a.csv"}]}, "in/b.csv", "a.csv"),
         ({"input_files": [{"source": "fixtures/shop/a.csv"}]}, "fixtures/shop/a.csv", "a.csv"),
@@ -84,9 +84,9 @@ def test_replies_are_later_turns(case):
         ({"fixtures": ["shop"]}, ".", "shop"),
     ],
 )
-def test_fixtures_are_staged_however_they_are_named(load, keys, place, source):
+def test_fixtures_are_staged_however_they_are_named(load, keys, target, source):
     suite = load({"evals": [{**CASE, **keys}]}, files={"evals/fixtures/shop/a.csv": "1"})
-    assert ({at: path.name for at, path in suite.cases[0].files.items()}, suite.findings) == ({place: source}, ())
+    assert ({at: path.name for at, path in suite.cases[0].files.items()}, suite.findings) == ({target: source}, ())
 
 
 def test_a_source_may_not_leave_the_skill(write):
@@ -147,17 +147,17 @@ def test_a_repositorys_evals_test_its_main_skill_or_say_that_they_test_none(writ
     assert ([skill.name for skill in suite.skills], [found.rule for found in suite.findings]) == (tested, rules)
 
 
-def test_a_benchmark_that_repeats_the_prompts_is_no_suite(write):
+def test_a_benchmark_that_repeats_the_prompts_is_not_a_suite(write):
     record = {"skill_name": "sums", "evals": [{"prompt": "Sum it.", "runs": {"with_skill": {"pass_rate": 1}}}]}
     assert load_suites(write("sums", files={"docs/benchmark.json": record}, git=True)) == []
 
 
 @pytest.mark.parametrize("key", ["scenarios", "behaviour_checks"])
-def test_cases_may_stand_under_a_key_of_the_authors_own(load, key):
+def test_cases_may_be_under_a_key_of_the_authors_own(load, key):
     assert load({key: [CASE]}).cases == load({"evals": [CASE]}).cases
 
 
-def test_further_lists_of_cases_are_read_unless_they_are_set_aside(load):
+def test_extra_lists_of_cases_are_read_unless_they_are_disabled(load):
     suite = load({"evals": [CASE], "pressure_tests": [CASE], "retired_evals": [CASE]})
     assert [case.id for case in suite.cases] == ["1", "pressure_tests/1"]
     assert ['"retired_evals"' in found.message for found in suite.findings] == [True]
@@ -202,7 +202,7 @@ def test_a_case_that_would_run_without_a_part_of_itself_is_skipped(load, top, ke
     assert (named in suite.cases[0].skip, [found.rule for found in suite.findings]) == (True, ["unsupported"])
 
 
-def test_a_grader_that_is_no_program_skips_nothing(case):
+def test_a_grader_that_is_not_a_program_skips_nothing(case):
     assert case(grader="llm", assertions=["Adds"]).skip is None
 
 
@@ -219,6 +219,6 @@ def test_a_fixture_that_a_script_must_build_skips_the_case(load):
     assert '"fixture"' in suite.cases[0].skip
 
 
-def test_tests_of_a_skills_scripts_are_no_suite(write):
+def test_tests_of_a_skills_scripts_are_not_a_suite(write):
     tests = {"tests": [{"id": "t1", "cmd": "python sum.py", "assert": ["exit code 0"]}]}
     assert load_suites(write("sums", files={"sums/evals/evals.json": tests})) == []

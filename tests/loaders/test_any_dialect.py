@@ -1,4 +1,4 @@
-"""A sound file of each dialect, damaged or saved in another way."""
+"""A valid file of each dialect, damaged or saved in another way."""
 
 import contextlib
 import copy
@@ -11,7 +11,6 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from skilleval import LoadError, load_suite, load_suites
-from skilleval.core.case import every_assertion
 
 CHECKS = [
     "Is kind, café",
@@ -95,17 +94,17 @@ ODD = [
 ODD += [[], {}, [[]], [None], {"a": None}, [{"role": []}], {"type": []}, ["a", {"type": {}, "value": {}}]]
 
 
-def places(data, keys=()):
+def key_paths(data, keys=()):
     for key in data if isinstance(data, dict) else range(len(data)) if isinstance(data, list) else ():
         yield (*keys, key)
-        yield from places(data[key], (*keys, key))
+        yield from key_paths(data[key], (*keys, key))
 
 
 def with_value(data, keys, value):
-    holder = data = copy.deepcopy(data)
+    parent = data = copy.deepcopy(data)
     for key in keys[:-1]:
-        holder = holder[key]
-    holder[keys[-1]] = value
+        parent = parent[key]
+    parent[keys[-1]] = value
     return data
 
 
@@ -115,15 +114,16 @@ def loads_or_says_why(write, name, content):
         suite = load_suite(root / name)
         assert pickle.loads(pickle.dumps(suite)) == suite
         for case in suite.cases:
-            assert case.error or case.skip or (case.turns and every_assertion(case))
+            is_graded = case.assertions or any(turn.assertions for turn in case.turns)
+            assert case.error or case.skip or (case.turns and is_graded)
             assert all(turn.prompt.encode() for turn in case.turns)
 
 
 @pytest.mark.parametrize("name", FILES)
 @settings(suppress_health_check=list(HealthCheck))
 @given(data=st.data())
-def test_any_value_in_any_place_gives_a_suite_or_a_load_error(write, name, data):
-    keys = data.draw(st.sampled_from(list(places(FILES[name]))))
+def test_any_value_at_any_position_gives_a_suite_or_a_load_error(write, name, data):
+    keys = data.draw(st.sampled_from(list(key_paths(FILES[name]))))
     loads_or_says_why(write, name, with_value(FILES[name], keys, data.draw(st.sampled_from(ODD))))
 
 

@@ -8,15 +8,16 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from skilleval import LoadError, load_suite, load_suites
-from skilleval.core.case import every_assertion
-from skilleval.loaders import aliases as names
+from skilleval.loaders import aliases
 from skilleval.loaders.assertion_types import TYPES
 
 # Each example writes over the one file.
 reusing_the_folder = settings(suppress_health_check=list(HealthCheck))
 
-SOUND = json.dumps({"evals": [{"id": 1, "prompt": "Sum.", "assertions": ["A", {"type": "regex", "pattern": "a"}]}]})
-KNOWN = sorted({key for table in vars(names).values() if isinstance(table, tuple) for key in table} | {*names.LABELS})
+VALID = json.dumps({"evals": [{"id": 1, "prompt": "Sum.", "assertions": ["A", {"type": "regex", "pattern": "a"}]}]})
+KNOWN = sorted(
+    {key for table in vars(aliases).values() if isinstance(table, tuple) for key in table} | {*aliases.LABELS}
+)
 OTHERS = ["id", "name", "files", "context", "content", "policy", "tags", "models", "weight", "kind", "skills", "cwd"]
 OTHERS += ["requires", "expect_exit", "max_turns", "values", "contains_all", "matches_any", "ignore_case"]
 KEYS = st.sampled_from(KNOWN) | st.sampled_from(OTHERS)
@@ -35,7 +36,8 @@ def loads_or_says_why(write, name, content):
     for suite in load_suites(root):
         assert pickle.loads(pickle.dumps(suite)) == suite
         for case in suite.cases:
-            assert case.error or case.skip or (case.turns and every_assertion(case))
+            is_graded = case.assertions or any(turn.assertions for turn in case.turns)
+            assert case.error or case.skip or (case.turns and is_graded)
             assert all(turn.prompt.encode() for turn in case.turns)
 
 
@@ -46,7 +48,7 @@ def test_any_bytes_give_a_suite_or_a_load_error(write, name, data):
     loads_or_says_why(write, name, data)
 
 
-@pytest.mark.parametrize("text", [SOUND, yaml.safe_dump(json.loads(SOUND))], ids=["json", "yaml"])
+@pytest.mark.parametrize("text", [VALID, yaml.safe_dump(json.loads(VALID))], ids=["json", "yaml"])
 @reusing_the_folder
 @given(at=st.integers(0, 90), cut=st.integers(0, 5), put=st.binary(max_size=3))
 def test_a_damaged_suite_gives_a_suite_or_a_load_error(write, text, at, cut, put):

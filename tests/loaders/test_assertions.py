@@ -79,7 +79,7 @@ def test_other_names_for_criteria(case, key):
     assert case(**{key: ["Sums"]}).assertions == (Criterion("Sums"),)
 
 
-def test_required_as_a_flag_is_no_criterion(load):
+def test_required_as_a_flag_is_not_a_criterion(load):
     suite = load("evals:\n- prompt: Sum.\n  required: true\n  assertions: [Sums]\n", "evals.yaml")
     assert suite.cases[0].assertions == (Criterion("Sums"),)
     assert '"required"' in suite.findings[0].message

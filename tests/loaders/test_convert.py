@@ -70,11 +70,13 @@ def test_the_text_saved_beside_the_source_loads_as_the_same_suite(evals):
     assert [test["id"] for test in yaml.safe_load(text)["tests"]][:2] == ["1", "010"]
 
 
-@pytest.mark.parametrize("place", ["EVAL.yaml", "deep/down/x.yml", "skills/greeter/a.yaml", "evals/greeter/EVAL.yaml"])
-def test_anywhere_in_the_repository_it_keeps_its_skill_and_its_fixtures(evals, tmp_path, place):
+@pytest.mark.parametrize(
+    "relative", ["EVAL.yaml", "deep/down/x.yml", "skills/greeter/a.yaml", "evals/greeter/EVAL.yaml"]
+)
+def test_anywhere_in_the_repository_it_keeps_its_skill_and_its_fixtures(evals, tmp_path, relative):
     old = load_suite(source := evals(FULL))
-    convert(source, tmp_path / place)
-    new = load_suite(tmp_path / place)
+    convert(source, tmp_path / relative)
+    new = load_suite(tmp_path / relative)
     assert (new.skills, new.cases[0].prompt) == (old.skills, old.cases[0].prompt)
     assert new.cases[0].files == old.cases[0].files
 
@@ -85,13 +87,13 @@ def test_outside_the_repository_it_warns_of_the_skill(evals, temp):
     assert load_suite(temp / "EVAL.yaml").cases == load_suite(source).cases
 
 
-def test_a_place_from_which_the_fixtures_are_out_of_reach_is_refused(evals, temp):
+def test_a_folder_from_which_the_fixtures_are_out_of_reach_is_refused(evals, temp):
     with pytest.raises(LoadError, match='the fixtures of case "010"'):
         convert(evals(FULL), temp)
     assert not any(temp.iterdir())
 
 
-def test_a_place_where_it_would_test_another_skill_is_refused(evals, tmp_path):
+def test_a_folder_where_it_would_test_another_skill_is_refused(evals, tmp_path):
     with pytest.raises(LoadError, match="would test the skill in"):
         convert(evals(PLAIN), to := tmp_path / "skills/other/EVAL.yaml")
     assert not to.exists()

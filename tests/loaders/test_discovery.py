@@ -12,7 +12,7 @@ def summary(root):
 
 @pytest.mark.parametrize("git", [True, False])
 @pytest.mark.parametrize(
-    "place",
+    "relative",
     [
         "skills/sums/evals/evals.json",
         "skills/sums/evals/anything.yaml",
@@ -22,9 +22,9 @@ def summary(root):
         "evals/sums/evals.json",
     ],
 )
-def test_a_suite_is_tied_to_its_skill_from_either_end(write, place, git):
-    root = write("skills/sums", "skills/other", files={place: EVALS}, git=git)
-    for suite in (*load_suites(root), *map(load_suite, (root / place, root / "skills/sums/SKILL.md"))):
+def test_a_suite_is_tied_to_its_skill_from_either_end(write, relative, git):
+    root = write("skills/sums", "skills/other", files={relative: EVALS}, git=git)
+    for suite in (*load_suites(root), *map(load_suite, (root / relative, root / "skills/sums/SKILL.md"))):
         assert ([skill.name for skill in suite.skills], len(suite.cases), suite.findings) == (["sums"], 1, ())
     assert summary(root) == [("sums", 1)]
 
@@ -65,7 +65,7 @@ def test_copies_and_templates_are_not_searched(write, folder):
 
 
 @pytest.mark.parametrize(
-    ("place", "content"),
+    ("relative", "content"),
     [
         ("sums/evals/results.json", {"evals": [{**CASE, "passed": True}]}),
         ("sums/evals/trigger_results.json", [{"query": "Sum", "should_trigger": True, "trigger_rate": 1}]),
@@ -76,8 +76,8 @@ def test_copies_and_templates_are_not_searched(write, folder):
         ("sums/words.json", {"positive": ["good"], "negative": ["bad"], "about": "evals"}),
     ],
 )
-def test_a_look_alike_is_passed_over(write, place, content):
-    [suite] = load_suites(write("sums", files={"sums/evals/evals.json": EVALS, place: content}, git=True))
+def test_a_look_alike_is_ignored(write, relative, content):
+    [suite] = load_suites(write("sums", files={"sums/evals/evals.json": EVALS, relative: content}, git=True))
     assert (len(suite.cases), suite.triggers, suite.findings) == (1, (), ())
 
 
@@ -96,20 +96,20 @@ def test_a_skill_reached_by_links_is_one_skill(write):
     assert load_suite(root / ".claude/skills/sums") == suite
 
 
-def test_two_skills_of_one_name_get_suites_of_two(write):
+def test_two_skills_of_one_name_get_suites_with_different_names(write):
     root = write("a/sums", "b/sums", files={f"{top}/sums/evals/evals.json": EVALS for top in "ab"}, git=True)
     first, second = load_suites(root)
     assert first.name == "sums" != second.name
     assert [finding.rule for finding in second.findings] == ["repeated-name"]
 
 
-def test_a_broken_file_raises_alone_and_is_a_finding_among_others(write):
+def test_a_broken_file_raises_in_load_suite_and_is_a_finding_in_load_suites(write):
     root = write("a", "b", files={"a/evals/evals.json": '{"evals": [\n{"id" 1}]}', "b/evals/evals.json": EVALS})
     with pytest.raises(LoadError, match=r"evals.json:2: is not valid JSON"):
         load_suite(root / "a")
-    broken, sound = load_suites(root)
+    broken, valid = load_suites(root)
     assert [(found.rule, found.severity, found.line) for found in broken.findings] == [("unreadable-file", "error", 2)]
-    assert len(sound.cases) == 1
+    assert len(valid.cases) == 1
 
 
 def test_a_broken_file_among_evals_is_reported_whatever_its_name(write):
@@ -125,10 +125,10 @@ def test_a_broken_skill_costs_no_run(write):
 
 
 @pytest.mark.parametrize(
-    ("place", "says"),
+    ("relative", "message"),
     [("gone", "does not exist"), ("c", "has no evals"), ("docs", "no SKILL.md"), (".", "holds 2 suites: a, b")],
 )
-def test_a_path_that_is_not_one_suite_says_why(write, place, says):
+def test_a_path_that_is_not_one_suite_says_why(write, relative, message):
     root = write("a", "b", "c", files={"a/evals.json": EVALS, "b/evals.json": EVALS, "docs/a.md": ""}, git=True)
-    with pytest.raises(LoadError, match=says):
-        load_suite(root / place)
+    with pytest.raises(LoadError, match=message):
+        load_suite(root / relative)

@@ -17,7 +17,7 @@ def test_files_resolve_from_the_skill_then_the_eval_folder_then_the_repository(w
 
 
 @pytest.mark.parametrize("written", ["../data/a.csv", "..\\data\\a.csv", "./data//a.csv"])
-def test_a_file_is_staged_as_written_less_any_parents(write, written):
+def test_a_file_is_staged_as_written_without_parent_folders(write, written):
     root = write("sums", files={"sums/evals/evals.json": evals(written), "data/a.csv": "1"}, git=True)
     assert load_suite(root / "sums").cases[0].files == {"data/a.csv": root / "data/a.csv"}
 
@@ -49,7 +49,7 @@ def test_a_file_may_be_written_inline(load):
 
 
 @pytest.mark.parametrize(
-    ("written", "says"),
+    ("written", "message"),
     [
         ("gone.csv", "is not in"),
         ("../outside.csv", "leads outside"),
@@ -62,14 +62,14 @@ def test_a_file_may_be_written_inline(load):
         ("", "not a path"),
     ],
 )
-def test_a_fixture_that_is_missing_or_outside_is_the_cases_error(write, written, says):
+def test_a_fixture_that_is_missing_or_outside_is_the_cases_error(write, written, message):
     root = write("sums", files={"outside.csv": "1"})
     write(files={"sums/evals/evals.json": evals(written.format(root=root))})
     (root / "sums/link.csv").symlink_to(root / "outside.csv")
     os.mkfifo(root / "sums/pipe")
     suite = load_suite(root / "sums")
     assert suite.cases[0].error.startswith("file_copy_error: ")
-    assert says in suite.cases[0].error
+    assert message in suite.cases[0].error
     assert not suite.cases[0].files
     assert [finding.rule for finding in suite.findings] == ["bad-fixture"]
 
@@ -81,7 +81,7 @@ def test_a_folder_brings_no_eval_file(load):
         assert [path.name for path in (workspace.path / "evals").iterdir()] == ["a.csv"]
 
 
-def test_an_input_that_looks_like_a_suite_is_none(write):
+def test_an_input_that_looks_like_a_suite_is_not_loaded(write):
     root = write("sums", files={"sums/evals/evals.json": evals("in/evals.json"), "sums/evals/in/evals.json": evals()})
     assert [len(suite.cases) for suite in load_suites(root)] == [1]
 

@@ -57,7 +57,7 @@ def test_nothing_is_overwritten_or_written_through_a_link(make_skill, tmp_path, 
 
 
 @pytest.mark.parametrize(
-    ("place", "options", "cure"),
+    ("relative", "options", "hint"),
     [
         (".", {"kind": "trigger"}, 'Did you mean "triggers"'),
         (".", {"kind": "triggers"}, "has no SKILL.md"),
@@ -65,7 +65,7 @@ def test_nothing_is_overwritten_or_written_through_a_link(make_skill, tmp_path, 
         ("none", {}, "is not a folder"),
     ],
 )
-def test_a_wrong_argument_names_the_cure_and_writes_nothing(tmp_path, place, options, cure):
-    with pytest.raises(SkillEvalError, match=cure):
-        scaffold(tmp_path / place, **options)
+def test_a_wrong_argument_names_the_fix_and_writes_nothing(tmp_path, relative, options, hint):
+    with pytest.raises(SkillEvalError, match=hint):
+        scaffold(tmp_path / relative, **options)
     assert not any(tmp_path.iterdir())

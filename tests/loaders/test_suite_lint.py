@@ -54,7 +54,7 @@ def test_a_case_does_not_run_without_the_set_up_that_it_names(case, keys):
     assert next(iter(keys)) in case(assertions=["b"], **keys).skip
 
 
-def test_check_says_when_a_skills_only_eval_file_is_no_suite(write):
+def test_check_says_when_a_skills_only_eval_file_is_not_a_suite(write):
     root = write("sums", files={"sums/evals/evals.json": {"evals": [{"id": 1, "ask": "Sum it."}]}})
     assert [(found.path.name, found.rule) for found in check(root)] == [("evals.json", "not-a-suite")]
 

@@ -13,7 +13,7 @@ def rules(suite):
 
 
 def test_the_example_skill_loads_without_findings():
-    suite = load_suite(Path(__file__).parents[2] / "examples/skills/release-notes")
+    suite = load_suite(Path(__file__).parents[3] / "examples/skills/release-notes")
     assert [case.id for case in suite.cases] == ["minor-release", "fixes-only", "breaking-changes"]
     assert {trigger.should_trigger for trigger in suite.triggers} == {True, False}
     assert [skill.name for skill in suite.skills] == ["release-notes"]
@@ -84,7 +84,7 @@ def test_expected_output_is_the_criterion_only_where_there_is_no_other(case, key
     assert (both.assertions, both.expected_output) == ((Criterion("Sums"),), "It is 12.")
 
 
-def test_common_assertions_do_not_displace_the_expected_output(load):
+def test_common_assertions_do_not_replace_the_expected_output(load):
     [case] = load({"common_assertions": ["Is polite"], "evals": [{"prompt": "Sum.", "expected_output": "12"}]}).cases
     assert case.assertions == (Criterion("12"), Criterion("Is polite"))
 
@@ -97,7 +97,7 @@ def test_a_case_with_nothing_to_grade_is_skipped_with_a_warning(load, keys):
 
 
 @pytest.mark.parametrize(
-    ("bad", "says"),
+    ("bad", "message"),
     [
         ({"assertions": ["Sums"]}, '"prompt" is missing'),
         ({**CASE, "id": 2, "prompt": " "}, '"prompt" is blank'),
@@ -108,15 +108,15 @@ def test_a_case_with_nothing_to_grade_is_skipped_with_a_warning(load, keys):
         ("Sum it.", "must be a map"),
     ],
 )
-def test_a_bad_case_is_an_error_and_the_others_load(load, bad, says):
+def test_a_bad_case_is_an_error_and_the_others_load(load, bad, message):
     suite = load({"evals": [bad, CASE]})
     assert suite.cases[0].error.startswith("load_error: ")
-    assert says in suite.cases[0].error
+    assert message in suite.cases[0].error
     assert suite.cases[1].error is None
     assert rules(suite) == [("bad-case", "error")]
 
 
-def test_a_finding_names_the_line_the_case_and_the_cure(load):
+def test_a_finding_names_the_line_the_case_and_the_fix(load):
     text = (
         '{"evals": [\n{"id": "top", "prompt": "Sum.",\n"assertions": ["Sums",\n{"type": "file_exist", "path": "a"}]}]}'
     )
@@ -131,10 +131,10 @@ def test_unread_keys_get_one_warning_for_the_file(load):
     assert all(f'"{key}"' in finding.message for key in ("version", "asertions", "trap"))
 
 
-@pytest.mark.parametrize(("key", "cure"), [("wieght", 'Did you mean "weight"?'), ("colour", "Check their spelling.")])
-def test_a_misspelt_key_is_told_the_right_one(load, key, cure):
+@pytest.mark.parametrize(("key", "hint"), [("wieght", 'Did you mean "weight"?'), ("colour", "Check their spelling.")])
+def test_a_misspelt_key_gets_a_suggestion(load, key, hint):
     [finding] = load([{**CASE, "assertions": [{"type": "contains", "value": "3", key: "sum.txt"}]}]).findings
-    assert finding.message.endswith(cure)
+    assert finding.message.endswith(hint)
 
 
 def test_a_check_with_a_misspelt_path_does_not_search_the_reply_instead(load):
@@ -147,6 +147,6 @@ def test_should_trigger_on_a_case_also_makes_a_trigger(load):
     assert (len(suite.cases), suite.triggers) == (1, (Trigger("Sum it.", False),))
 
 
-def test_cases_that_are_no_list_are_refused(load):
+def test_cases_that_are_not_a_list_are_refused(load):
     with pytest.raises(LoadError, match="must be a list of cases"):
         load({"evals": CASE})

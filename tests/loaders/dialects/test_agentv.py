@@ -1,4 +1,4 @@
-"""The structure of AgentV's files. Its assertions are in test_agentv_graders.py."""
+"""The structure of AgentV's files. Its assertions are in test_agentv_assertions.py."""
 
 import json
 import subprocess
@@ -50,9 +50,9 @@ def test_both_syntaxes_give_the_same_case(agentv):
 
 def test_messages_become_system_history_and_prompt(agentv):
     parts = [{"type": "file", "value": "files/n.csv"}, {"type": "text", "value": "And these?"}]
-    said = [{"role": "user", "content": "Hi"}, {"role": "assistant", "content": "Hello"}]
+    messages = [{"role": "user", "content": "Hi"}, {"role": "assistant", "content": "Hello"}]
     system = [{"role": "system", "content": [{"type": "file", "value": "/rules.md"}]}]
-    test = {**TEST, "input": [*said, {"role": "user", "content": parts}]}
+    test = {**TEST, "input": [*messages, {"role": "user", "content": parts}]}
     [case] = agentv({"input": system, "tests": [test]}, {"evals/files/n.csv": "1", "rules.md": "Be brief."}).cases
     assert (case.system, [message.text for message in case.history]) == ("Be brief.", ["Hi", "Hello"])
     assert (case.prompt, list(case.files)) == ("And these?\n\nInput files: files/n.csv", ["files/n.csv"])
@@ -105,7 +105,7 @@ def test_prompts_and_scenarios_are_crossed_with_tests(agentv):
     ]
 
 
-def test_a_matrix_without_end_is_refused(agentv):
+def test_a_huge_matrix_is_refused(agentv):
     with pytest.raises(LoadError, match="more than 100,000 cases"):
         agentv({"prompts": ["{{ a }}"] * 400, "tests": [{"vars": {"a": "b"}, "assert": ["c"]}] * 400})
 
@@ -209,7 +209,7 @@ def test_a_workspace_that_is_missing_or_outside_is_an_error(agentv, workspace):
         ({"assert": [{"type": "word-count"}]}, "word-count"),
     ],
 )
-def test_what_we_lack_skips_the_case_by_name(agentv, settings, named):
+def test_an_unsupported_feature_skips_the_case_and_is_named(agentv, settings, named):
     suite = agentv({**settings, "tests": [TEST]})
     assert (named in suite.cases[0].skip, rules(suite)) == (True, ["unsupported"])
 
@@ -220,7 +220,7 @@ def test_a_skill_that_the_checks_name_is_under_test(write):
     assert [skill.name for skill in suite.skills] == ["sums"]
 
 
-def test_results_and_other_programs_tests_are_passed_over(write):
+def test_results_and_other_programs_tests_are_ignored(write):
     files = {
         "evals/run.jsonl": json.dumps({**TEST, "timestamp": "2026-01-01", "score": 1}),
         "config/unit.yaml": {"tests": [{"name": "adds", "input": [2, 2], "expected_output": 4}]},

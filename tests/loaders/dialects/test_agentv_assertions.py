@@ -35,7 +35,7 @@ def test_judged_and_exact_checks_mix_and_the_threshold_is_four_fifths(graded, ru
     assert trials[1].score == pytest.approx(0.8)
 
 
-def test_required_outranks_the_score(graded, run):
+def test_a_failed_required_assertion_fails_whatever_the_score(graded, run):
     heavy, judged = {"type": "contains", "value": "a", "weight": 9}, {"type": "llm-grader", "prompt": "Good"}
     statuses = [
         run(graded(heavy, {**judged, "required": r}), "a", marks={"Good": 0.7}).status for r in (False, True, 0.6)
@@ -184,7 +184,7 @@ print(json.dumps({"score": given["config"]["mark"] * given["metadata"]["share"] 
     assert (trial.error, trial.status, trial.score) == (None, "pass", 0.9)
 
 
-def test_includes_are_read_but_not_without_end(suite, graded):
+def test_includes_are_read_up_to_a_depth_limit(suite, graded):
     assert len(graded({"include": "both"}, files={".agentv/templates/both.yaml": {"assert": [A, B]}}).assertions) == 2
     loop = {"include": "./loop.yaml"}
     assert "nested more than 3" in suite(loop, files={"evals/loop.yaml": {"assert": [loop]}}).cases[0].error

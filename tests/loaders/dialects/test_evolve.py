@@ -9,7 +9,7 @@ CASE = {"id": "a", "prompt": "Sum it.", "assertions": ["Sums"]}
 @pytest.fixture
 def plugin(write):
     def load(content, files=()):
-        beside = {f"evals/sums/{place}": data for place, data in {"evals.json": content, **dict(files)}.items()}
+        beside = {f"evals/sums/{target}": data for target, data in {"evals.json": content, **dict(files)}.items()}
         return load_suite(write("skills/sums", files=beside) / "skills/sums")
 
     return load
@@ -25,7 +25,7 @@ def test_two_files_on_one_path_are_an_error(plugin):
     files = {"files/go.mod": "", "fixtures/go.mod": ""}
     [case] = plugin({"evals": [{**CASE, "files": list(files)}]}, files).cases
     assert case.error.startswith("file_copy_error")
-    assert 'two files land on "go.mod"' in case.error
+    assert 'two files have the path "go.mod"' in case.error
 
 
 def test_expected_output_is_context_only(plugin):
@@ -33,10 +33,10 @@ def test_expected_output_is_context_only(plugin):
     assert (case.assertions, case.expected_output, bool(case.skip)) == ((), "12", True)
 
 
-@pytest.mark.parametrize(("top", "place"), [({"$schema": SCHEMA}, "a.csv"), ({}, "files/a.csv")])
-def test_inside_a_skill_its_rules_need_its_schema(load, top, place):
+@pytest.mark.parametrize(("top", "target"), [({"$schema": SCHEMA}, "a.csv"), ({}, "files/a.csv")])
+def test_inside_a_skill_its_rules_need_its_schema(load, top, target):
     suite = load({**top, "evals": [{**CASE, "files": ["files/a.csv"]}]}, files={"evals/files/a.csv": "1"})
-    assert list(suite.cases[0].files) == [place]
+    assert list(suite.cases[0].files) == [target]
 
 
 def test_allowed_tools_may_be_one_string(plugin):
@@ -50,7 +50,7 @@ def test_models_restrict_who_runs_the_suite(plugin):
     assert not suite.allows("openai/gpt-5")
 
 
-def test_evals_and_triggers_make_one_suite_and_results_are_passed_over(plugin):
+def test_evals_and_triggers_make_one_suite_and_results_are_ignored(plugin):
     files = {
         "triggers.yaml": "triggers:\n- query: Sum\n  should_trigger: true\n",
         "results.json": {"evals": [{**CASE, "passed": True}]},

@@ -4,8 +4,7 @@ import pickle
 import pytest
 
 from skilleval import Reply, ToolCall, load_suite, load_suites
-from skilleval.fingerprints.agents import portable
-from skilleval.harnesses import tools_for
+from skilleval.harnesses import ApiAgent, tools_for
 
 KIND = "---\ntype: llm\n---\nThe reply is kind.\n"
 
@@ -99,8 +98,8 @@ def test_the_six_graders(one, run, grader, status):
 
 
 def test_weights_make_the_score_and_arm_the_lift(one, run):
-    said, skill = {"type": "regex", "pattern": "4"}, {"type": "tool_used", "tool": "Skill"}
-    [case] = one({**said, "weight": 5}, {**said, "arm": "with-only"}, skill, {**skill, "arm": "both"}).cases
+    regex, skill = {"type": "regex", "pattern": "4"}, {"type": "tool_used", "tool": "Skill"}
+    [case] = one({**regex, "weight": 5}, {**regex, "arm": "with-only"}, skill, {**skill, "arm": "both"}).cases
     trial = run(case, "4")
     assert (trial.status, trial.score, [v.in_lift for v in trial.verdicts]) == (
         "fail",
@@ -137,12 +136,12 @@ def test_fixed_mocks_are_picklable_tools(one):
     order, price = copy.cases[0].tools
     assert (copy, price.name, price.function(item="tea"), suite.findings) == (suite, PRICE, "tea: 3", ())
     assert list(price.schema["properties"]) == ["item"]
-    for tool, arguments, said in (
+    for tool, arguments, message in (
         (order, {}, "Sold out"),
         (price, {"item": "../x"}, "must be"),
         (price, {"item": "x"}, "no data"),
     ):
-        with pytest.raises(Exception, match=said):
+        with pytest.raises(Exception, match=message):
             tool.function(**arguments)
 
 
@@ -155,10 +154,11 @@ def test_an_agent_is_offered_the_mocks(one, run):
     assert run(case, agent).status == "pass"
 
 
-def test_a_changed_mock_is_another_tool_to_the_store(one):
+def test_a_changed_mock_changes_the_agents_fingerprint(one):
     grader = {"type": "regex", "pattern": "4"}
     tools = [one(grader, files={"mocks/a/b.md": text}).cases[0].tools[0] for text in ("One", "Two")]
-    assert portable(tools[0]) != portable(tools[1])
+    first, second = (ApiAgent("openai/gpt-5.4", tools=[tool]).fingerprint() for tool in tools)
+    assert first != second
 
 
 @pytest.mark.parametrize(("item", "status", "score"), [("tea", "pass", 1), ("tea\nTEA", "fail", 0)])
@@ -178,7 +178,7 @@ def test_a_call_that_breaks_a_mocks_expectation_scores_nothing(one, run, item, s
         ({"graders": [{"type": "tool_used", "tool": "Agent", "input_match": "shop:(buyer|seller)"}]}, "an agent"),
     ],
 )
-def test_what_we_lack_skips_the_case_by_name(plugin, one, keys, named):
+def test_an_unsupported_feature_skips_the_case_and_is_named(plugin, one, keys, named):
     suite = one(*keys.pop("graders", [{"type": "regex", "pattern": "4"}]), **keys)
     assert (named in suite.cases[0].skip, [finding.rule for finding in suite.findings]) == (True, ["unsupported"])
 

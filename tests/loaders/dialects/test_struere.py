@@ -115,7 +115,7 @@ def test_every_fixture_of_the_project_is_in_every_case(project):
 
 
 @pytest.mark.parametrize(
-    ("fixture", "said"),
+    ("fixture", "message"),
     [
         (ROOMS.replace("to: room-7", "to: room-8"), 'Did you mean "room-7"'),
         (ROOMS.replace("ref: kim", "ref: room-7"), "is taken"),
@@ -123,11 +123,11 @@ def test_every_fixture_of_the_project_is_in_every_case(project):
         ("entities: [", "not valid YAML"),
     ],
 )
-def test_no_case_runs_on_a_broken_fixture(project, fixture, said):
+def test_no_case_runs_on_a_broken_fixture(project, fixture, message):
     suite = project(rooms=fixture)
     assert all(case.error.startswith("file_copy_error") for case in suite.cases)
     first = next(finding for finding in suite.findings if finding.severity == "error")
-    assert (first.path.name, said in first.message, bool(first.line)) == ("rooms.fixture.yaml", True, True)
+    assert (first.path.name, message in first.message, bool(first.line)) == ("rooms.fixture.yaml", True, True)
 
 
 @pytest.mark.parametrize("broken", ["{type: contians, value: x}", "{type: matches, value: '('}", "{type: matches}"])
@@ -137,7 +137,7 @@ def test_a_bad_assertion_stops_its_case_alone(project, broken):
     assert [(finding.rule, finding.line) for finding in suite.findings] == [("bad-case", 20)]
 
 
-def test_each_file_is_a_suite_of_its_own_and_tests_no_bystanding_skill(write):
+def test_each_file_is_a_suite_of_its_own_and_tests_no_unrelated_skill(write):
     files = {"evals/a.eval.yaml": SUITE, "evals/b.eval.yaml": SUITE.replace("Front desk", "Bar")}
     suites = load_suites(write(".claude/skills/linting", files=files, git=True))
     assert [(suite.name, len(suite.cases), suite.skills) for suite in suites] == [("Bar", 2, ()), ("Front desk", 2, ())]

@@ -26,7 +26,7 @@ def test_every_shape_gives_the_triggers_whatever_the_file_is_called(load, conten
 
 
 @pytest.mark.parametrize("top", [{"triggers": LABELLED}, {"trigger_evaluation": SIDES}, SIDES])
-def test_triggers_may_stand_beside_the_cases(load, top):
+def test_triggers_may_be_written_beside_the_cases(load, top):
     suite = load({**top, "evals": [{"prompt": "Add.", "assertions": ["Adds"]}]})
     assert (suite.triggers, len(suite.cases), suite.findings) == (BOTH, 1, ())
 

@@ -1,4 +1,4 @@
-"""AgentV's `field-accuracy`: fields of the reply's JSON against the test's `expected_output`."""
+"""AgentV's assertion types that need no judge and none of the author's files: text, JSON, tool calls and limits."""
 
 import json
 import re
@@ -20,16 +20,13 @@ from skilleval.assertions.base import BaseAssertion
 from skilleval.core.errors import LoadError
 from skilleval.core.text import shorten, suggestion
 from skilleval.loaders import aliases
-from skilleval.loaders.assertion_types import literal, on_text
+from skilleval.loaders.assertion_types import escape_regex, text_options
 from skilleval.loaders.cases import Unsupported
-from skilleval.loaders.dialects.agentv.messages import as_written
-from skilleval.loaders.values import mapping, words
+from skilleval.loaders.dialects.agentv.messages import text_or_json
+from skilleval.loaders.values import as_dict, text_list
 from skilleval.reading.document import Value
 
-# MERGED FROM loaders.agentv.checks: AgentV's types that need neither a judge nor a file: text, tool calls and limits.
-
-
-PASSING = 0.8
+PASSING_SCORE = 0.8
 
 _MODES = {
     "any_order": "any_order",
@@ -49,14 +46,14 @@ _LIMITS = {
     **dict.fromkeys(("max_duration_ms", "max_ms"), ("seconds", 1000)),
 }
 
-Check = Callable[[Value], BaseAssertion]
+_Reader = Callable[[Value], BaseAssertion]
 
 
-def _contains(**fixed: Any) -> Check:
+def _contains(**fixed: Any) -> _Reader:
     def read(entry: Value) -> BaseAssertion:
         value = entry.first(*aliases.PHRASE, "values")
         text = tuple(value.texts()) if isinstance(value.data, list) else value.text()
-        return Contains(text, **(on_text(entry) | fixed))
+        return Contains(text, **(text_options(entry) | fixed))
 
     return read
 
@@ -65,15 +62,15 @@ def _regex(entry: Value) -> BaseAssertion:
     pattern = entry.first("value", "pattern", "regex")
     if not pattern:
         raise entry.error('it has no pattern. Add one as "value".')
-    # `pattern` is the key of our own table, whose patterns are multiline.
+    # `pattern` is the key of skilleval's own type, whose patterns are multiline.
     flags = entry["flags"].optional_text() or ("" if entry["value"] else None)
-    return Regex(pattern.text(), js_flags=flags, **on_text(entry))
+    return Regex(pattern.text(), js_flags=flags, **text_options(entry))
 
 
 def _equals(entry: Value) -> BaseAssertion:
     if entry["value"].data is None:
         raise entry.error('it has no "value". Add the text that the reply must be.')
-    return Equals(as_written(entry["value"]), path=entry["path"].optional_text())
+    return Equals(text_or_json(entry["value"]), path=entry["path"].optional_text())
 
 
 def _is_json(entry: Value) -> BaseAssertion:
@@ -82,7 +79,7 @@ def _is_json(entry: Value) -> BaseAssertion:
     return IsJson(path=entry["path"].optional_text())
 
 
-def _limits(threshold: str | None = None, min_score: float | None = None) -> Check:
+def _limits(threshold: str | None = None, min_score: float | None = None) -> _Reader:
     def read(entry: Value) -> BaseAssertion:
         keys = _LIMITS | ({"threshold": _LIMITS[threshold]} if threshold else {})
         limits: dict[str, Any] = {}
@@ -99,46 +96,46 @@ def _limits(threshold: str | None = None, min_score: float | None = None) -> Che
     return read
 
 
-def _mode(holder: Value, default: str) -> Any:
-    if (mode := holder["mode"].optional_text() or default) not in _MODES:
-        raise holder.error(f'unknown mode "{shorten(mode, 40)}". {suggestion(mode, _MODES)}')
+def _mode(section: Value, default: str) -> Any:
+    if (mode := section["mode"].optional_text() or default) not in _MODES:
+        raise section.error(f'unknown mode "{shorten(mode, 40)}". {suggestion(mode, _MODES)}')
     return _MODES[mode]
 
 
 def _tool(step: Value) -> str:
-    """Its name, or its glob as a pattern."""
+    """Return a step's tool name, or its glob as a pattern."""
     if not isinstance(step.data, dict):
         return step.text()
     if glob := step["pattern"].optional_text():
-        return ".*".join(map(literal, glob.split("*")))
+        return ".*".join(map(escape_regex, glob.split("*")))
     return step.first("tool", "name").text()
 
 
 def _step(step: Value, match: Value) -> ToolCalled:
-    if limit := step["max_duration_ms"]:  # AgentV too counts this neither way where a call's time is unknown.
+    if limit := step["max_duration_ms"]:  # AgentV also ignores this where a call's time is unknown.
         limit.report("not-checked", "warning", 'The time of one tool call is unknown. Use "type: latency" instead.')
     match = step.first("args_match", "argsMatch") or match
     if not step["args"] or "any" in (step["args"].data, match.data) or match.data == "ignore":
         return ToolCalled(_tool(step))
-    arguments = mapping(step["args"])
+    arguments = as_dict(step["args"])
     if isinstance(match.data, list):
-        wanted = {path.partition(".")[0] for path in words(match)}
+        wanted = {path.partition(".")[0] for path in text_list(match)}
         return ToolCalled(_tool(step), arguments={key: arguments[key] for key in arguments if key in wanted})
-    how: Any = match.optional_text() or "exact"
-    return ToolCalled(_tool(step), arguments=arguments, match=how)
+    match_mode: Any = match.optional_text() or "exact"
+    return ToolCalled(_tool(step), arguments=arguments, match=match_mode)
 
 
 def _trajectory(entry: Value) -> BaseAssertion:
     minimums, match = entry["minimums"], entry.first("args_match", "argsMatch")
-    steps = [ToolCalled(tool, at_least=minimums[tool].integer()) for tool in mapping(minimums)]
+    steps = [ToolCalled(tool, at_least=minimums[tool].integer()) for tool in as_dict(minimums)]
     mode = _mode(entry, "any_order" if steps else "in_order")
     steps += [_step(step, match) for step in entry["expected"].items()]
-    return ToolTrajectory(steps, mode=mode, min_score=PASSING)
+    return ToolTrajectory(steps, mode=mode, min_score=PASSING_SCORE)
 
 
-def _counts(holder: Value) -> dict[str, Any]:
-    most = holder["max"].integer() if holder["max"] else None
-    return {"at_least": holder["min"].integer() if holder["min"] else int(most is None), "at_most": most}
+def _counts(section: Value) -> dict[str, Any]:
+    maximum = section["max"].integer() if section["max"] else None
+    return {"at_least": section["min"].integer() if section["min"] else int(maximum is None), "at_most": maximum}
 
 
 def _tool_used(entry: Value) -> BaseAssertion:
@@ -156,9 +153,9 @@ def _tool_arguments(entry: Value) -> BaseAssertion:
     value = entry["value"]
     if value.first("args", "arguments").data is None:
         raise entry.error('it has no "args" under "value". Add those that the call must have.')
-    how: Any = value["mode"].optional_text() or "partial"
-    options: dict[str, Any] = {"ignore": words(value["ignore"]), "defaults": mapping(value["defaults"])}
-    return ToolCalled(_tool(value), arguments=mapping(value.first("args", "arguments")), match=how, **options)
+    match_mode: Any = value["mode"].optional_text() or "partial"
+    options: dict[str, Any] = {"ignore": text_list(value["ignore"]), "defaults": as_dict(value["defaults"])}
+    return ToolCalled(_tool(value), arguments=as_dict(value.first("args", "arguments")), match=match_mode, **options)
 
 
 def _step_count(entry: Value) -> BaseAssertion:
@@ -169,7 +166,50 @@ def _step_count(entry: Value) -> BaseAssertion:
     return ToolCalled("Bash" if kind == "command" else named, **_counts(value))
 
 
-CHECKS: dict[str, Check] = {
+class NoExpectedFields(LoadError):
+    """The test's `expected_output` has none of the fields."""
+
+
+def read_field_accuracy(entry: Value, expected: str) -> Composite:
+    """Read a `field-accuracy`, which compares fields of the reply's JSON with the test's `expected_output`."""
+    try:
+        expected_data = json.loads(expected)
+    except (ValueError, RecursionError):
+        raise entry.error('it needs JSON data as the test\'s "expected_output". Add it.') from None
+    members = [member for field in entry["fields"].items() if (member := _json_field(field, expected_data))]
+    if not members:
+        raise NoExpectedFields('none of its "fields" is in "expected_output". Correct their paths.')
+    if (aggregation := entry["aggregation"].optional_text()) not in (None, "weighted_average", "all_or_nothing"):
+        raise entry.error('"aggregation" must be "weighted_average" or "all_or_nothing".')
+    return Composite(members, aggregate="all" if aggregation == "all_or_nothing" else "mean", min_score=PASSING_SCORE)
+
+
+def _json_field(field: Value, expected_data: Any) -> JsonField | None:
+    """Read one field. Return `None` if the expected output lacks it: AgentV does not check such a field either."""
+    path, match = (field["path"] or field).text(), field["match"].optional_text() or "exact"
+    options: dict[str, Any] = {"optional": bool(field["required"]) and not field["required"].flag()}
+    if field["weight"]:
+        options["weight"] = field["weight"].number()
+    if match == "date":
+        options["date_formats"] = text_list(field["formats"])
+    elif match == "numeric_tolerance":
+        options["tolerance"] = field["tolerance"].number() if field["tolerance"] else 0
+        options["relative"] = bool(field["relative"]) and field["relative"].flag()
+    elif match != "exact":
+        raise field.error(f'unknown match "{shorten(match, 40)}". Use "exact", "date" or "numeric_tolerance".')
+    for key in re.findall(r"[^.\[\]]+", path):
+        expected_data = (
+            {str(n): item for n, item in enumerate(expected_data)} if isinstance(expected_data, list) else expected_data
+        )
+        if not isinstance(expected_data, dict) or key not in expected_data:
+            message = f'The field "{shorten(path, 80)}" is not checked in tests whose "expected_output" lacks it.'
+            field.report("not-checked", "warning", f"{message} Add it there.")
+            return None
+        expected_data = expected_data[key]
+    return JsonField(path, expected_data, **options)
+
+
+SIMPLE_TYPES: dict[str, _Reader] = {
     "contains": _contains(),
     "contains_all": _contains(),
     "contains_any": _contains(need="any"),
@@ -181,7 +221,7 @@ CHECKS: dict[str, Check] = {
     "regex": _regex,
     "equals": _equals,
     "is_json": _is_json,
-    "execution_metrics": _limits(min_score=PASSING),
+    "execution_metrics": _limits(min_score=PASSING_SCORE),
     "token_usage": _limits("max_tokens"),
     "latency": _limits("max_ms"),
     "cost": _limits("max_usd"),
@@ -191,43 +231,3 @@ CHECKS: dict[str, Check] = {
     "trajectory:tool_args_match": _tool_arguments,
     "trajectory:step_count": _step_count,
 }
-
-
-class NothingExpected(LoadError):
-    """The test's `expected_output` has none of the fields."""
-
-
-def read_fields(entry: Value, expected: str) -> Composite:
-    try:
-        truth = json.loads(expected)
-    except (ValueError, RecursionError):
-        raise entry.error('it needs JSON data as the test\'s "expected_output". Add it.') from None
-    members = [member for field in entry["fields"].items() if (member := _json_field(field, truth))]
-    if not members:
-        raise NothingExpected('none of its "fields" is in "expected_output". Correct their paths.')
-    if (aggregation := entry["aggregation"].optional_text()) not in (None, "weighted_average", "all_or_nothing"):
-        raise entry.error('"aggregation" must be "weighted_average" or "all_or_nothing".')
-    return Composite(members, aggregate="all" if aggregation == "all_or_nothing" else "mean", min_score=PASSING)
-
-
-def _json_field(field: Value, truth: Any) -> JsonField | None:
-    """`None` for a field that this test expects nothing of, as AgentV has it."""
-    path, match = (field["path"] or field).text(), field["match"].optional_text() or "exact"
-    options: dict[str, Any] = {"optional": bool(field["required"]) and not field["required"].flag()}
-    if field["weight"]:
-        options["weight"] = field["weight"].number()
-    if match == "date":
-        options["date_formats"] = words(field["formats"])
-    elif match == "numeric_tolerance":
-        options["tolerance"] = field["tolerance"].number() if field["tolerance"] else 0
-        options["relative"] = bool(field["relative"]) and field["relative"].flag()
-    elif match != "exact":
-        raise field.error(f'unknown match "{shorten(match, 40)}". Use "exact", "date" or "numeric_tolerance".')
-    for key in re.findall(r"[^.\[\]]+", path):
-        truth = {str(n): item for n, item in enumerate(truth)} if isinstance(truth, list) else truth
-        if not isinstance(truth, dict) or key not in truth:
-            message = f'The field "{shorten(path, 80)}" is not checked in tests whose "expected_output" lacks it.'
-            field.report("not-checked", "warning", f"{message} Add it there.")
-            return None
-        truth = truth[key]
-    return JsonField(path, truth, **options)

@@ -1,4 +1,4 @@
-"""`{{ variables }}`, and the caller's environment as `${{ NAME }}` or `{{ env.NAME }}`."""
+"""Filling in AgentV's templates: `{{ variables }}`, and environment variables as `${{ NAME }}` or `{{ env.NAME }}`."""
 
 import json
 import os
@@ -11,7 +11,7 @@ from attrs import evolve, frozen
 from skilleval.core.secrets import secrets_in
 from skilleval.core.text import encodable, excerpt
 from skilleval.loaders.cases import Unsupported
-from skilleval.loaders.values import typed
+from skilleval.loaders.values import parse_scalars
 from skilleval.reading.decoding import MAX_BYTES
 from skilleval.reading.document import Value
 
@@ -24,43 +24,43 @@ _ABSENT = object()
 
 @frozen
 class Variables:
-    """A test's `vars`. `None` stands for the earlier syntax, in which `{{ x }}` is plain text."""
+    """A test's `vars`. `None` means the earlier syntax, in which `{{ x }}` is plain text."""
 
     values: Mapping[str, Any] | None
 
     def render(self, value: Value, keep: Container[str] = ()) -> Value:
-        """`value` with all its text filled in, but for the names in `keep`."""
+        """Fill in the placeholders in all text of `value`, except for the names in `keep`."""
         return evolve(value, data=self._fill(value.data, value, keep))
 
-    def _fill(self, data: Any, at: Value, keep: Container[str]) -> Any:
+    def _fill(self, data: Any, source: Value, keep: Container[str]) -> Any:
         if isinstance(data, dict):
-            return {key: self._fill(item, at, keep) for key, item in data.items()}
+            return {key: self._fill(item, source, keep) for key, item in data.items()}
         if isinstance(data, list):
-            return [self._fill(item, at, keep) for item in data]
+            return [self._fill(item, source, keep) for item in data]
         if not isinstance(data, str) or "{" not in data:
             return data
         if self.values is not None and (statement := _STATEMENT.search(data)):
             raise Unsupported(f'the template statement "{statement[0]}"')
         if whole := PLACEHOLDER.fullmatch(data.strip()):
-            return self._look_up(whole, at, keep)
+            return self._look_up(whole, source, keep)
         size = 0
 
-        def put(found: re.Match[str]) -> str:
+        def replace(found: re.Match[str]) -> str:
             nonlocal size
-            text = as_text(self._look_up(found, at, keep))
+            text = as_text(self._look_up(found, source, keep))
             if (size := size + len(text)) > MAX_BYTES:
-                raise at.error("it is larger than 20 MB with its variables filled in. Move the text to a file.")
+                raise source.error("it is larger than 20 MB with its variables filled in. Move the text to a file.")
             return text
 
-        return PLACEHOLDER.sub(put, data) if "{{" in data else data
+        return PLACEHOLDER.sub(replace, data) if "{{" in data else data
 
-    def _look_up(self, found: re.Match[str], at: Value, keep: Container[str]) -> Any:
+    def _look_up(self, found: re.Match[str], source: Value, keep: Container[str]) -> Any:
         dollar, (name, *filters) = found[1], map(str.strip, found[2].split("|"))
         if self.values is None:
             return _environment(name) if dollar and re.fullmatch(r"[A-Z][A-Z0-9_]*", found[2]) else found[0]
         if name.startswith("env.") and not filters and not dollar:
             return _environment(name.removeprefix("env."))
-        value = _dig({"vars": self.values, **self.values}, name) if _PATH.fullmatch(name) else _ABSENT
+        value = _value_at({"vars": self.values, **self.values}, name) if _PATH.fullmatch(name) else _ABSENT
         if name in keep and (value is _ABSENT or name in ("output", "answer")):
             return found[0]
         if value is _ABSENT and dollar:
@@ -69,14 +69,18 @@ class Variables:
             raise Unsupported(f"the template expression {excerpt(found[0], 80)}")
         if value is _ABSENT:
             message = f'"{name}" is in no "vars" of a test, and is left empty there. Add it, or correct the name.'
-            at.report("missing-variable", "warning", message)
+            source.report("missing-variable", "warning", message)
             value = ""
         for step in filters:
-            value = _FILTERS[step](as_text(value)) if step in _FILTERS else json.dumps(typed(value), ensure_ascii=False)
+            value = (
+                _FILTERS[step](as_text(value))
+                if step in _FILTERS
+                else json.dumps(parse_scalars(value), ensure_ascii=False)
+            )
         return f"${as_text(value)}" if dollar else value
 
 
-def _dig(data: Any, path: str) -> Any:
+def _value_at(data: Any, path: str) -> Any:
     for key in path.split("."):
         if isinstance(data, list):
             data = {str(index): item for index, item in enumerate(data)}
@@ -87,7 +91,10 @@ def _dig(data: Any, path: str) -> Any:
 
 
 def _environment(name: str) -> str:
-    """An eval file may be a stranger's, and its text goes to the agent and into results, so it gets no secret."""
+    """Read an environment variable, and refuse a secret.
+
+    An eval file may come from a stranger, and its text goes to the agent and into the results.
+    """
     if not (value := os.environ.get(name)):
         raise Unsupported(f"the environment variable {name}", "Set it before loading.")
     if secrets_in({name: value}):
@@ -98,4 +105,4 @@ def _environment(name: str) -> str:
 def as_text(data: Any) -> str:
     if data is None or isinstance(data, str):
         return encodable(str(data or ""))
-    return json.dumps(typed(data), ensure_ascii=False)
+    return json.dumps(parse_scalars(data), ensure_ascii=False)

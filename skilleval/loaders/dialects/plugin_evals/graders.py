@@ -1,4 +1,4 @@
-"""The six graders."""
+"""Reading the six grader types of plugin evals as assertions."""
 
 import json
 import re
@@ -12,8 +12,8 @@ from skilleval.assertions import Criterion, FileCreated, Not, NotRegex, Regex, T
 from skilleval.assertions.base import BaseAssertion
 from skilleval.core.text import encodable, shorten, suggestion
 from skilleval.loaders import fixtures
-from skilleval.loaders.assertion_types import literal
-from skilleval.loaders.dialects.plugin_evals.plugin import Plugin
+from skilleval.loaders.assertion_types import escape_regex
+from skilleval.loaders.dialects.plugin_evals.files import Plugin
 from skilleval.loaders.eval_file import FileContext
 from skilleval.loaders.values import key_of
 from skilleval.reading.decoding import read_text
@@ -21,19 +21,19 @@ from skilleval.reading.document import Value
 
 _VIEWS = {"last_message": "last_message", "files": "created_files", "trace": "trace", "mock_calls": "mock_calls"}
 _ARMS = {"with-only": False, "both": True}
-_LONGEST_BASELINE = 40_000
+_MAX_BASELINE_LENGTH = 40_000
 
 
 @frozen
 class Grader:
-    """One as it is written: its keys, the body of its file, and where its case lies."""
+    """A grader as it is written: its keys, the body of its file, and the folder of its case."""
 
     keys: Value
     body: str
     name: str
     folder: Path
     plugins: Sequence[Plugin]
-    site: FileContext
+    context: FileContext
 
     def read(self) -> BaseAssertion:
         kind = self.keys["type"].text()
@@ -49,6 +49,7 @@ class Grader:
         return _TYPES[kind](self, options)
 
     def text(self, key: str) -> str:
+        """Return the text under `key`, or else the body of the grader's file."""
         if not (text := self.keys[key].optional_text() or self.body):
             raise self.keys.error(f'it has no "{key}". Add it, or write it below the front matter.')
         return text
@@ -61,6 +62,7 @@ def _choice(value: Value, choices: dict[str, Any]) -> Any:
 
 
 def _subject(value: Value) -> dict[str, Any]:
+    """Read what a grader looks at, as the argument `path` or `focus`."""
     if isinstance(value.data, dict):
         _choice(value["source"], {"file": None})
         return {"path": value["path"].text()}
@@ -85,16 +87,16 @@ def _call(grader: Grader, call: Value, **options: Any) -> ToolCalled:
         # The skills are installed on their own here, so the agent knows them without the plugin's name.
         for plugin in grader.plugins:
             arguments = re.sub(
-                rf'(?<="){re.escape(plugin.name)}:', lambda found: f"(?:{literal(found[0])})?", arguments
+                rf'(?<="){re.escape(plugin.name)}:', lambda found: f"(?:{escape_regex(found[0])})?", arguments
             )
     return ToolCalled(tool, arguments=arguments, js_flags="" if arguments else None, **options)
 
 
 def _tool_used(grader: Grader, options: dict[str, Any]) -> BaseAssertion:
-    least, most = grader.keys["min"], grader.keys["max"]
-    if most and not least and most.integer() == 0:
-        raise most.error('"max: 0" can never pass, since "min" is 1 by default. Add "min: 0".')
-    counts = {"at_least": least.integer() if least else 1, "at_most": most.integer() if most else None}
+    minimum, maximum = grader.keys["min"], grader.keys["max"]
+    if maximum and not minimum and maximum.integer() == 0:
+        raise maximum.error('"max: 0" can never pass, since "min" is 1 by default. Add "min: 0".')
+    counts = {"at_least": minimum.integer() if minimum else 1, "at_most": maximum.integer() if maximum else None}
     return _call(grader, grader.keys, **counts, **options)
 
 
@@ -113,16 +115,18 @@ def _llm(grader: Grader, options: dict[str, Any]) -> BaseAssertion:
 
 
 def _baseline(grader: Grader, options: dict[str, Any]) -> BaseAssertion:
-    path = fixtures.find(fixtures.relative(grader.keys["baseline_file"]), [grader.folder], grader.site)
-    transcript = shorten("\n".join(filter(None, map(_said, read_text(path)[0].split("\n")))), _LONGEST_BASELINE)
+    path = fixtures.find(fixtures.relative_path(grader.keys["baseline_file"]), [grader.folder], grader.context)
+    transcript = shorten(
+        "\n".join(filter(None, map(_transcript_line, read_text(path)[0].split("\n")))), _MAX_BASELINE_LENGTH
+    )
     if not transcript:
         raise grader.keys.error(f"{path.name} holds no messages. Save a session's transcript there.")
     claim = f"The outcome is at least as good as the reference below, by this measure: {grader.text('criteria')}"
     return Criterion(f"{claim}\n\nThe reference, an earlier run of this task:\n{transcript}", **options)
 
 
-def _said(line: str) -> str:
-    """A line of a transcript without its ids and figures."""
+def _transcript_line(line: str) -> str:
+    """Return the role and content of one line of a transcript, without its ids and figures."""
     try:
         record = json.loads(line)
     except (ValueError, RecursionError):
