@@ -1,4 +1,4 @@
-"""Agents: each turns a request into a reply."""
+"""The agents under test. Each harness turns a request into a reply."""
 
 from skilleval.core.conversation import Tool
 from skilleval.harnesses.api.agent import ApiAgent

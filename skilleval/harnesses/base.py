@@ -1,147 +1,150 @@
-"""The settings that all of our agents share."""
+"""The `Harness` protocol, and what the built-in harnesses share."""
 
 import contextlib
+import json
 import os
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+from collections.abc import Collection, Mapping
+from typing import Any, ClassVar, Protocol
 
 import attrs
 from attrs import evolve, field, frozen
 
 from skilleval.core import validators
 from skilleval.core.conversation import Agent, Reply, Request, Tool, as_tools, combine_tools, join_prompts
-from skilleval.core.errors import ArgumentError, HarnessError
+from skilleval.core.errors import HarnessError
+from skilleval.core.secrets import redact
+from skilleval.core.text import clean, shorten
 from skilleval.fingerprints.agents import json_digest, portable
 from skilleval.harnesses.accounts.claude_clouds import SECRETS
 from skilleval.harnesses.models import canonical_provider
-from skilleval.harnesses.settings import merge_settings
+from skilleval.harnesses.settings import (
+    as_env,
+    as_settings,
+    max_turns_or_default,
+    merge_settings,
+    optional_text,
+    retry_count,
+    timeout_or_default,
+)
 from skilleval.harnesses.tools.schemas import signature_of
 from skilleval.workspace.workspace import Workspace
 
-if TYPE_CHECKING:
-    from attrs import Attribute
-import json
-from collections.abc import Collection
+MAX_STDERR_CHARS = 10_000
+MAX_MESSAGE_CHARS = 1_000
 
-from skilleval.core.secrets import redact
-from skilleval.core.text import clean, shorten
-from skilleval.harnesses.settings import as_env, optional_text
-
-# MERGED FROM harnesses.protocol: What skilleval needs of an agent.
+_NOT_IN_FINGERPRINT = ("_model", "api_key", "label", "retries")
+_VERBATIM_IN_FINGERPRINT = ("system", "allowed_tools")
+_BASE_URL_VARIABLES = {
+    "anthropic": "ANTHROPIC_BASE_URL",
+    "openai": "OPENAI_BASE_URL",
+    "google": "GOOGLE_GEMINI_BASE_URL",
+}
 
 
 class Harness(Protocol):
     """Anything that turns a request into a reply. One harness serves many trials at once, each in its own thread.
 
-    `run` raises `HarnessError` where the agent got no fair try. Two further methods are optional: `preflight()` raises
-    if the agent can't run here, and `fingerprint()` returns text that changes when the agent does.
+    Two further methods are optional. `preflight()` raises if the agent can't run here. `fingerprint()` returns text
+    that changes when the agent does.
     """
 
     @property
     def model(self) -> str:
-        """`provider/model-id`: the key of its results."""
+        """The key of its results, as `provider/model-id`."""
 
     def run(self, request: Request, workspace: Workspace) -> Reply:
-        """Do one turn in `workspace`, with `workspace.skills` on offer."""
+        """Run one turn.
 
+        Args:
+            request: The prompt, the earlier messages and the limits of the turn.
+            workspace: Where the agent works. Offer it `workspace.skills`.
 
-_UNSEEN = ("_model", "api_key", "label", "retries")
-_SERVERS = {"anthropic": "ANTHROPIC_BASE_URL", "openai": "OPENAI_BASE_URL", "google": "GOOGLE_GEMINI_BASE_URL"}
-_VERBATIM = ("system", "allowed_tools")
+        Returns:
+            The agent's reply. If it ran out of time or turns, return what there is, with that `stop_reason`.
 
-
-def _settings(value: Mapping[str, Any] | None) -> Mapping[str, Any]:
-    if value is not None and not isinstance(value, Mapping):
-        raise ArgumentError(f"settings maps the agent's own settings to their values, and can't be {value!r}.")
-    return dict(value or {})
-
-
-def _max_turns(value: int | None) -> int:
-    return 20 if value is None else value
-
-
-def _timeout(value: float | None) -> float:
-    return 600 if value is None else value
-
-
-def _retries(_: object, field: "Attribute[Any]", value: object) -> None:
-    validators.require_count(field.name, value, least=0)
+        Raises:
+            HarnessError: The agent got no fair try, so there is nothing to grade.
+        """
 
 
 @frozen
 class ModelHarness:
-    """An agent around one model, whose id is given with or without its provider.
+    """The base class of the agents that are built on one model: `ApiAgent` and the three CLIs.
 
-    `system` is added to the agent's own system prompt, and may hold `{{threadContext.*}}`. `tools` are functions that
-    it may call, and `settings` are the agent's own. `env` adds to the environment of the programs that it runs.
-    `label` tells two set-ups of one model apart in results. `allowed_tools`, `max_turns` and `timeout` (seconds for
-    one turn) hold where a case sets none. `retries` is how often a rate limit or a lost connection is tried again.
+    It has their shared settings, which each subclass documents. Methods with an underscore are for the subclasses and
+    for the rest of skilleval: without one they would be part of the public API.
     """
 
     _model: str = field(validator=validators.not_blank)
     system: str | None = field(default=None, validator=optional_text, kw_only=True)
     tools: tuple[Tool, ...] = field(default=(), converter=as_tools, kw_only=True)
-    settings: Mapping[str, Any] = field(default=None, converter=_settings, kw_only=True, repr=False, hash=False)
+    settings: Mapping[str, Any] = field(default=None, converter=as_settings, kw_only=True, repr=False, hash=False)
     base_url: str | None = field(default=None, validator=optional_text, kw_only=True)
     api_key: str | None = field(default=None, validator=optional_text, kw_only=True, repr=False)
     env: Mapping[str, str] = field(default=None, converter=as_env, kw_only=True, repr=False, hash=False)
     label: str | None = field(default=None, validator=optional_text, kw_only=True)
     allowed_tools: tuple[str, ...] | None = field(default=None, converter=validators.tool_rules, kw_only=True)
-    max_turns: int = field(default=None, converter=_max_turns, validator=validators.count, kw_only=True)
-    timeout: float = field(default=None, converter=_timeout, validator=validators.duration, kw_only=True)
-    retries: int = field(default=5, validator=_retries, kw_only=True)
+    max_turns: int = field(default=None, converter=max_turns_or_default, validator=validators.count, kw_only=True)
+    timeout: float = field(default=None, converter=timeout_or_default, validator=validators.duration, kw_only=True)
+    retries: int = field(default=5, validator=retry_count, kw_only=True)
 
     _provider: ClassVar[str]
     _starts_programs: ClassVar[bool] = True
 
     @property
     def model(self) -> str:
-        """`provider/model-id`, and `@label` if there is one."""
+        """The key of its results: `provider/model-id`, followed by `@label` if it has a label."""
         return f"{self._provider_name()}/{self._model_id()}{f'@{self.label}' if self.label else ''}"
 
     def fingerprint(self) -> str:
-        """Text that changes with the settings that the agent can notice, its cloud and the version of its program.
+        """Identify this agent, so that results of a different one are not reused.
 
-        Keys, ports, folders, the label and the retries are not in it, so it is the same on another machine.
+        Returns:
+            A digest of the settings that the agent can notice, its cloud and the version of its program. It leaves out
+            keys, ports, folders, `label` and `retries`, so it is the same on another machine.
         """
-        names = [setting.name for setting in attrs.fields(type(self)) if setting.init and setting.name not in _UNSEEN]
-        seen = {name: getattr(self, name) if name in _VERBATIM else portable(getattr(self, name)) for name in names}
-        seen["timeout"] = float(self.timeout or 0)
-        # What a scripted model answered must not pass for the real one's, however the server was named.
+        values = {}
+        for setting in attrs.fields(type(self)):
+            if setting.init and setting.name not in _NOT_IN_FINGERPRINT:
+                value = getattr(self, setting.name)
+                values[setting.name] = value if setting.name in _VERBATIM_IN_FINGERPRINT else portable(value)
+        values["timeout"] = float(self.timeout or 0)
+        # The server counts even if a variable names it: a scripted model's results must not be reused for the real one.
         server, account = None, []
-        with contextlib.suppress(HarnessError):  # An agent that can't run still has to be planned for.
+        with contextlib.suppress(HarnessError):  # Planning needs a fingerprint even if the agent can't run.
             server = self._server()
             account = self._account_identity()
         if account:
-            seen["account"] = portable(account)
-            seen["env"] = portable({name: value for name, value in self.env.items() if name not in SECRETS})
-        seen["base_url"] = portable(server.rstrip("/")) if server else None
-        if "executable" in seen:
-            seen["executable"] = self._program_identity()
+            values["account"] = portable(account)
+            values["env"] = portable({name: value for name, value in self.env.items() if name not in SECRETS})
+        values["base_url"] = portable(server.rstrip("/")) if server else None
+        if "executable" in values:
+            values["executable"] = self._program_identity()
         schemas = [signature_of(tool).schema for tool in self.tools]
-        return json_digest(type(self).__name__, self._provider_name(), self._model_id(), seen, schemas)
+        return json_digest(type(self).__name__, self._provider_name(), self._model_id(), values, schemas)
 
     def _server(self) -> str | None:
-        return self.base_url or os.environ.get(_SERVERS.get(self._provider_name(), ""))
+        """The base URL that requests go to, if an argument or a variable sets one."""
+        return self.base_url or os.environ.get(_BASE_URL_VARIABLES.get(self._provider_name(), ""))
 
     def _account(self) -> str:
-        """Where requests go and what signs in, in a few words and without secrets. Nothing is run or sent."""
+        """Describe the server and the credential in a few words, without secrets. Nothing is run or sent."""
         raise NotImplementedError
 
     def _account_identity(self) -> list[object]:
-        """What the fingerprint must hold of the account, beside the settings. Nothing for a vendor's own API."""
+        """The facts about the account that belong in the fingerprint. There are none for a vendor's own API."""
         return []
 
     def _version(self) -> str | None:
-        """That of the program or SDK, if it can be found. This is asked on every turn, so keep the answer."""
+        """The version of the program or SDK, if it can be found. This is called on every turn, so cache it."""
         return None
 
     def _program_identity(self) -> str | None:
-        """What stands for `executable` in the fingerprint."""
+        """The value that replaces `executable` in the fingerprint."""
         return self._version()
 
     def _stamped(self, reply: Reply, request: Request) -> Reply:
-        """The reply with who made it, and the system prompt of the completed `request`."""
+        """Record in the reply which agent made it, and its system prompt. `request` comes from `_completed`."""
         agent = Agent(type(self).__name__, self._version(), fingerprint=self.fingerprint())
         return evolve(reply, agent=agent, system=request.system and str(request.system))
 
@@ -149,12 +152,12 @@ class ModelHarness:
         return self._provider
 
     def _model_id(self) -> str:
-        """The model as its provider names it."""
+        """The model's id, without the provider's prefix."""
         provider, slash, name = self._model.strip().partition("/")
         return name if slash and canonical_provider(provider) == self._provider_name() else self._model.strip()
 
     def _completed(self, request: Request) -> Request:
-        """The request with our own settings wherever it has none, and with both system prompts."""
+        """Add this harness's settings, tools and system prompt to a request. The request's own values win."""
         return evolve(
             request,
             system=join_prompts(self.system, request.system, context=request.context),
@@ -167,21 +170,14 @@ class ModelHarness:
         )
 
 
-# MERGED FROM harnesses.program_text: The text that goes to an agent that is a program, and what is kept of the text that comes back.
-
-
-MAX_STDERR_CHARS = 10_000
-MAX_MESSAGE_CHARS = 1_000
-
-
 def prompt_with_history(request: Request) -> str:
-    """For a program that takes no earlier messages, or only those of a session of its own."""
+    """Put the earlier messages into the prompt, for a program that can't be given a history in another way."""
     if not request.history:
         return request.prompt
-    said = "\n".join(json.dumps({"role": m.role, "text": m.text}, ensure_ascii=False) for m in request.history)
-    return f"Our conversation so far, one message a line:\n\n{said}\n\nMy next message:\n\n{request.prompt}"
+    history = "\n".join(json.dumps({"role": m.role, "text": m.text}, ensure_ascii=False) for m in request.history)
+    return f"Our conversation so far, one message a line:\n\n{history}\n\nMy next message:\n\n{request.prompt}"
 
 
 def sanitize_output(text: str, secrets: Collection[str], limit: int) -> str:
-    """Secrets go before the cut, which could leave half of one."""
+    """Make a program's output safe to store. Secrets are redacted first, since shortening could split one."""
     return shorten(clean(redact(text, secrets)), limit).strip()

@@ -1,4 +1,4 @@
-"""Any program as an agent."""
+"""`CommandHarness`: any program as the agent."""
 
 import contextlib
 import json
@@ -25,11 +25,11 @@ from skilleval.workspace.environment import search_path
 from skilleval.workspace.process import require_command
 from skilleval.workspace.workspace import Workspace
 
-_SCRIPTS = (".py", ".js", ".mjs", ".cjs", ".ts", ".sh", ".bash", ".rb", ".pl", ".php", ".jar")
+_SCRIPT_SUFFIXES = (".py", ".js", ".mjs", ".cjs", ".ts", ".sh", ".bash", ".rb", ".pl", ".php", ".jar")
 
 
-def _command(argv: Sequence[StrPath]) -> tuple[str, ...]:
-    """The program runs in the workspace, so the caller's own files get their absolute paths."""
+def _as_argv(argv: Sequence[StrPath]) -> tuple[str, ...]:
+    """Validate `argv`, and make the paths of the caller's files absolute, since the program runs in the workspace."""
     if isinstance(argv, list | tuple) and not argv:
         raise ArgumentError('argv is empty. Name the program and its arguments, as in ["python", "agent.py"].')
     require_command(argv, {}, None, None)
@@ -37,7 +37,7 @@ def _command(argv: Sequence[StrPath]) -> tuple[str, ...]:
     if os.sep in words[0] and os.path.isfile(os.path.expanduser(words[0])):
         words[0] = os.path.abspath(os.path.expanduser(words[0]))
     for number, word in enumerate(words[1:], 1):
-        if word.endswith(_SCRIPTS) and os.path.isfile(word):
+        if word.endswith(_SCRIPT_SUFFIXES) and os.path.isfile(word):
             words[number] = os.path.abspath(word)
             break
     return tuple(words)
@@ -45,14 +45,27 @@ def _command(argv: Sequence[StrPath]) -> tuple[str, ...]:
 
 @frozen
 class CommandHarness:
-    """A program in the sandbox, with the prompt on standard input and the reply on standard output.
+    """An agent that is a program in the sandbox. It reads the prompt on standard input and prints its reply.
 
-    With `input="text"`, a system prompt and earlier messages, if any, come before the prompt. With `input="json"` the
-    program reads one object that holds them apart. Skills are linked into `skills_folder`, whose path is in the
-    variable `SKILLEVAL_SKILLS`. `env` passes what else it needs, such as its key. Any exit code but 0 is an error.
+    The variable `SKILLEVAL_SKILLS` has the path of its skills. A case's tools are on an MCP server, at
+    `SKILLEVAL_MCP_URL` with the bearer token `SKILLEVAL_MCP_TOKEN`.
+
+    Args:
+        argv: The program and its arguments. It runs in the workspace, but the program, any `Path` and the first
+            argument that names an existing script are resolved against your working directory.
+        model: The key of its results.
+        input: With `"text"`, any system prompt and earlier messages come before the prompt. With `"json"`, the program
+            reads one object that has each of them in a field.
+        system: A system prompt, which comes before the case's. It may use `{{threadContext.*}}`.
+        env: More environment variables, such as the program's API key.
+        skills_folder: The folder of the workspace that the skills are linked into.
+        timeout: The seconds for one turn, unless the case sets its own.
+
+    Raises:
+        ValueError: An argument is invalid.
     """
 
-    argv: tuple[str, ...] = field(converter=_command)
+    argv: tuple[str, ...] = field(converter=_as_argv)
     model: str = field(validator=validators.not_blank, kw_only=True)
     input: Literal["text", "json"] = field(default="text", kw_only=True)
     system: str | None = field(default=None, validator=optional_text, kw_only=True)
@@ -67,13 +80,21 @@ class CommandHarness:
             raise ArgumentError(f'input is "text" or "json", not {self.input!r}.')
 
     def preflight(self) -> None:
-        """Raise `HarnessError` if the program is missing. One with a relative path may yet be a case's fixture."""
+        """Check that the program exists. A relative path is not checked, since a case's files may provide it.
+
+        Raises:
+            HarnessError: The program is missing or not executable.
+        """
         program = self.argv[0]
         if (os.path.isabs(program) or os.sep not in program) and not self._program():
             raise HarnessError(f'The program "{program}" is missing or not executable. Install it, or give its path.')
 
     def fingerprint(self) -> str:
-        """Text that changes with the command line, the settings, and the content of the files that it names."""
+        """Identify this agent, so that results of a different one are not reused.
+
+        Returns:
+            A digest of the command line, the settings, and the content of the files that the command line names.
+        """
         program = self._program()
         # A system's own binaries differ from machine to machine, and are seldom the agent itself.
         if program == sys.executable:
@@ -90,26 +111,37 @@ class CommandHarness:
         return json_digest("CommandHarness", first, rest, settings)
 
     def run(self, request: Request, workspace: Workspace) -> Reply:
-        """Start the program once. When this returns, nothing that it started is alive."""
+        """Run one turn by starting the program once. All processes that it started have ended when this returns.
+
+        Args:
+            request: The prompt, the earlier messages and the limits of the turn.
+            workspace: The program's working directory and sandbox.
+
+        Returns:
+            The reply. Its text is the program's standard output, and its `log` the standard error.
+
+        Raises:
+            HarnessError: The program's exit code is not 0.
+        """
         agent = Agent("CommandHarness", fingerprint=self.fingerprint())
         system = join_prompts(self.system, request.system, context=request.context)
         env = {"SKILLEVAL_SKILLS": str(workspace.link_skills(self.skills_folder)), **self.env, **request.env}
-        said = _as_json(request, system) if self.input == "json" else _as_text(request, system)
+        stdin = _as_json(request, system) if self.input == "json" else _as_text(request, system)
         with _tool_variables(request, workspace) as tools:
             started = time.monotonic()
-            done = workspace.run(self.argv, timeout=request.timeout or self.timeout, env=env | tools, input=said)
+            process = workspace.run(self.argv, timeout=request.timeout or self.timeout, env=env | tools, input=stdin)
             seconds = time.monotonic() - started
-        stderr = sanitize_output(done.stderr, workspace.secrets, MAX_STDERR_CHARS)
-        if done.returncode and not done.timed_out:
-            stdout = sanitize_output(done.stdout, workspace.secrets, MAX_STDERR_CHARS)
-            told = f" It said: {shorten(stderr or stdout, MAX_MESSAGE_CHARS)}" if stderr or stdout else ""
+        stderr = sanitize_output(process.stderr, workspace.secrets, MAX_STDERR_CHARS)
+        if process.returncode and not process.timed_out:
+            stdout = sanitize_output(process.stdout, workspace.secrets, MAX_STDERR_CHARS)
+            detail = f" It said: {shorten(stderr or stdout, MAX_MESSAGE_CHARS)}" if stderr or stdout else ""
             raise HarnessError(
-                f"{os.path.basename(self.argv[0])} ended with exit code {done.returncode}.{told}",
+                f"{os.path.basename(self.argv[0])} ended with exit code {process.returncode}.{detail}",
                 log=f"{stdout}\n[stderr]\n{stderr}",
             )
         return Reply(
-            done.stdout.rstrip("\r\n"),
-            stop_reason="timeout" if done.timed_out else "finished",
+            process.stdout.rstrip("\r\n"),
+            stop_reason="timeout" if process.timed_out else "finished",
             seconds=seconds,
             agent=agent,
             system=system and str(system),
@@ -121,10 +153,11 @@ class CommandHarness:
         return shutil.which(self.argv[0], path=self.env.get("PATH", search_path()))
 
     def _notes(self, request: Request) -> list[str]:
-        asked = {"allowed_tools": request.allowed_tools, "max_turns": request.max_turns}
+        """Note each limit or setting of the request that a command can't enforce."""
+        limits = {"allowed_tools": request.allowed_tools, "max_turns": request.max_turns}
         if self.input == "text":
-            asked["settings"] = tuple(request.settings) or None
-        return [f"{name} is not enforced for a command." for name, value in asked.items() if value is not None]
+            limits["settings"] = tuple(request.settings) or None
+        return [f"{name} is not enforced for a command." for name, value in limits.items() if value is not None]
 
 
 def _is_script(path: str) -> bool:
@@ -135,6 +168,7 @@ def _is_script(path: str) -> bool:
 
 @contextlib.contextmanager
 def _tool_variables(request: Request, workspace: Workspace) -> Iterator[dict[str, str]]:
+    """Serve the turn's tools over MCP, if it has any, and yield the variables that locate the server."""
     if bound := tools_for(request, workspace):
         with serve(bound) as server:
             workspace.add_secret(server.token)
@@ -148,7 +182,7 @@ def _as_text(request: Request, system: str | None) -> str:
 
 
 def _as_json(request: Request, system: str | None) -> str:
-    whole = {
+    fields = {
         "prompt": request.prompt,
         "system": system,
         "history": [{"role": message.role, "text": message.text} for message in request.history],
@@ -157,4 +191,4 @@ def _as_json(request: Request, system: str | None) -> str:
         "allowed_tools": request.allowed_tools,
         "max_turns": request.max_turns,
     }
-    return json.dumps(whole, default=str) + "\n"
+    return json.dumps(fields, default=str) + "\n"

@@ -1,9 +1,7 @@
-"""The caller's own function as an agent."""
+"""`FunctionHarness`: a Python function as the agent."""
 
-import concurrent.futures
 import functools
 import inspect
-import threading
 import time
 from collections.abc import Awaitable, Callable
 
@@ -15,8 +13,8 @@ from skilleval.core.errors import ArgumentError, HarnessError
 from skilleval.fingerprints.agents import source_digest
 from skilleval.workspace.workspace import Workspace
 
-Answer = str | Reply
-Function = Callable[[Request, Workspace], Answer | Awaitable[Answer]]
+_Answer = str | Reply
+_Function = Callable[[Request, Workspace], _Answer | Awaitable[_Answer]]
 
 
 def _default_model(harness: "FunctionHarness") -> str:
@@ -28,14 +26,21 @@ def _default_model(harness: "FunctionHarness") -> str:
 
 @frozen
 class FunctionHarness:
-    """An agent that is `function(request, workspace)`, plain or async, and returns text or a `Reply`.
+    """An agent that is a Python function, plain or async.
 
-    It is the caller's code and runs unconfined; what it starts through `workspace.run` is confined. All async
-    functions share one event loop, so they should not block it. When a case's `timeout` is reached an async function
-    is cancelled. A plain one can't be: its programs are ended, and it is left behind in its thread.
+    The function runs outside the sandbox, but what it starts with `workspace.run` runs inside it. All async functions
+    share one event loop, so they should not block it. At a case's `timeout` an async function is cancelled. A plain one
+    can't be: its programs are ended, and it keeps running in its thread.
+
+    Args:
+        function: Called as `function(request, workspace)`. It returns the reply's text or a `Reply`.
+        model: The key of its results. The default is `function/` and the function's name.
+
+    Raises:
+        ValueError: `function` doesn't take these two arguments, or `model` is blank.
     """
 
-    function: Function
+    function: _Function
     model: str = field(default=Factory(_default_model, takes_self=True), validator=validators.not_blank, kw_only=True)
     _agent: Agent = field(init=False, eq=False, repr=False)
 
@@ -50,15 +55,33 @@ class FunctionHarness:
         object.__setattr__(self, "_agent", Agent("FunctionHarness", fingerprint=source_digest(self.function)))
 
     def fingerprint(self) -> str:
-        """Text that changes with the function's own source, but not with what it calls or closes over."""
+        """Identify this agent, so that results of a different one are not reused.
+
+        Returns:
+            A digest of the function's own source. It doesn't cover what the function calls or closes over.
+        """
         return self._agent.fingerprint or ""
 
     def run(self, request: Request, workspace: Workspace) -> Reply:
-        """Call the function once."""
+        """Run one turn by calling the function once. Any exception that it raises is passed on.
+
+        Args:
+            request: The function's first argument. Its `timeout` limits the call.
+            workspace: The function's second argument.
+
+        Returns:
+            The function's reply, or an empty one with the `stop_reason` `timeout` if the time ran out.
+
+        Raises:
+            HarnessError: The function returned neither text nor a `Reply`.
+        """
         started = time.perf_counter()
-        answer = self.function(request, workspace) if request.timeout is None else self._in_time(request, workspace)
-        if not isinstance(answer, Answer) and inspect.isawaitable(answer):
-            answer = _awaited(answer, request, workspace)
+        if request.timeout is None:
+            answer = self.function(request, workspace)
+        else:
+            answer = _call_with_timeout(self.function, request, workspace)
+        if not isinstance(answer, _Answer) and inspect.isawaitable(answer):
+            answer = _await_with_timeout(answer, request, workspace)
         seconds = time.perf_counter() - started
         if isinstance(answer, str):
             return Reply(answer, seconds=seconds, agent=self._agent, system=request.system)
@@ -71,31 +94,23 @@ class FunctionHarness:
             system=answer.system or request.system,
         )
 
-    def _in_time(self, request: Request, workspace: Workspace) -> Answer | Awaitable[Answer]:
-        from skilleval.harnesses.event_loop import OutOfTime, result_of
 
-        future: concurrent.futures.Future[Answer | Awaitable[Answer]] = concurrent.futures.Future()
+def _call_with_timeout(function: _Function, request: Request, workspace: Workspace) -> _Answer | Awaitable[_Answer]:
+    from skilleval.harnesses.event_loop import OutOfTime, result_of, start_thread  # asyncio is slow to import
 
-        def call() -> None:
-            try:
-                future.set_result(self.function(request, workspace))
-            except BaseException as error:
-                future.set_exception(error)
-
-        thread = threading.Thread(target=call, name="skilleval-function", daemon=True)
-        thread.start()
-        try:
-            return result_of(future, request.timeout, workspace.cancel)
-        except OutOfTime:
-            workspace.end_programs(block=thread)
-            return Reply("", stop_reason="timeout")
+    thread, future = start_thread(lambda: function(request, workspace), "skilleval-function")
+    try:
+        return result_of(future, request.timeout, workspace.cancel)
+    except OutOfTime:
+        workspace.end_programs(block=thread)
+        return Reply("", stop_reason="timeout")
 
 
-def _awaited(answer: Awaitable[Answer], request: Request, workspace: Workspace) -> Answer:
-    from skilleval.harnesses.event_loop import OutOfTime, wait_for  # asyncio is slow to import
+def _await_with_timeout(answer: Awaitable[_Answer], request: Request, workspace: Workspace) -> _Answer:
+    from skilleval.harnesses.event_loop import OutOfTime, user_loop  # asyncio is slow to import
 
     try:
-        return wait_for(answer, request.timeout, workspace.cancel)
+        return user_loop.wait_for(answer, request.timeout, workspace.cancel)
     except OutOfTime:
         workspace.end_programs()
         return Reply("", stop_reason="timeout")

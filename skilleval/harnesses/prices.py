@@ -1,4 +1,4 @@
-"""What one model call used, and its cost at list prices."""
+"""The cost of a model call at list prices. The price table is slow to load, so import this module only when needed."""
 
 import genai_prices
 from attrs import evolve
@@ -7,7 +7,7 @@ from skilleval.core.usage import Usage
 
 
 def with_cost(usage: Usage, cache_writes: int, provider: str, model: str) -> Usage:
-    """`usage` with its cost, if the model's price is known. Give one call, never a sum: some prices go by size."""
+    """Add the cost to `usage`, if the price is known. Pass one call and not a sum: some prices depend on its size."""
     counts = genai_prices.Usage(
         input_tokens=usage.input_tokens,
         cache_read_tokens=usage.cached_tokens,

@@ -1,11 +1,11 @@
-"""From a model's name to the harness that runs it here."""
+"""Resolving a model's name to a harness that can run it on this machine."""
 
 import functools
 import os
 import warnings
 from collections.abc import Mapping, Sequence
 
-from skilleval.core.errors import ArgumentError, HarnessError
+from skilleval.core.errors import ArgumentError, ErrorKind, HarnessError
 from skilleval.core.text import suggestion
 from skilleval.harnesses.accounts.sources import NO_KEY
 from skilleval.harnesses.api.agent import ApiAgent
@@ -20,9 +20,9 @@ VENDOR_CLIS: Mapping[str, type[ClaudeCode | Codex | GeminiCli]] = {
     "openai": Codex,
     "google": GeminiCli,
 }
-"""Each provider's own agent."""
+"""Each vendor's own agent program."""
 
-_CLOUDS = {
+_CLOUD_HINTS = {
     "azure": 'Set AZURE_OPENAI_ENDPOINT, and write "openai/DEPLOYMENT".',
     "bedrock": 'Set CLAUDE_CODE_USE_BEDROCK=1, and write "anthropic/MODEL".',
     "foundry": 'Set CLAUDE_CODE_USE_FOUNDRY=1, and write "anthropic/MODEL".',
@@ -31,25 +31,25 @@ _CLOUDS = {
 
 
 def as_harness(harness: Harness | str) -> Harness:
-    """A harness as it is; for a model's name, the vendor's CLI if that can run here, and else the API."""
+    """Check a harness and return it. For a model's name, return the vendor's CLI if it can run, else `ApiAgent`."""
     if isinstance(harness, str):
         return _first_ready(candidate_harnesses(harness), f"{harness} can't run here.")
     if isinstance(harness, type) or not (hasattr(harness, "run") and isinstance(getattr(harness, "model", None), str)):
-        cure = "Wrap a function in FunctionHarness(function)" if callable(harness) else "Give it .model and .run()"
+        hint = "Wrap a function in FunctionHarness(function)" if callable(harness) else "Give it .model and .run()"
         if isinstance(harness, type):
-            cure = f"Pass an instance, {harness.__name__}(...)"
-        raise ArgumentError(f'{harness!r} is not a harness. {cure}, or name a model: "anthropic/claude-sonnet-4-6".')
+            hint = f"Pass an instance, {harness.__name__}(...)"
+        raise ArgumentError(f'{harness!r} is not a harness. {hint}, or name a model: "anthropic/claude-sonnet-4-6".')
     return harness
 
 
 def harness_for_judge(model: str) -> Harness:
-    """The API if there is a key, since it is quicker and cheaper, and else a CLI that is signed in."""
-    return _for_judging(model, hash(tuple(os.environ.items())))
+    """Choose a judge's harness: `ApiAgent` if there is a key, as it is faster and cheaper, else a signed-in CLI."""
+    return _cached_harness_for_judge(model, hash(tuple(os.environ.items())))
 
 
 @functools.lru_cache(maxsize=32)
-def _for_judging(model: str, _environment: int) -> Harness:
-    """Every trial asks, and finding a login can mean starting a program."""
+def _cached_harness_for_judge(model: str, _environment: int) -> Harness:
+    """Cached for each environment, since every trial calls this and finding a login may start a program."""
     problem = f"The judge {model} can't run here. Pass judge=None to skip the criteria, or fix one of these."
     return _first_ready(candidate_harnesses(model)[::-1], problem)
 
@@ -61,9 +61,10 @@ def preflight(runner: object) -> None:
 
 
 def candidate_harnesses(model: str) -> list[Harness]:
+    """The harnesses for a model's name, the vendor's CLI first. Whether they can run here is not checked."""
     provider, name = split_model(model)
-    if provider in _CLOUDS:
-        raise ArgumentError(f'"{provider}" is a cloud, which variables choose. {_CLOUDS[provider]}')
+    if provider in _CLOUD_HINTS:
+        raise ArgumentError(f'"{provider}" is a cloud, which variables choose. {_CLOUD_HINTS[provider]}')
     if provider not in PROVIDERS:
         raise ArgumentError(
             f'"{provider}" is not a known provider. {suggestion(provider, PROVIDERS)} '
@@ -74,25 +75,32 @@ def candidate_harnesses(model: str) -> list[Harness]:
 
 
 def _first_ready(candidates: Sequence[Harness], problem: str) -> Harness:
-    obstacles, kind = [], "harness_error"
+    """The first candidate that can run. If there is none, the error gives `problem` and each one's reason."""
+    reasons = []
+    kind: str = ErrorKind.HARNESS
     for harness in candidates:
         try:
             preflight(harness)
         except HarnessError as error:
-            obstacles.append(f"\n- {type(harness).__name__}: {error}")
-            kind = error.kind if kind == "harness_error" else kind
+            reasons.append(f"\n- {type(harness).__name__}: {error}")
+            if kind == ErrorKind.HARNESS:
+                kind = error.kind
         else:
-            _warn_of_other_account(candidates[0], harness)
+            _warn_if_account_differs(candidates[0], harness)
             return harness
-    raise HarnessError(problem + "".join(obstacles), kind=kind)
+    raise HarnessError(problem + "".join(reasons), kind=kind)
 
 
-def _warn_of_other_account(preferred: Harness, chosen: Harness) -> None:
-    """A CLI and the API follow the same settings, but each has credentials that the other can't use."""
+def _warn_if_account_differs(preferred: Harness, chosen: Harness) -> None:
+    """Warn if the fallback uses another account than the preferred harness would.
+
+    A CLI and the API follow the same settings, but each has credentials that the other can't use.
+    """
     if preferred is not chosen and isinstance(preferred, ModelHarness) and isinstance(chosen, ModelHarness):
-        meant, used = preferred._account(), chosen._account()
-        if meant != used and not meant.startswith(NO_KEY):
+        intended, used = preferred._account(), chosen._account()
+        if intended != used and not intended.startswith(NO_KEY):
             names = type(preferred).__name__, type(chosen).__name__
             warnings.warn(
-                f"{chosen.model} runs on {names[1]} with {used}, since {names[0]} can't run with {meant}.", stacklevel=1
+                f"{chosen.model} runs on {names[1]} with {used}, since {names[0]} can't run with {intended}.",
+                stacklevel=1,
             )

@@ -16,7 +16,7 @@ def post(url, body, **headers):
         return json.load(response)
 
 
-def converse(url, told, work, skills, tools):
+def converse(url, turn, work, skills, tools):
     """`tools` maps names to functions of the arguments."""
     tools = {
         "Skill": lambda given: (skills / given["skill"] / "SKILL.md").read_text(),
@@ -24,12 +24,12 @@ def converse(url, told, work, skills, tools):
         **tools,
     }
     listing = "\n".join(f"- {skill.name}: a skill" for skill in skills.iterdir())
-    messages = [{"role": said["role"], "content": said["text"]} for said in told["history"]]
-    messages.append({"role": "user", "content": told["prompt"]})
+    messages = [{"role": earlier["role"], "content": earlier["text"]} for earlier in turn["history"]]
+    messages.append({"role": "user", "content": turn["prompt"]})
     body = {
         "model": "claude-sonnet-4-6",
         "max_tokens": 1000,
-        "system": f"{told['system'] or 'Be helpful.'}\n\n{LISTING + listing if listing else ''}",
+        "system": f"{turn['system'] or 'Be helpful.'}\n\n{LISTING + listing if listing else ''}",
         "tools": [{"name": name, "input_schema": {"type": "object"}} for name in tools],
         "messages": messages,
     }

@@ -9,9 +9,9 @@ import pytest
 
 from skilleval import Case, HarnessError, run_trial
 from skilleval.assertions import Equals
-from skilleval.core.errors import ArgumentError
 from skilleval.harnesses import ApiAgent, ClaudeCode, Codex, CommandHarness, GeminiCli
 from skilleval.testing import Call
+from tests.errors import raises
 
 
 def shout(text: str):
@@ -38,7 +38,7 @@ def test_a_limit_of_none_is_the_default():
 
 
 @pytest.mark.parametrize(
-    ("arguments", "told"),
+    ("arguments", "message"),
     [
         ({"model": "anthropic/"}, "names no model"),
         ({"system": Path("prompt.md")}, "system must be text"),
@@ -47,8 +47,8 @@ def test_a_limit_of_none_is_the_default():
         ({"executable": ["npx", "claude"]}, "Put arguments in a script"),
     ],
 )
-def test_a_mistake_is_refused_when_it_is_made(arguments, told):
-    with pytest.raises(ArgumentError, match=told):
+def test_a_mistake_is_refused_when_it_is_made(arguments, message):
+    with raises("argument_error", match=message):
         ClaudeCode(**{"model": "m", **arguments})
 
 
@@ -63,7 +63,7 @@ def test_a_program_that_could_not_reach_its_model_says_so_before_a_run(monkeypat
 
 
 def test_a_class_in_place_of_a_harness_is_named():
-    with pytest.raises(ArgumentError, match=r"Pass an instance, ClaudeCode\(\.\.\.\)"):
+    with raises("argument_error", match=r"Pass an instance, ClaudeCode\(\.\.\.\)"):
         run_trial(Case("a", "Go."), ClaudeCode)
 
 

@@ -38,8 +38,12 @@ def test_system_and_history_come_before_the_prompt_or_apart_as_json():
     assert (first.text, first.system) == ("Be kind.\n\nOn api.\n\nOne", "Be kind.\n\nOn api.")
     assert '{"role": "user", "text": "One"}' in second.text
     assert second.text.endswith("My next message:\n\nTwo")
-    told = json.loads(run_trial(case, shell("cat", input="json")).replies[1].text)
-    assert (told["prompt"], told["system"], told["history"][0]) == ("Two", "On api.", {"role": "user", "text": "One"})
+    stdin = json.loads(run_trial(case, shell("cat", input="json")).replies[1].text)
+    assert (stdin["prompt"], stdin["system"], stdin["history"][0]) == (
+        "Two",
+        "On api.",
+        {"role": "user", "text": "One"},
+    )
 
 
 def test_an_exit_code_is_an_error_and_never_graded():

@@ -33,9 +33,9 @@ HELLO = Case("hello", "Say hello.", [Equals("Hello")])
 
 def as_function(url):
     def agent(request, workspace):
-        told = {"prompt": request.prompt, "system": request.system, "history": map(attrs.asdict, request.history)}
+        turn = {"prompt": request.prompt, "system": request.system, "history": map(attrs.asdict, request.history)}
         tools = {tool.wire_name: lambda given, tool=tool: tool.call(given)[0] for tool in tools_for(request, workspace)}
-        return small_agent.converse(url, told, workspace.path, workspace.link_skills("skills"), tools)
+        return small_agent.converse(url, turn, workspace.path, workspace.link_skills("skills"), tools)
 
     return FunctionHarness(agent)
 

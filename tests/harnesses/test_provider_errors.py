@@ -133,7 +133,7 @@ def failure(harness, *arguments):
         (refusal(503, "The moderation service is down."), ("api_error", True), ""),
     ],
 )
-def test_an_apis_error_is_told_by_its_codes_and_words(provider, answer, meaning, words):
+def test_an_apis_error_is_classified_by_its_codes_and_words(provider, answer, meaning, words):
     server = provider(evolve(answer, headers={"retry-after": "0"}) if meaning[1] else answer)
     error = failure(ApiAgent(GPT, base_url=server.url, api_key=KEY, retries=1))
     assert (error.kind, server.asked == 2) == meaning
@@ -233,10 +233,10 @@ def test_gemini_waits_out_a_per_minute_limit_without_starting_again(serve, agent
 
 
 def test_time_that_runs_out_while_gemini_waits_is_not_the_agents(tmp_path):
-    said = json.dumps({"type": "message", "role": "assistant", "content": "So far."})
+    event = json.dumps({"type": "message", "role": "assistant", "content": "So far."})
     waits = "Attempt 1 failed: Quota exceeded.\nPlease retry in 20s.. Retrying after 21000ms..."
     program = tmp_path / "gemini"
-    program.write_text(f"#!/bin/sh\n[ $1 = --version ] && exit\necho '{said}'\necho '{waits}' >&2\nsleep 100\n")
+    program.write_text(f"#!/bin/sh\n[ $1 = --version ] && exit\necho '{event}'\necho '{waits}' >&2\nsleep 100\n")
     program.chmod(0o755)
     error = failure(GeminiCli(FLASH, api_key=KEY, executable=program, timeout=1))
     assert (error.kind, "waiting for the provider" in str(error)) == ("timeout", True)

@@ -63,7 +63,7 @@ def test_the_judge_does_without_it_from_then_on(serve, api, field, failure):
     assert [field in request.body for request in model.requests] == [True, False, False]
 
 
-def test_several_rejections_are_cured_one_by_one(serve):
+def test_several_rejections_are_handled_one_by_one(serve):
     def script(request):
         refused = [name for name in ("tools", "temperature", "response_format") if name in request.body]
         return Fail(400, f"Unsupported parameter: '{refused[0]}'") if refused else answer(1)

@@ -3,8 +3,8 @@
 import pytest
 
 from skilleval import HarnessError
-from skilleval.core.errors import ArgumentError
 from skilleval.harnesses.resolve import as_harness, harness_for_judge
+from tests.errors import raises
 
 
 @pytest.fixture
@@ -37,7 +37,7 @@ def test_without_the_program_it_runs_on_the_api(keys, monkeypatch, tmp_path):
     assert type(as_harness("google/gemini-3.8-flash")).__name__ == "ApiAgent"
 
 
-def test_with_neither_both_cures_are_named():
+def test_without_a_program_or_a_key_both_fixes_are_named():
     with pytest.raises(HarnessError, match=r"(?s)- Codex: .*- ApiAgent: .*OPENAI_API_KEY"):
         as_harness("openai/gpt-6.2-sol")
 
@@ -50,7 +50,7 @@ def test_the_judge_is_chosen_once_for_each_environment(keys, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("name", "cure"),
+    ("name", "hint"),
     [
         ("llama3", "provider/model-id"),
         ("openai/", "provider/model-id"),
@@ -60,6 +60,6 @@ def test_the_judge_is_chosen_once_for_each_environment(keys, monkeypatch):
         ("bedrock/x", "CLAUDE_CODE_USE_BEDROCK"),
     ],
 )
-def test_a_name_that_says_too_little_is_refused(name, cure):
-    with pytest.raises(ArgumentError, match=cure):
+def test_a_name_that_says_too_little_is_refused(name, hint):
+    with raises("argument_error", match=hint):
         as_harness(name)

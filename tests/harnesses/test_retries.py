@@ -9,10 +9,10 @@ import pytest
 from attrs import evolve
 
 from skilleval import Case, HarnessError, Request, Workspace, run_trial
-from skilleval.core.errors import Cancelled
 from skilleval.harnesses import ApiAgent, FunctionHarness
 from skilleval.harnesses.retries import remaining_pause
 from skilleval.testing import Fail
+from tests.errors import raises
 
 
 def ask(agent, cancel=None):
@@ -36,7 +36,8 @@ def limited(agent):
             yield
         finally:
             cancel.set()
-    assert isinstance(trial.exception(), Cancelled)
+    with raises("cancelled"):
+        trial.result()
 
 
 @pytest.fixture
@@ -61,7 +62,7 @@ def test_a_paused_trial_sends_nothing_and_can_be_cancelled(agent, model):
     cancel = threading.Event()
     with limited(agent):
         threading.Timer(0.3, cancel.set).start()
-        with pytest.raises(Cancelled):
+        with raises("cancelled"):
             ask(agent, cancel)
     assert len(model.requests) == 1
 
@@ -74,7 +75,7 @@ def test_the_pause_is_not_the_other_trials_time(agent):
         assert other.result().text == "ok"
 
 
-def test_any_harness_is_paced_through_its_trials():
+def test_a_limit_pauses_the_other_trials_of_any_harness():
     starts = []
 
     def function(request, workspace):

@@ -1,1 +1,1 @@
-"""A small agent of our own on a provider's API."""
+"""`ApiAgent`: a small agent that calls a model provider's API directly."""

@@ -1,4 +1,4 @@
-"""The time that an agent has for one turn."""
+"""The time limit of one turn, which the model calls and the built-in tools share."""
 
 import time
 
@@ -7,6 +7,8 @@ from skilleval.workspace.workspace import Workspace
 
 
 class Clock:
+    """Measures the seconds that a turn has used of its `limit`."""
+
     def __init__(self, limit: float, workspace: Workspace) -> None:
         self.limit, self._workspace = limit, workspace
         self._start = time.monotonic()
@@ -20,7 +22,7 @@ class Clock:
         return self.limit - self.used
 
     def set_back(self, used: float) -> None:
-        """Forget the time since `used`, which was not the agent's doing."""
+        """Set the time used back to `used`, so that a delay that the agent did not cause is not counted."""
         self._start = time.monotonic() - used
 
     def check(self) -> None:

@@ -1,5 +1,6 @@
-"""The requests of one turn to its model: retried, timed, counted, and checked for what the server lost."""
+"""Sending the requests of one turn to the model, with retries, a timeout and fallbacks for what the server rejects."""
 
+import re
 from collections.abc import Coroutine, Sequence
 from typing import Any, TypeVar
 
@@ -9,28 +10,31 @@ from skilleval.core.conversation import NO_TOOLS_NOTE, Request, silence_notes
 from skilleval.core.errors import ErrorKind, HarnessError
 from skilleval.core.secrets import redact
 from skilleval.core.usage import Usage
-from skilleval.harnesses.api import negotiation, open_models
+from skilleval.harnesses.api import open_models
 from skilleval.harnesses.api.clock import Clock
-from skilleval.harnesses.api.open_models import probe_for_tools, require_whole_input, shows_dropped_tools
-from skilleval.harnesses.api.providers.base import Answer, Provider, Question
+from skilleval.harnesses.api.providers.base import MAX_TOKENS, Answer, Provider, Question
 from skilleval.harnesses.api.providers.transport import api_loop
 from skilleval.harnesses.base import ModelHarness
 from skilleval.harnesses.event_loop import OutOfTime
 from skilleval.harnesses.models import model_switch_notes
-from skilleval.harnesses.rejected_options import get_overrides, rejects_option, store_overrides
+from skilleval.harnesses.rejected_options import Option, get_overrides, rejects_option, store_overrides
 from skilleval.harnesses.retries import with_retries
 from skilleval.workspace.workspace import Workspace
 
 _Result = TypeVar("_Result")
 
-_WITHOUT_TOOLS = (
+_NO_TOOLS_HINT = (
     "Use a model and a chat template that have tools. To test a skill's instructions alone, pass preload=True and "
     'tiers="evals". For an agent that needs no tools and no skill, pass allowed_tools=().'
 )
+_STATED_LIMIT = re.compile(r"(?:> |at most |less than or equal to `?|limit of |\[1, ?)(\d{3,})")
+_OVERFLOW = re.compile(r"(\d+) \+ \d+ > (\d+)")  # input + max_tokens > context window
+_SMALLER_LIMITS = (4096, 1024)
+_MAX_REQUESTS = 10
 
 
 class ModelCalls:
-    """`usages`, `notes` and `events` gather what the calls spent, what to tell the reader, and what to log."""
+    """Makes the model calls of one turn, and collects their `answers`, `usages`, `notes` and log `events`."""
 
     def __init__(
         self, harness: ModelHarness, provider: Provider, request: Request, workspace: Workspace, clock: Clock
@@ -39,8 +43,8 @@ class ModelCalls:
         self._workspace, self._clock = workspace, clock
         self._is_open = open_models.is_open_model(provider.model)
         # Without tools, an agent could reach neither the case's own tools nor its files.
-        given = request.tools or workspace.entities or (request.tools_optional and workspace.list_files())
-        self._tools_optional = request.tools_optional and (request.bare or not given)
+        needs_tools = request.tools or workspace.entities or (request.tools_optional and workspace.list_files())
+        self._tools_optional = request.tools_optional and (request.bare or not needs_tools)
         self._has_no_tools = self._tools_optional and get_overrides(provider.endpoint).get("tools", True) is None
         self.answers: list[Answer] = []
         self.usages: list[Usage] = []
@@ -48,28 +52,31 @@ class ModelCalls:
         self.events: list[dict[str, object]] = []
 
     def ask(self, question: Question, system_without_tools: str, texts: Sequence[str]) -> Answer:
-        """The model's next answer. `texts` are some or all of what the question holds."""
-        answer = None if self._has_no_tools and question.tools else self._with_tools(question)
+        """Get the model's next answer. If the server has no tools and the request needs none, ask without them.
+
+        `texts` are some or all of the question's texts. They are used to detect a truncated input.
+        """
+        answer = None if self._has_no_tools and question.tools else self._ask_with_tools(question)
         if answer is None:
             question = evolve(question, system=system_without_tools, tools=())
-            answer = self._with_retries(question)
+            answer = self._ask_with_retries(question)
             self._has_no_tools = True
             store_overrides(self._provider.endpoint, {"tools": None})
             self.notes.append(NO_TOOLS_NOTE)
         self.events.append({"said": answer.text, "calls": [[c.name, c.arguments] for c in answer.calls.values()]})
         if self._is_open:
-            require_whole_input(answer.usage, self.answers[-1].usage if self.answers else None, texts)
-        # A local server names its one model as it likes, often by a file.
+            open_models.require_whole_input(answer.usage, self.answers[-1].usage if self.answers else None, texts)
+        # A local server may report any name for its model, often a file name.
         if answer.model and (not self._is_open or self._harness.model.startswith("openrouter/")):
             self.notes += model_switch_notes(self._provider.model, str(answer.model))
-        answer = self._parsed(answer, question)
+        answer = self._parse_text(answer, question)
         self.answers.append(answer)
         return answer
 
-    def _with_tools(self, question: Question) -> Answer | None:
-        """`None` if the server takes no tools, and the request can do without."""
+    def _ask_with_tools(self, question: Question) -> Answer | None:
+        """Ask with the question's tools. Returns `None` if the server supports none and the request needs none."""
         try:
-            answer = self._with_retries(question)
+            answer = self._ask_with_retries(question)
         except HarnessError as error:
             if not (question.tools and rejects_option(error, "tools")):
                 raise
@@ -82,44 +89,49 @@ class ModelCalls:
             problem = "The model's server drops the agent's tools without an error, so the model never sees them."
         if self._tools_optional and not self.answers:
             return None
-        if self._request.tools_optional:  # The other cases may well do without.
+        if self._request.tools_optional:  # Other cases may need no tools, so only this trial ends.
             raise HarnessError(f"{problem} This case has files or tools of its own.", kind=ErrorKind.API)
-        raise HarnessError(f"{problem} {_WITHOUT_TOOLS}", kind=ErrorKind.MODEL)
+        raise HarnessError(f"{problem} {_NO_TOOLS_HINT}", kind=ErrorKind.MODEL)
 
     def _drops_tools(self, answer: Answer) -> bool:
+        """Whether an open model's server silently drops the tools. One that passes is not probed again."""
         endpoint = self._provider.endpoint
         if not self._is_open or self.answers or get_overrides(endpoint).get("tools"):
             return False
         if answer.usage.input_tokens and not answer.calls:
             used = self._clock.used
             try:
-                probe = self._wait_for(probe_for_tools(self._provider))
+                probe = self._wait_for(
+                    _ask_with_fallbacks(self._provider, open_models.tools_probe(self._provider))
+                ).usage
             except (HarnessError, OutOfTime):
-                return False  # The answer is paid for, and the next trial will look again.
+                return False  # The answer is paid for, so keep it. The next trial probes again.
             finally:
                 self._clock.set_back(used)
             if probe.input_tokens not in (None, answer.usage.input_tokens):
                 self.usages.append(probe)
-            if shows_dropped_tools(probe, answer.usage):
+            if open_models.shows_dropped_tools(probe, answer.usage):
                 return True
         store_overrides(endpoint, {"tools": True})
         return False
 
-    def _parsed(self, answer: Answer, question: Question) -> Answer:
+    def _parse_text(self, answer: Answer, question: Question) -> Answer:
+        """Extract the reasoning and the tool calls that the server left in the answer's text."""
         if self._is_open or "gemini" in self._provider.model:
             answer = open_models.without_reasoning(answer)
         if not (self._is_open and question.tools):
             return answer
         answer = open_models.with_calls_from_text(answer, [tool.name for tool in question.tools])
         if answer.calls_were_text:
-            before = self.answers[-1] if self.answers else None
-            if before and before.calls_were_text and list(before.calls.values()) == list(answer.calls.values()):
+            previous = self.answers[-1] if self.answers else None
+            if previous and previous.calls_were_text and list(previous.calls.values()) == list(answer.calls.values()):
                 problem = "The server returns tool calls as text, and the model repeats its call after the result."
                 raise HarnessError(f"{problem} {open_models.TEMPLATE_HINT}", kind=ErrorKind.API)
             self.notes.append("The server returned a tool call as text. It was read from there and carried out.")
         return answer
 
-    def _with_retries(self, question: Question) -> Answer:
+    def _ask_with_retries(self, question: Question) -> Answer:
+        """Ask, and retry transient errors. Failed tries and waits don't count as the agent's time."""
         used = self._clock.used
         failures: list[HarnessError] = []
 
@@ -127,7 +139,7 @@ class ModelCalls:
             self._workspace.raise_if_cancelled()
             self._clock.set_back(used)
             try:
-                return self._wait_for(negotiation.ask_with_fallbacks(self._provider, question))
+                return self._wait_for(_ask_with_fallbacks(self._provider, question))
             except HarnessError as error:
                 error.args = (redact(str(error), self._workspace.secrets),)  # A retry is logged with its reason.
                 error.transient = error.transient and not (question.tools and rejects_option(error, "tools"))
@@ -139,7 +151,7 @@ class ModelCalls:
         try:
             answer = with_retries(attempt, self._harness, self._workspace.cancel)
         except OutOfTime:
-            self.usages.append(Usage(partial=True))  # The request that was given up may still be billed.
+            self.usages.append(Usage(partial=True))  # The abandoned request may still be billed.
             if self.answers and not failures:
                 self.notes += silence_notes(self._clock.limit - used, self._clock.limit)
                 raise
@@ -151,3 +163,43 @@ class ModelCalls:
 
     def _wait_for(self, call: Coroutine[Any, Any, _Result]) -> _Result:
         return api_loop.wait_for(call, self._clock.left, self._workspace.cancel)
+
+
+async def _ask_with_fallbacks(provider: Provider, question: Question) -> Answer:
+    """Ask, and ask again without each option that the server rejects. The caller's settings are never dropped."""
+    wanted = {**provider.default_options, **question.options}
+    cached = {name: value for name, value in get_overrides(provider.endpoint).items() if name in wanted}
+    overrides: dict[Option, object] = {}
+    cacheable = True
+    tried_limits: list[object] = []
+    for requests in range(1, _MAX_REQUESTS + 1):
+        options = {name: value for name, value in {**wanted, **cached, **overrides}.items() if value is not None}
+        try:
+            answer = await provider.ask(evolve(question, options=options))
+            break
+        except HarnessError as error:
+            rejected = [name for name in wanted if name not in question.settings and rejects_option(error, name)]
+            if requests == _MAX_REQUESTS:
+                raise
+            if dropped := [name for name in rejected if name != "max_tokens" and name in options]:
+                overrides[dropped[0]] = None
+                continue
+            tried_limits.append(options.get("max_tokens"))
+            untried = [limit for limit in _limits_to_try(str(error), tried_limits) if limit not in tried_limits]
+            if "max_tokens" not in rejected or not untried:
+                raise
+            overrides["max_tokens"] = untried[0]
+            # A limit that fits this conversation into the context window may not suit the next one.
+            cacheable = cacheable and not (untried[0] and "context" in str(error))
+    if overrides and cacheable:
+        store_overrides(provider.endpoint, overrides)
+    return answer
+
+
+def _limits_to_try(message: str, tried: list[object]) -> list[int | None]:
+    """The values of `max_tokens` to try after the server's error `message`, the best first."""
+    if overflow := _OVERFLOW.search(message):
+        room = int(overflow[2]) - int(overflow[1])
+        return [room] if room >= min(_SMALLER_LIMITS) else []
+    stated = [int(limit) for limit in _STATED_LIMIT.findall(message) if int(limit) < MAX_TOKENS]
+    return [*stated, MAX_TOKENS if tried[0] is None else None, *_SMALLER_LIMITS]

@@ -1,4 +1,8 @@
-"""The answers of open models, whose servers may leave reasoning and tool calls in the text, or lose a call."""
+"""Workarounds and checks for the servers of open models, such as Ollama and vLLM.
+
+Such a server may leave reasoning or tool calls in the text, lose a tool call, drop the tools or truncate the input,
+all without an error.
+"""
 
 import json
 import re
@@ -10,7 +14,6 @@ from skilleval.core.conversation import ToolCall
 from skilleval.core.errors import ErrorKind, HarnessError
 from skilleval.core.text import excerpt
 from skilleval.core.usage import Usage
-from skilleval.harnesses.api import negotiation
 from skilleval.harnesses.api.providers.base import (
     PROBE_HEADER,
     Answer,
@@ -23,25 +26,34 @@ from skilleval.harnesses.api.providers.base import (
 
 TEMPLATE_HINT = "Use a model whose chat template has tools, and check the server's tool-call parser."
 
-_VENDORS_OWN = re.compile(r"claude|gemini|codex|gpt-(?!oss)|(?:^|/)o\d", re.IGNORECASE)
+_VENDOR_MODEL = re.compile(r"claude|gemini|codex|gpt-(?!oss)|(?:^|/)o\d", re.IGNORECASE)
 _THINKING = re.compile(r"\s*(?:<(think|thought)>.*?(?:</\1>|\Z)|\[THINK\].*?(?:\[/THINK\]|\Z))\s*", re.DOTALL)
 _END_OF_THINKING = re.compile(r"</think>[ \t]*(?:\n\s*|\Z)")
-_CALL_MARK = re.compile(r"^[ \t]*(?:<tool_call>|\[TOOL_CALLS\]|<\|python_tag\|>|(?=<function=))", re.MULTILINE)
-_BETWEEN_CALLS = re.compile(r"(?:\s|[;,]|</?tool_call>|\[TOOL_CALLS\])*")
+_CALL_MARKER = re.compile(r"^[ \t]*(?:<tool_call>|\[TOOL_CALLS\]|<\|python_tag\|>|(?=<function=))", re.MULTILINE)
+_LEADING_SEPARATORS = re.compile(r"\A(?:\s|[;,]|</?tool_call>|\[TOOL_CALLS\])*")
 _FENCED = re.compile(r"```\w*\n(.*)```", re.DOTALL)
 _XML_CALL = re.compile(r"<function=([\w.-]+)>(.*?)</function>", re.DOTALL)
 _XML_ARGUMENT = re.compile(r"<parameter=([\w.-]+)>\n?(.*?)\n?</parameter>", re.DOTALL)
 _DECODER = json.JSONDecoder(strict=False)
-_EMPTY_ANSWER = 4  # output tokens: the end marker and a little white space
+_EMPTY_ANSWER_TOKENS = 4  # output tokens: the end marker and a little white space
+
+_PROBE_WORDS = 400
+_PROBE_TOOL = ToolSpec(
+    "count",
+    " ".join(["one two three four"] * (_PROBE_WORDS // 4)),
+    {"type": "object", "properties": {"up_to": {"type": "integer"}}},
+)
+_WORD = re.compile(r"[A-Za-z]+")
+_SMALLEST_CONTEXT = 1000  # tokens
 
 
 def is_open_model(model: str) -> bool:
-    """Whether it may run on a server that anybody can set up. The three vendors' APIs do their own parsing."""
-    return not _VENDORS_OWN.search(model)
+    """Whether anybody can host the model. The three vendors' own models need no such workarounds."""
+    return not _VENDOR_MODEL.search(model)
 
 
 def without_reasoning(answer: Answer) -> Answer:
-    """The answer without the reasoning that its text begins with."""
+    """Remove the reasoning from the start of an answer's text."""
     text = answer.text
     while thinking := _THINKING.match(text):
         text = text[thinking.end() :]
@@ -53,36 +65,39 @@ def without_reasoning(answer: Answer) -> Answer:
 
 
 def with_calls_from_text(answer: Answer, tools: Collection[str]) -> Answer:
-    """The answer with the tool calls that the server left in its text. Raises `HarnessError` if one is lost."""
+    """Extract the tool calls that the server left in an answer's text. Raises `HarnessError` if one is lost."""
     if answer.calls or answer.cut_off:
         return answer
     text = answer.text.strip()
-    if not text and not answer.reasoned and (answer.usage.output_tokens or 0) > _EMPTY_ANSWER:
+    if not text and not answer.reasoned and (answer.usage.output_tokens or 0) > _EMPTY_ANSWER_TOKENS:
         raise HarnessError(
             "The model wrote an answer, but the server returned neither text nor a tool call. It has probably "
             "discarded a call that was malformed, or that named no tool on offer. Use a model that is better at tools, "
             "or check the server's chat template and tool-call parser.",
             kind=ErrorKind.API,
         )
-    mark = next((mark for mark in _CALL_MARK.finditer(text) if text.count("```", 0, mark.start()) % 2 == 0), None)
-    if mark:
-        said, calls = text[: mark.start()].strip(), _calls_in(text[mark.end() :])
+    marker = next(
+        (marker for marker in _CALL_MARKER.finditer(text) if text.count("```", 0, marker.start()) % 2 == 0), None
+    )
+    if marker:
+        prose, calls = text[: marker.start()].strip(), _parse_calls(text[marker.end() :])
         if not calls:
-            problem = f"The server returned a tool call as text, which can't be read: {excerpt(text[mark.start() :])}"
+            problem = f"The server returned a tool call as text, which can't be read: {excerpt(text[marker.start() :])}"
             raise HarnessError(f"{problem} {TEMPLATE_HINT}", kind=ErrorKind.API)
     else:
-        # Without a mark, JSON may well be the answer that was asked for, unless it names the agent's own tools.
-        said, calls = "", _calls_in(fenced[1] if (fenced := _FENCED.fullmatch(text)) else text, whole=True)
+        # Without a marker, JSON may be the answer that was asked for, unless it names the agent's own tools.
+        fenced = _FENCED.fullmatch(text)
+        prose, calls = "", _parse_calls(fenced[1] if fenced else text, whole=True)
         if not (calls and all(call.name in tools for call in calls)):
             return answer
     ids = assign_call_ids([{} for _ in calls], "id")
-    return evolve(answer, text=said, calls=dict(zip(ids, calls, strict=True)), calls_were_text=True)
+    return evolve(answer, text=prose, calls=dict(zip(ids, calls, strict=True)), calls_were_text=True)
 
 
-def _calls_in(text: str, *, whole: bool = False) -> list[ToolCall]:
-    """The calls that `text` begins with. With `whole`, there are none unless it holds nothing else."""
+def _parse_calls(text: str, *, whole: bool = False) -> list[ToolCall]:
+    """Parse the calls at the start of `text`. With `whole`, return none if any other text follows."""
     calls: list[ToolCall] = []
-    while text := text[len(between[0]) :] if (between := _BETWEEN_CALLS.match(text)) else text:
+    while text := _LEADING_SEPARATORS.sub("", text, count=1):
         if xml := _XML_CALL.match(text):
             calls.append(parse_tool_call(xml[1], dict(_XML_ARGUMENT.findall(xml[2])) or xml[2].strip()))
             text = text[xml.end() :]
@@ -103,40 +118,26 @@ def _calls_in(text: str, *, whole: bool = False) -> list[ToolCall]:
     return calls
 
 
-# MERGED FROM harnesses.api.server_checks: Noticing from its token counts that a server did not show the model all that was sent.
-
-
-_PROBE_WORDS = 400
-_PROBE_TOOL = ToolSpec(
-    "count",
-    " ".join(["one two three four"] * (_PROBE_WORDS // 4)),
-    {"type": "object", "properties": {"up_to": {"type": "integer"}}},
-)
-_WORD = re.compile(r"[A-Za-z]+")
-_SMALLEST_CONTEXT = 1000  # tokens
-
-
-async def probe_for_tools(provider: Provider) -> Usage:
-    """The usage of a request that is nearly all tool description, and asks for almost no output."""
-    question = Question(
+def tools_probe(provider: Provider) -> Question:
+    """A request that is nearly all tool description. Its token count shows whether the server drops tools."""
+    return Question(
         system="Answer in one word.",
-        items=provider.said("user", ["Hello."]),
+        items=provider.message("user", ["Hello."]),
         tools=[_PROBE_TOOL],
         options={},
-        settings={provider.length_field: 16},  # The Responses API takes no less.
+        settings={provider.length_field: 16},  # the minimum of the Responses API
         headers={PROBE_HEADER: "tools"},
     )
-    return (await negotiation.ask_with_fallbacks(provider, question)).usage
 
 
 def shows_dropped_tools(probe: Usage, other: Usage) -> bool:
-    """Whether the probe's input was too short to have held its tool. `other` is that of a longer request."""
-    # A server that reports one count for every request has shown nothing.
+    """Whether the probe's input was too short to include its tool. `other` is the usage of a longer request."""
+    # `other` rules out a server that reports the same count for every request.
     return 0 < (probe.input_tokens or 0) < min(_PROBE_WORDS // 2, other.input_tokens or 0)
 
 
 def require_whole_input(usage: Usage, earlier: Usage | None, texts: Iterable[str]) -> None:
-    """Raise `HarnessError` if the model read fewer tokens than `texts` have words. Ollama cuts without a word."""
+    """Raise `HarnessError` if the model read fewer tokens than `texts` have words. Ollama truncates silently."""
     read, before = usage.input_tokens or 0, (earlier and earlier.input_tokens) or 0
     if read >= _SMALLEST_CONTEXT or 0 < read < before:
         words = sum(len(_WORD.findall(text)) for text in texts)

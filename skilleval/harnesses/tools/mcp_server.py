@@ -1,4 +1,4 @@
-"""A turn's tools, served over MCP to an agent that is a program."""
+"""An MCP server that offers a turn's tools to an agent that is a program."""
 
 import contextlib
 import hmac
@@ -10,7 +10,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
 from skilleval.core.errors import Cancelled, HarnessError
 from skilleval.harnesses.tools.binding import BoundTool
@@ -19,12 +19,12 @@ if TYPE_CHECKING:
     from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 MCP_SERVER_NAME = "app"  # The model sees it, so it does not hint at a test.
-_importing = threading.Lock()
+_import_lock = threading.Lock()
 
 
 @frozen
 class McpEndpoint:
-    """Where the tools are. Every request needs the header `Authorization: Bearer <token>`."""
+    """The address of a running server. Every request needs the header `Authorization: Bearer <token>`."""
 
     name: str
     url: str
@@ -32,6 +32,7 @@ class McpEndpoint:
 
 
 def require_mcp() -> None:
+    """Raise `HarnessError` if the optional `mcp` package is not installed."""
     if importlib.util.find_spec("mcp") is None:
         raise HarnessError(
             'Tools and entities reach this agent over MCP. Run `pip install "mcp>=2.4"` (the `mcp` extra), '
@@ -41,18 +42,18 @@ def require_mcp() -> None:
 
 @contextlib.contextmanager
 def serve(bound: Sequence[BoundTool]) -> Iterator[McpEndpoint]:
-    """Streamable HTTP on loopback for as long as the block lasts. Calls that still run at its end are given up."""
+    """Serve the tools over streamable HTTP on loopback until the block ends. Unfinished calls are then abandoned."""
     require_mcp()
     token, closing = secrets.token_urlsafe(32), threading.Event()
-    with _importing:
+    with _import_lock:
         import asyncio
 
         import uvicorn
 
-        app = _guarded(_application(bound, closing), token)
+        app = _require_token(_application(bound, closing), token)
     config = uvicorn.Config(app, log_config=None, ws="none", interface="asgi3", timeout_graceful_shutdown=1)
     server = uvicorn.Server(config)
-    # The socket listens already, so a caller that comes before the server is up only waits.
+    # The socket listens already, so a client that connects before the server is up just waits.
     with socket.create_server(("127.0.0.1", 0)) as listener:
         url = f"http://127.0.0.1:{listener.getsockname()[1]}/mcp"
         thread = threading.Thread(
@@ -77,7 +78,8 @@ def _application(bound: Sequence[BoundTool], closing: threading.Event) -> "ASGIA
     from mcp import types
     from mcp.server import Server
 
-    tools = {tool.wire_name: tool for tool in bound}
+    # A timeout or a cancelled run ends the agent's program and then this server, so calls only watch `closing`.
+    tools = {tool.wire_name: evolve(tool, cancel=closing) for tool in bound}
     is_gemini = False
 
     async def list_tools(_context: Any, _params: object) -> types.ListToolsResult:
@@ -89,8 +91,7 @@ def _application(bound: Sequence[BoundTool], closing: threading.Event) -> "ASGIA
         text, failed = f'There is no tool "{params.name}".', True
         if tool := tools.get(params.name):
             try:
-                # A time-out or a cancelled run ends the agent's program, and with it this server.
-                text, failed = await asyncio.to_thread(tool._call, params.arguments or {}, math.inf, closing)
+                text, failed = await asyncio.to_thread(tool.call, params.arguments or {}, timeout=math.inf)
             except Cancelled:
                 text = "The turn is over."
         return types.CallToolResult(
@@ -104,28 +105,29 @@ def _application(bound: Sequence[BoundTool], closing: threading.Event) -> "ASGIA
     server = Server(MCP_SERVER_NAME, on_list_tools=list_tools, on_call_tool=call_tool)
     app = server.streamable_http_app(json_response=True, stateless_http=True)
 
-    async def noting_the_client(scope: "Scope", receive: "Receive", send: "Send") -> None:
-        async def received() -> "Message":
+    async def detect_gemini(scope: "Scope", receive: "Receive", send: "Send") -> None:
+        async def inspect_message() -> "Message":
             nonlocal is_gemini
             message = await receive()
             is_gemini = is_gemini or b'"name":"gemini-cli-mcp-client"' in message.get("body", b"")
             return message
 
-        await app(scope, received, send)
+        await app(scope, inspect_message, send)
 
-    return noting_the_client
+    return detect_gemini
 
 
-def _guarded(app: "ASGIApp", token: str) -> "ASGIApp":
+def _require_token(app: "ASGIApp", token: str) -> "ASGIApp":
+    """Wrap the application so that it accepts only POST requests with the token."""
     from starlette.responses import Response
 
     async def guard(scope: "Scope", receive: "Receive", send: "Send") -> None:
-        answer = app
+        handler = app
         if scope["type"] == "http":
             if not hmac.compare_digest(dict(scope["headers"]).get(b"authorization", b""), f"Bearer {token}".encode()):
-                answer = Response(status_code=401)
+                handler = Response(status_code=401)
             elif scope["method"] != "POST":  # A stream for the server's own messages would only delay its end.
-                answer = Response(status_code=405, headers={"Allow": "POST"})
-        await answer(scope, receive, send)
+                handler = Response(status_code=405, headers={"Allow": "POST"})
+        await handler(scope, receive, send)
 
     return guard

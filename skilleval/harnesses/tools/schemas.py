@@ -1,4 +1,4 @@
-"""Reading a JSON Schema, and the form of a tool's schema that every model API takes."""
+"""A tool's JSON Schema: deriving it, validating a model's arguments against it, and adapting it to every model API."""
 
 import copy
 import functools
@@ -15,22 +15,34 @@ from skilleval.core.conversation import Tool
 from skilleval.core.errors import ArgumentError
 from skilleval.core.text import shorten
 
-# MERGED FROM harnesses.tools.signature: A tool's JSON Schema, and a model's arguments checked against it.
+_Schema = Mapping[str, Any]
+SchemaPath = tuple[str, ...]
+
+_NESTED_BY_NAME = ("properties", "patternProperties", "dependentSchemas", "$defs", "definitions")
+_COMBINATORS = ("allOf", "anyOf", "oneOf")
+_NESTED = (
+    *(*_COMBINATORS, "not", "if", "then", "else"),
+    *("items", "prefixItems", "additionalItems", "unevaluatedItems", "contains"),
+    *("additionalProperties", "unevaluatedProperties", "propertyNames"),
+)
+_FORBIDDEN_AT_TOP = (*_COMBINATORS, "$ref", "not", "enum", "const")
+_ARGUMENT_NAME = re.compile(r"[a-zA-Z0-9_.-]{1,64}")  # Anthropic's rule
 
 
-class InvalidToolCall(Exception):
-    """A call that can't be done as asked. The model is told this text."""
+class ToolFailure(Exception):
+    """A tool call failed. The model gets this message, so that it can try something else."""
 
 
 @frozen
 class Signature:
-    """`bind` turns a model's arguments into a call that is ready to be made, or raises `Refused`."""
+    """A tool's schema, and `bind`, which turns a model's arguments into a ready call or raises `ToolFailure`."""
 
     schema: dict[str, Any]
     bind: Callable[[Mapping[str, Any]], Callable[[], object]]
 
 
 def signature_of(tool: Tool) -> Signature:
+    """Build a tool's signature from its own schema, or else from its function's annotations."""
     return _from_annotations(tool) if tool.schema is None else _from_schema(tool, {"properties": {}, **tool.schema})
 
 
@@ -48,8 +60,8 @@ def _from_schema(tool: Tool, schema: dict[str, Any]) -> Signature:
     validator = kind(schema, registry=referencing.Registry())  # The default one would fetch a `$ref` from the web.
 
     def bind(arguments: Mapping[str, Any]) -> Callable[[], object]:
-        if faults := [(error.absolute_path, error.message) for error in validator.iter_errors(dict(arguments))]:
-            raise _refusal(faults)
+        if errors := [(error.absolute_path, error.message) for error in validator.iter_errors(dict(arguments))]:
+            raise _wrong_arguments(errors)
         return functools.partial(tool.function, **arguments)
 
     return Signature(schema, bind)
@@ -59,10 +71,10 @@ def _from_annotations(tool: Tool) -> Signature:
     import pydantic
 
     try:
-        every = inspect.signature(tool.function, eval_str=True).parameters.values()
+        parameters = inspect.signature(tool.function, eval_str=True).parameters.values()
         fixed = tool.function.keywords if isinstance(tool.function, functools.partial) else {}
-        named = [p for p in every if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD) and p.name not in fixed]
-        # Aliases, since a parameter may be called `json` or `_id`, as no field of a model may.
+        named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD) and p.name not in fixed]
+        # Aliases, since a parameter may be called `json` or `_id`, but a pydantic field may not.
         fields: dict[str, Any] = {
             f"argument_{p.name}": (
                 Any if p.annotation is p.empty else p.annotation,
@@ -71,7 +83,7 @@ def _from_annotations(tool: Tool) -> Signature:
             for p in named
         }
         config = pydantic.ConfigDict(
-            extra="allow" if any(p.kind is p.VAR_KEYWORD for p in every) else "forbid",
+            extra="allow" if any(p.kind is p.VAR_KEYWORD for p in parameters) else "forbid",
             alias_generator=lambda name: name.removeprefix("argument_"),
         )
         model = pydantic.create_model("Arguments", __config__=config, **fields)
@@ -88,51 +100,37 @@ def _from_annotations(tool: Tool) -> Signature:
         try:
             checked = model.model_validate(dict(arguments))
         except pydantic.ValidationError as error:
-            raise _refusal((fault["loc"], fault["msg"]) for fault in error.errors()) from None
+            raise _wrong_arguments((item["loc"], item["msg"]) for item in error.errors()) from None
         values = {p.name: getattr(checked, f"argument_{p.name}") for p in named}
         by_position = [values.pop(p.name) for p in named if p.kind is p.POSITIONAL_ONLY]
-        # A default is the function's own object, not the model's copy of it.
-        given = {name: value for name, value in values.items() if f"argument_{name}" in checked.model_fields_set}
-        return functools.partial(tool.function, *by_position, **given, **(checked.model_extra or {}))
+        # Defaults are not passed, so the function uses its own objects and not pydantic's copies.
+        by_name = {name: value for name, value in values.items() if f"argument_{name}" in checked.model_fields_set}
+        return functools.partial(tool.function, *by_position, **by_name, **(checked.model_extra or {}))
 
     return Signature(schema, bind)
 
 
-def _refusal(faults: Iterable[tuple[Iterable[object], str]]) -> InvalidToolCall:
-    told = [": ".join(filter(None, (".".join(map(str, place)), shorten(what, 300)))) for place, what in faults]
-    return InvalidToolCall(f"Wrong arguments. {'; '.join(told[:10])}.")
+def _wrong_arguments(errors: Iterable[tuple[Iterable[object], str]]) -> ToolFailure:
+    problems = [": ".join(filter(None, (".".join(map(str, path)), shorten(message, 300)))) for path, message in errors]
+    return ToolFailure(f"Wrong arguments. {'; '.join(problems[:10])}.")
 
 
-Schema = Mapping[str, Any]
-SchemaPath = tuple[str, ...]
-
-_BY_NAME = ("properties", "patternProperties", "dependentSchemas", "$defs", "definitions")
-_COMBINATORS = ("allOf", "anyOf", "oneOf")
-_NESTED = (
-    *(*_COMBINATORS, "not", "if", "then", "else"),
-    *("items", "prefixItems", "additionalItems", "unevaluatedItems", "contains"),
-    *("additionalProperties", "unevaluatedProperties", "propertyNames"),
-)
-_NOT_AT_THE_TOP = (*_COMBINATORS, "$ref", "not", "enum", "const")
-_ARGUMENT_NAME = re.compile(r"[a-zA-Z0-9_.-]{1,64}")  # Anthropic's rule
-
-
-def subschemas(schema: Any, place: SchemaPath = ()) -> Iterator[tuple[SchemaPath, dict[str, Any]]]:
-    """The schema and each one within it, with the keys that lead there. No `$ref` is followed."""
+def subschemas(schema: Any, path: SchemaPath = ()) -> Iterator[tuple[SchemaPath, dict[str, Any]]]:
+    """Yield the schema and each schema nested in it, with the keys that lead to it. No `$ref` is followed."""
     if isinstance(schema, list):
         for index, part in enumerate(schema):
-            yield from subschemas(part, (*place, str(index)))
+            yield from subschemas(part, (*path, str(index)))
     elif isinstance(schema, dict):
-        yield place, schema
-        for keyword in _BY_NAME:
+        yield path, schema
+        for keyword in _NESTED_BY_NAME:
             for name, part in schema[keyword].items() if isinstance(schema.get(keyword), dict) else ():
-                yield from subschemas(part, (*place, keyword, name))
+                yield from subschemas(part, (*path, keyword, name))
         for keyword in _NESTED:
-            yield from subschemas(schema.get(keyword), (*place, keyword))
+            yield from subschemas(schema.get(keyword), (*path, keyword))
 
 
-def resolve_ref(reference: str, root: Schema) -> Any:
-    """What a `$ref` such as `#/$defs/Room` names, or `None` if that is not in this schema."""
+def resolve_ref(reference: str, root: _Schema) -> Any:
+    """Find the target of a `$ref` such as `#/$defs/Room`. Returns `None` if it is not in `root`."""
     start, *keys = unquote(reference).split("/")
     found: Any = root if start == "#" else None
     for key in keys:
@@ -142,30 +140,33 @@ def resolve_ref(reference: str, root: Schema) -> Any:
     return found
 
 
-def has_type(schema: Schema, name: str) -> bool:
+def has_type(schema: _Schema, name: str) -> bool:
     kind = schema.get("type")
     return name in kind if isinstance(kind, list) else kind == name
 
 
-def for_every_api(description: str, schema: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-    """A tool's description and schema as a model is shown them. What the schema can't keep moves to the description."""
-    shown = copy.deepcopy(schema)
-    for _, part in subschemas(shown):
-        _modernise(part)
-    if shown != schema:
-        shown.pop("$schema", None)  # It may name an older draft.
-    if not any(keyword in shown for keyword in _NOT_AT_THE_TOP) and all(map(_is_plain, shown["properties"])):
-        return description, shown
+def adapt_for_apis(description: str, schema: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """Adapt a tool's description and schema so that every model API accepts them.
+
+    If the schema has to be simplified, the original is appended to the description.
+    """
+    adapted = copy.deepcopy(schema)
+    for _, part in subschemas(adapted):
+        _upgrade_draft(part)
+    if adapted != schema:
+        adapted.pop("$schema", None)  # It may name an older draft.
+    if not any(keyword in adapted for keyword in _FORBIDDEN_AT_TOP) and all(map(_is_valid_name, adapted["properties"])):
+        return description, adapted
     note = f"The arguments must match this JSON Schema: {json.dumps(schema, ensure_ascii=False)}"
-    return f"{description}\n\n{note}", _as_one_object(shown)
+    return f"{description}\n\n{note}", _flatten(adapted)
 
 
-def _is_plain(name: str) -> bool:
+def _is_valid_name(name: str) -> bool:
     return _ARGUMENT_NAME.fullmatch(name) is not None
 
 
-def _modernise(schema: dict[str, Any]) -> None:
-    """Anthropic takes only draft 2020-12, and OpenAI wants `items` in every array."""
+def _upgrade_draft(schema: dict[str, Any]) -> None:
+    """Upgrade a schema in place. Anthropic accepts only draft 2020-12, and OpenAI needs `items` in every array."""
     if isinstance(schema.get("items"), list):
         schema["prefixItems"], schema["items"] = schema["items"], schema.pop("additionalItems", {})
     if has_type(schema, "array"):
@@ -177,14 +178,14 @@ def _modernise(schema: dict[str, Any]) -> None:
         del schema["required"]
 
 
-def _as_one_object(schema: dict[str, Any]) -> dict[str, Any]:
-    """A plain object that takes at least what `schema` takes."""
+def _flatten(schema: dict[str, Any]) -> dict[str, Any]:
+    """Flatten a schema to one plain object schema, which accepts at least what `schema` accepts."""
     choices: dict[str, list[Any]] = {}
-    required = _collect(schema, schema, choices, ())
-    # An argument that the top level describes must fit that description, whichever alternative holds.
+    required = _collect_properties(schema, schema, choices, ())
+    # An argument that the top level describes must match that description, whichever alternative applies.
     merged = {name: parts[0] if len(parts) == 1 else {"anyOf": parts} for name, parts in choices.items()}
-    properties = {name: part for name, part in (merged | schema["properties"]).items() if _is_plain(name)}
-    left_out = (*_NOT_AT_THE_TOP, "additionalProperties", "unevaluatedProperties")
+    properties = {name: part for name, part in (merged | schema["properties"]).items() if _is_valid_name(name)}
+    left_out = (*_FORBIDDEN_AT_TOP, "additionalProperties", "unevaluatedProperties")
     plain = {keyword: value for keyword, value in schema.items() if keyword not in left_out}
     plain |= {"properties": properties, "required": [name for name in properties if name in required]}
     for _, part in subschemas(plain):
@@ -193,7 +194,9 @@ def _as_one_object(schema: dict[str, Any]) -> dict[str, Any]:
     return plain
 
 
-def _collect(schema: Any, root: Schema, choices: dict[str, list[Any]], followed: tuple[str, ...]) -> set[str]:
+def _collect_properties(
+    schema: Any, root: _Schema, choices: dict[str, list[Any]], followed: tuple[str, ...]
+) -> set[str]:
     """Add each description of each argument to `choices`, and return the names that are always required."""
     if not isinstance(schema, Mapping):
         return set()
@@ -202,8 +205,8 @@ def _collect(schema: Any, root: Schema, choices: dict[str, list[Any]], followed:
             choices[name].append(part)
     required = set(schema.get("required", ()))
     if (reference := schema.get("$ref")) and reference not in followed:
-        required |= _collect(resolve_ref(reference, root), root, choices, (*followed, reference))
+        required |= _collect_properties(resolve_ref(reference, root), root, choices, (*followed, reference))
     for keyword in _COMBINATORS:
-        if branches := [_collect(branch, root, choices, followed) for branch in schema.get(keyword, ())]:
+        if branches := [_collect_properties(branch, root, choices, followed) for branch in schema.get(keyword, ())]:
             required |= set.union(*branches) if keyword == "allOf" else set.intersection(*branches)
     return required

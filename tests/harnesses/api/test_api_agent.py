@@ -8,11 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from skilleval import Message, Request, Workspace
-from skilleval.core.activation import activated
-from skilleval.core.errors import ArgumentError
+from skilleval import Case, Message, Outcome, Request, Workspace
+from skilleval.assertions import SkillOpened
 from skilleval.harnesses import ApiAgent, FunctionHarness
 from skilleval.testing import Call, Say
+from tests.errors import raises
 
 WRITE = Call("Write", {"file_path": "a.txt", "content": "A"})
 OPEN = Call("Skill", {"skill": "greeter"})
@@ -73,8 +73,8 @@ def test_a_skill_is_listed_by_description_and_loaded_on_request(serve, make_skil
     with Workspace(make_skill(files={"words.txt": "Bonjour"})) as workspace:
         reply = agent(model).run(Request("Greet me"), workspace)
         assert workspace.changed_files() == []
+        assert SkillOpened("greeter").check(Outcome(Case("a", "Greet me"), [reply], workspace)).passed is True
     assert reply.text == "1\tBonjour"
-    assert activated([reply], workspace.skills)
     assert model.requests[0].skills == {"greeter": "Greets people. Use when asked to greet."}
     assert ["Greet in French." in request.text for request in model.requests] == [False, True, True]
 
@@ -93,7 +93,7 @@ def test_a_bare_request_gets_no_skill(serve, make_skill):
     assert "French" not in model.requests[1].text
 
 
-def test_a_skill_for_users_only_is_hidden_until_it_is_called_outright(serve, make_skill):
+def test_a_skill_for_users_only_is_hidden_until_the_prompt_invokes_it(serve, make_skill):
     skills = [make_skill(description="Greets.\ndisable-model-invocation: true", body="Greet $ARGUMENTS.")]
     skills.append(make_skill("other"))
     model = serve([OPEN, "done"])
@@ -169,14 +169,14 @@ def test_a_used_agent_works_after_pickling_and_in_a_fork(serve):
 
 def test_making_an_agent_loads_no_sdk():
     code = (
-        "import sys, skilleval.testing; from skilleval.harnesses.api.agent import ApiAgent;"
+        "import sys, skilleval.testing; from skilleval.harnesses import ApiAgent;"
         "print(ApiAgent('claude-x', label='y').model, {'anthropic', 'openai', 'genai_prices'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "anthropic/claude-x@y set()\n"
 
 
 def test_another_providers_model_is_refused():
-    with pytest.raises(ArgumentError, match="anthropic/"):
+    with raises("argument_error", match="anthropic/"):
         ApiAgent("acme/model")
 
 

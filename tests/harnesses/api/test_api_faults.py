@@ -6,9 +6,9 @@ import threading
 import pytest
 
 from skilleval import HarnessError, Request, Workspace
-from skilleval.core.errors import Cancelled
 from skilleval.harnesses import ApiAgent
 from skilleval.testing import Call, Drop, Fail, Garble, Say, Stall
+from tests.errors import raises
 
 LOOK = Call("Glob", {"pattern": "*"})
 KEY = "made-up-key-for-tests"
@@ -27,7 +27,7 @@ def error_of(model, **settings):
 
 
 @pytest.mark.parametrize("fault", [Fail(429, retry_after=0), Fail(529, retry_after=0), Drop(), Garble()])
-def test_a_passing_fault_repeats_only_the_one_request(serve, fault):
+def test_a_transient_fault_repeats_only_the_one_request(serve, fault):
     model = serve([LOOK, fault, "done"])
     reply = run(model)
     assert (reply.text, len(reply.tool_calls), reply.usage.tokens, len(model.requests)) == ("done", 1, 340, 3)
@@ -44,7 +44,7 @@ def test_a_passing_fault_repeats_only_the_one_request(serve, fault):
         (Fail(500, retry_after=0), "api_error", 3),
     ],
 )
-def test_a_lasting_fault_is_an_error_with_the_usage_so_far(serve, fault, kind, tries):
+def test_a_persistent_fault_is_an_error_with_the_usage_so_far(serve, fault, kind, tries):
     model = serve([LOOK, fault])
     error = error_of(model, retries=2)
     assert (error.kind, error.usage.tokens, len(model.requests)) == (kind, 170, 1 + tries)
@@ -64,7 +64,7 @@ def test_a_model_that_gave_no_fair_try_in_time_is_an_error(serve, script):
     assert (error.kind, error.usage.partial) == ("timeout", True)
 
 
-def test_a_time_out_at_work_is_a_reply_with_partial_usage(serve):
+def test_a_timeout_during_the_work_is_a_reply_with_partial_usage(serve):
     reply = run(serve([[Say("So far."), LOOK], Stall()]), timeout=1.5)
     assert (reply.stop_reason, reply.text, reply.usage.tokens, reply.usage.partial) == ("timeout", "So far.", 170, True)
 
@@ -84,12 +84,12 @@ def test_cancelling_ends_whatever_is_being_waited_for(serve, step):
         return step
 
     model = serve(script)
-    with pytest.raises(Cancelled):
+    with raises("cancelled"):
         run(model, cancel)
     assert len(model.requests) == 1
 
 
-def test_preflight_names_the_cure_until_there_is_a_key(monkeypatch):
+def test_preflight_names_the_fix_until_there_is_a_key(monkeypatch):
     with pytest.raises(HarnessError, match="Set ANTHROPIC_API_KEY") as caught:
         ApiAgent("claude-sonnet-4-6").preflight()
     assert caught.value.kind == "auth_error"
@@ -111,7 +111,7 @@ def test_a_changed_environment_is_followed(serve, monkeypatch):
 
 
 @pytest.mark.parametrize(("given", "sent"), [(KEY, KEY), (f"{KEY}\n", KEY), ("", "none")])
-def test_a_given_key_keeps_the_environments_at_home(serve, monkeypatch, given, sent):
+def test_a_given_key_is_sent_instead_of_the_environments(serve, monkeypatch, given, sent):
     monkeypatch.setenv("ANTHROPIC_API_KEY", "from-the-environment")
     monkeypatch.setenv("ANTHROPIC_AUTH_TOKEN", "from-the-environment")
     monkeypatch.setenv(
@@ -124,11 +124,11 @@ def test_a_given_key_keeps_the_environments_at_home(serve, monkeypatch, given, s
 
 
 @pytest.mark.parametrize(
-    ("settings", "cure"),
+    ("settings", "hint"),
     [({"api_key": "“made-up”"}, "Copy it again"), ({"base_url": "127.0.0.1", "api_key": KEY}, "https://")],
 )
-def test_settings_that_cannot_work_are_found_before_a_run(settings, cure):
-    with pytest.raises(HarnessError, match=cure):
+def test_settings_that_cannot_work_are_found_before_a_run(settings, hint):
+    with pytest.raises(HarnessError, match=hint):
         ApiAgent("claude-sonnet-4-6", **settings).preflight()
 
 

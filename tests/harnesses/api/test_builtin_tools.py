@@ -60,13 +60,13 @@ def use(serve, workspace):
         ("Bash", {"command": f"cat {SKILL}/notes/words.md; echo $MOOD >&2", "env": {"MOOD": "fine"}}, "Bonjour\nfine"),
     ],
 )
-def test_a_sound_call_gives_its_output(use, tool, arguments, output):
+def test_a_valid_call_gives_its_output(use, tool, arguments, output):
     call = use(tool, **arguments)
     assert (call.output, call.failed) == (output, False)
 
 
 @pytest.mark.parametrize(
-    ("tool", "arguments", "told"),
+    ("tool", "arguments", "message"),
     [
         ("WebFetch", {}, "not available"),
         ("Skill", {"skill": "greeting"}, "There is: greeter"),
@@ -88,10 +88,10 @@ def test_a_sound_call_gives_its_output(use, tool, arguments, output):
         ("Bash", {"command": "#" * 200_000}, "100 kB"),
     ],
 )
-def test_a_mistake_is_a_failed_call_that_says_why(use, tool, arguments, told):
+def test_a_mistake_is_a_failed_call_that_says_why(use, tool, arguments, message):
     call = use(tool, **arguments)
     assert call.failed
-    assert told in call.output
+    assert message in call.output
 
 
 def test_files_are_written_and_edited_byte_for_byte(use, workspace):
@@ -130,8 +130,8 @@ def test_pipes_and_huge_or_binary_files_are_not_read(use, workspace):
     (workspace.path / "image").write_bytes(b"\x89PNG two\0" + bytes(range(256)))
     (workspace.path / "huge").write_text("two")
     os.truncate(workspace.path / "huge", 2**32)
-    for name, told in {"pipe": "a pipe", "huge": "20 MB", "image": "not text"}.items():
-        assert told in use("Read", file_path=name).output
+    for name, message in {"pipe": "a pipe", "huge": "20 MB", "image": "not text"}.items():
+        assert message in use("Read", file_path=name).output
     assert use("Write", file_path="pipe", content="x").failed
     assert use("Grep", pattern="two").output == "a.txt\nsrc/b.py"
 

@@ -2,10 +2,9 @@
 
 import pytest
 
-from skilleval import Case, HarnessError, run_trial
+from skilleval import Case, HarnessError, Judge, run_trial
 from skilleval.assertions import Contains, Criterion
 from skilleval.harnesses import ApiAgent
-from skilleval.harnesses.resolve import as_harness, harness_for_judge
 from tests.judge.answers import answer
 
 CASE = Case("greeting", prompt="Greet me.", assertions=[Contains("Hello")])
@@ -58,7 +57,7 @@ def test_ollama_host_is_read_as_ollama_reads_it(monkeypatch, host, url):
 def test_an_ollama_host_that_is_no_address_is_refused(monkeypatch, host):
     monkeypatch.setenv("OLLAMA_HOST", host)
     with pytest.raises(HarnessError, match="OLLAMA_HOST is no address"):
-        as_harness("ollama/llama3")
+        run_trial(CASE, "ollama/llama3")
 
 
 def test_ollama_host_in_env_judges_and_loopback_bypasses_the_proxy(serve, monkeypatch):
@@ -87,7 +86,7 @@ def test_openrouter_gets_its_own_key_and_the_vendors_name(serve, monkeypatch):
 
 def test_openrouter_without_its_key_does_not_take_openais():
     with pytest.raises(HarnessError, match="Set OPENROUTER_API_KEY"):
-        harness_for_judge("openrouter/openai/gpt-6.2-sol")
+        Judge("openrouter/openai/gpt-6.2-sol").preflight()
 
 
 def test_an_ollama_that_is_not_running_is_named():

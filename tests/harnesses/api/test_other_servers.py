@@ -32,14 +32,14 @@ every_api = pytest.mark.parametrize("api", MODELS)
 def answer(api, text=None, calls=(), **more):
     """A body with reasoning and an unknown part, and no field that can be left out. A call is an id and arguments."""
     if api == "messages":
-        said = [{"type": "text", "text": text, "citations": None}] if text else []
+        reply = [{"type": "text", "text": text, "citations": None}] if text else []
         uses = [{"type": "tool_use", "id": id, "name": "Glob", "input": parsed(given)} for id, given in calls]
-        return {"content": [*THOUGHTS[api], *said, *uses], **more}
+        return {"content": [*THOUGHTS[api], *reply, *uses], **more}
     if api == "responses":
         parts = [{"type": "reasoning_text", "text": "Hm."}, {"type": "output_text", "text": text}]
-        said = {"type": "message", "role": "assistant", "content": parts if text else None}
+        reply = {"type": "message", "role": "assistant", "content": parts if text else None}
         uses = [{"type": "function_call", "call_id": id, "name": "Glob", "arguments": given} for id, given in calls]
-        return {"output": [*THOUGHTS[api], said, *uses], **more}
+        return {"output": [*THOUGHTS[api], reply, *uses], **more}
     uses = [{"id": id, "function": {"name": "Glob", "arguments": given}} for id, given in calls]
     parts = [{"type": "thinking", "text": "Hm."}, {"type": "text", "text": text}]
     message = {"content": parts if text else None, "reasoning_content": "signed", "tool_calls": uses or None}
@@ -101,9 +101,9 @@ def exchanged(api, body):
     if api == "responses":
         calls = [(item["call_id"], json.loads(item["arguments"])) for item in body["input"] if "arguments" in item]
         return calls, [item["call_id"] for item in body["input"] if "output" in item]
-    _, _, said, *results = body["messages"]
-    assert {use["type"] for use in said["tool_calls"]} == {"function"}
-    calls = [(use["id"], json.loads(use["function"]["arguments"])) for use in said["tool_calls"]]
+    _, _, reply, *results = body["messages"]
+    assert {use["type"] for use in reply["tool_calls"]} == {"function"}
+    calls = [(use["id"], json.loads(use["function"]["arguments"])) for use in reply["tool_calls"]]
     return calls, [result["tool_call_id"] for result in results]
 
 
@@ -117,7 +117,7 @@ def test_reasoning_and_unknown_parts_go_back_and_are_not_the_reply(answering, ap
 
 
 @every_api
-def test_calls_without_their_own_id_or_sound_arguments_fail_alone_and_go_back_well_formed(answering, api):
+def test_calls_without_their_own_id_or_valid_arguments_fail_alone_and_go_back_well_formed(answering, api):
     calls = [("a", GLOB), ("a", GLOB), (None, GLOB), ("b", '{"pat'), ("c", "[1]"), ("d", None)]
     agent, sent = answering(api, answer(api, calls=calls), answer(api, "Done."))
     assert [call.failed for call in ask(agent).tool_calls] == [False] * 3 + [True] * 3

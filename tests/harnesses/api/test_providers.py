@@ -8,9 +8,9 @@ import pytest
 
 from skilleval import Case, HarnessError, Judge, Request, Workspace, run_trial
 from skilleval.assertions import Criterion
-from skilleval.core.errors import ArgumentError
 from skilleval.harnesses import ApiAgent, Tool
 from skilleval.testing import Call, Fail, Say
+from tests.errors import raises
 
 MODELS = ["anthropic/claude-sonnet-4-6", "openai/gpt-6.2-sol", "google/gemini-3.8-flash", "ollama/llama3"]
 LOOK = Call("Glob", {"pattern": "*"})
@@ -147,7 +147,7 @@ def test_a_skill_that_only_users_may_call_is_reported_as_unlisted(serve, make_sk
 
 
 @pytest.mark.parametrize(
-    ("name", "settings", "cure"),
+    ("name", "settings", "hint"),
     [
         ("llama3", {"base_url": "http://127.0.0.1:0"}, "provider/model-id"),
         ("gpt-5.5", {"api": "completions"}, '"chat"'),
@@ -155,6 +155,6 @@ def test_a_skill_that_only_users_may_call_is_reported_as_unlisted(serve, make_sk
         ("gpt-5.5", {"settings": {"model": "gpt-4o"}}, "Take it out"),
     ],
 )
-def test_arguments_that_cannot_work_are_refused(name, settings, cure):
-    with pytest.raises(ArgumentError, match=cure):
+def test_arguments_that_cannot_work_are_refused(name, settings, hint):
+    with raises("argument_error", match=hint):
         ApiAgent(name, **settings)

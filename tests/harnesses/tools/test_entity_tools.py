@@ -139,6 +139,6 @@ def test_an_empty_fixture_has_the_tools_and_no_fixture_has_none():
         ({"entities": [BOB], "relations": [{"from": "bob", "to": "bobb", "type": "is"}]}, 'Did you mean "bob"'),
     ],
 )
-def test_a_bad_fixture_is_refused_with_the_place(entities, message):
+def test_a_bad_fixture_is_refused_with_its_location(entities, message):
     with pytest.raises(SkillEvalError, match=message):
         Case("a", "Go.", entities=entities)

@@ -75,7 +75,7 @@ def test_partials_objects_and_odd_signatures_are_tools_too():
 
 
 @pytest.mark.parametrize("error", [ValueError("no such room"), SystemExit("no such room")])
-def test_an_exception_is_told_to_the_model(error):
+def test_an_exception_is_reported_to_the_model(error):
     def broken():
         raise error
 
@@ -175,7 +175,7 @@ def opaque(connection: socket.socket):
 
 
 @pytest.mark.parametrize(
-    ("make", "cure"),
+    ("make", "hint"),
     [
         (lambda: Case("a", "Go.", tools=["Read"]), "allowed_tools"),
         (lambda: Case("a", "Go.", tools=book), "a list"),
@@ -186,8 +186,8 @@ def opaque(connection: socket.socket):
         (lambda: offered(opaque), "schema="),
     ],
 )
-def test_what_is_no_tool_is_refused_with_the_cure(make, cure):
-    with pytest.raises(SkillEvalError, match=cure):
+def test_an_invalid_tool_is_refused_with_a_hint(make, hint):
+    with pytest.raises(SkillEvalError, match=hint):
         make()
 
 

@@ -1,1 +1,1 @@
-"""TODO."""
+"""The tools that `ApiAgent` has built in: Skill, Read, Write, Edit, Glob, Grep and Bash."""

@@ -1,4 +1,4 @@
-"""What every tool is made of."""
+"""The definition of a built-in tool, and the validation of its arguments."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 from attrs import frozen
 
 from skilleval.harnesses.api.providers.base import ToolSpec
+from skilleval.harnesses.tools.schemas import ToolFailure
 
 MAX_OUTPUT = 30_000
 
@@ -14,13 +15,9 @@ Arguments = Mapping[str, Any]
 _JSON_TYPES: Mapping[type, str] = {str: "string", int: "integer", bool: "boolean"}
 
 
-class ToolFailure(Exception):
-    """A call failed for a reason that the model is told, so that it can try something else."""
-
-
 @frozen
 class BuiltinTool:
-    """A tool of our own. `required` and `optional` give each argument's type."""
+    """A built-in tool. `required` and `optional` give each argument's type."""
 
     name: str
     description: str
@@ -34,11 +31,11 @@ class BuiltinTool:
         schema = {"type": "object", "properties": properties, "required": list(self.required)}
         return ToolSpec(self.name, self.description, schema)
 
-    def checked(self, arguments: Arguments) -> Arguments:
-        """The arguments that this tool knows, each of its proper type."""
-        known = {**self.required, **self.optional}
-        given = {name: arguments[name] for name in known if arguments.get(name) is not None}
-        for name, kind in known.items():
-            if (name in given or name in self.required) and type(given.get(name)) is not kind:
+    def validate(self, arguments: Arguments) -> Arguments:
+        """Check the types of a model's arguments, and drop those that are unknown or null."""
+        types = {**self.required, **self.optional}
+        present = {name: arguments[name] for name in types if arguments.get(name) is not None}
+        for name, kind in types.items():
+            if (name in present or name in self.required) and type(present.get(name)) is not kind:
                 raise ToolFailure(f'{self.name} needs "{name}" of type {_JSON_TYPES[kind]}.')
-        return given
+        return present

@@ -1,4 +1,8 @@
-"""A model's globs and regular expressions, on RE2 so that none can hang."""
+"""The file tools: Read, Write, Edit, Glob and Grep.
+
+They run outside the sandbox, so every path is checked after following its links. A model's globs and regular
+expressions run on RE2, so that none can hang.
+"""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -10,70 +14,70 @@ import re2
 
 from skilleval.core.errors import WorkspaceError
 from skilleval.core.text import counted, encodable, shorten
-from skilleval.harnesses.api.builtin_tools.base import MAX_OUTPUT, Arguments, BuiltinTool, ToolFailure
+from skilleval.harnesses.api.builtin_tools.base import MAX_OUTPUT, Arguments, BuiltinTool
 from skilleval.harnesses.api.builtin_tools.skills import SkillTool
 from skilleval.harnesses.api.clock import Clock
+from skilleval.harnesses.tools.schemas import ToolFailure
 from skilleval.reading.decoding import decode
 from skilleval.reading.paths import from_native, to_native
 from skilleval.workspace.contents import MAX_READ, describe, read_bytes, resolve, walk
 from skilleval.workspace.workspace import Workspace
 
-# MERGED FROM harnesses.api.places: Where the file tools may go. They run outside the sandbox, so every path is checked with its links followed.
+_DEFAULT_LINES, _MAX_READ_LINE = 2_000, 10_000
+
+_MAX_RESULTS, _MAX_GREP_LINE = 250, 500
+_MODES = ("files_with_matches", "content", "count")
+_FIXED_FOLDERS = re.compile(r"(?:[^*?\[{/]*/)*")
+
+_GLOB_PART = re.compile(r"\*\*/|\*\*|\[[!^]?[^\]]+\]|.", re.DOTALL)
+_WILDCARDS = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
 
 
 class PathResolver:
-    def __init__(self, workspace: Workspace, shelf: SkillTool) -> None:
-        self._workspace, self._shelf = workspace, shelf
+    """Resolves the paths that a model sends, and rejects any outside the workspace and its skills."""
 
-    def readable(self, written: str) -> Path:
-        """The real path, which is in the workspace or in a linked skill."""
-        roots = [self._workspace.path, *self._shelf.link()]
-        if "\0" in written:
+    def __init__(self, workspace: Workspace, skills: SkillTool) -> None:
+        self._workspace, self._skills = workspace, skills
+
+    def readable(self, file_path: str) -> Path:
+        """Resolve a path to read. It must be in the workspace or in a linked skill."""
+        roots = [self._workspace.path, *self._skills.link()]
+        if "\0" in file_path:
             raise ToolFailure("A path can't hold a NUL character.")
-        path = resolve(self._workspace.path, written)
+        path = resolve(self._workspace.path, file_path)
         if not any(path.is_relative_to(root) for root in roots):
-            raise ToolFailure(f"{written} is outside the working directory, {self._workspace.path}.")
+            raise ToolFailure(f"{file_path} is outside the working directory, {self._workspace.path}.")
         return path
 
-    def writable(self, written: str) -> Path:
-        """The real path in the workspace of a regular file, or of none yet."""
-        path = self.readable(written)
+    def writable(self, file_path: str) -> Path:
+        """Resolve a path to write. It must be in the workspace, and be a regular file or not exist yet."""
+        path = self.readable(file_path)
         if not path.is_relative_to(self._workspace.path):
-            raise ToolFailure(f"{written} is part of a skill, which is read-only.")
+            raise ToolFailure(f"{file_path} is part of a skill, which is read-only.")
         if (found := describe(self._workspace.path, path)) not in (None, "a file"):
-            raise ToolFailure(f"{written} is {found}, not a file.")
+            raise ToolFailure(f"{file_path} is {found}, not a file.")
         return path
 
-    def content(self, written: str) -> bytes:
-        path = self.readable(written)
+    def read_file(self, file_path: str) -> bytes:
+        path = self.readable(file_path)
         try:
             return read_bytes(path.parent, from_native(path.name))
         except WorkspaceError as error:
             raise ToolFailure(str(error)) from None
 
-    def shown(self, path: Path) -> str:
-        """A real path as the agent knows it: from the working directory, and through the link if it is a skill's."""
-        for copy, link in self._shelf.link().items():
+    def display_path(self, path: Path) -> str:
+        """Format a resolved path for the agent: relative to the workspace, and through the link if it is in a skill."""
+        for copy, link in self._skills.link().items():
             if path.is_relative_to(copy):
                 path = link / path.relative_to(copy)
         return from_native(path.relative_to(self._workspace.path).as_posix())
 
 
-# MERGED FROM harnesses.api.files: Read, Write and Edit.
-
-
-_LINES, _MAX_READ_LINE = 2_000, 10_000
-
-
-def text_lines(data: bytes) -> list[str] | None:
-    """A file's lines, or `None` if it is not text."""
-    text = decode(data)[0]
-    return None if "\0" in text else text.removesuffix("\n").split("\n") if text else []
-
-
 class FileTools:
-    def __init__(self, places: PathResolver) -> None:
-        self._places = places
+    """Read, Write and Edit."""
+
+    def __init__(self, paths: PathResolver) -> None:
+        self._paths = paths
 
     def tools(self) -> list[BuiltinTool]:
         return [
@@ -101,15 +105,15 @@ class FileTools:
         ]
 
     def _read(self, arguments: Arguments) -> str:
-        lines = text_lines(self._places.content(arguments["file_path"]))
+        lines = _text_lines(self._paths.read_file(arguments["file_path"]))
         if lines is None:
             raise ToolFailure(f"{arguments['file_path']} is not text. Look at it with a command.")
         start = max(arguments.get("offset", 1), 1) - 1
         shown: list[str] = []
-        room = MAX_OUTPUT
-        for number, line in enumerate(lines[start : start + max(arguments.get("limit", _LINES), 1)], start + 1):
+        remaining = MAX_OUTPUT
+        for number, line in enumerate(lines[start : start + max(arguments.get("limit", _DEFAULT_LINES), 1)], start + 1):
             numbered = f"{number}\t{shorten(line, _MAX_READ_LINE)}"
-            if (room := room - len(numbered) - 1) < 0:
+            if (remaining := remaining - len(numbered) - 1) < 0:
                 break
             shown.append(numbered)
         if not shown:
@@ -119,39 +123,33 @@ class FileTools:
         return "\n".join(shown)
 
     def _write(self, arguments: Arguments) -> str:
-        path = self._places.writable(arguments["file_path"])
+        path = self._paths.writable(arguments["file_path"])
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(arguments["content"].encode())
         return f"Wrote {arguments['file_path']}."
 
     def _edit(self, arguments: Arguments) -> str:
-        written = arguments["file_path"]
-        path, data = self._places.writable(written), self._places.content(written)
+        file_path = arguments["file_path"]
+        path, data = self._paths.writable(file_path), self._paths.read_file(file_path)
         old, new = arguments["old_string"].encode(), arguments["new_string"].encode()
         if 0 < data.count(b"\n") == data.count(b"\r\n"):  # Read shows plain line ends, so the model writes those.
             old, new = (part.replace(b"\r\n", b"\n").replace(b"\n", b"\r\n") for part in (old, new))
         found = data.count(old) if old else 0
         if not found:
-            raise ToolFailure(f"old_string is not in {written}. Read the file, and copy the text exactly.")
+            raise ToolFailure(f"old_string is not in {file_path}. Read the file, and copy the text exactly.")
         if found > 1 and not arguments.get("replace_all"):
-            raise ToolFailure(f"old_string is in {written} {found} times. Give more of the text, or set replace_all.")
+            raise ToolFailure(f"old_string is in {file_path} {found} times. Give more of the text, or set replace_all.")
         if len(data) + found * (len(new) - len(old)) > MAX_READ:
-            raise ToolFailure(f"{written} would grow past 20 MB. Change it with a command.")
+            raise ToolFailure(f"{file_path} would grow past 20 MB. Change it with a command.")
         path.write_bytes(data.replace(old, new))
-        return f"Made {counted(found, 'replacement')} in {written}."
-
-
-# MERGED FROM harnesses.api.search: Glob and Grep.
-
-
-_RESULTS, _MAX_GREP_LINE = 250, 500
-_MODES = ("files_with_matches", "content", "count")
-_FIXED_FOLDERS = re.compile(r"(?:[^*?\[{/]*/)*")
+        return f"Made {counted(found, 'replacement')} in {file_path}."
 
 
 class SearchTools:
-    def __init__(self, places: PathResolver, clock: Clock) -> None:
-        self._places, self._clock = places, clock
+    """Glob and Grep."""
+
+    def __init__(self, paths: PathResolver, clock: Clock) -> None:
+        self._paths, self._clock = paths, clock
 
     def tools(self) -> list[BuiltinTool]:
         return [
@@ -175,46 +173,49 @@ class SearchTools:
         ]
 
     def _glob(self, arguments: Arguments) -> str:
-        return _first(self._files(arguments.get("path", "."), arguments["pattern"]), _RESULTS) or "No files found."
+        return (
+            _format_results(self._files(arguments.get("path", "."), arguments["pattern"]), _MAX_RESULTS)
+            or "No files found."
+        )
 
     def _grep(self, arguments: Arguments) -> str:
         if arguments.get("output_mode", "content") not in _MODES:
             raise ToolFailure(f"output_mode is one of {', '.join(_MODES)}.")
-        wanted = compile_regex(f"(?m{'i' if arguments.get('-i') else ''}){arguments['pattern']}")
-        written, pattern = arguments.get("path", "."), arguments.get("glob") or "*"
-        if (path := self._places.readable(written)).is_dir():
-            files = self._files(written, pattern if "/" in pattern else f"**/{pattern}")
-            found: Iterable[str] = (line for file in files for line in self._matches(file, wanted, arguments))
+        regex = _compile_regex(f"(?m{'i' if arguments.get('-i') else ''}){arguments['pattern']}")
+        file_path, pattern = arguments.get("path", "."), arguments.get("glob") or "*"
+        if (path := self._paths.readable(file_path)).is_dir():
+            files = self._files(file_path, pattern if "/" in pattern else f"**/{pattern}")
+            found: Iterable[str] = (line for file in files for line in self._matches(file, regex, arguments))
         else:
-            self._places.content(written)  # A file that is named but can't be read must not pass for one with no match.
-            found = self._matches(self._places.shown(path), wanted, arguments)
+            self._paths.read_file(file_path)  # An unreadable file must fail, not just have no match.
+            found = self._matches(self._paths.display_path(path), regex, arguments)
         limit = arguments.get("head_limit", 0)
-        return _first(found, min(limit, MAX_OUTPUT) if limit > 0 else _RESULTS) or "No matches found."
+        return _format_results(found, min(limit, MAX_OUTPUT) if limit > 0 else _MAX_RESULTS) or "No matches found."
 
     def _files(self, folder: str, pattern: str) -> Iterator[str]:
-        """The matching paths in order. The pattern's leading folders may be a skill's link; no other is followed."""
-        start = self._places.readable(folder)
+        """The matching paths, sorted. The pattern's leading folders may be a skill's link; no other link is followed."""
+        start = self._paths.readable(folder)
         if not start.is_dir():
             raise ToolFailure(f"{folder} is not a folder.")
         _, rest = _FIXED_FOLDERS.split(pattern, maxsplit=1)
-        root = self._places.readable(from_native(str(start / to_native(pattern.removesuffix(rest)))))
-        wanted, names = compile_glob(rest), []
+        root = self._paths.readable(from_native(str(start / to_native(pattern.removesuffix(rest)))))
+        regex, names = compile_glob(rest), []
         for name, _stamp in walk(root):
             self._clock.check()
-            if wanted.fullmatch(encodable(name)):
+            if regex.fullmatch(encodable(name)):
                 names.append(name)
-        return (self._places.shown(root / to_native(name)) for name in sorted(names))
+        return (self._paths.display_path(root / to_native(name)) for name in sorted(names))
 
-    def _matches(self, file: str, wanted: Any, arguments: Arguments) -> Iterator[str]:
+    def _matches(self, file: str, regex: Any, arguments: Arguments) -> Iterator[str]:
         self._clock.check()
         try:
-            lines = text_lines(self._places.content(file)) or []
+            lines = _text_lines(self._paths.read_file(file)) or []
         except (ToolFailure, OSError):
             return
         hits = []
         for number, line in enumerate(lines):
             self._clock.check()
-            if wanted.search(line):
+            if regex.search(line):
                 hits.append(number)
         mode = arguments.get("output_mode", _MODES[0])
         if mode == "content":
@@ -223,24 +224,28 @@ class SearchTools:
             for hit in hits:
                 start, end = max(hit - before, end), min(hit + after + 1, len(lines))
                 for number in range(start, end):
-                    mark = ":" if number in matching else "-"
-                    yield f"{file}{mark}{number + 1}{mark}{shorten(lines[number], _MAX_GREP_LINE)}"
+                    separator = ":" if number in matching else "-"
+                    yield f"{file}{separator}{number + 1}{separator}{shorten(lines[number], _MAX_GREP_LINE)}"
         elif hits:
             yield f"{file}:{len(hits)}" if mode == "count" else file
 
 
-def _first(results: Iterable[str], limit: int) -> str:
+def _text_lines(data: bytes) -> list[str] | None:
+    """A file's lines, or `None` if it is not text."""
+    text = decode(data)[0]
+    if "\0" in text:
+        return None
+    return text.removesuffix("\n").split("\n") if text else []
+
+
+def _format_results(results: Iterable[str], limit: int) -> str:
     shown = list(islice(results, limit + 1))
     if len(shown) > limit:
         shown[-1] = "[There are more. Narrow the search.]"
     return shorten("\n".join(shown), MAX_OUTPUT)
 
 
-_GLOB_PART = re.compile(r"\*\*/|\*\*|\[[!^]?[^\]]+\]|.", re.DOTALL)
-_WILDCARDS = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
-
-
-def compile_regex(source: str) -> Any:
+def _compile_regex(source: str) -> Any:
     options = re2.Options()
     options.log_errors = False
     try:
@@ -251,7 +256,7 @@ def compile_regex(source: str) -> Any:
 
 
 def compile_glob(pattern: str) -> Any:
-    """An expression whose `fullmatch` takes the paths that the glob does."""
+    """Compile a glob to a regular expression for `fullmatch`."""
     parts, depth = [], 0
     for part in _GLOB_PART.findall(pattern.removeprefix("./")):
         if part == "{" or (depth and part in ",}"):
@@ -261,4 +266,4 @@ def compile_glob(pattern: str) -> Any:
             parts.append(re.sub(r"^\[!", "[^", part))
         else:
             parts.append(_WILDCARDS.get(part) or re2.escape(encodable(part)))
-    return compile_regex("(?s)" + "".join(parts))
+    return _compile_regex("(?s)" + "".join(parts))

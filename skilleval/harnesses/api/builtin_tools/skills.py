@@ -1,4 +1,4 @@
-"""Offering skills by their descriptions, and loading one on request."""
+"""The Skill tool: listing skills by their descriptions, and loading one on request."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -7,7 +7,8 @@ from pathlib import Path
 from skilleval.core.errors import WorkspaceError
 from skilleval.core.skill import Skill
 from skilleval.core.text import encodable, listing
-from skilleval.harnesses.api.builtin_tools.base import Arguments, BuiltinTool, ToolFailure
+from skilleval.harnesses.api.builtin_tools.base import Arguments, BuiltinTool
+from skilleval.harnesses.tools.schemas import ToolFailure
 from skilleval.reading import paths
 from skilleval.reading.decoding import read_text
 from skilleval.reading.skill_file import skill_file, split_front_matter
@@ -19,6 +20,8 @@ _USER_ONLY = re.compile(r"""^disable-model-invocation[ \t]*:[ \t]*["']?(?i:true)
 
 
 class SkillTool:
+    """Offers the skills of one turn to the model."""
+
     def __init__(self, workspace: Workspace, skills: Sequence[Skill]) -> None:
         self._workspace = workspace
         self._skills = skills
@@ -26,10 +29,12 @@ class SkillTool:
         self._links: dict[Path, Path] | None = None
 
     def listing(self) -> str:
+        """The list of skills for the system prompt."""
         lines = [f"- {skill.name}: {' '.join(skill.description.split())}" for skill in self._offered]
         return "\n".join([_HEADING, "", *lines]) if lines else ""
 
     def unlisted(self) -> dict[str, str]:
+        """The names of the skills that are hidden from the model, each with the reason."""
         cause = "its front matter sets disable-model-invocation"
         return {skill.name: cause for skill in self._skills if skill not in self._offered}
 
@@ -40,15 +45,15 @@ class SkillTool:
         )
         return [BuiltinTool("Skill", description, self._load, {"skill": str}, {"args": str})] if self._offered else []
 
-    def called_by(self, prompt: str) -> dict[str, str]:
-        """The instructions, by name, of the skill that a prompt such as `/name arguments` calls outright."""
+    def invoked_by(self, prompt: str) -> dict[str, str]:
+        """If the prompt is `/name arguments`, map that skill's name to its instructions."""
         for skill in self._skills:
             if call := re.fullmatch(rf"\s*/{re.escape(skill.name)}(\s.*)?", prompt, re.DOTALL):
                 return {skill.name: self._instructions(skill, (call[1] or "").strip())}
         return {}
 
     def link(self) -> Mapping[Path, Path]:
-        """Link the skills into the workspace when first needed, and return the link to each read-only copy."""
+        """Link the skills into the workspace on first use. Returns a map from each read-only copy to its link."""
         if self._links is None:
             if self._skills:
                 self._workspace.link_skills(SKILLS_FOLDER)

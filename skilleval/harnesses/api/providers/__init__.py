@@ -1,1 +1,1 @@
-"""TODO."""
+"""The model APIs that `ApiAgent` can call, behind one `Provider` interface."""

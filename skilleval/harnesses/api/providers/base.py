@@ -1,4 +1,4 @@
-"""A model's tool calls, from whatever a server makes of them."""
+"""The `Provider` interface, its records, and the parsing that all providers share."""
 
 import json
 import math
@@ -14,25 +14,20 @@ from skilleval.core.usage import Usage
 from skilleval.harnesses.provider_errors import Hints
 from skilleval.harnesses.rejected_options import Option
 
+MAX_TOKENS = 21_000  # About the most that Anthropic's SDK expects to arrive in time without streaming.
+
+Item = Mapping[str, Any]
+"""A message or other part of a conversation, in the provider's own format."""
+
 PROBE_HEADER = "x-skilleval-probe"
-
-
-def token_count(reported: object, name: str) -> int | None:
-    """A number of tokens in what a server reported, if it is one."""
-    value = reported.get(name) if isinstance(reported, dict) else None
-    return int(value) if isinstance(value, int | float) and 0 <= value < math.inf else None
-
-
-def parse_json(text: str | bytes) -> Any:
-    """The data in JSON text, without the lone surrogates that could not be sent back."""
-    return json.loads(encodable(json.dumps(json.loads(text), ensure_ascii=False)))
+"""Marks a request that only tests the server, so that a scripted model can tell it from the conversation."""
 
 
 @frozen(kw_only=True)
 class Connection:
-    """One model on one account. `client` is an SDK's, and `model` is the id that its requests carry.
+    """An SDK's `client` for one model on one account. `model` is the id to put in requests.
 
-    `headers` go with every request, and `hints` has the advice for a status. `keys` are the secrets that it sends.
+    `headers` are sent with every request. `hints` are added to errors. `keys` are the secrets that the client sends.
     `priced_as` is the provider and the model to look up in the price list.
     """
 
@@ -44,18 +39,9 @@ class Connection:
     priced_as: tuple[str, str]
 
 
-# MERGED FROM harnesses.api.provider: What the tool loop needs of a model's API.
-
-
-MAX_TOKENS = 21_000  # About the most that Anthropic's SDK expects to arrive in time without streaming.
-
-Item = Mapping[str, Any]
-"""A part of a conversation, in the provider's own form."""
-
-
 @frozen
 class ToolSpec:
-    """A tool as the model is told of it. `schema` is the JSON Schema of its arguments."""
+    """The definition of a tool that is sent to the model. `schema` is the JSON Schema of its arguments."""
 
     name: str
     description: str
@@ -64,7 +50,7 @@ class ToolSpec:
 
 @frozen(kw_only=True)
 class Question:
-    """One request. `options` are the parts that it can do without, and `settings` the caller's own fields."""
+    """One request to the model. `options` may be dropped if the server rejects them. `settings` are the caller's."""
 
     system: str
     items: Sequence[Item]
@@ -76,9 +62,10 @@ class Question:
 
 @frozen(kw_only=True)
 class Answer:
-    """One message of the model. `calls` are by their ids. `cut_off` is set if the model did not get to its end.
+    """One response of the model. `calls` are keyed by id. `cut_off` is the reason, if the model did not finish.
 
-    `model` is the one that the server says answered, and `reasoned` whether it sent reasoning beside the text.
+    `items` is the response as it is sent back in later requests. `model` is the one that the server says answered.
+    `reasoned` is whether it sent reasoning as well as text.
     """
 
     text: str
@@ -92,14 +79,10 @@ class Answer:
 
 
 class Provider(Protocol):
-    """One model behind one API."""
+    """Translates between the tool loop and one API, for one model."""
 
     @property
     def connection(self) -> Connection: ...
-
-    @property
-    def keys(self) -> Sequence[str]:
-        """The secrets that it sends."""
 
     @property
     def model(self) -> str:
@@ -107,51 +90,59 @@ class Provider(Protocol):
 
     @property
     def endpoint(self) -> Hashable:
-        """The same for all requests to this model through this API on this server."""
+        """A key for this model, API and server, under which rejected options are cached."""
 
     @property
-    def usual_options(self) -> Mapping[Option, Any]:
-        """Those that every request has. One whose value is `None` is sent only if the server asks for it."""
+    def default_options(self) -> Mapping[Option, Any]:
+        """The options of every request. One whose value is `None` is sent only if the server asks for it."""
 
     @property
     def length_field(self) -> str:
-        """The setting that limits the length of an answer."""
+        """The name of the setting that limits the length of an answer."""
 
-    def said(self, role: str, texts: Sequence[str]) -> Sequence[Item]:
-        """A message made of these texts."""
+    def message(self, role: str, texts: Sequence[str]) -> Sequence[Item]:
+        """Format texts as one message of this role."""
 
-    def results(self, calls: Mapping[str, ToolCall]) -> Sequence[Item]:
-        """What these calls returned."""
+    def tool_results(self, calls: Mapping[str, ToolCall]) -> Sequence[Item]:
+        """Format the results of tool calls, which are keyed by id."""
 
     async def ask(self, question: Question) -> Answer:
         """Make one request, with no retry and no time limit. Every failure is a `HarnessError`."""
 
 
+def token_count(reported: object, name: str) -> int | None:
+    """Read a token count from a server's usage report. Returns `None` if it is missing or invalid."""
+    value = reported.get(name) if isinstance(reported, dict) else None
+    return int(value) if isinstance(value, int | float) and 0 <= value < math.inf else None
+
+
+def parse_json(text: str | bytes) -> Any:
+    """Parse JSON and replace lone surrogates, which could not be sent back to the server."""
+    return json.loads(encodable(json.dumps(json.loads(text), ensure_ascii=False)))
+
+
 def assign_call_ids(uses: Iterable[dict[str, Any]], field: str) -> dict[str, dict[str, Any]]:
-    """Some servers give no id, or the same one to every call. Such a call is given its own."""
-    found: dict[str, dict[str, Any]] = {}
+    """Key raw tool calls by the id in `field`. Some servers omit or repeat ids, so such a call gets a new one."""
+    by_id: dict[str, dict[str, Any]] = {}
     for use in uses:
-        given = use.get(field)
-        use[field] = key = given if isinstance(given, str) and given and given not in found else _new_id()
-        found[key] = use
-    return found
+        key = use.get(field)
+        if not (isinstance(key, str) and key) or key in by_id:
+            key = use[field] = f"call_{uuid.uuid4().hex}"
+        by_id[key] = use
+    return by_id
 
 
-def parse_tool_call(name: object, written: object) -> ToolCall:
-    """If the arguments are neither a JSON object nor the text of one, the call has failed already."""
+def parse_tool_call(name: object, raw: object) -> ToolCall:
+    """Build a `ToolCall`. It is marked as failed if the arguments are neither a JSON object nor the text of one."""
     try:
-        arguments = (parse_json(written) if isinstance(written, str) else written) if written else {}
+        arguments = (parse_json(raw) if isinstance(raw, str) else raw) if raw else {}
     except (ValueError, RecursionError):
         arguments = None
     if isinstance(arguments, Mapping):
         return ToolCall(str(name), dict(arguments))
-    return ToolCall(str(name), output=f"The arguments must be a JSON object, not {excerpt(str(written))}.", failed=True)
+    return ToolCall(str(name), output=f"The arguments must be a JSON object, not {excerpt(str(raw))}.", failed=True)
 
 
-def arguments_json(call: ToolCall, written: object) -> str:
-    """The arguments for the next request, which a server that parses them would refuse if they were no JSON object."""
-    return written if isinstance(written, str) and call.arguments else json.dumps(call.arguments)
-
-
-def _new_id() -> str:
-    return f"call_{uuid.uuid4().hex}"
+def arguments_json(call: ToolCall, raw: object) -> str:
+    """A call's arguments as they are sent back. They are always a JSON object, since a server may parse them."""
+    return raw if isinstance(raw, str) and call.arguments else json.dumps(call.arguments)

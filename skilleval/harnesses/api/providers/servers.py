@@ -1,4 +1,4 @@
-"""Where the providers that speak OpenAI's APIs are, and which variables hold their keys."""
+"""The base URLs and key variables of the providers that have an OpenAI-compatible API."""
 
 import ipaddress
 from collections.abc import Mapping
@@ -12,19 +12,21 @@ _OLLAMA_PORTS = {"": 11434, "http": 80, "https": 443}
 
 @frozen
 class Server:
+    """One provider's server. `url` is the default, which the variable `url_variable` replaces."""
+
     title: str
     key_variables: tuple[str, ...]
     url_variable: str
     url: str
-    path: str = ""  # where its OpenAI-compatible API lies under the base URL
+    path: str = ""  # of its OpenAI-compatible API, under the base URL
     needs_key: bool = True
 
     def base_url(self, env: Mapping[str, str]) -> str:
-        """The one that `env` names, or else the usual one."""
-        written = env.get(self.url_variable, "").strip()
+        """The base URL that `env` sets, or else the default."""
+        value = env.get(self.url_variable, "").strip()
         if self.url_variable == "OLLAMA_HOST":
-            return _ollama_url(written)
-        return (written or self.url).rstrip("/")
+            return _ollama_url(value)
+        return (value or self.url).rstrip("/")
 
 
 SERVERS = {
@@ -41,9 +43,9 @@ SERVERS = {
 }
 
 
-def _ollama_url(written: str) -> str:
-    """Ollama takes `[scheme://][host][:port][/path]`, and the same variable tells its server where to listen."""
-    text = written.strip("\"' ")
+def _ollama_url(value: str) -> str:
+    """Parse `OLLAMA_HOST` as Ollama does: `[scheme://][host][:port][/path]`. It also sets where the server listens."""
+    text = value.strip("\"' ")
     scheme, _, rest = ("https://ollama.com" if text == "ollama.com" else text).rpartition("://")
     address, _, path = rest.partition("/")
     user, at, address = address.rpartition("@")
@@ -59,7 +61,7 @@ def _ollama_url(written: str) -> str:
 
 
 def _connectable(host: str) -> str:
-    """A server that listens on every address is reached on loopback."""
+    """The host to connect to. A server that listens on every address is reached on loopback."""
     try:
         address = ipaddress.ip_address(host.strip("[]") or "127.0.0.1")
     except ValueError:
