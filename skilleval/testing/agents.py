@@ -1,4 +1,8 @@
-"""Turning the tool calls of a script, which have the common names, into those that an agent understands."""
+"""What a scripted model knows about each agent, so that one script works for all of them.
+
+It removes the text that agents add to prompts and tool results, reads their lists of skills, and translates the common
+tool names to each agent's own.
+"""
 
 import re
 import shlex
@@ -6,11 +10,8 @@ import uuid
 from collections.abc import Iterable, Sequence
 
 from skilleval.harnesses.tools.mcp_server import MCP_SERVER_NAME
+from skilleval.testing.apis.base import Json, ToolUse
 from skilleval.testing.steps import Call
-from skilleval.testing.wires.wire import Json, ToolUse
-
-# MERGED FROM testing.conventions: How agents mix their own text into a conversation, and how to tell it from the user's and the tools'.
-
 
 _REMINDER = re.compile(r"\n{0,2}^<system-reminder>.*?</system-reminder>\n*", re.DOTALL | re.MULTILINE)
 _PRELOADED = re.compile(r"<loaded_skill>\n.*?\n</loaded_skill>\n\n", re.DOTALL)
@@ -21,7 +22,7 @@ _LISTING = re.compile(
 _ENTRY = re.compile(r"^- (\S+?)(?:: |:?$)", re.MULTILINE)
 _COMMAND = re.compile(r"<command-name>(.*?)</command-name>(?:\s*<command-args>(.*)</command-args>)?", re.DOTALL)
 _SKILL_BODY = "Base directory for this skill: "
-_AGENTS_OWN = (
+_AGENT_TEXT_PREFIXES = (
     _SKILL_BODY,
     "[Your previous response had no visible output",
     "<environment_context>",
@@ -43,17 +44,31 @@ _GEMINI_WRAPPING = re.compile(r"<untrusted_context>\n(.*)\n</untrusted_context>"
 _GEMINI_SHELL = re.compile(r"Output: (.*?)(?:\nExit Code: (-?\d+))?\nProcess Group PGID: \d+", re.DOTALL)
 _FAILURE = re.compile(r"<tool_error>(.*)</tool_error>", re.DOTALL)
 
+_OUR_MCP_PREFIX = re.compile(rf"^mcp(__?){MCP_SERVER_NAME}\1")
+_DEFERRED_SERVER = re.compile(r"^- (mcp__\w+)", re.MULTILINE)
+_GEMINI_TOOLS = {
+    "Bash": ("run_shell_command", {}),
+    "Read": ("read_file", {}),
+    "Write": ("write_file", {}),
+    "Edit": ("replace", {"replace_all": "allow_multiple"}),
+    "Glob": ("glob", {"path": "dir_path"}),
+    "Grep": ("grep_search", {"path": "dir_path", "glob": "include_pattern"}),
+    "Skill": ("activate_skill", {"skill": "name"}),
+}
+_FROM_GEMINI = {native: common for common, (native, _) in _GEMINI_TOOLS.items()}
+_CODEX_SHELL_TOOLS = ("Bash", "Read", "Write", "Edit", "Glob", "Grep")
+
 
 def user_text(text: str) -> str:
-    """The part of a user message's text that the user typed, which may be none of it."""
+    """Return the part of a user message that the user typed. It may be empty."""
     text = _PRELOADED.sub("", _REMINDER.sub("", text)).partition(f"\n\n{_SKILL_BODY}")[0]
     if text.startswith("<command-") and (command := _COMMAND.search(text)):
         return " ".join(filter(None, command.groups()))
-    return "" if text.startswith(_AGENTS_OWN) else text
+    return "" if text.startswith(_AGENT_TEXT_PREFIXES) else text
 
 
 def tool_output(text: str) -> tuple[str, bool]:
-    """What a tool gave, without the agent's wrapping, and whether that wrapping tells of a failure."""
+    """Return a tool's output without the text that the agent adds, and whether that text reports a failure."""
     if failure := _FAILURE.fullmatch(text):
         return failure[1], True
     if head := _CODEX_RESULT.match(text):
@@ -66,7 +81,7 @@ def tool_output(text: str) -> tuple[str, bool]:
 
 
 def listed_skills(texts: Iterable[str]) -> dict[str, str]:
-    """The description of each skill that these texts offer."""
+    """Return the description of each skill that these texts offer, by name."""
     skills: dict[str, str] = {}
     for text in texts:
         for listing in _LISTING.findall(text):
@@ -79,8 +94,8 @@ def listed_skills(texts: Iterable[str]) -> dict[str, str]:
     return skills
 
 
-def skill_files(text: str) -> dict[str, str]:
-    """Where Codex says that each skill's SKILL.md lies."""
+def _skill_files(text: str) -> dict[str, str]:
+    """Return the path of each skill's SKILL.md, from Codex's list of skills."""
     files = {}
     for listing in _CODEX_LISTING.findall(text):
         roots = dict(_CODEX_ROOT.findall(listing))
@@ -90,69 +105,57 @@ def skill_files(text: str) -> dict[str, str]:
     return files
 
 
-_OURS = re.compile(rf"^mcp(__?){MCP_SERVER_NAME}\1")
-_DEFERRED_SERVER = re.compile(r"^- (mcp__\w+)", re.MULTILINE)
-_GEMINI = {
-    "Bash": ("run_shell_command", {}),
-    "Read": ("read_file", {}),
-    "Write": ("write_file", {}),
-    "Edit": ("replace", {"replace_all": "allow_multiple"}),
-    "Glob": ("glob", {"path": "dir_path"}),
-    "Grep": ("grep_search", {"path": "dir_path", "glob": "include_pattern"}),
-    "Skill": ("activate_skill", {"skill": "name"}),
-}
-_FROM_GEMINI = {native: common for common, (native, _) in _GEMINI.items()}
-_THROUGH_SHELL = ("Bash", "Read", "Write", "Edit", "Glob", "Grep")
-
-
 class OfferedTools:
-    """The tools in one request. `agent` is the `User-Agent` that sent it."""
+    """The tools that one request offers. `user_agent` tells which agent sent it."""
 
-    def __init__(self, tools: Sequence[str], system: str, agent: str) -> None:
+    def __init__(self, tools: Sequence[str], system: str, user_agent: str) -> None:
         self._tools, self._system = tools, system
-        self._codex, self._gemini = agent.startswith("codex"), agent.startswith("GeminiCLI")
+        self._codex, self._gemini = user_agent.startswith("codex"), user_agent.startswith("GeminiCLI")
 
     def common_names(self) -> tuple[str, ...]:
-        names = [_OURS.sub("", _FROM_GEMINI.get(name, name) if self._gemini else name) for name in self._tools]
+        names = [
+            _OUR_MCP_PREFIX.sub("", _FROM_GEMINI.get(name, name) if self._gemini else name) for name in self._tools
+        ]
         if self._codex and {"exec", "exec_command"} & set(names):
-            names += [*_THROUGH_SHELL, *(["Skill"] if skill_files(self._system) else [])]
+            names += [*_CODEX_SHELL_TOOLS, *(["Skill"] if _skill_files(self._system) else [])]
         return tuple(names)
 
-    def use(self, call: Call) -> ToolUse:
-        """The call as this agent takes it. A name that fits nothing is sent as it is, for the agent to refuse."""
-        key, name, arguments = f"call_{uuid.uuid4().hex}", call.name, call.arguments
+    def translate(self, call: Call) -> ToolUse:
+        """Translate a script's call for this agent. An unknown name is sent unchanged, for the agent to refuse."""
+        call_id, name, arguments = f"call_{uuid.uuid4().hex}", call.name, call.arguments
         if name in self._tools:
-            return ToolUse(key, name, arguments)
-        if self._gemini and name in _GEMINI:
-            native, renamed = _GEMINI[name]
+            return ToolUse(call_id, name, arguments)
+        if self._gemini and name in _GEMINI_TOOLS:
+            native, renamed = _GEMINI_TOOLS[name]
             needed = {"instruction": "Make this change."} if name == "Edit" else {}
-            return ToolUse(key, native, needed | {renamed.get(k, k): value for k, value in arguments.items()})
-        if self._codex and name in (*_THROUGH_SHELL, "Skill"):
-            return ToolUse(key, "exec_command", {"cmd": self._command(name, arguments)})
-        found = self._find(name)
+            return ToolUse(call_id, native, needed | {renamed.get(k, k): value for k, value in arguments.items()})
+        if self._codex and name in (*_CODEX_SHELL_TOOLS, "Skill"):
+            return ToolUse(call_id, "exec_command", {"cmd": self._shell_command(name, arguments)})
+        found = self._native_name(name)
         if self._codex and found.startswith("mcp__"):
             server, _, tool = found.removeprefix("mcp__").partition("__")
-            return ToolUse(key, tool, arguments, f"mcp__{server}")
-        return ToolUse(key, found, arguments)
+            return ToolUse(call_id, tool, arguments, f"mcp__{server}")
+        return ToolUse(call_id, found, arguments)
 
-    def _find(self, name: str) -> str:
-        """The name on the wire of a `Tool` or an MCP server's tool."""
+    def _native_name(self, name: str) -> str:
+        """Return the agent's name for a `Tool` or an MCP server's tool."""
         for tool in self._tools:
-            if _flat(name) in (_flat(tool), _flat(_OURS.sub("", tool))):
+            if _normalized(name) in (_normalized(tool), _normalized(_OUR_MCP_PREFIX.sub("", tool))):
                 return tool
         # Codex names only the servers until the model searches, but takes a call to their tools without that.
         deferred = self._codex and f"mcp__{MCP_SERVER_NAME}" in _DEFERRED_SERVER.findall(self._system)
         if deferred and not name.startswith("mcp__") and name != "exec_command":
-            return f"mcp__{MCP_SERVER_NAME}__{_flat(name)}"
+            return f"mcp__{MCP_SERVER_NAME}__{_normalized(name)}"
         return name
 
-    def _command(self, name: str, arguments: Json) -> str:
+    def _shell_command(self, name: str, arguments: Json) -> str:
+        """Return the shell command with which Codex does the work of a common tool."""
         path = arguments.get("file_path", arguments.get("path", "."))
         match name:
             case "Skill":
                 skill = arguments["skill"]
                 missing = f".agents/skills/{skill}/SKILL.md"
-                return shlex.join(["cat", skill_files(self._system).get(skill, missing)])
+                return shlex.join(["cat", _skill_files(self._system).get(skill, missing)])
             case "Read":
                 return shlex.join(["cat", path])
             case "Glob":
@@ -160,18 +163,18 @@ class OfferedTools:
             case "Grep":
                 return shlex.join(["grep", "-rnE", "-e", arguments["pattern"], path])
             case "Write":
-                return _patch(f"*** Add File: {path}", *_marked("+", arguments["content"]))
+                return _patch(f"*** Add File: {path}", *_diff_lines("+", arguments["content"]))
             case "Edit":
-                old, new = _marked("-", arguments["old_string"]), _marked("+", arguments["new_string"])
+                old, new = _diff_lines("-", arguments["old_string"]), _diff_lines("+", arguments["new_string"])
                 return _patch(f"*** Update File: {path}", "@@", *old, *new)
         return str(arguments["command"])
 
 
-def _flat(name: str) -> str:
+def _normalized(name: str) -> str:
     return "_".join(re.findall(r"[A-Za-z0-9]+", name))
 
 
-def _marked(mark: str, text: str) -> list[str]:
+def _diff_lines(mark: str, text: str) -> list[str]:
     return [mark + line for line in text.removesuffix("\n").split("\n")] if text else []
 
 

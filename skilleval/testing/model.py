@@ -1,4 +1,4 @@
-"""The scripted model: which step answers which request."""
+"""`ScriptedModel`, which answers each request with the next step of a script."""
 
 import itertools
 import json
@@ -11,13 +11,13 @@ from attrs import evolve
 from skilleval.core.errors import ArgumentError
 from skilleval.harnesses.api.providers.base import PROBE_HEADER
 from skilleval.testing.agents import OfferedTools
-from skilleval.testing.request import ModelRequest, understand
+from skilleval.testing.apis import APIS
+from skilleval.testing.apis.base import Api, ParsedRequest, ToolUse, as_json, garbled
+from skilleval.testing.request import ModelRequest, build_request
 from skilleval.testing.rules import rules_for
 from skilleval.testing.rules.base import Refusal
 from skilleval.testing.server import Response, Server
-from skilleval.testing.steps import Call, Drop, Fail, Garble, Say, Stall, Step, action
-from skilleval.testing.wires import WIRES
-from skilleval.testing.wires.wire import Api, ParsedRequest, ToolUse, as_json, garbled
+from skilleval.testing.steps import Call, Drop, Fail, Garble, Say, Stall, Step, as_action
 
 _MALFORMED = (ValueError, LookupError, TypeError, AttributeError)
 
@@ -25,20 +25,27 @@ _MALFORMED = (ValueError, LookupError, TypeError, AttributeError)
 class ScriptedModel:
     """A server on loopback that answers like the APIs of Anthropic, OpenAI and Gemini while its `with` block lasts.
 
-    `script` is a function from a `ModelRequest` to a step, a list of steps that are given out in order (the last
-    repeats), or one step. The function is called from several threads at once. If it raises, the agent gets status
-    400, and the exception is raised again when the block ends. `requests` lists what was sent, in order of arrival.
+    Args:
+        script: One step, a list of steps that are used in order (the last one repeats), or a function from a
+            `ModelRequest` to a step. The function is called from several threads at once. If it raises, the agent gets
+            status 400, and the exception is raised again when the block ends.
+        strict: Whether a request that the vendor's API would refuse gets that API's error. Such a request is listed in
+            `requests`, but the script does not see it and no step is used. Answers then have the signatures that the
+            real model would send.
 
-    With `strict`, a request that the vendor's API would refuse gets that API's error. It is listed in `requests`, but
-    the script does not see it and no step is used up. Answers then carry the signatures that the model would send.
+    Attributes:
+        requests: The requests that were received, in order of arrival.
+
+    Raises:
+        ArgumentError: The script is empty, or one of its items is not a step.
     """
 
     def __init__(self, script: Callable[[ModelRequest], Step] | Sequence[Step] | Step, *, strict: bool = False) -> None:
         self._strict = strict
         self.requests: list[ModelRequest] = []
         self._function = script if callable(script) else None
-        listed = script if isinstance(script, list | tuple) else [script]
-        self._actions = [] if self._function else [action(step) for step in listed]
+        steps = script if isinstance(script, list | tuple) else [script]
+        self._actions = [] if self._function else [as_action(step) for step in steps]
         if not (self._function or self._actions):
             raise ArgumentError("A script needs at least one step.")
         self._numbers = itertools.count()
@@ -49,7 +56,7 @@ class ScriptedModel:
 
     @property
     def url(self) -> str:
-        """The base URL to give to an agent or SDK."""
+        """The base URL to give to an agent or SDK. Reading it before the `with` block raises `ArgumentError`."""
         if self._server is None:
             raise ArgumentError("The scripted model has not started. Use it as `with ScriptedModel(script) as model:`.")
         return self._server.url
@@ -68,66 +75,67 @@ class ScriptedModel:
             raise errors[0]
 
     def _respond(self, path: str, headers: Mapping[str, str], body: bytes) -> Response | None:
-        wire = next((wire for wire in WIRES if wire.serves(path)), None)
-        if wire is None:
+        api = next((api for api in APIS if api.serves(path)), None)
+        if api is None:
             return Response(404, "text/plain", f"A scripted model has nothing at {path}.")
         try:
-            heard = wire.read(path, headers, json.loads(body))
-            request, offer = understand(heard, headers, self._translated)
+            parsed = api.parse(path, headers, json.loads(body))
+            request, offered = build_request(parsed, headers, self._translated)
         except _MALFORMED as error:
-            return _failure(wire, Fail(400, f"The request is malformed: {error!r}"))
+            return _failure(api, Fail(400, f"The request is malformed: {error!r}"))
         if PROBE_HEADER in headers:  # ApiAgent wants a count of tokens, and ours are made up.
-            return _failure(wire, Fail(400, "A scripted model counts no tokens."))
-        if heard.aside:
-            return Response(200, *heard.aside)
+            return _failure(api, Fail(400, "A scripted model counts no tokens."))
+        if parsed.direct_response:
+            return Response(200, *parsed.direct_response)
         refusal = None
         if self._strict:
-            heard, refusal = _checked(wire, heard, headers)
+            parsed, refusal = _check_rules(api, parsed, headers)
         with self._lock:
             self.requests.append(request)
             if refusal:
                 return refusal
             number = next(self._numbers)
         try:
-            step = action(self._function(request)) if self._function else self._actions[: number + 1][-1]
+            step = as_action(self._function(request)) if self._function else self._actions[: number + 1][-1]
             if isinstance(step, tuple):
-                blocks = [block if isinstance(block, Say) else self._use(block, offer) for block in step]
-                return Response(200, *wire.answer(heard, blocks))
+                blocks = [block if isinstance(block, Say) else self._translate(block, offered) for block in step]
+                return Response(200, *api.answer(parsed, blocks))
         except BaseException as error:  # `pytest.fail` raises no `Exception`.
             self._errors.append(error)
             step = Fail(400, f"The script raised {type(error).__name__}: {error}")
         match step:
             case Fail():
-                return _failure(wire, step)
-            case Garble(rubbish):
-                kind, broken = garbled(wire.answer(heard, []))
-                return Response(200, kind, broken if rubbish is None else rubbish)
+                return _failure(api, step)
+            case Garble(garbled_body):
+                kind, broken = garbled(api.answer(parsed, []))
+                return Response(200, kind, broken if garbled_body is None else garbled_body)
             case Stall(seconds) if self._server:
                 self._server.stopping.wait(None if seconds == math.inf else seconds)
             case Drop():
                 pass
         return None
 
-    def _use(self, call: Call, offer: OfferedTools) -> ToolUse:
-        use = offer.use(call)
-        if use.name != call.name:
-            self._translated[use.id] = call
-        return use
+    def _translate(self, call: Call, offered: OfferedTools) -> ToolUse:
+        """Translate a call for the agent, and save the original to show to the script in later requests."""
+        tool_use = offered.translate(call)
+        if tool_use.name != call.name:
+            self._translated[tool_use.id] = call
+        return tool_use
 
 
-def _checked(wire: Api, heard: ParsedRequest, headers: Mapping[str, str]) -> tuple[ParsedRequest, Response | None]:
-    """The request with the signature for its answer, and the response that refuses it, if any."""
-    rules = rules_for(wire, str(heard.model))
+def _check_rules(api: Api, parsed: ParsedRequest, headers: Mapping[str, str]) -> tuple[ParsedRequest, Response | None]:
+    """Return the request with the signature for its answer, and the error response if it breaks a rule."""
+    rules = rules_for(api, str(parsed.model))
     try:
-        rules.check(heard, headers)
-        return evolve(heard, signature=rules.signature(heard)), None
+        rules.check(parsed, headers)
+        return evolve(parsed, signature=rules.signature(parsed)), None
     except Refusal as raised:
         refusal = raised
     except _MALFORMED as error:
         refusal = Refusal(f"The request is malformed: {error!r}")
-    return heard, Response(refusal.status, *as_json(rules.error(refusal)))
+    return parsed, Response(refusal.status, *as_json(rules.error(refusal)))
 
 
-def _failure(wire: Api, failure: Fail) -> Response:
+def _failure(api: Api, failure: Fail) -> Response:
     wait = {} if failure.retry_after is None else {"retry-after": f"{failure.retry_after:g}"}
-    return Response(failure.status, *as_json(wire.error(failure)), wait)
+    return Response(failure.status, *as_json(api.error(failure)), wait)

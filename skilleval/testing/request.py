@@ -1,4 +1,4 @@
-"""What a script gets to decide from."""
+"""The request that a script receives, in the same form for every agent and API."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,18 +7,24 @@ from attrs import evolve, field, frozen
 
 from skilleval.core.conversation import ToolCall
 from skilleval.testing.agents import OfferedTools, listed_skills, tool_output, user_text
+from skilleval.testing.apis.base import ParsedRequest, Part, Text, ToolResult, ToolUse
 from skilleval.testing.steps import Call
-from skilleval.testing.wires.wire import ParsedRequest, Part, Text, ToolResult, ToolUse
 
 
 @frozen(kw_only=True, eq=False)
 class ModelRequest:
     """One request to a scripted model, the same whichever agent sent it.
 
-    `prompt` is the user's latest own words, without the agent's reminders, tool results or skill bodies. `calls` are
-    the tool calls made since then, with their results. `skills` maps each skill on offer to its description, and
-    `tools` names the tools. `text` is all text that was sent, earlier turns and opened skills included. `body` is the
-    raw JSON, and `headers` have lower-case names.
+    Attributes:
+        model: The model's id, as it was sent.
+        prompt: The user's latest message, without the agent's reminders, tool results or skill bodies.
+        system: The system prompt.
+        skills: The description of each skill that the model is offered, by name.
+        tools: The common names of the tools that the model is offered.
+        calls: The tool calls made since `prompt`, with their results.
+        text: All text that was sent, including earlier turns and opened skills.
+        body: The raw JSON body.
+        headers: The HTTP headers, with lower-case names.
     """
 
     model: str
@@ -32,37 +38,41 @@ class ModelRequest:
     headers: Mapping[str, str] = field(repr=False)
 
 
-def understand(
-    heard: ParsedRequest, headers: Mapping[str, str], scripted: Mapping[str, Call]
+def build_request(
+    parsed: ParsedRequest, headers: Mapping[str, str], translated: Mapping[str, Call]
 ) -> tuple[ModelRequest, OfferedTools]:
-    """The request and the tools that it offers. `scripted` has the calls that were translated, by their ids."""
-    said = [part for part in heard.parts if isinstance(part, Text)]
-    system = "\n".join(part.text for part in said if part.role == "system" and part.text)
+    """Return the script's view of a request, and the tools that it offers.
+
+    `translated` maps the id of each call that was translated for the agent to the script's original call.
+    """
+    messages = [part for part in parsed.parts if isinstance(part, Text)]
+    system = "\n".join(part.text for part in messages if part.role == "system" and part.text)
     texts = [
-        part.text if isinstance(part, Text) else part.output for part in heard.parts if not isinstance(part, ToolUse)
+        part.text if isinstance(part, Text) else part.output for part in parsed.parts if not isinstance(part, ToolUse)
     ]
-    prompt, calls = _latest_turn(heard.parts, scripted)
-    offer = OfferedTools(heard.tools, system, headers.get("user-agent", ""))
+    prompt, calls = _latest_turn(parsed.parts, translated)
+    offered = OfferedTools(parsed.tools, system, headers.get("user-agent", ""))
     request = ModelRequest(
-        model=heard.model,
+        model=parsed.model,
         prompt=prompt,
         system=system,
-        skills=listed_skills(part.text for part in said),
-        tools=offer.common_names(),
+        skills=listed_skills(part.text for part in messages),
+        tools=offered.common_names(),
         calls=calls,
         text="\n".join(filter(None, texts)),
-        body=heard.body,
+        body=parsed.body,
         headers=headers,
     )
-    return request, offer
+    return request, offered
 
 
-def _latest_turn(parts: Sequence[Part], scripted: Mapping[str, Call]) -> tuple[str, tuple[ToolCall, ...]]:
+def _latest_turn(parts: Sequence[Part], translated: Mapping[str, Call]) -> tuple[str, tuple[ToolCall, ...]]:
+    """Return the user's latest message, and the tool calls made since then."""
     prompt = ""
     calls: dict[str, ToolCall] = {}
     for part in parts:
         if isinstance(part, ToolUse):
-            call = scripted.get(part.id, part)
+            call = translated.get(part.id, part)
             calls[part.id] = ToolCall(call.name, call.arguments)
         elif isinstance(part, ToolResult):
             if part.id in calls:

@@ -1,4 +1,4 @@
-"""A small HTTP server on loopback that starts and stops at once."""
+"""The HTTP server behind a scripted model. It listens on loopback, and starts and stops without delay."""
 
 import contextlib
 import socket
@@ -22,11 +22,11 @@ class Response:
 
 
 Respond = Callable[[str, Mapping[str, str], bytes], Response | None]
-"""From a path, headers and a body to a response, or to `None` to hang up."""
+"""Takes a path, headers and a body. Returns a response, or `None` to close the connection."""
 
 
 class Server(socketserver.ThreadingTCPServer):
-    """Serves from when it is made until `stop()`. Not an `HTTPServer`, whose start waits on a DNS look-up."""
+    """Serves from its creation until `stop()`. It is not an `HTTPServer`, which waits for a DNS look-up to start."""
 
     daemon_threads = True
     request_queue_size = 512
@@ -62,7 +62,7 @@ class Server(socketserver.ThreadingTCPServer):
         super().close_request(request)
 
     def handle_error(self, request: Any, client_address: Any) -> None:
-        if not isinstance(sys.exc_info()[1], OSError):  # A client may hang up whenever it likes.
+        if not isinstance(sys.exc_info()[1], OSError):  # A client may disconnect at any time.
             super().handle_error(request, client_address)
 
 

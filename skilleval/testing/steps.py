@@ -1,4 +1,4 @@
-"""What a scripted model can do with one request."""
+"""The steps of a script: what a scripted model can do with one request."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,7 +7,7 @@ from attrs import field, frozen
 
 from skilleval.core.errors import ArgumentError
 
-# What every answer reports, whatever its length.
+# The token counts that every answer reports, whatever its length.
 UNCACHED_TOKENS, CACHE_READ_TOKENS, CACHE_WRITE_TOKENS, OUTPUT_TOKENS = 100, 40, 10, 20
 INPUT_TOKENS = UNCACHED_TOKENS + CACHE_READ_TOKENS + CACHE_WRITE_TOKENS
 REASONING_TOKENS = 5  # Part of the output.
@@ -15,7 +15,12 @@ REASONING_TOKENS = 5  # Part of the output.
 
 @frozen
 class Say:
-    """Answer with text. `stop_reason`, such as `"max_tokens"` or `"refusal"`, replaces the usual one."""
+    """Answer with text.
+
+    Args:
+        text: The text of the answer.
+        stop_reason: A reason to end the answer with, such as `"max_tokens"` or `"refusal"`, in place of the usual one.
+    """
 
     text: str
     stop_reason: str | None = None
@@ -23,7 +28,12 @@ class Say:
 
 @frozen
 class Call:
-    """Ask the agent to use a tool, by its common name (Bash, Read, Skill...) or a `Tool`'s own."""
+    """Ask the agent to use a tool.
+
+    Args:
+        name: The tool's common name (Bash, Read, Skill...), or a `Tool`'s own name.
+        arguments: The tool's arguments. For Codex and Gemini CLI, those of the common tools are translated.
+    """
 
     name: str
     arguments: Mapping[str, Any] = field(factory=dict, hash=False)
@@ -31,7 +41,13 @@ class Call:
 
 @frozen
 class Fail:
-    """Answer with an HTTP error. `retry_after` is sent as that header, in seconds."""
+    """Answer with an HTTP error.
+
+    Args:
+        status: The HTTP status.
+        message: The message in the error's body.
+        retry_after: The seconds to send in the `retry-after` header.
+    """
 
     status: int
     message: str = "The scripted model failed on purpose."
@@ -40,7 +56,11 @@ class Fail:
 
 @frozen
 class Stall:
-    """Send nothing for `seconds`, or until the server stops, and then close the connection."""
+    """Send nothing for a while, and then close the connection.
+
+    Args:
+        seconds: How long to wait. By default it waits until the server stops.
+    """
 
     seconds: float | None = None
 
@@ -52,7 +72,11 @@ class Drop:
 
 @frozen
 class Garble:
-    """Answer with status 200 and a body that breaks off, or with `body`, such as a proxy's web page."""
+    """Answer with status 200 and a body that can't be parsed.
+
+    Args:
+        body: The body to send, such as a proxy's web page. The default is an answer that is cut off.
+    """
 
     body: str | None = None
 
@@ -62,8 +86,8 @@ Step = str | Say | Call | Sequence[str | Say | Call] | Fail | Stall | Drop | Gar
 Action = Blocks | Fail | Stall | Drop | Garble
 
 
-def action(step: object) -> Action:
-    """The step with each way of writing a message turned into its blocks."""
+def as_action(step: object) -> Action:
+    """Validate a step, and turn each way of writing a message into a tuple of blocks."""
     if isinstance(step, Fail | Stall | Drop | Garble):
         return step
     parts: Sequence[Any] = step if isinstance(step, list | tuple) else [step]

@@ -106,7 +106,7 @@ def test_with_both_azure_and_an_openai_key_the_user_is_told_to_choose(gpt, compa
 
 
 @pytest.mark.parametrize(
-    ("variables", "settings", "cure"),
+    ("variables", "settings", "hint"),
     [
         ({"OPENAI_API_TYPE": "azure"}, "", "AZURE_OPENAI_ENDPOINT is not set"),
         ({"OPENAI_API_TYPE": "azure", "AZURE_OPENAI_ENDPOINT": NOWHERE}, "", "Set AZURE_OPENAI_API_KEY"),
@@ -115,10 +115,10 @@ def test_with_both_azure_and_an_openai_key_the_user_is_told_to_choose(gpt, compa
         ({}, "\nmodel_provider = azure\n", r"config\.toml:2: .*syntax is wrong"),
     ],
 )
-def test_an_incomplete_provider_never_falls_back_to_an_openai_key(company, codex, variables, settings, cure):
+def test_an_incomplete_provider_never_falls_back_to_an_openai_key(company, codex, variables, settings, hint):
     company.export(**variables, OPENAI_API_KEY=PERSONAL)
     write(company.home / ".codex/config.toml", settings)
-    with pytest.raises(HarnessError, match=f"Codex: .*{cure}.*\n- ApiAgent: .*{cure}"):
+    with pytest.raises(HarnessError, match=f"Codex: .*{hint}.*\n- ApiAgent: .*{hint}"):
         as_harness(GPT)
 
 
@@ -144,14 +144,14 @@ def test_vertex_in_the_users_gemini_settings_with_a_key_is_for_the_program_alone
 
 
 @pytest.mark.parametrize(
-    ("variables", "cure"),
+    ("variables", "hint"),
     [
         ({}, "GOOGLE_CLOUD_PROJECT is not set"),
         ({"GOOGLE_CLOUD_PROJECT": "team"}, "GOOGLE_CLOUD_LOCATION is not set"),
         ({"GOOGLE_CLOUD_PROJECT": "team", "GOOGLE_CLOUD_LOCATION": "global"}, "gcloud auth application-default login"),
     ],
 )
-def test_incomplete_vertex_never_falls_back_to_a_gemini_key(flash, company, variables, cure):
+def test_incomplete_vertex_never_falls_back_to_a_gemini_key(flash, company, variables, hint):
     company.export(**variables, GOOGLE_GENAI_USE_VERTEXAI="true", GEMINI_API_KEY=PERSONAL)
-    with pytest.raises(HarnessError, match=cure):
+    with pytest.raises(HarnessError, match=hint):
         flash.preflight()

@@ -145,7 +145,7 @@ def test_a_cases_aws_variables_are_for_its_shell_and_run_nothing_outside_the_san
     assert not (tmp_path / "ran").exists()
 
 
-def test_a_refused_credential_names_the_clouds_cure(agent, company):
+def test_a_refused_credential_gets_the_clouds_hint(agent, company):
     company.export(**bedrock(company.relay().url), AWS_BEARER_TOKEN_BEDROCK="expired-bedrock-key")
     with pytest.raises(HarnessError, match="AWS_PROFILE") as raised:
         ask(agent(SONNET, retries=0))
@@ -154,7 +154,7 @@ def test_a_refused_credential_names_the_clouds_cure(agent, company):
 
 
 @pytest.mark.parametrize(
-    ("variables", "cure"),
+    ("variables", "hint"),
     [
         ({"CLAUDE_CODE_USE_BEDROCK": "1"}, "no AWS credentials for Amazon Bedrock.*AWS_PROFILE"),
         ({"CLAUDE_CODE_USE_BEDROCK": "1", "AWS_PROFILE": "misspelt"}, "misspelt"),
@@ -170,9 +170,9 @@ def test_a_refused_credential_names_the_clouds_cure(agent, company):
         ({"CLAUDE_CODE_USE_ANTHROPIC_AWS": "1"}, "can't sign in there"),
     ],
 )
-def test_an_incomplete_cloud_never_falls_back_to_a_key_or_a_login(company, claude, variables, cure):
+def test_an_incomplete_cloud_never_falls_back_to_a_key_or_a_login(company, claude, variables, hint):
     company.export(**variables, ANTHROPIC_API_KEY=PERSONAL)
-    with pytest.raises(HarnessError, match=f"ClaudeCode: .*{cure}.*\n- ApiAgent: .*{cure}") as raised:
+    with pytest.raises(HarnessError, match=f"ClaudeCode: .*{hint}.*\n- ApiAgent: .*{hint}") as raised:
         as_harness(SONNET)
     assert raised.value.kind == "auth_error"
 
@@ -295,7 +295,7 @@ def test_the_id_on_bedrock(model, variables, expected):
     assert choose(model, {"CLAUDE_CODE_USE_BEDROCK": "1", **variables}, None, None).model_id() == expected
 
 
-def test_the_fingerprint_holds_the_cloud_and_the_mapping_but_no_key_or_region(agent, company):
+def test_the_fingerprint_includes_the_cloud_and_the_mapping_but_no_key_or_region(agent, company):
     seen = [agent(SONNET).fingerprint()]
     company.export(CLAUDE_CODE_USE_VERTEX="1")
     seen.append(agent(SONNET).fingerprint())

@@ -33,7 +33,7 @@ def shell(command):
     return Call("Bash", {"command": command})
 
 
-def test_reply_holds_the_answer_the_calls_and_the_usage(agent, serve, make_skill, sandbox):
+def test_reply_has_the_answer_the_calls_and_the_usage(agent, serve, make_skill, sandbox):
     steps = [OPEN, ["Writing.", shell("echo salut | tee out.txt")], shell("exit 3"), ["\x1b[1mBonjour\x1b[0m", "Ada."]]
     model = serve(steps)
     with Workspace(make_skill(), sandbox=sandbox) as workspace:
@@ -233,7 +233,7 @@ def test_a_turn_after_a_stopped_one_counts_only_its_own_usage(agent, serve):
     assert (reply.text, reply.usage.tokens) == ("Done.", 170)
 
 
-def test_settings_are_merged_into_ours_and_a_bad_one_does_not_undo_ours_unseen(agent, serve):
+def test_settings_are_merged_into_ours_and_a_bad_one_does_not_silently_undo_ours(agent, serve):
     model = serve([shell("echo $SHOP"), "Done."])
     assert ask(agent(model), settings={"env": {"SHOP": "open"}}).tool_calls[0].output == "open"
     assert not model.requests[0].skills

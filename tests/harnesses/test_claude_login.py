@@ -98,7 +98,7 @@ def test_a_login_is_found_where_the_user_moved_it(claude, tmp_path, home, monkey
 
 
 @pytest.mark.parametrize("stored", [None, b"", b"\xff{", b"[]", b'{"claudeAiOauth": {"refreshToken": "only-this"}}'])
-def test_without_a_credential_the_cure_is_named_unless_a_cloud_is_chosen(claude, home, stored):
+def test_without_a_credential_the_error_names_the_fix_unless_a_cloud_is_chosen(claude, home, stored):
     if stored is not None:
         log_in(home / ".claude").write_bytes(stored)
     with pytest.raises(HarnessError, match=r"no key and no login.*ANTHROPIC_API_KEY.*claude setup-token") as raised:

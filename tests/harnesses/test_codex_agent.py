@@ -1,4 +1,4 @@
-"""What is special to the real Codex binary, against a scripted model."""
+"""Behaviour that is specific to the real Codex binary, against a scripted model."""
 
 import json
 import shlex
@@ -119,8 +119,9 @@ def test_allowed_tools_that_can_not_be_honoured_are_noted(ask, serve):
 
 
 def test_settings_reach_the_program_as_they_are_written(ask, serve):
-    model, system = serve(["Hi."]), 'Say "hi"\\ \x7f 🙂\nand go.'
-    reply = ask(model, system=system, settings={"model_reasoning_effort": "low", "no_such_setting": 1})
+    model, system = serve(["Hi."]), 'Say "hi"\\ \x7f \x1b\t\r 🙂\nand go.'
+    settings = {"model_reasoning_effort": "low", "no_such_setting": 1, "odd.key": {"": [None, 1]}, "notify": None}
+    reply = ask(model, system=system, settings=settings)
     assert model.requests[0].body["reasoning"]["effort"] == "low"
     assert system in model.requests[0].system
     assert any("no_such_setting" in note for note in reply.notes)
@@ -142,18 +143,18 @@ def test_a_bare_request_loads_nothing_from_the_workspace(ask, serve):
         (Drop(), "connection_error", True),
     ],
 )
-def test_failures_are_told_apart_by_their_words(ask, serve, step, kind, transient):
+def test_failures_are_classified_by_their_message(ask, serve, step, kind, transient):
     with pytest.raises(HarnessError) as raised:
         ask(serve(lambda request: step), options={"retries": 0})
     assert (raised.value.kind, raised.value.transient) == (kind, transient)
 
 
 @pytest.mark.parametrize("stop_reason", ["max_tokens", "refusal"])
-def test_an_answer_that_is_cut_off_is_the_agents_own_doing(ask, serve, stop_reason):
+def test_an_answer_that_is_cut_off_is_a_reply_and_not_an_error(ask, serve, stop_reason):
     assert ask(serve(lambda request: Say("Half", stop_reason)), options={"retries": 0}).stop_reason == stop_reason
 
 
-def test_without_a_key_the_cure_is_named(codex):
+def test_without_a_key_the_error_names_the_fix(codex):
     with pytest.raises(HarnessError, match="Set OPENAI_API_KEY") as raised:
         Codex("gpt-5.5", executable=codex).preflight()
     assert raised.value.kind == "auth_error"

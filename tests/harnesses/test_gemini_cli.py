@@ -1,4 +1,4 @@
-"""What is special to the real Gemini CLI, against a scripted model."""
+"""Behaviour that is specific to the real Gemini CLI, against a scripted model."""
 
 import pytest
 
@@ -42,7 +42,7 @@ def test_calls_have_what_its_output_leaves_out(ask, serve, make_skill):
     assert "Be brief with @ada." in model.requests[0].system
 
 
-def test_allowed_tools_become_a_policy_and_a_loop_that_it_breaks_off_has_not_finished(ask, serve, make_skill):
+def test_allowed_tools_become_a_policy_and_a_loop_that_it_stops_has_not_finished(ask, serve, make_skill):
     commands = ["echo yes", "pwd -P", "pwd -L", "touch no", "echo yes; touch no"]
     model = serve([[*map(shell, commands), Call("Write", {"file_path": "no", "content": ""})], shell("echo again")])
     reply = ask(model, skills=make_skill(), allowed_tools=["Bash(echo *)", "Bash(pwd -P)", "Read(docs/**)"])
@@ -75,7 +75,7 @@ def test_a_long_prompt_and_a_long_answer_arrive_whole(ask, serve):
 
 
 @pytest.mark.parametrize(("step", "kind"), [(Fail(400, "API key not valid"), "auth_error"), (Fail(404), "model_error")])
-def test_a_failure_that_the_exit_code_does_not_show_is_told_from_its_words(ask, serve, step, kind):
+def test_a_failure_that_the_exit_code_does_not_show_is_classified_by_its_message(ask, serve, step, kind):
     with pytest.raises(HarnessError) as raised:
         ask(serve(step))
     assert (raised.value.kind, raised.value.transient) == (kind, False)
@@ -90,7 +90,7 @@ def test_a_sub_agents_rate_limit_is_an_error(gemini, serve):
     assert (raised.value.kind, raised.value.transient) == ("rate_limit", True)
 
 
-def test_a_server_error_is_told_from_the_exit_code(tmp_path):
+def test_a_server_error_is_classified_by_the_exit_code(tmp_path):
     program = tmp_path / "gemini"
     program.write_text(f"""#!/bin/sh\necho '{{"type": "result", "status": "error"}}'\nexit {503 % 256}\n""")
     program.chmod(0o755)
@@ -99,6 +99,6 @@ def test_a_server_error_is_told_from_the_exit_code(tmp_path):
     assert (raised.value.kind, raised.value.transient) == ("api_error", True)
 
 
-def test_without_a_key_the_cure_is_named(gemini):
+def test_without_a_key_the_error_names_the_fix(gemini):
     with pytest.raises(HarnessError, match="Set GEMINI_API_KEY"):
         GeminiCli("gemini-2.5-flash", executable=gemini).preflight()

@@ -158,14 +158,14 @@ def test_built_in_skills_that_do_not_prove_dropped_settings_are_only_noted(repla
     assert "kept built-in skills" in ask(harness).notes[0]
 
 
-def test_a_list_of_skills_that_is_not_where_we_look_blames_no_skill(replay, make_skill):
+def test_a_list_of_skills_in_an_unknown_location_marks_no_skill_as_unlisted(replay, make_skill):
     keep = """cd "$HOME"; mkdir -p .claude/projects/a; echo '{"type": "assistant"}' > .claude/projects/a/b.jsonl"""
     reply = ask(replay("claude/skill_activation", keep), skills=make_skill())
     assert reply.unlisted == {}
     assert any("no list of skills" in note for note in reply.notes)
 
 
-def test_a_session_file_that_shows_answers_but_no_calls_is_set_aside(replay, streams):
+def test_a_session_file_that_shows_answers_but_no_calls_is_ignored(replay, streams):
     thread = json.loads((streams / "codex/mcp_call.jsonl").read_text().splitlines()[0])["thread_id"]
     said = json.dumps({"type": "response_item", "payload": {"type": "message", "role": "assistant", "content": "Old."}})
     folder = '"$HOME"/.codex/sessions/1/2/3'

@@ -10,8 +10,8 @@ import anthropic
 import pytest
 
 from skilleval import ToolCall
-from skilleval.core.errors import ArgumentError
 from skilleval.testing import Call, Drop, Fail, Garble, Say, ScriptedModel, Stall
+from tests.errors import raises
 
 
 def ask(model, content="Hi", *, stream=False, timeout=20, **arguments):
@@ -43,7 +43,7 @@ def test_listed_steps_come_in_order_and_the_last_repeats(serve):
     assert [request.prompt for request in model.requests] == ["a", "b", "c"]
 
 
-def test_the_request_tells_the_users_words_from_the_agents(serve):
+def test_the_prompt_has_the_users_text_and_not_the_agents(serve):
     def used(call_id, name):
         return {"role": "assistant", "content": [{"type": "tool_use", "id": call_id, "name": name, "input": {"a": 1}}]}
 
@@ -90,7 +90,7 @@ def test_a_garbled_answer_does_not_parse(serve, stream):
         ask(serve(Garble()), stream=stream)
 
 
-def test_a_stall_holds_up_no_other_request_and_ends_with_the_server():
+def test_a_stall_delays_no_other_request_and_ends_with_the_server():
     with ThreadPoolExecutor() as pool:
         with ScriptedModel([Stall(), "next"], strict=True) as model:
             stalled = pool.submit(ask, model)
@@ -101,20 +101,23 @@ def test_a_stall_holds_up_no_other_request_and_ends_with_the_server():
         assert type(stalled.exception()) is anthropic.APIConnectionError
 
 
-@pytest.mark.parametrize(("script", "raised"), [(lambda _: 1 / 0, ZeroDivisionError), (lambda _: None, ArgumentError)])
-def test_a_fault_in_the_script_reaches_its_author(script, raised):
-    with pytest.raises(raised), ScriptedModel(script, strict=True) as model, pytest.raises(anthropic.BadRequestError):
+@pytest.mark.parametrize(
+    ("script", "expectation"),
+    [(lambda _: 1 / 0, pytest.raises(ZeroDivisionError)), (lambda _: None, raises("argument_error"))],
+)
+def test_an_exception_in_the_script_is_raised_again(script, expectation):
+    with expectation, ScriptedModel(script, strict=True) as model, pytest.raises(anthropic.BadRequestError):
         ask(model)
 
 
 @pytest.mark.parametrize("script", [[], [3], None, [[Fail(500), "text"]]])
-def test_a_script_that_is_none_is_refused_at_once(script):
-    with pytest.raises(ArgumentError, match="step"):
+def test_an_invalid_script_is_refused_at_once(script):
+    with raises("argument_error", match="step"):
         ScriptedModel(script, strict=True)
 
 
 @pytest.mark.parametrize(("path", "status"), [("/v1/messages", 400), ("/v1/v1/models", 404)])
-def test_a_stray_request_uses_up_no_step(serve, path, status):
+def test_an_unrelated_request_uses_no_step(serve, path, status):
     model = serve(["one", "two"])
     connection = http.client.HTTPConnection(model.url.removeprefix("http://"))
     connection.request("POST", path, "{}")

@@ -1,4 +1,4 @@
-"""What a strict model refuses of the Messages API."""
+"""The Messages API requests that a strict model refuses."""
 
 import anthropic
 import pytest
@@ -124,7 +124,7 @@ def test_some_rules_depend_on_the_model(send, changes, refuses, takes, named):
         ({"thinking": {"type": "adaptive", "block_binding": {}}}, "thinking-binding-controls-2026-08-01"),
     ],
 )
-def test_a_beta_header_opens_further_fields(send, changes, beta):
+def test_a_beta_header_allows_more_fields(send, changes, beta):
     assert "Extra inputs are not permitted" in refusal(send(changes))
     assert send(changes, beta=beta).status_code == 200
 
@@ -192,7 +192,7 @@ def test_a_beta_header_opens_further_fields(send, changes, beta):
         ({"cache_control": {"type": "lasting"}}, "ephemeral"),
     ],
 )
-def test_a_refusal_names_the_fault(send, changes, named):
+def test_a_refusal_names_the_problem(send, changes, named):
     assert named in refusal(send(changes))
 
 

@@ -1,4 +1,4 @@
-"""What a strict model refuses of Gemini's own API and of its OpenAI-compatible one."""
+"""The requests that a strict model refuses on Gemini's own API and on its OpenAI-compatible one."""
 
 import pytest
 
@@ -62,7 +62,7 @@ def refusal(body):
         ({"generationConfig": {"responseSchema": {"additionalProperties": False}}}, "additionalProperties"),
     ],
 )
-def test_a_refusal_names_the_fault(native, changes, named):
+def test_a_refusal_names_the_problem(native, changes, named):
     assert named in refusal(native(**changes).json())
 
 

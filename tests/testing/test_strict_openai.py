@@ -1,4 +1,4 @@
-"""What a strict model refuses of Responses and Chat Completions."""
+"""The Responses and Chat Completions requests that a strict model refuses."""
 
 import pytest
 

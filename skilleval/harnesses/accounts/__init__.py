@@ -1,1 +1,1 @@
-"""Which account a model's requests go to. An agent's program and `ApiAgent` get the same answer from here."""
+"""Choose the account that a model's requests go to. The command-line agents and `ApiAgent` share these rules."""

@@ -1,4 +1,4 @@
-"""Google Cloud's access tokens, and Gemini on Vertex AI."""
+"""Get Google Cloud access tokens, and choose Vertex AI as Gemini's account."""
 
 import os
 import re
@@ -18,22 +18,24 @@ _ASSIGNMENT = re.compile(r"""^ *(?:export +)?(\w+) *= *(?:"([^"\n]*)"|'([^'\n]*)
 
 @frozen
 class Token:
+    """An access token, with the projects that its credentials name."""
+
     value: str = field(repr=False)
     project: str | None
     quota_project: str | None
 
 
 def access_token(variables: Mapping[str, str], switch: str, project: str | None) -> Token:
-    """From Application Default Credentials."""
+    """Get a token from Application Default Credentials. `switch` is the variable that chose Vertex AI."""
     problem = f"{switch} is set, but there are no credentials for Google Vertex AI"
-    known = {"GOOGLE_CLOUD_PROJECT": project} if project else {}  # Else the SDK may ask a server for it.
-    found = credentials.from_sdk("google", {**known, **variables}, problem, AUTH_HINT)
+    defaults = {"GOOGLE_CLOUD_PROJECT": project} if project else {}  # Otherwise the SDK may ask a server for it.
+    found = credentials.from_sdk("google", {**defaults, **variables}, problem, AUTH_HINT)
     return Token(found["Token"], found.get("Project"), found.get("QuotaProject"))
 
 
 @frozen
 class GeminiOnVertex:
-    """`variables` are all that are set."""
+    """An account for Gemini on Vertex AI. `variables` are the merged variables of all sources."""
 
     variables: Mapping[str, str] = field(repr=False)
 
@@ -43,19 +45,20 @@ class GeminiOnVertex:
 
     @property
     def key(self) -> str | None:
-        """That of express mode, which comes before other credentials."""
+        """The API key of express mode. It takes priority over other credentials."""
         return self.variables.get(VERTEX_KEY)
 
     def describe(self) -> str:
         location = self.variables.get("GOOGLE_CLOUD_LOCATION")
-        place = f" with {VERTEX_KEY}" if self.key else f" in {location}" if location else ""
-        return f"Google Vertex AI{place}{f' through {host_of(self.url)}' if self.url else ''}"
+        detail = f" with {VERTEX_KEY}" if self.key else f" in {location}" if location else ""
+        return f"Google Vertex AI{detail}{f' through {host_of(self.url)}' if self.url else ''}"
 
     def identity(self) -> list[object]:
+        """Return the account's part of a harness's fingerprint."""
         return ["Google Vertex AI", self.url]
 
-    def place(self) -> tuple[str, str]:
-        """The project and the location."""
+    def project_and_location(self) -> tuple[str, str]:
+        """Return both, or raise `HarnessError` if one is not set."""
         project = first_value(self.variables, "GOOGLE_CLOUD_PROJECT", "GOOGLE_CLOUD_PROJECT_ID")
         location = self.variables.get("GOOGLE_CLOUD_LOCATION")
         if not (project and location):
@@ -64,11 +67,11 @@ class GeminiOnVertex:
         return project, location
 
     def token(self) -> Token:
-        return access_token(self.variables, SWITCH, self.place()[0])
+        return access_token(self.variables, SWITCH, self.project_and_location()[0])
 
     def chat_url(self) -> str:
-        """That of its OpenAI-compatible API."""
-        project, location = self.place()
+        """Return the URL of Vertex AI's OpenAI-compatible API."""
+        project, location = self.project_and_location()
         host = "aiplatform" if location == "global" else f"{location}-aiplatform"
         if location in ("us", "eu"):
             host = f"aiplatform.{location}.rep"
@@ -77,15 +80,17 @@ class GeminiOnVertex:
 
 
 def gemini_on_vertex(env: Mapping[str, str], base_url: str | None, api_key: str | None) -> GeminiOnVertex | None:
-    """Vertex AI, if `env`, the environment or the user's own Gemini CLI chooses it."""
-    given = sources.account_variables(env)
-    if not sources.is_on(given, SWITCH) and (base_url or api_key is not None or given.get("GEMINI_API_KEY")):
+    """Return the Vertex AI account if `env`, the environment or the user's Gemini CLI settings choose it."""
+    explicit = sources.account_variables(env)
+    if not sources.is_on(explicit, SWITCH) and (base_url or api_key is not None or explicit.get("GEMINI_API_KEY")):
         return None
     folder = sources.config_folder("GEMINI_CLI_HOME", "~") / ".gemini"
     saved = {name: "".join(forms) for name, *forms in _ASSIGNMENT.findall(sources.read_optional_file(folder / ".env"))}
     arguments = {name: value for name, value in ((VERTEX_URL, base_url), (VERTEX_KEY, api_key)) if value}
     groups = [(VERTEX_KEY, "GOOGLE_APPLICATION_CREDENTIALS")]
-    variables = sources.merge_variables(sources.account_variables(saved), os.environ, given, arguments, groups=groups)
+    variables = sources.merge_variables(
+        sources.account_variables(saved), os.environ, explicit, arguments, groups=groups
+    )
     if SWITCH in variables:
         return GeminiOnVertex(variables) if sources.is_on(variables, SWITCH) else None
     auth = sources.get_table(sources.read_settings(folder / "settings.json", "vertex-ai"), "security", "auth")

@@ -1,4 +1,4 @@
-"""OpenAI's models on another account than OpenAI's own: Azure OpenAI, or the provider in the user's Codex settings."""
+"""Choose Azure OpenAI, or the provider in the user's Codex settings, in place of OpenAI's own API."""
 
 import os
 import re
@@ -16,7 +16,7 @@ URL, TYPE = "OPENAI_BASE_URL", "OPENAI_API_TYPE"
 
 _ENDPOINT = "AZURE_OPENAI_ENDPOINT"
 _AZURE_KEYS = ("AZURE_OPENAI_AD_TOKEN", "AZURE_OPENAI_API_KEY")
-_AZURE_CURE = "Set AZURE_OPENAI_API_KEY, or run `az login`."
+_AZURE_AUTH_HINT = "Set AZURE_OPENAI_API_KEY, or run `az login`."
 _AZURE_HOST = re.compile(r".*\.azure\.(?:com|us|cn)(?::\d+)?")
 _SECRET_HEADER = re.compile(r"key|token|secret|auth", re.IGNORECASE)
 _OPT_OUT = f"To use OpenAI's own API, set {TYPE}=openai."
@@ -24,7 +24,10 @@ _OPT_OUT = f"To use OpenAI's own API, set {TYPE}=openai."
 
 @frozen(kw_only=True)
 class Endpoint:
-    """A server with OpenAI's API. `key` fetches the bearer token, which a gateway may not need."""
+    """A server with OpenAI's API.
+
+    `key` fetches the bearer token, which a gateway may not need. `cure` is the hint for an authentication error.
+    """
 
     title: str
     url: str = field(repr=False)
@@ -44,21 +47,22 @@ class Endpoint:
         return f"{self.title} at {host_of(self.url)}"
 
     def identity(self) -> list[object]:
+        """Return the account's part of a harness's fingerprint."""
         return ["Azure OpenAI" if self.is_azure else "gateway", self.url.rstrip("/")]
 
 
 def choose(env: Mapping[str, str], base_url: str | None, api_key: str | None) -> Endpoint | None:
-    """The server that is chosen, or `None` for OpenAI's API and its usual variables. Nothing is run or sent."""
-    given = sources.account_variables(env)
-    variables = sources.merge_variables(os.environ, given, groups=[_AZURE_KEYS])
+    """Return the chosen server, or `None` for OpenAI's API with its usual variables. Nothing is run or sent."""
+    explicit = sources.account_variables(env)
+    variables = sources.merge_variables(os.environ, explicit, groups=[_AZURE_KEYS])
     kind = variables.get(TYPE, "").lower()
     if kind == "openai":
         return None
-    if first_value(given, TYPE, _ENDPOINT) and (
-        kind == "azure" or not (base_url or api_key or first_value(given, *KEYS, URL))
+    if first_value(explicit, TYPE, _ENDPOINT) and (
+        kind == "azure" or not (base_url or api_key or first_value(explicit, *KEYS, URL))
     ):
         return _azure(variables, base_url, api_key)
-    if base_url or api_key is not None or first_value(given, *KEYS, URL):
+    if base_url or api_key is not None or first_value(explicit, *KEYS, URL):
         return None
     if kind == "azure":
         return _azure(variables, None, None)
@@ -87,14 +91,15 @@ def _azure(variables: Mapping[str, str], base_url: str | None, api_key: str | No
     def key() -> str:
         problem = f"{_ENDPOINT} is set, but there are no credentials for Azure OpenAI"
         found = (api_key or "").strip() or first_value(variables, *_AZURE_KEYS)
-        return found or credentials.from_sdk("azure", variables, problem, _AZURE_CURE)["Token"]
+        return found or credentials.from_sdk("azure", variables, problem, _AZURE_AUTH_HINT)["Token"]
 
     # The portal also shows the endpoint with a deployment's path and an API version. The v1 API takes neither.
     root = re.sub(r"(?<!/)/openai(?:[/?].*)?$", "", url).rstrip("/")
-    return Endpoint(title="Azure OpenAI", url=f"{root}/openai/v1", key=key, cure=_AZURE_CURE)
+    return Endpoint(title="Azure OpenAI", url=f"{root}/openai/v1", key=key, cure=_AZURE_AUTH_HINT)
 
 
 def _from_settings(variables: Mapping[str, str]) -> Endpoint | None:
+    """Return the provider that the user's Codex `config.toml` chooses, if any."""
     path = sources.config_folder("CODEX_HOME", "~/.codex") / "config.toml"
     settings = sources.read_settings(path, "model_provider|openai_base_url")
     settings |= get_table(settings, "profiles", str(settings.get("profile")))
@@ -104,9 +109,9 @@ def _from_settings(variables: Mapping[str, str]) -> Endpoint | None:
         if URL in variables or not settings.get("openai_base_url"):
             return None
         provider = {"base_url": settings["openai_base_url"], "requires_openai_auth": True}
-    url, place = str(provider.get("base_url", "")), f'The provider "{name}" in {path}'
+    url, source = str(provider.get("base_url", "")), f'The provider "{name}" in {path}'
     if not url:
-        raise auth_error(f"{place} has no base_url under [model_providers], so skilleval can't use it. {_OPT_OUT}")
+        raise auth_error(f"{source} has no base_url under [model_providers], so skilleval can't use it. {_OPT_OUT}")
     from_variables = {
         header: variables.get(name, "") for header, name in get_strings(provider, "env_http_headers").items()
     }
@@ -114,24 +119,25 @@ def _from_settings(variables: Mapping[str, str]) -> Endpoint | None:
     return Endpoint(
         title="Azure OpenAI" if is_azure else f'the Codex provider "{name}"',
         url=url,
-        key=lambda: _key_of(provider, variables, place),
+        key=lambda: _provider_key(provider, variables, source),
         cure=f'Check the key of the provider "{name}" in your Codex config.toml.',
         headers={**get_strings(provider, "http_headers"), **sources.pick(from_variables, from_variables)},
         query=get_strings(provider, "query_params"),
     )
 
 
-def _key_of(provider: Mapping[str, Any], variables: Mapping[str, str], place: str) -> str | None:
+def _provider_key(provider: Mapping[str, Any], variables: Mapping[str, str], source: str) -> str | None:
+    """Get a provider's key from its command, its variable or its settings. `source` names it in errors."""
     auth = get_table(provider, "auth")
     if auth.get("command"):
         command = [str(word) for word in (auth["command"], *auth.get("args", ()))]
         lifetime = auth.get("refresh_interval_ms")
         seconds = lifetime / 1000 if isinstance(lifetime, int) and lifetime > 0 else 300
-        return credentials.from_command(command, variables, f"{place}: its auth command", seconds)
+        return credentials.from_command(command, variables, f"{source}: its auth command", seconds)
     names = [str(provider["env_key"])] if provider.get("env_key") else []
     if provider.get("requires_openai_auth") and not names:
         names = list(KEYS)
     key = first_value(variables, *names) or get_strings(provider).get("experimental_bearer_token")
     if names and not key:
-        raise auth_error(f"{place} needs {names[-1]}, which is not set. Set it. {_OPT_OUT}")
+        raise auth_error(f"{source} needs {names[-1]}, which is not set. Set it. {_OPT_OUT}")
     return key

@@ -1,4 +1,7 @@
-"""How an agent's program reaches its model from a company's network: proxies and certificates."""
+"""What a program needs to reach its model: credentials, proxies and certificates.
+
+The agent's shell must not see the credentials, so this module also hides them from it.
+"""
 
 import os
 import re
@@ -13,16 +16,24 @@ from skilleval.core.errors import ErrorKind, HarnessError
 from skilleval.core.secrets import secrets_in
 from skilleval.workspace.environment import PROXIES
 
-# MERGED FROM harnesses.cli.keys: What signs an agent's program in, and keeping that from the agent's shell.
+_CA_VARIABLES = ("SSL_CERT_FILE", "NODE_EXTRA_CA_CERTS", "CODEX_CA_CERTIFICATE")
+CLIENT_CERTIFICATE, CLIENT_KEY = "CLAUDE_CODE_CLIENT_CERT", "CLAUDE_CODE_CLIENT_KEY"
+
+_CERTIFICATE_FOLDER = ".certificates"
+_LOOPBACK = re.compile(r"https?://(localhost|127(?:\.\d+){3}|\[::1\])(?:[:/]|$)", re.IGNORECASE)
 
 
 @frozen(kw_only=True)
 class Access:
     """How a program reaches its account.
 
-    `credentials` are the secret variables and `variables` the others. `settings` are the program's own. The program
-    must not get the variables in `replaced` from `env=`, where they would lead it to another account. `model` is the
-    id to use there, and `cure` is the advice if the account refuses, where that is not the vendor's usual one.
+    Attributes:
+        credentials: The secret environment variables.
+        variables: The other environment variables.
+        settings: Additions to the program's own settings.
+        replaced: Variables that the program must not get from `env=`, since they would choose another account.
+        model: The model's id in this account, if it has another one there.
+        auth_hint: The hint for an authentication error, if it is not the vendor's usual one.
     """
 
     credentials: Mapping[str, str] = field(factory=dict, repr=False)
@@ -30,64 +41,62 @@ class Access:
     settings: Mapping[str, Any] = field(factory=dict, repr=False)
     replaced: Collection[str] = ()
     model: str | None = None
-    cure: str | None = None
+    auth_hint: str | None = None
 
 
 def first_key(api_key: str | None, env: Mapping[str, str], variables: Sequence[str]) -> tuple[str, str] | None:
-    """Where the key is from, and the key."""
+    """Return the source and the value of the first key in `api_key`, `env` or the environment."""
     found = ((name, source.get(name, "")) for source in (env, os.environ) for name in variables)
     return next(((name, key.strip()) for name, key in (("api_key=", api_key or ""), *found) if key.strip()), None)
 
 
 def private_variables(env: Mapping[str, str], credentials: Mapping[str, str], passed: Mapping[str, str]) -> list[str]:
-    """The secret variables of `env` that the caller has not `passed` for the agent's own use."""
+    """Name the secret variables of `env`, except those that the caller has `passed` for the agent's own use."""
     secret = (name for name in env if name in credentials or secrets_in({name: env[name]}))
     return [name for name in secret if passed.get(name) != env[name]]
 
 
 def shell_script(env: Mapping[str, str], access: Access, passed: Mapping[str, str]) -> str:
-    """A script that takes the program's secrets out of a shell, and gives it what the caller `passed` for it."""
+    """Return a script that removes the program's secrets from a shell, and sets what the caller `passed` for it."""
     lines = [f"unset {name}" for name in private_variables(env, access.credentials, passed)]
-    kept = (name for name in access.replaced if name in passed and passed[name] != env.get(name))
-    return "".join(f"{line}\n" for line in (*lines, *(f"export {name}={shlex.quote(passed[name])}" for name in kept)))
-
-
-AUTHORITIES = ("SSL_CERT_FILE", "NODE_EXTRA_CA_CERTS", "CODEX_CA_CERTIFICATE")
-CLIENT_CERTIFICATE, CLIENT_KEY = "CLAUDE_CODE_CLIENT_CERT", "CLAUDE_CODE_CLIENT_KEY"
-
-_FOLDER = ".certificates"
-_LOOPBACK = re.compile(r"https?://(localhost|127(?:\.\d+){3}|\[::1\])(?:[:/]|$)", re.IGNORECASE)
+    restored = (name for name in access.replaced if name in passed and passed[name] != env.get(name))
+    return "".join(
+        f"{line}\n" for line in (*lines, *(f"export {name}={shlex.quote(passed[name])}" for name in restored))
+    )
 
 
 def proxy_variables(*urls: str | None, source: Mapping[str, str] = os.environ) -> dict[str, str]:
-    """The caller's proxies, those with a password too. No proxy can reach a server on this machine's loopback."""
+    """Return the caller's proxy variables, including those with a password.
+
+    Loopback hosts among `urls` are added to `NO_PROXY`, since no proxy can reach them.
+    """
     variables = {name: source[name] for name in PROXIES if source.get(name)}
-    direct = variables.get("no_proxy") or variables.get("NO_PROXY")
+    no_proxy = variables.get("no_proxy") or variables.get("NO_PROXY")
     local = dict.fromkeys(found[1] for url in urls if (found := _LOOPBACK.match(url or "")))
-    if variables and direct != "*" and local:
-        variables["NO_PROXY"] = variables["no_proxy"] = ",".join(filter(None, (direct, *local)))
+    if variables and no_proxy != "*" and local:
+        variables["NO_PROXY"] = variables["no_proxy"] = ",".join(filter(None, (no_proxy, *local)))
     return variables
 
 
 def read_certificates(variables: Mapping[str, str], passed: Mapping[str, str]) -> dict[str, str]:
-    """The text of each certificate or key that `variables` or `passed` name, by its variable.
+    """Read each certificate or key that `variables` or `passed` name, and return the texts by variable.
 
-    A program gets copies, since the sandbox hides folders such as `~/.claude`. A relative path in `passed` is left
-    alone: it names a file in the workspace.
+    A program gets copies, since the sandbox hides folders such as `~/.claude`. A relative path in `passed` is skipped,
+    because it names a file in the workspace.
     """
-    found = {}
-    for name in (*AUTHORITIES, CLIENT_CERTIFICATE, CLIENT_KEY):
+    texts = {}
+    for name in (*_CA_VARIABLES, CLIENT_CERTIFICATE, CLIENT_KEY):
         path = os.path.expanduser({**variables, **passed}.get(name, ""))
         if path and (os.path.isabs(path) or name not in passed):
             try:
-                found[name] = Path(path).read_text("utf-8-sig", "replace")
+                texts[name] = Path(path).read_text("utf-8-sig", "replace")
             except OSError as error:
-                if name not in AUTHORITIES:  # The programs themselves go on without a missing authority.
+                if name not in _CA_VARIABLES:  # The programs also ignore a missing CA file.
                     message = f"{name} names {path}, which can't be read: {error.strerror}. Correct it, or unset it."
                     raise HarnessError(message, kind=ErrorKind.AUTH) from None
-    return found
+    return texts
 
 
 def certificate_path(variable: str) -> str:
-    """That of a certificate's copy, in the private home."""
-    return f"{_FOLDER}/{variable.lower()}.pem"
+    """Return the path of a certificate's copy, relative to the private home."""
+    return f"{_CERTIFICATE_FOLDER}/{variable.lower()}.pem"

@@ -1,4 +1,4 @@
-"""Claude Code: its command line, its settings and its environment."""
+"""The `ClaudeCode` harness: its credentials, command line, settings and environment."""
 
 import json
 import os
@@ -24,9 +24,9 @@ from skilleval.harnesses.models import takes_temperature
 from skilleval.harnesses.settings import merge_settings
 from skilleval.workspace.environment import PROXIES
 
-_USUAL_TOOLS = ("Bash", "Read", "Write", "Edit", "NotebookEdit", "Glob", "Grep")
-_MEMORY = ("CLAUDE.md", "CLAUDE.local.md", "AGENTS.md", ".claude/**")
-_OWN_RETRIES = 2  # Enough to save a long run from one hiccup. Its default of 10 takes three minutes.
+_DEFAULT_TOOLS = ("Bash", "Read", "Write", "Edit", "NotebookEdit", "Glob", "Grep")
+_MEMORY_FILES = ("CLAUDE.md", "CLAUDE.local.md", "AGENTS.md", ".claude/**")
+_MAX_OWN_RETRIES = 2  # A long run survives one brief failure. The default of 10 takes three minutes.
 _SYSTEM_FILE, _SHELL_FILE = ".claude/added-system-prompt.md", ".claude/shell-set-up.sh"
 _SETTINGS_FILE, _SERVERS_FILE = ".claude/added-settings.json", ".claude/added-servers.json"
 _GATEWAY = (claude.URL, claude_clouds.HEADERS)
@@ -36,7 +36,7 @@ _NETWORK = (
     *(*PROXIES, "CLAUDE_CODE_PROXY_RESOLVES_HOSTS", "CLAUDE_CODE_CERT_STORE"),
     *("SSL_CERT_FILE", "NODE_EXTRA_CA_CERTS", CLIENT_CERTIFICATE, CLIENT_KEY, _PASSPHRASE),
 )
-_FOR_GATEWAYS = (
+_GATEWAY_OPTIONS = (
     *("ANTHROPIC_BETAS", "CLAUDE_CODE_DISABLE_EXPERIMENTAL_BETAS", "CLAUDE_CODE_ATTRIBUTION_HEADER"),
     *("DISABLE_PROMPT_CACHING", "API_TIMEOUT_MS"),
 )
@@ -44,70 +44,94 @@ _REPLACED_ON_A_CLOUD = (claude.KEY, claude.LOGIN, *claude_clouds.SECRETS, "AWS_P
 _SWITCHES = (
     *("CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC", "DISABLE_AUTOUPDATER", "DISABLE_TELEMETRY"),
     "CLAUDE_CODE_DISABLE_AUTO_MEMORY",
-    "CLAUDE_CODE_DISABLE_BACKGROUND_TASKS",  # Else a sub-agent works on after the closing event.
-    "CLAUDE_CODE_DISABLE_REFUSAL_FALLBACK",  # Else another model's answer is scored as this one's.
+    "CLAUDE_CODE_DISABLE_BACKGROUND_TASKS",  # Otherwise a sub-agent keeps working after the closing event.
+    "CLAUDE_CODE_DISABLE_REFUSAL_FALLBACK",  # Otherwise another model's answer is scored as this one's.
 )
 _BARE_SWITCHES = ("CLAUDE_CODE_DISABLE_CLAUDE_MDS", "CLAUDE_CODE_DISABLE_FILE_MENTIONS")
 
 
 @frozen
 class ClaudeCode(CliHarness):
-    """The Claude Code program as the agent, without the user's own skills, memory files or settings.
+    """Runs the Claude Code program as the agent, without the user's own skills, memory files or settings.
 
-    It is `executable`, else `claude` on `PATH`, else the one inside an installed `claude-agent-sdk`. It uses `api_key`,
-    else the cloud, gateway or key that the environment or the user's settings choose, else the user's own login.
+    It signs in with `api_key`, else with the cloud, gateway or key that the environment or the user's Claude Code
+    settings choose, else with the user's own login.
+
+    Args:
+        model: The model's id, with or without `anthropic/`.
+        system: Text to add to the agent's own system prompt. It may contain `{{threadContext.*}}`.
+        tools: Functions or `Tool`s that the agent may call.
+        settings: Claude Code's own settings, as in `settings.json`. They are merged over skilleval's.
+        base_url: The URL of a gateway or a scripted model.
+        api_key: The API key.
+        env: Environment variables to add for the program and its shell.
+        label: A name that tells two set-ups of one model apart in results.
+        allowed_tools: The tools that the agent may use, such as `"Bash(git:*)"`, where a case sets none. The default is
+            Bash, Read, Write, Edit, NotebookEdit, Glob and Grep.
+        max_turns: The most model answers in one turn, where a case sets none. The default is 20.
+        timeout: The seconds for one turn, where a case sets none. The default is 600.
+        retries: How often to retry after a rate limit or a lost connection.
+        executable: The program's name or path. The default is `claude` on `PATH`, else the one inside an installed
+            `claude-agent-sdk`.
+
+    Raises:
+        ArgumentError: An argument has the wrong type or is out of range, or `model` names no model.
     """
 
     _provider: ClassVar[str] = "anthropic"
     _title: ClassVar[str] = "Claude Code"
     _command: ClassVar[str] = "claude"
     _bundled: ClassVar[tuple[str, str] | None] = ("claude_agent_sdk", "_bundled/claude")
-    _installation: ClassVar[str] = "pip install claude-agent-sdk"
+    _install_command: ClassVar[str] = "pip install claude-agent-sdk"
     _skills_folder: ClassVar[str] = ".claude/skills"
-    _cure: ClassVar[str] = AUTH_HINT
+    _auth_hint: ClassVar[str] = AUTH_HINT
 
-    def _choose(self, env: Mapping[str, str]) -> claude.ClaudeAccount:
-        """Of a request's `env`, only a key or a switch counts: a profile can name a command to run unconfined."""
+    def _choose_account(self, env: Mapping[str, str]) -> claude.ClaudeAccount:
+        """Choose the account for a request's `env`.
+
+        Only keys, the base URL and cloud switches are taken from it. An AWS profile could name a command that runs
+        outside the sandbox.
+        """
         own = {name: env[name] for name in (*claude.WITHOUT_CLOUD, *claude.SWITCHES) if name in env}
         return claude.choose(self._model_id(), {**self.env, **own}, self.base_url, self.api_key)
 
-    def _left_to_program(self, env: Mapping[str, str], settings: Mapping[str, Any]) -> str | None:
-        """The switch of a cloud where the program has to sign in by itself, inside the sandbox."""
-        ours = [name for name in claude.switches_on(self.env) if name in claude_clouds.CLOUDS]
+    def _unmanaged_cloud(self, env: Mapping[str, str], settings: Mapping[str, Any]) -> str | None:
+        """Return the switch of a cloud that the program must sign in to by itself, inside the sandbox, if any."""
+        managed = [name for name in claude.switches_on(self.env) if name in claude_clouds.CLOUDS]
         return next(
-            (name for name in claude.switches_on({**env, **get_strings(settings, "env")}) if name not in ours), None
+            (name for name in claude.switches_on({**env, **get_strings(settings, "env")}) if name not in managed), None
         )
 
     def _access(self, env: Mapping[str, str], settings: Mapping[str, Any]) -> Access:
-        if self._left_to_program(env, settings):
-            return self._unaided(env)
-        account = self._choose(env)
+        if self._unmanaged_cloud(env, settings):
+            return self._unmanaged_access(env)
+        account = self._choose_account(env)
         try:
-            found = account.sign_in()
+            variables = account.sign_in()
         except MissingExtra:
             if claude.switches_on(self.env):  # Its credentials may be there too, or come from the machine's role.
-                return self._unaided(env)
+                return self._unmanaged_access(env)
             raise
         if not (account.cloud or account.credential or _has_key(settings)):
-            found[claude.LOGIN] = login_token(account, self.api_key)
+            variables[claude.LOGIN] = login_token(account, self.api_key)
         cloud = account.cloud
-        further = (*_NETWORK, *(_FOR_GATEWAYS if cloud or account.url else ()))
-        replaced = (*_REPLACED_ON_A_CLOUD, *found) if cloud else ()
-        found = {**pick(account.variables, further), **account.pins, **found}
+        extra = (*_NETWORK, *(_GATEWAY_OPTIONS if cloud or account.url else ()))
+        replaced = (*_REPLACED_ON_A_CLOUD, *variables) if cloud else ()
+        variables = {**pick(account.variables, extra), **account.pins, **variables}
         overrides = dict(account.overrides) if cloud or account.saved_url else {}
         if mapped := account.mapped_model():
             overrides[dated_id(account.model)] = mapped
         return Access(
-            credentials=pick(found, _SECRETS),
-            variables={name: value for name, value in found.items() if name not in _SECRETS},
+            credentials=pick(variables, _SECRETS),
+            variables={name: value for name, value in variables.items() if name not in _SECRETS},
             settings={"modelOverrides": overrides} if overrides else {},
             replaced=tuple(dict.fromkeys(replaced)),
             model=mapped or (cloud.model_for_program() if cloud else None),
-            cure=account.cure_for_refusal(),
+            auth_hint=account.cure_for_refusal(),
         )
 
-    def _unaided(self, env: Mapping[str, str]) -> Access:
-        """For a program that signs in to its cloud by itself. It gets a key only where that may be a gateway's."""
+    def _unmanaged_access(self, env: Mapping[str, str]) -> Access:
+        """Return the access for a program that signs in by itself. It gets a key only if that may be a gateway's."""
         credentials = pick(os.environ, [_PASSPHRASE])
         if not set(claude.switches_on(env)) & claude_clouds.CLOUDS.keys():
             credentials |= {claude.KEY: self.api_key} if self.api_key else pick(os.environ, (claude.KEY, claude.TOKEN))
@@ -115,18 +139,20 @@ class ClaudeCode(CliHarness):
         return Access(credentials=credentials | pick(env, _SECRETS), variables=variables)
 
     def _account(self) -> str:
-        if switch := self._left_to_program(self.env, self.settings):
+        if switch := self._unmanaged_cloud(self.env, self.settings):
             return f"the cloud that {switch} chooses"
-        return self._choose(self.env).describe(
+        return self._choose_account(self.env).describe(
             "the key in settings=" if _has_key(self.settings) else "the Claude Code login"
         )
 
     def _account_identity(self) -> list[object]:
-        if self._left_to_program(self.env, self.settings):
+        if self._unmanaged_cloud(self.env, self.settings):
             return []
-        account = self._choose(self.env)
+        account = self._choose_account(self.env)
         identity, pins = account.identity(), {name: id for name, id in account.pins.items() if name not in self.env}
-        if account.cloud and claude.switches_on(self.env):  # `env` is in the fingerprint, and may say it all.
+        if account.cloud and claude.switches_on(
+            self.env
+        ):  # `env` is in the fingerprint, and may already describe the cloud.
             _, url, override = identity
             if not override and (
                 not url or first_value(self.env, account.cloud.url_variable, "ANTHROPIC_FOUNDRY_RESOURCE")
@@ -134,19 +160,19 @@ class ClaudeCode(CliHarness):
                 identity = []
         return [*identity, pins] if pins else identity
 
-    def _invocation(self, start: TurnContext) -> Invocation:
-        request, home, tools = start.request, start.workspace.home, start.tools
-        env = self._environment(start)
+    def _invocation(self, context: TurnContext) -> Invocation:
+        request, home, tools = context.request, context.workspace.home, context.tools
+        env = self._environment(context)
         settings = merge_settings(
-            {**_settings(start.workspace.path), **start.access.settings}, request.settings, join_lists=True
+            {**_settings(context.workspace.path), **context.access.settings}, request.settings, join_lists=True
         )
         files = {
             _SETTINGS_FILE: as_json(settings),
-            _SHELL_FILE: shell_script(env, start.access, request.env),
+            _SHELL_FILE: shell_script(env, context.access, request.env),
         }
         arguments = [
             *("-p", "--output-format=stream-json", "--verbose", "--strict-mcp-config"),
-            f"--model={start.access.model or self._model_id()}",
+            f"--model={context.access.model or self._model_id()}",
             f"--max-turns={request.max_turns}",
             f"--setting-sources={'' if request.bare else 'project'}",
             f"--settings={home / _SETTINGS_FILE}",
@@ -159,30 +185,32 @@ class ClaudeCode(CliHarness):
             server = {"type": "http", "url": tools.url, "headers": {"Authorization": f"Bearer {tools.token}"}}
             files[_SERVERS_FILE] = as_json({"mcpServers": {tools.name: server}})
             arguments.append(f"--mcp-config={home / _SERVERS_FILE}")
-        if start.session:
-            arguments.append(f"--resume={start.session}")
-        called = _called_outright(request.prompt, start.skills)
+        if context.session:
+            arguments.append(f"--resume={context.session}")
+        preloaded = _slash_command_skills(request.prompt, context.skills)
         # Without the space, "/clear" runs as a command, and a leading path drops the list of skills.
-        prompt = f" {request.prompt}" if request.prompt.startswith("/") and not called else request.prompt
-        reader = ClaudeReader(home, start.skills, request.settings)
-        return Invocation(arguments=arguments, input=prompt, env=env, files=files, reader=reader, preloaded=called)
+        prompt = f" {request.prompt}" if request.prompt.startswith("/") and not preloaded else request.prompt
+        reader = ClaudeReader(home, context.skills, request.settings)
+        return Invocation(arguments=arguments, input=prompt, env=env, files=files, reader=reader, preloaded=preloaded)
 
-    def _environment(self, start: TurnContext) -> dict[str, str]:
-        request, home, access = start.request, start.workspace.home, start.access
+    def _environment(self, context: TurnContext) -> dict[str, str]:
+        request, home, access = context.request, context.workspace.home, context.access
         env = {
             **dict.fromkeys((*_SWITCHES, *(_BARE_SWITCHES if request.bare else ())), "1"),
             **{name: value for name, value in access.variables.items() if name not in PROXIES},
             "CLAUDE_CONFIG_DIR": str(home / ".claude"),
             "CLAUDE_ENV_FILE": str(home / _SHELL_FILE),
-            "CLAUDE_CODE_MAX_RETRIES": str(min(self.retries, _OWN_RETRIES)),
-            **({"ENABLE_TOOL_SEARCH": "false"} if start.tools else {}),  # Else the model must search for our tools.
+            "CLAUDE_CODE_MAX_RETRIES": str(min(self.retries, _MAX_OWN_RETRIES)),
+            **(
+                {"ENABLE_TOOL_SEARCH": "false"} if context.tools else {}
+            ),  # Otherwise the model must search for our tools.
             **self._sampling(request.temperature),
             **{name: value for name, value in request.env.items() if name not in access.replaced},
             **access.credentials,
             **({claude.URL: self.base_url} if self.base_url else {}),
         }
         servers = [url for name, url in env.items() if name.startswith("ANTHROPIC_") and name.endswith("_BASE_URL")]
-        proxies = proxy_variables(*servers, start.tools.url if start.tools else None, source=access.variables)
+        proxies = proxy_variables(*servers, context.tools.url if context.tools else None, source=access.variables)
         return {**proxies, **env}
 
     def _sampling(self, temperature: float | None) -> dict[str, str]:
@@ -197,8 +225,8 @@ def _has_key(settings: Mapping[str, Any]) -> bool:
 
 
 def _permissions(request: Request, servers: Sequence[str]) -> list[str]:
-    """An allow-list, because root may not skip the permission checks."""
-    named = _USUAL_TOOLS if request.allowed_tools is None else request.allowed_tools
+    """Return the arguments that allow tools. They are an allow-list, because root may not skip permission checks."""
+    named = _DEFAULT_TOOLS if request.allowed_tools is None else request.allowed_tools
     rules = named if request.bare else (*named, "Skill")
     arguments = ["--permission-mode=dontAsk", f"--allowedTools={','.join((*rules, *servers))}"]
     if request.allowed_tools is not None or request.bare:
@@ -208,17 +236,17 @@ def _permissions(request: Request, servers: Sequence[str]) -> list[str]:
 
 
 def _settings(work: Path) -> dict[str, object]:
-    """No built-in skills, and no memory files from above the workspace, which a git root does not shut out."""
+    """Turn off built-in skills, and memory files above the workspace, which are loaded even beyond a git root."""
     # These are globs in which a backslash escapes nothing, so "?" stands in for each special character.
     parents = (re.sub(r"[][*{}()!+@|]", "?", str(parent).rstrip("/")) for parent in work.parents)
     return {
         "disableBundledSkills": True,
         "skillOverrides": {"plugin-authoring": "off"},
-        "claudeMdExcludes": [f"{parent}/{name}" for parent in parents for name in _MEMORY],
+        "claudeMdExcludes": [f"{parent}/{name}" for parent in parents for name in _MEMORY_FILES],
     }
 
 
-def _called_outright(prompt: str, skills: Sequence[Skill]) -> list[str]:
-    """The skill that a prompt such as `/greeter Ada` loads, of which no event tells."""
+def _slash_command_skills(prompt: str, skills: Sequence[Skill]) -> list[str]:
+    """Return the skill that a prompt such as `/greeter Ada` loads. No event reports it."""
     command = re.match(r"/(\S+)", prompt)
     return [skill.name for skill in skills if command and command[1] == skill.folder_name]

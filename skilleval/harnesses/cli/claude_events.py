@@ -1,4 +1,4 @@
-"""Claude Code's `stream-json` output as events."""
+"""Translate Claude Code's `stream-json` output into events: answers, tool calls, usage, errors and model switches."""
 
 import re
 import time
@@ -34,63 +34,66 @@ from skilleval.harnesses.provider_errors import as_secondary_model_error, cause_
 from skilleval.reading.decoding import read_text
 from skilleval.reading.skill_file import skill_file, split_front_matter
 
-_LONGEST_OWN_DELAY = 2  # seconds; a longer wait is one that the server asked for
-_LONGEST_DESCRIPTION = 1536
+_MAX_OWN_DELAY = 2  # seconds; a longer wait is one that the server asked for
+_MAX_DESCRIPTION_CHARS = 1536
 _BUILT_IN_SKILLS = {"update-config", "fewer-permission-prompts", "plugin-authoring"}
-_SWITCHES_SINCE = (2, 1, 351)  # the oldest version that is known to honour both of our switches for those
-_TIME_TO_WRITE = 2  # seconds
+_SWITCHES_SINCE = (2, 1, 351)  # the oldest version known to obey both settings that turn built-in skills off
+_WRITE_TIMEOUT = 2  # seconds
 _USER_ONLY = re.compile(r"""^disable-model-invocation\W*true""", re.MULTILINE | re.IGNORECASE)
-_CODES = ("error", "api_error", "api_error_code")
+_ERROR_CODE_FIELDS = ("error", "api_error", "api_error_code")
 _STATUS = re.compile(r"(?:API Error: |rejected \(|HTTP )([45]\d\d)\b")
-_NO_SERVICE = re.compile(
+_CONNECTION_ERROR = re.compile(
     r"error type server_error|API Error: .*(?:connect|timed out|malformed response)", re.IGNORECASE
 )
 
 
 class ClaudeReader(Reader):
-    """All comes from its output, but for the list of skills that it sent, which is in its session file."""
+    """Reads Claude Code's output. The list of skills that it sent to the model is only in its session file."""
 
     def __init__(self, home: Path, skills: Sequence[Skill], settings: Json) -> None:
         self._settings = settings
         self._skills, self._awaits_listing = skills, bool(skills)
-        self._journal = SessionFiles(home, ".claude/projects/*/*.jsonl")
-        self._models = ClaudeModels(home, skills)
-        self._complaint: Json = {}
+        self._session_files = SessionFiles(home, ".claude/projects/*/*.jsonl")
+        self._models = _ModelTracker(home, skills)
+        self._api_error: Json = {}
         self._resets_at: float | None = None
         self._ended: Ended | None = None
         self._fork_failed = False
 
-    def recorded(self) -> Iterator[Event]:
+    def read_session_files(self) -> Iterator[Event]:
         if not self._awaits_listing:
             return
-        for _, record in self._journal.news():
+        for _, record in self._session_files.new_records():
             match record:
                 case {"attachment": {"type": "skill_listing", "content": str(sent)}}:
-                    yield from self._listed(sent)
+                    yield from self._check_listing(sent)
                     return
                 case {"type": "assistant"}:  # The model has answered, and was sent no list.
-                    yield from self._listed("")
+                    yield from self._check_listing("")
                     return
 
     def before_stop(self) -> Iterator[Event]:
-        # The file is written a tenth of a second late, which only a scripted model can outrun.
-        deadline = time.monotonic() + _TIME_TO_WRITE
+        # The file is written a tenth of a second late. Only a scripted model answers faster than that.
+        deadline = time.monotonic() + _WRITE_TIMEOUT
         while self._awaits_listing and time.monotonic() < deadline:
             time.sleep(0.005)
-            yield from self.recorded()
+            yield from self.read_session_files()
         yield from self._models.notes()
 
     def finished(self, exit_code: int, stderr: str) -> Iterator[Event]:
         yield from self._models.notes()
-        if self._ended and self._ended.error and self._models.began_on_another():
+        if self._ended and self._ended.error and self._models.started_on_skill_model():
             yield evolve(self._ended, error=as_secondary_model_error(self._ended.error))
 
-    def _listed(self, sent: str) -> Iterator[Event]:
+    def _check_listing(self, sent: str) -> Iterator[Event]:
         self._awaits_listing = False
-        return check_listing(sent, self._skills, longest=_LONGEST_DESCRIPTION, why_absent=_why_absent)
+        return check_listing(sent, self._skills, max_length=_MAX_DESCRIPTION_CHARS, why_absent=_why_absent)
 
-    def _built_in_skills(self, init: Json) -> Iterator[Event]:
-        """One bad value makes it drop all settings without a word, ours too. Its built-in skills give that away."""
+    def _check_settings_applied(self, init: Json) -> Iterator[Event]:
+        """Detect that Claude Code has ignored the settings.
+
+        One invalid value makes it silently drop all settings, including ours. Its built-in skills are then listed.
+        """
         names = init.get("skills")
         shown = _BUILT_IN_SKILLS.intersection(map(str, names if isinstance(names, list) else ()))
         shown -= {skill.folder_name for skill in self._skills}
@@ -102,16 +105,16 @@ class ClaudeReader(Reader):
         else:
             yield Noted("Claude Code kept built-in skills, in both arms, and may have ignored other settings too.")
 
-    def printed(self, event: Json) -> Iterator[Event]:
-        self._models.printed(event)
+    def read_output(self, event: Json) -> Iterator[Event]:
+        self._models.read_output(event)
         match event:
             case {"type": "system", "subtype": "init", "session_id": str(session)}:
                 yield Began(session)
-                yield from self._built_in_skills(event)
+                yield from self._check_settings_applied(event)
             case {"type": "system", "subtype": "api_retry"}:
-                yield _retried(event)
+                yield _retry_event(event)
             case {"type": "tool_progress", "subagent_retry": dict(retry)}:
-                yield _retried(retry)
+                yield _retry_event(retry)
             case {"type": "rate_limit_event", "rate_limit_info": dict(limit)}:
                 used_up = limit.get("status") == "rejected" and not limit.get("isUsingOverage")
                 self._resets_at = at if used_up and isinstance(at := limit.get("resetsAt"), int | float) else None
@@ -120,9 +123,9 @@ class ClaudeReader(Reader):
             case {"subtype": "task_notification", "status": "failed"}:
                 self._fork_failed = True  # The cause follows as the result of a skill with `context: fork`.
             case {"type": "assistant", "is_api_error_message": True}:
-                self._complaint = event
+                self._api_error = event
             case {"type": "assistant", "message": dict(message)} if message.get("model") != "<synthetic>":
-                self._complaint = {}
+                self._api_error = {}
                 yield from _answer(message, by_subagent=bool(event.get("parent_tool_use_id")))
             case {"type": "user", "message": {"content": list(blocks)}}:
                 result = event.get("tool_use_result")
@@ -130,13 +133,68 @@ class ClaudeReader(Reader):
                     yield from _subagent_failure(text_of(result.get("result")), self._resets_at)
                 yield from _results(blocks)
             case {"type": "result", "local_command": _, "result": str(text)} if self._fork_failed:
-                error = _told_error(text, self._resets_at)
-                yield Ended(usage=session_usage(event.get("modelUsage")), error=error, running_total=True)
+                error = _parse_subagent_error(text, self._resets_at)
+                yield Ended(usage=_session_usage(event.get("modelUsage")), error=error, running_total=True)
             case {"type": "result"}:
                 if event.get("subtype") == "error_max_budget_usd":
                     yield Noted("Claude Code stopped at the budget that it was started with.")
-                self._ended = evolve(_ending(event, self._complaint, self._resets_at), running_total=True)
+                self._ended = evolve(_closing_event(event, self._api_error, self._resets_at), running_total=True)
                 yield self._ended
+
+
+class _ModelTracker:
+    """Finds out which models did the work, since a skill's `model:` can replace the session's model.
+
+    The output reports a skill's model as if it were the session's, and omits the model of a forked skill. The session
+    files have both.
+    """
+
+    def __init__(self, home: Path, skills: Sequence[Skill]) -> None:
+        self._home, self._skills = home, skills
+        self._session = self._first_model = ""
+        self._answered_by: dict[str, None] = {}
+        self._forks: dict[str, str] = {}
+
+    def read_output(self, event: Json) -> None:
+        match event:
+            case {"subtype": "init", "session_id": str(session), "model": str(model)}:
+                self._session, self._first_model = session, model
+            case {"type": "assistant", "message": {"model": str(model)}} if not event.get("parent_tool_use_id"):
+                self._answered_by[model] = None
+            case {"subtype": "task_started", "task_id": str(task), "description": str(command)}:
+                for skill in self._skills:
+                    if command in (f"/{skill.folder_name}", f"/{skill.name}"):
+                        self._forks[task] = str(front_matter(skill).get("model") or "inherit")
+
+    def started_on_skill_model(self) -> bool:
+        """Return whether the turn's first request went to a skill's model."""
+        return not same_model(self._session_model(), self._first_model)
+
+    def notes(self) -> Iterator[Noted]:
+        # A forked skill that names no model runs on the sub-agents' default model.
+        forked = [
+            found for task, named in self._forks.items() if named != "inherit" for found in self._fork_models(task)
+        ]
+        models = [model for model in (*self._answered_by, *forked) if model != "<synthetic>"]
+        requested = self._session_model()
+        for model in dict.fromkeys(models):
+            yield from map(Noted, model_switch_notes(requested, model))
+
+    def _session_model(self) -> str:
+        """Return the session's model, with any alias resolved."""
+        for file, record in SessionFiles(self._home, ".claude/projects/*/*.jsonl").new_records():
+            match record:
+                case {"attachment": {"type": "model", "identity": {"modelId": str(model)}}} if (
+                    file.stem == self._session
+                ):
+                    return model
+        return self._first_model
+
+    def _fork_models(self, task: str) -> Iterator[str]:
+        for file, record in SessionFiles(self._home, ".claude/projects/*/*/subagents/*.jsonl").new_records():
+            match record:
+                case {"type": "assistant", "message": {"model": str(model)}} if file.stem.endswith(task):
+                    yield model
 
 
 def _why_absent(skill: Skill) -> str | None:
@@ -149,7 +207,7 @@ def _why_absent(skill: Skill) -> str | None:
 def _answer(message: Json, *, by_subagent: bool) -> Iterator[Event]:
     content = message.get("content")
     text = "" if by_subagent else text_of(content)
-    yield Answered(str(message.get("id")), text, message_usage(message.get("usage")), is_step=not by_subagent)
+    yield Answered(str(message.get("id")), text, _message_usage(message.get("usage")), is_step=not by_subagent)
     for block in content if isinstance(content, list) else ():
         match block:
             case {"type": "tool_use", "id": str(id), "name": str(name), "input": arguments}:
@@ -163,20 +221,20 @@ def _results(blocks: Iterable[Any]) -> Iterator[Event]:
                 yield Returned(id, text_of(block.get("content")), bool(block.get("is_error")))
 
 
-def _ending(event: Json, complaint: Json, resets_at: float | None) -> Ended:
-    """`subtype` says "success" after an HTTP error too, and the exit code is no guide either."""
-    text, usage = text_of(event.get("result")), session_usage(event.get("modelUsage"))
+def _closing_event(event: Json, api_error: Json, resets_at: float | None) -> Ended:
+    """Translate the `result` event. Its `subtype` is "success" even after an HTTP error, and exit codes don't help."""
+    text, usage = text_of(event.get("result")), _session_usage(event.get("modelUsage"))
     status, reason = event.get("api_error_status"), event.get("terminal_reason")
-    if stop_reason := _early_stop(event, complaint.get("error")):
+    if stop_reason := _early_stop(event, api_error.get("error")):
         return Ended("" if event.get("is_error") else text, usage, stop_reason)
     if not (status or event.get("is_error") or reason == "api_error" or event.get("subtype", "success") != "success"):
         return Ended(text, usage)
     message = text or "; ".join(map(str, event.get("errors") or ())) or str(reason or event.get("subtype"))
-    codes = " ".join(str(source.get(name)) for source in (event, complaint) for name in _CODES)
+    codes = " ".join(str(source.get(name)) for source in (event, api_error) for name in _ERROR_CODE_FIELDS)
     if event.get("api_error") == "no_credential":
         status = 401
-    lost = reason == "api_error" and complaint.get("error") != "invalid_request"
-    if not (isinstance(status, int) or lost):
+    connection_lost = reason == "api_error" and api_error.get("error") != "invalid_request"
+    if not (isinstance(status, int) or connection_lost):
         return Ended(usage=usage, error=HarnessError(message))
     status = status if isinstance(status, int) else None
     return Ended(
@@ -184,8 +242,8 @@ def _ending(event: Json, complaint: Json, resets_at: float | None) -> Ended:
     )
 
 
-def _early_stop(event: Json, complaint: object) -> StopReason | None:
-    """The endings that are the agent's own doing, though Claude Code calls them errors."""
+def _early_stop(event: Json, error_code: object) -> StopReason | None:
+    """Return the stop reason for an ending that the agent caused, which Claude Code reports as an error."""
     if event.get("subtype") == "error_max_turns":
         return "max_turns"
     if event.get("subtype") == "error_max_budget_usd":
@@ -194,46 +252,43 @@ def _early_stop(event: Json, complaint: object) -> StopReason | None:
         return None
     if event.get("stop_reason") == "refusal":
         return "refusal"
-    return "max_tokens" if complaint == "max_output_tokens" or event.get("stop_reason") == "max_tokens" else None
+    return "max_tokens" if error_code == "max_output_tokens" or event.get("stop_reason") == "max_tokens" else None
 
 
 def _subagent_failure(text: str, resets_at: float | None) -> Iterator[Event]:
-    """The agent goes on without its sub-agent, and the provider's error would pass for its own poor work."""
-    error = _told_error(text, resets_at)
-    # A sub-agent that fills its context has done so by itself.
+    """Fail the turn if the provider failed a sub-agent. Otherwise the agent would be scored for that failure."""
+    error = _parse_subagent_error(text, resets_at)
+    # A full context is the sub-agent's own fault, and not the provider's.
     if error.kind != ErrorKind.HARNESS and cause_of(400, text) != "too_large":
         yield Failed(error)
 
 
-def _told_error(text: str, resets_at: float | None) -> HarnessError:
-    """A sub-agent's error, which comes only in words."""
+def _parse_subagent_error(text: str, resets_at: float | None) -> HarnessError:
+    """Classify a sub-agent's error, which is reported only as text."""
     message = f"a sub-agent failed: {text}"
     found = _STATUS.search(text)
     status = int(found[1]) if found else 404 if "issue with the selected model" in text else None
-    if status is None and cause_of(None, text) == "connection" and not _NO_SERVICE.search(text):
+    if status is None and cause_of(None, text) == "connection" and not _CONNECTION_ERROR.search(text):
         return HarnessError(message)
     return as_secondary_model_error(http_error(status, message, resets_at=resets_at))
 
 
-def _retried(event: Json) -> Retrying:
+def _retry_event(event: Json) -> Retrying:
     status, delay = event.get("error_status"), event.get("retry_delay_ms")
     seconds = delay / 1000 if isinstance(delay, int | float) else None
-    asked = seconds if seconds and seconds > _LONGEST_OWN_DELAY else None
+    retry_after = seconds if seconds and seconds > _MAX_OWN_DELAY else None
     status = status if isinstance(status, int) else None
     cause = f"HTTP {status}" if status else "a lost connection"
     message = f"time ran out while it waited to try again after {cause}."
-    return Retrying(http_error(status, message, retry_after=asked), seconds)
+    return Retrying(http_error(status, message, retry_after=retry_after), seconds)
 
 
-# MERGED FROM harnesses.cli.claude_usage: Claude Code's tokens and cost.
-
-
-def message_usage(usage: object) -> Usage | None:
+def _message_usage(usage: object) -> Usage | None:
     return _tokens(usage, "input_tokens", "cache_read_input_tokens", "cache_creation_input_tokens", "output_tokens")
 
 
-def session_usage(by_model: object) -> Usage | None:
-    """From `modelUsage`, since the closing event's `usage` leaves out sub-agents."""
+def _session_usage(by_model: object) -> Usage | None:
+    """Sum the closing event's `modelUsage`, since its `usage` leaves out sub-agents."""
     if not (isinstance(by_model, dict) and by_model):
         return None
     names = ("inputTokens", "cacheReadInputTokens", "cacheCreationInputTokens", "outputTokens")
@@ -242,7 +297,7 @@ def session_usage(by_model: object) -> Usage | None:
 
 def _cost(used: object) -> float | None:
     match used:
-        # A model that Claude Code doesn't know is given another's prices.
+        # A model that Claude Code doesn't know is given the prices of another model.
         case {"costUSD": int(cost) | float(cost), **rest} if rest.get("costBasis") != "unknown":
             return float(cost)
     return None
@@ -254,54 +309,3 @@ def _tokens(used: object, fresh: str, read: str, written: str, output: str, cost
     if not whole_input:  # No request is empty: Claude Code writes 0 where the server reported nothing.
         return None
     return Usage(input_tokens=whole_input, cached_tokens=counts.get(read), output_tokens=counts.get(output), cost=cost)
-
-
-# MERGED FROM harnesses.cli.claude_model_switch: Which models did Claude Code's work. A skill's `model:` can put another in the place of the session's.
-
-
-class ClaudeModels:
-    """The output names a skill's model as if it were the session's, and omits a forked skill's. The files have both."""
-
-    def __init__(self, home: Path, skills: Sequence[Skill]) -> None:
-        self._home, self._skills = home, skills
-        self._session = self._first = ""
-        self._answering: dict[str, None] = {}
-        self._forks: dict[str, str] = {}
-
-    def printed(self, event: Json) -> None:
-        match event:
-            case {"subtype": "init", "session_id": str(session), "model": str(model)}:
-                self._session, self._first = session, model
-            case {"type": "assistant", "message": {"model": str(model)}} if not event.get("parent_tool_use_id"):
-                self._answering[model] = None
-            case {"subtype": "task_started", "task_id": str(task), "description": str(command)}:
-                for skill in self._skills:
-                    if command in (f"/{skill.folder_name}", f"/{skill.name}"):
-                        self._forks[task] = str(front_matter(skill).get("model") or "inherit")
-
-    def began_on_another(self) -> bool:
-        """Whether the turn's first request went to a skill's model."""
-        return not same_model(self._asked(), self._first)
-
-    def notes(self) -> Iterator[Noted]:
-        # A fork whose skill names no model has a sub-agent's usual one.
-        forked = [found for task, named in self._forks.items() if named != "inherit" for found in self._of_fork(task)]
-        models, asked = [model for model in (*self._answering, *forked) if model != "<synthetic>"], self._asked()
-        for model in dict.fromkeys(models):
-            yield from map(Noted, model_switch_notes(asked, model))
-
-    def _asked(self) -> str:
-        """The session's model, with any alias resolved."""
-        for file, record in SessionFiles(self._home, ".claude/projects/*/*.jsonl").news():
-            match record:
-                case {"attachment": {"type": "model", "identity": {"modelId": str(model)}}} if (
-                    file.stem == self._session
-                ):
-                    return model
-        return self._first
-
-    def _of_fork(self, task: str) -> Iterator[str]:
-        for file, record in SessionFiles(self._home, ".claude/projects/*/*/subagents/*.jsonl").news():
-            match record:
-                case {"type": "assistant", "message": {"model": str(model)}} if file.stem.endswith(task):
-                    yield model

@@ -1,4 +1,4 @@
-"""Codex: its command line, its settings and its environment."""
+"""The `Codex` harness: its credentials, command line, settings and environment."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -19,24 +19,44 @@ from skilleval.harnesses.settings import merge_settings
 
 _KEY, _PROVIDER_KEY, _TOOLS_TOKEN = "OPENAI_API_KEY", "SKILLEVAL_PROVIDER_KEY", "SKILLEVAL_TOOLS_TOKEN"
 _API = "https://api.openai.com/v1"
-_BILLED_TO = {
+_BILLING_HEADERS = {
     "OpenAI-Organization": ("OPENAI_ORGANIZATION", "OPENAI_ORG_ID"),
     "OpenAI-Project": ("OPENAI_PROJECT", "OPENAI_PROJECT_ID"),
 }
 _FEATURES_OFF = (
     *("plugins", "apps"),
-    "unbounded_connection_retries",  # Else it waits for ever for a server that is down.
+    "unbounded_connection_retries",  # Otherwise it waits for ever for a server that is down.
     "shell_snapshot",  # It would write the key to a file that the agent can read.
 )
 
 
 @frozen
 class Codex(CliHarness):
-    """The Codex program as the agent, without the user's own skills, memory files or settings.
+    """Runs the Codex program as the agent, without the user's own skills, memory files or settings.
 
-    It is `executable`, else `codex` on `PATH`, else the one inside an installed `openai-codex-cli-bin`. It needs an
-    API key, Azure OpenAI or a provider in the user's Codex settings. `omit_skill_descriptions` says whether the model
-    is sent only the skills' names; by default that is left to the installed version, as it is for its users.
+    It needs an API key, Azure OpenAI or a provider in the user's Codex settings.
+
+    Args:
+        model: The model's id, with or without `openai/`.
+        system: Text to add to the agent's own system prompt. It may contain `{{threadContext.*}}`.
+        tools: Functions or `Tool`s that the agent may call.
+        settings: Codex's own settings, as in `config.toml`. They are merged over skilleval's.
+        base_url: The URL of a gateway or a scripted model.
+        api_key: The API key. The default is `CODEX_API_KEY` or `OPENAI_API_KEY`.
+        env: Environment variables to add for the program and its shell.
+        label: A name that tells two set-ups of one model apart in results.
+        allowed_tools: The tools that the agent may use, where a case sets none. `"WebSearch"` turns web search on.
+            Codex can't forbid commands or edits, and the reply has a note if the list would.
+        max_turns: The most model answers in one turn, where a case sets none. The default is 20.
+        timeout: The seconds for one turn, where a case sets none. The default is 600.
+        retries: How often to retry after a rate limit or a lost connection.
+        executable: The program's name or path. The default is `codex` on `PATH`, else the one inside an installed
+            `openai-codex-cli-bin`.
+        omit_skill_descriptions: Whether the model is sent only the skills' names. By default the installed version
+            decides, as it does for its users.
+
+    Raises:
+        ArgumentError: An argument has the wrong type or is out of range, or `model` names no model.
     """
 
     omit_skill_descriptions: bool | None = field(default=None, kw_only=True)
@@ -45,12 +65,15 @@ class Codex(CliHarness):
     _title: ClassVar[str] = "Codex"
     _command: ClassVar[str] = "codex"
     _bundled: ClassVar[tuple[str, str] | None] = ("codex_cli_bin", "bin/codex")
-    _installation: ClassVar[str] = "pip install openai-codex-cli-bin"
+    _install_command: ClassVar[str] = "pip install openai-codex-cli-bin"
     _skills_folder: ClassVar[str] = ".agents/skills"
-    _cure: ClassVar[str] = AUTH_HINT
+    _auth_hint: ClassVar[str] = AUTH_HINT
 
     def _endpoint(self, env: Mapping[str, str], settings: Mapping[str, Any]) -> openai.Endpoint | None:
-        """Of a request's `env`, only OpenAI's own variables count. A provider in `settings` is left to the program."""
+        """Choose Azure or a gateway, or return `None`.
+
+        Only OpenAI's own variables are taken from a request's `env`. A provider in `settings` is left to the program.
+        """
         if "model_provider" in settings:
             return None
         return openai.choose({**self.env, **pick(env, (*openai.KEYS, openai.URL))}, self.base_url, self.api_key)
@@ -58,16 +81,18 @@ class Codex(CliHarness):
     def _access(self, env: Mapping[str, str], settings: Mapping[str, Any]) -> Access:
         certificates = pick(os.environ, ("SSL_CERT_FILE", "CODEX_CA_CERTIFICATE"))
         if endpoint := self._endpoint(env, settings):
-            return evolve(_access_to(endpoint), variables=certificates)
+            return evolve(_endpoint_access(endpoint), variables=certificates)
         variables = {**os.environ, **env}
-        # Not a case's settings, which could then have any exported variable sent to a server of its own.
+        # Only the harness's settings count. A case could otherwise send any exported variable to its own server.
         own = get_table(self.settings, "model_providers", str(self.settings.get("model_provider")))
         credentials = pick(variables, [str(own.get("env_key")), *get_strings(own, "env_http_headers").values()])
         if found := first_key(self.api_key, env, openai.KEYS):
             credentials[_KEY] = found[1]
         if not credentials:
             raise HarnessError(f"Codex has no key. {AUTH_HINT}", kind=ErrorKind.AUTH)
-        headers = {header: value for header, names in _BILLED_TO.items() if (value := first_value(variables, *names))}
+        headers = {
+            header: value for header, names in _BILLING_HEADERS.items() if (value := first_value(variables, *names))
+        }
         url = self.base_url or first_value(env, openai.URL) or first_value(os.environ, openai.URL) or _API
         provider = {"base_url": url, "env_key": _KEY, "http_headers": headers or None}
         return Access(credentials=credentials, variables=certificates, settings=provider)
@@ -86,40 +111,40 @@ class Codex(CliHarness):
         endpoint = self._endpoint(self.env, self.settings)
         return endpoint.identity() if endpoint else []
 
-    def _invocation(self, start: TurnContext) -> Invocation:
-        request, home = start.request, start.workspace.home
+    def _invocation(self, context: TurnContext) -> Invocation:
+        request, home = context.request, context.workspace.home
         env = {
-            **proxy_variables(start.access.settings["base_url"], start.tools.url if start.tools else None),
+            **proxy_variables(context.access.settings["base_url"], context.tools.url if context.tools else None),
             **request.env,
-            **start.access.credentials,
-            **({_TOOLS_TOKEN: start.tools.token} if start.tools else {}),
+            **context.access.credentials,
+            **({_TOOLS_TOKEN: context.tools.token} if context.tools else {}),
             "CODEX_HOME": str(home / ".codex"),
         }
-        settings = merge_settings(self._settings(start, env), request.settings, join_lists=True)
-        # Its own sandbox fails without a word inside some of ours, and ours already confines it.
+        settings = merge_settings(self._settings(context, env), request.settings, join_lists=True)
+        # Its own sandbox fails silently inside some of ours, and ours already confines it.
         arguments = ["exec", "--json", "--skip-git-repo-check", "--sandbox=danger-full-access"]
-        arguments += [f"--model={self._model_id()}", *(("resume", start.session) if start.session else ()), "-"]
-        reader = CodexReader(home, start.skills, self._model_id(), request.max_turns)
-        output = CodexOutput(request.prompt, start.skills, request.max_turns)
+        arguments += [f"--model={self._model_id()}", *(("resume", context.session) if context.session else ()), "-"]
+        reader = CodexReader(home, context.skills, self._model_id(), request.max_turns)
+        output = CodexOutput(request.prompt, context.skills, request.max_turns)
         return Invocation(
             arguments=arguments,
             input=request.prompt,
             env=env,
             files={".codex/config.toml": as_toml(settings)},
-            reader=FallbackReader(reader, output.work, OUTPUT_LIMITS),
-            notes=list(_not_honoured(request)),
+            reader=FallbackReader(reader, output.read_work, OUTPUT_LIMITS),
+            notes=list(_unsupported_notes(request)),
         )
 
-    def _settings(self, start: TurnContext, env: Mapping[str, str]) -> dict[str, Any]:
-        request, tools = start.request, start.tools
+    def _settings(self, context: TurnContext, env: Mapping[str, str]) -> dict[str, Any]:
+        request, tools = context.request, context.tools
         settings: dict[str, Any] = {
             "model_provider": "skilleval",  # The built-in one tries WebSockets first, for seven seconds.
             "model_providers": {
                 "skilleval": {
                     "name": "skilleval",
-                    **start.access.settings,
+                    **context.access.settings,
                     "wire_api": "responses",
-                    "request_max_retries": 0,  # These would be silent, and pass for the agent's own slowness.
+                    "request_max_retries": 0,  # These would be silent, and look like a slow agent.
                     "stream_max_retries": min(self.retries, 2),
                 }
             },
@@ -132,7 +157,7 @@ class Codex(CliHarness):
             "skills": {"bundled": {"enabled": False}},
             "shell_environment_policy": {
                 "ignore_default_excludes": True,
-                "exclude": private_variables(env, start.access.credentials, request.env),
+                "exclude": private_variables(env, context.access.credentials, request.env),
             },
             "features": {
                 **dict.fromkeys(_FEATURES_OFF, False),
@@ -146,7 +171,9 @@ class Codex(CliHarness):
             }
         if request.bare:
             # Even a skill that is not listed is loaded by `$name` in a graded text.
-            files = (start.workspace.path / name for name in start.workspace.list_files() if name.endswith("SKILL.md"))
+            files = (
+                context.workspace.path / name for name in context.workspace.list_files() if name.endswith("SKILL.md")
+            )
             skills = {"include_instructions": False, "config": [{"path": str(f), "enabled": False} for f in files]}
             settings = merge_settings(settings, {"project_doc_max_bytes": 0, "skills": skills})
             if not request.allowed_tools:
@@ -154,8 +181,8 @@ class Codex(CliHarness):
         return settings
 
 
-def _access_to(endpoint: openai.Endpoint) -> Access:
-    """Secrets go by variables, since the agent can read the settings file."""
+def _endpoint_access(endpoint: openai.Endpoint) -> Access:
+    """Return the access to Azure or a gateway. Secrets go in variables, since the agent can read the settings file."""
     key, secret = endpoint.key(), endpoint.secret_headers()
     names = {header: f"SKILLEVAL_HEADER_{number}" for number, header in enumerate(secret)}
     provider = {
@@ -170,9 +197,9 @@ def _access_to(endpoint: openai.Endpoint) -> Access:
         **{names[header]: value for header, value in secret.items()},
         **({_PROVIDER_KEY: key} if key else {}),
     }
-    return Access(credentials=credentials, settings=provider, cure=endpoint.cure)
+    return Access(credentials=credentials, settings=provider, auth_hint=endpoint.cure)
 
 
-def _not_honoured(request: Request) -> Iterator[str]:
+def _unsupported_notes(request: Request) -> Iterator[str]:
     if request.allowed_tools is not None and not {"Bash", "Write", "Edit"} <= set(request.allowed_tools):
         yield "Codex can't honour allowed_tools: it could run any command and change any file in the workspace."

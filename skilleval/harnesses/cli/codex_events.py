@@ -1,6 +1,7 @@
-"""What Codex prints, and what its session file adds, as events.
+"""Translate Codex's output and session file into events.
 
-Its output has no calls that were refused, no model answers to count and no usage before the end. The file has them.
+The output has no refused calls, no model answers to count and no usage before the end. The session file has them.
+Errors are reported only as text, so their status is inferred from it.
 """
 
 import re
@@ -36,19 +37,31 @@ from skilleval.harnesses.cli.session_files import SessionFiles
 from skilleval.harnesses.models import model_switch_notes, same_model
 from skilleval.harnesses.provider_errors import as_secondary_model_error, cause_of, http_error, parse_error_body
 
-_LONGEST_DESCRIPTION = 1024
+_MAX_DESCRIPTION_CHARS = 1024
 _PATH_NOTE = re.compile(r":? ?\(file: [^\n]*SKILL\.md\)$", re.MULTILINE | re.IGNORECASE)
 _REROUTED = re.compile(r"model rerouted: \S+ -> (\S+)")
 _NO_DESCRIPTIONS = "Codex sent no descriptions. Pass omit_skill_descriptions=False to have them sent"
 
+OUTPUT_LIMITS = (
+    "Refused calls and the text of patches are missing, and each call that ran by itself counted towards max_turns."
+)
+
+AUTH_HINT = "Set OPENAI_API_KEY. A ChatGPT login can't be used, since renewing it would sign you out."
+
+_STATUS = re.compile(r"(?:unexpected status|last status:) ([45]\d\d)\b")
+_CONNECTION_ERROR = re.compile(r"stream disconnected|error sending request|connection|timed out|timeout", re.IGNORECASE)
+_OVERLOAD = re.compile(r"high demand|at capacity|overloaded|capacity is unavailable", re.IGNORECASE)
+
 
 class CodexReader(Reader):
+    """Reads Codex's output together with its session file, and enforces `max_turns`, which Codex lacks."""
+
     def __init__(self, home: Path, skills: Sequence[Skill], model: str, max_turns: int | None) -> None:
         self._skills, self._model, self._max_turns = skills, model, max_turns
-        self._journal = SessionFiles(home, ".codex/sessions/*/*/*/*.jsonl")
+        self._session_files = SessionFiles(home, ".codex/sessions/*/*/*/*.jsonl")
         self._listing = ""
-        for _, record in self._journal.news():  # earlier turns
-            self._note_listing(record.get("payload"))
+        for _, record in self._session_files.new_records():  # earlier turns
+            self._save_listing(record.get("payload"))
         self._thread: str | None = None
         self._step, self._answering, self._has_calls = 0, False, False
         self._waiting: set[str] = set()
@@ -59,13 +72,13 @@ class CodexReader(Reader):
         self._text, self._cause = "", ""
         self._served_by = model
 
-    def printed(self, event: Json) -> Iterator[Event]:
+    def read_output(self, event: Json) -> Iterator[Event]:
         match event:
             case {"type": "thread.started", "thread_id": str(thread)}:
                 self._thread = thread
                 yield Began(thread)
             case {"type": "item.completed", "item": {"type": "error", "message": str(warning)}}:
-                yield from self._warned(warning)
+                yield from self._warning_events(warning)
             case {"type": "item.completed", "item": {"type": "agent_message", "text": str(text)}}:
                 self._text = text
             case {"type": "item.started", "item": {"id": str(id), "type": "command_execution", "command": str(line)}}:
@@ -73,23 +86,23 @@ class CodexReader(Reader):
             case {"type": "item.completed", "item": {"id": str(id)}}:
                 self._running.pop(id, None)
             case {"type": "error", "message": str(message)}:
-                yield from error_events(message)
+                yield from _error_events(message)
             case {"type": "turn.completed" | "turn.failed"}:
                 self._ending = event
-                yield self._ended(event)
+                yield self._closing_event(event)
 
-    def recorded(self) -> Iterator[Event]:
+    def read_session_files(self) -> Iterator[Event]:
         if self._thread is None:
             return
-        for file, record in self._journal.news():
+        for file, record in self._session_files.new_records():
             if not isinstance(payload := record.get("payload"), dict):
                 continue
             if self._thread in file.name:
-                yield from self._own(record.get("type"), payload)
+                yield from self._main_agent_events(record.get("type"), payload)
                 if self._has_calls and not (self._answering or self._waiting) and self._step == self._max_turns:
                     yield OutOfTurns()
-            elif str(payload.get("thread_id")) in file.name:  # A sub-agent's file may begin with its parent's past.
-                yield from self._by_subagent(record.get("type"), payload, file)
+            elif str(payload.get("thread_id")) in file.name:  # A sub-agent's file may begin with its parent's history.
+                yield from self._subagent_events(record.get("type"), payload, file)
             else:
                 yield from _subagent_failure(payload)
 
@@ -97,26 +110,26 @@ class CodexReader(Reader):
         if not self._step and (too_long := re.search(r"Input exceeds the maximum length of \d+ characters", stderr)):
             yield Failed(HarnessError(f"{too_long[0]}. Put the text in one of the case's files."))
         if self._ending:
-            yield self._ended(self._ending)
+            yield self._closing_event(self._ending)
         elif self._waiting - self._unreported:  # A script was cut short, and only the output names its commands.
             for id, line in self._running.items():
                 yield Called(id, codex_tools.printed_command(line))
 
-    def _warned(self, warning: str) -> Iterator[Event]:
+    def _warning_events(self, warning: str) -> Iterator[Event]:
         if rerouted := _REROUTED.match(warning):
             self._served_by = rerouted[1]
             yield from map(Noted, model_switch_notes(self._model, self._served_by))
-        # It takes any other name in the server's answer, even a dated id, for a sign of a flagged account.
+        # Codex warns of a flagged account whenever the server names another model, even a dated id of the same one.
         elif "as a fallback" not in warning or not same_model(self._model, self._served_by):
             yield Noted(f"Codex warned: {warning}")
 
-    def _own(self, kind: object, payload: Json) -> Iterator[Event]:
+    def _main_agent_events(self, kind: object, payload: Json) -> Iterator[Event]:
         match kind, payload:
             case "turn_context", {"model": str(model)}:
                 yield from map(Noted, model_switch_notes(self._model, model))
             case "token_usage_record", {"usage": dict(used)}:
                 self._answering = False
-                yield self._spent(used)
+                yield self._usage_event(used)
             case "event_msg", {"type": "item_completed", "item": {"id": str(id)}}:
                 if events := list(codex_tools.completed_calls(id, payload["item"])):
                     self._waiting.discard(id)
@@ -125,7 +138,7 @@ class CodexReader(Reader):
             case "event_msg", {"type": "task_complete", "error": {"codex_error_info": cause}}:
                 self._cause = str(cause)
             case "response_item", {"type": "message", "role": "developer"}:
-                self._note_listing(payload)
+                self._save_listing(payload)
             case "response_item", {"type": "message", "role": "user"}:
                 if loaded := re.match(r"<skill>\s*<name>(.*?)</name>", text_of(payload.get("content"))):
                     yield Preloaded(loaded[1])
@@ -145,7 +158,7 @@ class CodexReader(Reader):
         if not self._answering:
             self._step, self._answering, self._has_calls = self._step + 1, True, False
             if self._step == 1:
-                yield from self._listed()
+                yield from self._check_listing()
         yield Answered(str(self._step), text_of(item.get("content")) if item["type"] == "message" else "")
         if isinstance(id := item.get("call_id"), str):
             self._has_calls = True
@@ -154,20 +167,20 @@ class CodexReader(Reader):
                 self._unreported.add(id)
                 yield Called(id, call)
 
-    def _by_subagent(self, kind: object, payload: Json, file: Path) -> Iterator[Event]:
+    def _subagent_events(self, kind: object, payload: Json, file: Path) -> Iterator[Event]:
         match kind, payload:
             case "token_usage_record", {"usage": dict(used)}:
-                yield self._spent(used)
+                yield self._usage_event(used)
             case "event_msg", {"type": "item_completed", "item": {"id": str(id)}}:
                 yield from codex_tools.completed_calls(f"{file.name}/{id}", payload["item"])
 
-    def _spent(self, used: Json) -> Answered:
+    def _usage_event(self, used: Json) -> Answered:
         # Not every model call is an answer: one that compacts the history must not replace the last one's usage.
         name = f"usage {len(self._usages)}"
         self._usages[name] = call_usage("openai", self._served_by, *_counts(used))
         return Answered(name, usage=self._usages[name], is_step=False)
 
-    def _ended(self, event: Json) -> Ended:
+    def _closing_event(self, event: Json) -> Ended:
         usage = total(self._usages.values()) if self._usages else None
         match event:
             case {"type": "turn.failed", "error": {"message": str(message)}}:
@@ -175,64 +188,31 @@ class CodexReader(Reader):
                     return Ended(usage=usage and evolve(usage, partial=True), stop_reason="max_tokens")
                 if "reason: content_filter" in message:
                     return Ended(usage=usage and evolve(usage, partial=True), stop_reason="refusal")
-                return Ended(usage=usage, error=parse_error(message, self._cause))
+                return Ended(usage=usage, error=_parse_error(message, self._cause))
             case {"type": "turn.failed"}:
                 return Ended(usage=usage, error=HarnessError("the turn failed, and it did not say why."))
             case {"usage": dict(used)} if usage is None:
                 return Ended(self._text, summed_usage("openai", self._model, *_counts(used)), running_total=True)
         return Ended(self._text, usage)
 
-    def _note_listing(self, payload: object) -> None:
+    def _save_listing(self, payload: object) -> None:
         if isinstance(payload, dict) and payload.get("role") == "developer":
             _, found, rest = text_of(payload.get("content")).partition("### Available skills")
             self._listing = _PATH_NOTE.sub("", rest.partition("\n### ")[0]) if found else self._listing
 
-    def _listed(self) -> Iterator[Event]:
-        bare_names = re.search(r"^- \S+: \S", self._listing, re.MULTILINE) is None
+    def _check_listing(self) -> Iterator[Event]:
+        names_only = re.search(r"^- \S+: \S", self._listing, re.MULTILINE) is None
         return skill_listing.check_listing(
             self._listing,
             self._skills,
-            longest=_LONGEST_DESCRIPTION,
+            max_length=_MAX_DESCRIPTION_CHARS,
             why_absent=_why_absent,
-            why_bare=_NO_DESCRIPTIONS if bare_names else skill_listing.OVER_BUDGET,
+            why_name_only=_NO_DESCRIPTIONS if names_only else skill_listing.OVER_BUDGET,
         )
 
 
-def _subagent_failure(payload: Json) -> Iterator[Event]:
-    """The agent would go on alone, and the provider's error would pass for its own poor work."""
-    match payload:
-        case {"type": "task_complete", "error": {"message": str(message), **rest}} if "reason: " not in message:
-            if (cause := str(rest.get("codex_error_info"))) != "context_window_exceeded":  # That is its own doing.
-                error = as_secondary_model_error(parse_error(message, cause))
-                error.args = (f"a sub-agent failed: {error}",)
-                yield Failed(error)
-
-
-def _why_absent(skill: Skill) -> str | None:
-    try:
-        policy = (skill.path / "agents" / "openai.yaml").read_bytes()
-    except OSError:
-        policy = b""
-    if re.search(rb"allow_implicit_invocation\W*false", policy, re.IGNORECASE):
-        return "the skill forbids model invocation (allow_implicit_invocation in agents/openai.yaml)"
-    return None if "description" in skill_listing.front_matter(skill) else "the front matter lacks a description"
-
-
-def _counts(used: Json) -> list[object]:
-    names = ("input_tokens", "cached_input_tokens", "cache_write_input_tokens", "output_tokens")
-    return [used.get(name) for name in names]
-
-
-# MERGED FROM harnesses.cli.codex_output: Codex's work as far as its output tells it.
-
-
-OUTPUT_LIMITS = (
-    "Refused calls and the text of patches are missing, and each call that ran by itself counted towards max_turns."
-)
-
-
 class CodexOutput:
-    """It does not say which answer made a call, so calls get no step."""
+    """Reads Codex's work from its output alone. Calls get no step, since it does not say which answer made them."""
 
     def __init__(self, prompt: str, skills: Sequence[Skill], max_turns: int | None) -> None:
         named = re.findall(r"\$([\w-]+)", prompt)
@@ -240,7 +220,7 @@ class CodexOutput:
         self._max_turns, self._rounds = max_turns, 0
         self._running: set[str] = set()
 
-    def work(self, event: Json) -> Iterator[Event]:
+    def read_work(self, event: Json) -> Iterator[Event]:
         match event:
             case {"type": "turn.started"}:
                 yield from map(Preloaded, self._preloaded)
@@ -266,6 +246,31 @@ class CodexOutput:
                 yield OutOfTurns()
 
 
+def _subagent_failure(payload: Json) -> Iterator[Event]:
+    """Fail the turn if the provider failed a sub-agent. Otherwise the agent would be scored for that failure."""
+    match payload:
+        case {"type": "task_complete", "error": {"message": str(message), **rest}} if "reason: " not in message:
+            if (cause := str(rest.get("codex_error_info"))) != "context_window_exceeded":  # That is the agent's fault.
+                error = as_secondary_model_error(_parse_error(message, cause))
+                error.args = (f"a sub-agent failed: {error}",)
+                yield Failed(error)
+
+
+def _why_absent(skill: Skill) -> str | None:
+    try:
+        policy = (skill.path / "agents" / "openai.yaml").read_bytes()
+    except OSError:
+        policy = b""
+    if re.search(rb"allow_implicit_invocation\W*false", policy, re.IGNORECASE):
+        return "the skill forbids model invocation (allow_implicit_invocation in agents/openai.yaml)"
+    return None if "description" in skill_listing.front_matter(skill) else "the front matter lacks a description"
+
+
+def _counts(used: Json) -> list[object]:
+    names = ("input_tokens", "cached_input_tokens", "cache_write_input_tokens", "output_tokens")
+    return [used.get(name) for name in names]
+
+
 def _calls_in(item: Json) -> list[ToolCall]:
     match item:
         case {"type": "command_execution", "command": str(line)}:
@@ -287,41 +292,31 @@ def _change(change: Json) -> ToolCall:
 
 def _output(item: Json) -> str:
     match item:
-        case {"result": {"content": told}} | {"error": {"message": told}} | {"aggregated_output": told}:
-            return text_of(told)
+        case {"result": {"content": content}} | {"error": {"message": content}} | {"aggregated_output": content}:
+            return text_of(content)
     return ""
 
 
-# MERGED FROM harnesses.cli.codex_errors: The status and codes behind Codex's complaints, which it gives only in words.
-
-
-AUTH_HINT = "Set OPENAI_API_KEY. A ChatGPT login can't be used, since renewing it would sign you out."
-
-_STATUS = re.compile(r"(?:unexpected status|last status:) ([45]\d\d)\b")
-_NO_SERVICE = re.compile(r"stream disconnected|error sending request|connection|timed out|timeout", re.IGNORECASE)
-_OVERLOAD = re.compile(r"high demand|at capacity|overloaded|capacity is unavailable", re.IGNORECASE)
-
-
-def parse_error(message: str, cause: str = "") -> HarnessError:
-    """`cause` is Codex's own name for the error, from its session file."""
+def _parse_error(message: str, cause: str = "") -> HarnessError:
+    """Classify an error message. `cause` is Codex's own name for the error, from its session file."""
     body = parse_error_body(message)  # A 400 is passed on as it came.
-    status = 400 if body.message != message else _status(message, cause)
+    status = 400 if body.message != message else _infer_status(message, cause)
     codes = f"{cause} {body.codes}"
     return http_error(status, body.message, codes=codes, resets_at=body.resets_at, hints={401: AUTH_HINT})
 
 
-def error_events(message: str) -> Iterator[Event]:
-    """For an error that Codex prints before it tries again, or before its closing event."""
-    error = parse_error(message)
+def _error_events(message: str) -> Iterator[Event]:
+    """Yield the event for an error that Codex prints before a retry, or before its closing event."""
+    error = _parse_error(message)
     if not message.startswith("Reconnecting"):
         yield Retrying(error, seconds=0)
-    elif cause_of(_status(message, ""), message) == "limit":  # It would wait for as long as the provider says.
+    elif cause_of(_infer_status(message, ""), message) == "limit":  # It would wait for as long as the provider says.
         yield Failed(error)
     else:
         yield Retrying(error, seconds=error.retry_after)
 
 
-def _status(message: str, cause: str) -> int | None:
+def _infer_status(message: str, cause: str) -> int | None:
     if found := _STATUS.search(message):
         return int(found[1])
     if re.search(r"rate limit", message, re.IGNORECASE):
@@ -330,4 +325,4 @@ def _status(message: str, cause: str) -> int | None:
         return 500
     if cause == "model_not_found":
         return 404
-    return None if _NO_SERVICE.search(message) else 400
+    return None if _CONNECTION_ERROR.search(message) else 400

@@ -1,4 +1,4 @@
-"""Codex's tool calls under the common names."""
+"""Translate Codex's tool calls to the common tool names, such as Bash and Write."""
 
 import json
 import re
@@ -16,7 +16,7 @@ _REFUSAL = re.compile(
 
 
 def requested_call(item: Json) -> ToolCall | None:
-    """A call as the model made it. `None` for a script of code mode, whose own calls are reported one by one."""
+    """Return a call as the model made it, or `None` for a code mode script, whose calls are reported one by one."""
     name, arguments = str(item.get("name") or str(item["type"]).removesuffix("_call")), _arguments(item)
     namespace = str(item.get("namespace") or "")
     if namespace.startswith("mcp__"):
@@ -34,21 +34,21 @@ def requested_call(item: Json) -> ToolCall | None:
 
 
 def _arguments(item: Json) -> dict[str, Any]:
-    given = item.get("arguments", item.get("input"))
+    raw = item.get("arguments", item.get("input"))
     try:
-        parsed = json.loads(given) if isinstance(given, str) else given
+        parsed = json.loads(raw) if isinstance(raw, str) else raw
     except (ValueError, RecursionError):
         parsed = None
-    return parsed if isinstance(parsed, dict) else {"input": given}
+    return parsed if isinstance(parsed, dict) else {"input": raw}
 
 
 def was_refused(output: str) -> bool:
-    """For a call that Codex reports no status of."""
+    """Tell from a call's output whether Codex refused it. This is for calls that have no status."""
     return _REFUSAL.match(output) is not None
 
 
 def completed_calls(id: str, item: Json) -> Iterator[Event]:
-    """A call that has run. A patch is one call for each of its files."""
+    """Yield the events for a call that has run. A patch counts as one call for each of its files."""
     failed = item.get("status", "completed") != "completed"
     match item:
         case {"type": "CommandExecution", "command": list(words)}:
@@ -69,6 +69,7 @@ def completed_calls(id: str, item: Json) -> Iterator[Event]:
 
 
 def printed_command(line: str) -> ToolCall:
+    """Return the Bash call for a command line in Codex's output."""
     try:
         return _command(shlex.split(line))
     except ValueError:

@@ -1,4 +1,4 @@
-"""What an agent's program reports, in the same words for all of them."""
+"""The events that every program's output is translated into, and the parsing that all readers share."""
 
 import json
 from abc import ABC, abstractmethod
@@ -13,22 +13,23 @@ from skilleval.core.usage import Usage
 
 Json = Mapping[str, Any]
 
-_FLAT_PRICES = 128_000  # input tokens, below which no price of OpenAI or Google goes by a call's size
+_FLAT_PRICE_LIMIT = 128_000  # Up to this many input tokens, no price of OpenAI or Google depends on a call's size.
 
 
 @frozen
 class Began:
-    """The program has started. `session` is the name by which a later turn resumes it."""
+    """The program has started. A later turn can resume `session`."""
 
     session: str
 
 
 @frozen
 class Answered:
-    """The model sent all or part of `message`. A later `usage` of the same message replaces an earlier one.
+    """The model sent all or part of the message with the id `message`.
 
-    `is_step` is false for what is no answer of the main agent, such as a sub-agent's. Text that `continues` is
-    the next piece of a stream, where other text is a paragraph of its own.
+    A later `usage` of the same message replaces an earlier one. `is_step` is false unless the main agent answered, so
+    it is false for a sub-agent. With `continues`, the text is the next piece of a stream. Without it, the text is a new
+    paragraph.
     """
 
     message: str
@@ -40,12 +41,16 @@ class Answered:
 
 @frozen
 class Called:
+    """The agent called a tool."""
+
     id: str
     call: ToolCall
 
 
 @frozen
 class Returned:
+    """The tool call `id` has its result."""
+
     id: str
     output: str
     failed: bool
@@ -53,9 +58,9 @@ class Returned:
 
 @frozen
 class Retrying:
-    """The program waits to ask the model again. `error` is what the run comes to if no answer follows.
+    """The program is waiting to retry a request to the model.
 
-    `seconds` is how long it waits, where it says so.
+    `error` is raised if no answer follows. `seconds` is the length of the wait, if the program reports it.
     """
 
     error: HarnessError
@@ -64,43 +69,45 @@ class Retrying:
 
 @frozen
 class Failed:
-    """The program would go on, but the agent's try is no longer a fair one."""
+    """The program would continue, but its result could not be scored fairly. The turn ends with `error`."""
 
     error: HarnessError
 
 
 @frozen
 class Listed:
-    """The model was shown the skills, all but the `unlisted` ones with their whole description."""
+    """The model was shown the list of skills. `unlisted` says why a skill's description was missing or cut."""
 
     unlisted: Mapping[str, str]
 
 
 @frozen
 class Preloaded:
+    """The program loaded a skill without a tool call."""
+
     skill: str
 
 
 @frozen
 class Noted:
-    """Something that the reader of the result should know."""
+    """A note for the reply."""
 
     text: str
 
 
 @frozen
 class OutOfTurns:
-    """A program without a turn limit of its own has reached ours."""
+    """The agent has reached `max_turns`, in a program that has no turn limit of its own."""
 
 
 @frozen
 class Retracted:
-    """The answers and calls so far will be told again, from a better source."""
+    """Discard the answers and calls so far. They will be reported again from a better source."""
 
 
 @frozen
 class Ended:
-    """The closing event. With `running_total`, its `usage` includes that of earlier turns."""
+    """The program's closing event. With `running_total`, its `usage` includes the earlier turns."""
 
     text: str = ""
     usage: Usage | None = None
@@ -114,38 +121,38 @@ Event = Work | Began | Retrying | Failed | Listed | Preloaded | Noted | Retracte
 
 
 class Reader(ABC):
-    """Turns what one run of a program reports into events."""
+    """Translates what one run of a program reports into events."""
 
     @abstractmethod
-    def printed(self, event: Json) -> Iterator[Event]:
-        """For a line of its output."""
+    def read_output(self, event: Json) -> Iterator[Event]:
+        """Yield the events for one JSON line of standard output."""
 
     @abstractmethod
-    def recorded(self) -> Iterator[Event]:
-        """For what it has added to its session files since this was last asked."""
+    def read_session_files(self) -> Iterator[Event]:
+        """Yield the events for what was added to the session files since the last call."""
 
-    def complained(self, stderr: str) -> Iterator[Event]:
-        """For what it has written to standard error since this was last asked."""
+    def read_stderr(self, stderr: str) -> Iterator[Event]:
+        """Yield the events for new lines of standard error."""
         return iter(())
 
     def before_stop(self) -> Iterator[Event]:
-        """For what would be lost if it were ended now."""
+        """Yield the events that would be lost if the program were stopped now."""
         return iter(())
 
     def finished(self, exit_code: int, stderr: str) -> Iterator[Event]:
-        """For what is known only once it has ended."""
+        """Yield the events that are known only after the program has exited."""
         return iter(())
 
 
 def text_of(content: object) -> str:
-    """A message's content, which is text or a list of blocks."""
+    """Return the text of a message's content, which is a string or a list of blocks."""
     if not isinstance(content, list):
         return content if isinstance(content, str) else ""
     return "\n".join(str(block["text"]) for block in content if isinstance(block, dict) and "text" in block)
 
 
 def call_usage(provider: str, model: str, *counts: object) -> Usage:
-    """One model call at list prices, from its whole input, cache reads, cache writes and output."""
+    """Price one model call at list prices. `counts` are its whole input, cache reads, cache writes and output."""
     from skilleval.harnesses.prices import with_cost  # Its tables are slow to import.
 
     sent, cached, written, output = (count if isinstance(count, int) else 0 for count in counts)
@@ -155,13 +162,13 @@ def call_usage(provider: str, model: str, *counts: object) -> Usage:
 
 
 def summed_usage(provider: str, model: str, *counts: object) -> Usage:
-    """As `call_usage`, for the sum of several calls. It has a cost only where the size of each can't matter."""
+    """Like `call_usage`, for the sum of several calls. It has no cost if the size of each call could matter."""
     usage = call_usage(provider, model, *counts)
-    return usage if (usage.input_tokens or 0) <= _FLAT_PRICES else evolve(usage, cost=None)
+    return usage if (usage.input_tokens or 0) <= _FLAT_PRICE_LIMIT else evolve(usage, cost=None)
 
 
 def json_objects(lines: Iterable[str]) -> Iterator[dict[str, Any]]:
-    """The lines that are JSON objects. Wrappers and warnings print others between them."""
+    """Parse the lines that are JSON objects. Other lines, such as a wrapper's warnings, are skipped."""
     for line in lines:
         try:
             value = json.loads(line)

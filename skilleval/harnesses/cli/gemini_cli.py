@@ -1,4 +1,4 @@
-"""Gemini CLI: its command line, its settings and its environment."""
+"""The `GeminiCli` harness: its credentials, command line, settings and environment."""
 
 import os
 import shlex
@@ -15,7 +15,7 @@ from skilleval.harnesses.accounts.sources import NO_KEY, describe_credential, fi
 from skilleval.harnesses.cli import gemini_tools
 from skilleval.harnesses.cli.access import Access, first_key, proxy_variables, shell_script
 from skilleval.harnesses.cli.config_files import as_json, as_toml
-from skilleval.harnesses.cli.gemini_events import AUTH_HINT, OUTPUT_LIMITS, GeminiOutput, GeminiReader, retry_settings
+from skilleval.harnesses.cli.gemini_events import AUTH_HINT, OUTPUT_LIMITS, GeminiOutput, GeminiReader
 from skilleval.harnesses.cli.harness import CliHarness, Invocation, TurnContext
 from skilleval.harnesses.cli.session_files import FallbackReader
 from skilleval.harnesses.settings import merge_settings
@@ -31,32 +31,55 @@ _NETWORK = (
 _POLICY_FILE, _SHELL_FILE = ".gemini/allowed-tools.toml", ".gemini/shell-set-up.sh"
 _IGNORE_FILE = ".gemini/not-ignored"
 _BUILT_IN_SKILLS = ("skill-creator", "antigravity-support")
+_MAX_OWN_RETRIES = 4  # Its waits of 5, 10, 20 and 30 seconds outlast a per-minute limit.
 _ALWAYS_LOADED = ("GEMINI.md", ".gemini/settings.json")
 
 
 @frozen
 class GeminiCli(CliHarness):
-    """The Gemini CLI program as the agent, without the user's own skills, memory files or settings.
+    """Runs the Gemini CLI program as the agent, without the user's own skills, memory files or settings.
 
-    It is `executable`, else `gemini` on `PATH`. It needs an API key, or Vertex AI.
+    It needs an API key, or Vertex AI.
+
+    Args:
+        model: The model's id, with or without `google/`.
+        system: Text to add to the agent's own system prompt. It may contain `{{threadContext.*}}`.
+        tools: Functions or `Tool`s that the agent may call.
+        settings: Gemini CLI's own settings, as in `settings.json`. They are merged over skilleval's.
+        base_url: The URL of a gateway or a scripted model.
+        api_key: The API key. The default is `GEMINI_API_KEY` or `GOOGLE_API_KEY`.
+        env: Environment variables to add for the program and its shell.
+        label: A name that tells two set-ups of one model apart in results.
+        allowed_tools: The tools that the agent may use, such as `"Bash(git:*)"`, where a case sets none. The default is
+            all except web search and web fetch.
+        max_turns: The most model answers in one turn, where a case sets none. The default is 20.
+        timeout: The seconds for one turn, where a case sets none. The default is 600.
+        retries: How often to retry after a rate limit or a lost connection.
+        executable: The program's name or path. The default is `gemini` on `PATH`.
+
+    Raises:
+        ArgumentError: An argument has the wrong type or is out of range, or `model` names no model.
     """
 
     _provider: ClassVar[str] = "google"
     _title: ClassVar[str] = "Gemini CLI"
     _command: ClassVar[str] = "gemini"
-    _installation: ClassVar[str] = "npm install -g @google/gemini-cli"
+    _install_command: ClassVar[str] = "npm install -g @google/gemini-cli"
     _skills_folder: ClassVar[str] = ".gemini/skills"
-    _cure: ClassVar[str] = AUTH_HINT
+    _auth_hint: ClassVar[str] = AUTH_HINT
 
     def _vertex(self, env: Mapping[str, str], settings: Mapping[str, Any]) -> google.GeminiOnVertex | None:
-        """Of a request's `env`, only a key counts. A way to sign in that `settings` names is left to the program."""
+        """Choose Vertex AI, or return `None`.
+
+        Only a key is taken from a request's `env`. A sign-in method that `settings` names is left to the program.
+        """
         if "selectedType" in get_table(settings, "security", "auth"):
             return None
         return google.gemini_on_vertex({**self.env, **pick(env, [_KEY])}, self.base_url, self.api_key)
 
     def _access(self, env: Mapping[str, str], settings: Mapping[str, Any]) -> Access:
         if vertex := self._vertex(env, settings):
-            return _access_to(vertex)
+            return _vertex_access(vertex)
         if not (found := first_key(self.api_key, env, _KEYS)):
             raise HarnessError(f"Gemini CLI has no key. {AUTH_HINT}", kind=ErrorKind.AUTH)
         url = self.base_url or first_value(env, _BASE_URL) or first_value(os.environ, _BASE_URL)
@@ -75,11 +98,11 @@ class GeminiCli(CliHarness):
         vertex = self._vertex(self.env, self.settings)
         return vertex.identity() if vertex else []
 
-    def _invocation(self, start: TurnContext) -> Invocation:
-        request, home, access = start.request, start.workspace.home, start.access
+    def _invocation(self, context: TurnContext) -> Invocation:
+        request, home, access = context.request, context.workspace.home, context.access
         base_url = first_value(access.variables, google.VERTEX_URL, _BASE_URL)
         env = {
-            **proxy_variables(base_url, start.tools.url if start.tools else None),
+            **proxy_variables(base_url, context.tools.url if context.tools else None),
             "GEMINI_CLI_NO_RELAUNCH": "true",
             "GEMINI_CLI_TRUST_WORKSPACE": "true",
             "BASH_ENV": str(home / _SHELL_FILE),
@@ -92,14 +115,14 @@ class GeminiCli(CliHarness):
             env[_CREDENTIALS] = str(home / _CREDENTIALS_FILE)
             secret_files[_CREDENTIALS_FILE] = _credentials_file(token, home, access.variables.get(_QUOTA_PROJECT))
         # The program has read these files by the time that the model calls for a shell.
-        removals = "".join(f"rm -f {shlex.quote(str(home / place))}\n" for place in secret_files)
-        settings = merge_settings(_settings(start, self._model_id(), self.retries), request.settings, join_lists=True)
-        rules, notes = gemini_tools.policy(request, start.tools.name if start.tools else None)
+        removals = "".join(f"rm -f {shlex.quote(str(home / path))}\n" for path in secret_files)
+        settings = merge_settings(_settings(context, self._model_id(), self.retries), request.settings, join_lists=True)
+        rules, notes = gemini_tools.policy(request, context.tools.name if context.tools else None)
         if request.bare:
-            notes += [f"Gemini CLI loaded the workspace's {f}." for f in _ALWAYS_LOADED if start.workspace.has(f)]
+            notes += [f"Gemini CLI loaded the workspace's {f}." for f in _ALWAYS_LOADED if context.workspace.has(f)]
         arguments = ["--output-format=stream-json", "--approval-mode=yolo", f"--policy={home / _POLICY_FILE}"]
-        arguments += [f"--model={self._model_id()}", *([f"--resume={start.session}"] if start.session else [])]
-        reader = GeminiReader(home, start.skills, self._model_id(), settings)
+        arguments += [f"--model={self._model_id()}", *([f"--resume={context.session}"] if context.session else [])]
+        reader = GeminiReader(home, context.skills, self._model_id(), settings)
         output = GeminiOutput(settings.get("mcpServers") or ())
         return Invocation(
             arguments=arguments,
@@ -107,58 +130,67 @@ class GeminiCli(CliHarness):
             env=env,
             files={
                 ".gemini/settings.json": as_json(settings),
-                ".gemini/GEMINI.md": request.system or "",  # GEMINI_SYSTEM_MD would replace the prompt, skills and all.
+                ".gemini/GEMINI.md": request.system or "",  # GEMINI_SYSTEM_MD would also replace the list of skills.
                 _POLICY_FILE: as_toml({"rule": rules}),
                 # Git is told to ignore the skills' links, and Gemini CLI reads no file that is ignored.
                 _IGNORE_FILE: f"!/{self._skills_folder}/*\n",
                 _SHELL_FILE: shell_script(env, access, request.env) + removals,
                 **secret_files,
             },
-            reader=FallbackReader(reader, output.work, OUTPUT_LIMITS),
+            reader=FallbackReader(reader, output.read_work, OUTPUT_LIMITS),
             notes=notes,
             secret_files=list(secret_files),
         )
 
 
-def _access_to(vertex: google.GeminiOnVertex) -> Access:
+def _vertex_access(vertex: google.GeminiOnVertex) -> Access:
     variables = {**pick(vertex.variables, (*_NETWORK, google.VERTEX_URL)), google.SWITCH: "true"}
     if vertex.key:
-        credentials, cure = {google.VERTEX_KEY: vertex.key}, f"Check {google.VERTEX_KEY}."
+        credentials, auth_hint = {google.VERTEX_KEY: vertex.key}, f"Check {google.VERTEX_KEY}."
     else:
-        token, (project, location) = vertex.token(), vertex.place()
-        credentials, cure = {_ACCESS_TOKEN: token.value}, google.AUTH_HINT
+        token, (project, location) = vertex.token(), vertex.project_and_location()
+        credentials, auth_hint = {_ACCESS_TOKEN: token.value}, google.AUTH_HINT
         variables |= {"GOOGLE_CLOUD_PROJECT": project, "GOOGLE_CLOUD_LOCATION": location}
         variables |= {_QUOTA_PROJECT: token.quota_project} if token.quota_project else {}
     replaced = (*_KEYS, _CREDENTIALS, google.SWITCH, google.VERTEX_URL, "GOOGLE_CLOUD_PROJECT", "GOOGLE_CLOUD_LOCATION")
     settings = {"selectedType": "vertex-ai"}
-    return Access(credentials=credentials, variables=variables, settings=settings, replaced=replaced, cure=cure)
+    return Access(
+        credentials=credentials, variables=variables, settings=settings, replaced=replaced, auth_hint=auth_hint
+    )
 
 
 def _credentials_file(token: str, home: Path, quota_project: str | None) -> str:
-    """Gemini CLI takes no ready access token. It does take a token service, and a `data:` URL can be one."""
-    answer = as_json({"access_token": token, "token_type": "Bearer", "expires_in": 86_400})
+    """Return a credentials file that yields `token`.
+
+    Gemini CLI accepts no access token directly. It does accept a token service, and a `data:` URL can act as one.
+    """
+    response = as_json({"access_token": token, "token_type": "Bearer", "expires_in": 86_400})
     return as_json(
         {
             "type": "external_account",
             "audience": "skilleval",
             "subject_token_type": "urn:ietf:params:oauth:token-type:jwt",
             "credential_source": {"file": str(home / _IGNORE_FILE)},  # Any file with text will do.
-            "token_url": f"data:application/json,{urllib.parse.quote(answer)}",
+            "token_url": f"data:application/json,{urllib.parse.quote(response)}",
             "quota_project_id": quota_project,
         }
     )
 
 
-def _settings(start: TurnContext, model: str, retries: int) -> dict[str, Any]:
-    request, tools = start.request, start.tools
-    ignore_file = os.path.relpath(start.workspace.home / _IGNORE_FILE, start.workspace.path)
-    ours = {skill.name for skill in start.skills}
+def _settings(context: TurnContext, model: str, retries: int) -> dict[str, Any]:
+    request, tools = context.request, context.tools
+    ignore_file = os.path.relpath(context.workspace.home / _IGNORE_FILE, context.workspace.path)
+    installed = {skill.name for skill in context.skills}
     settings: dict[str, Any] = {
-        "security": {"auth": {"selectedType": "gemini-api-key", **start.access.settings}},
+        "security": {"auth": {"selectedType": "gemini-api-key", **context.access.settings}},
         "privacy": {"usageStatisticsEnabled": False},
-        "general": {"enableAutoUpdate": False, **retry_settings(retries)},
+        # Its own retries repeat one request. Ours restart the trial, and would hit a per-minute limit each time.
+        "general": {"enableAutoUpdate": False, "maxAttempts": 1 + min(retries, _MAX_OWN_RETRIES)},
         "model": {"maxSessionTurns": request.max_turns},
-        "skills": {"enabled": not request.bare, "disabled": [name for name in _BUILT_IN_SKILLS if name not in ours]},
+        "skills": {
+            "enabled": not request.bare,
+            "disabled": [name for name in _BUILT_IN_SKILLS if name not in installed],
+        },
         "context": {"fileFiltering": {"customIgnoreFilePaths": [ignore_file]}},
         "advanced": {"ignoreLocalEnv": True},
     }

@@ -1,6 +1,7 @@
-"""What Gemini CLI prints, and what its session file adds, as events.
+"""Translate Gemini CLI's output, session file and exit code into events.
 
-Its output has no exit codes, no text of the files that were read and no usage before the end. The file has them.
+The output has no exit codes of commands, no text of the files that were read and no usage before the end. The session
+file has them.
 """
 
 import re
@@ -47,20 +48,38 @@ _EARLY_STOPS: dict[str, StopReason] = {
     r"SAFETY|safety|RECITATION|recitation|PROHIBITED_CONTENT|response was blocked": "refusal",
 }
 
+OUTPUT_LIMITS = (
+    "A command that failed is not marked so, and sub-agents' calls and the text of files that were read are missing."
+)
+
+AUTH_HINT = "Set GEMINI_API_KEY. A Google login can't be used, since it needs its refresh token."
+
+_STATUS = re.compile(r'(?:"code\\?": ?|with status )([45]\d\d)\b')
+_CONNECTION_ERROR = re.compile(r"fetch failed|ECONN|ETIMEDOUT|terminated|socket|JSON|stream|timed out", re.IGNORECASE)
+_BAD_ANSWER = re.compile(
+    r"empty response|malformed|transient|try again|unexpected tool call|no final response|without a finish reason",
+    re.IGNORECASE,
+)
+_QUOTA = re.compile(r"quota|RESOURCE_EXHAUSTED|Resource (?:has been )?exhausted|Please retry in", re.IGNORECASE)
+_SUBAGENT_FAILED = re.compile(r"Subagent '[^']*' failed\. Error: ")
+_RETRY = re.compile(r"^Attempt \d+ failed((?s:.{0,2000}?))Retrying (?:after (\d+)ms|with backoff)\.*(.*)", re.MULTILINE)
+
 
 class GeminiReader(Reader):
+    """Reads Gemini CLI's output together with its session file."""
+
     def __init__(self, home: Path, skills: Sequence[Skill], model: str, settings: Json) -> None:
         self._skills, self._model, self._settings = skills, model, settings
-        self._journal = SessionFiles(home, ".gemini/tmp/*/chats/**/*.jsonl")
-        self._earlier = {str(record.get("id")) for _, record in self._journal.news()}
+        self._session_files = SessionFiles(home, ".gemini/tmp/*/chats/**/*.jsonl")
+        self._earlier_ids = {str(record.get("id")) for _, record in self._session_files.new_records()}
         self._usages: dict[str, Usage] = {}
         self._texts: dict[str, str] = {}
         self._returned: set[str] = set()
         self._chunks: list[str] = []
-        self._warning, self._concluded = "", False
+        self._warning, self._has_final_answer = "", False
         self._result: Json | None = None
 
-    def printed(self, event: Json) -> Iterator[Event]:
+    def read_output(self, event: Json) -> Iterator[Event]:
         match event:
             case {"type": "init", "session_id": str(session)}:
                 yield Began(session)
@@ -74,36 +93,36 @@ class GeminiReader(Reader):
                 yield Noted(f"Gemini CLI warned: {warning}")
             case {"type": "result"}:
                 self._result = event
-                yield self._ended(event, None)
+                yield self._closing_event(event, None)
 
-    def recorded(self) -> Iterator[Event]:
-        for file, record in self._journal.news():
+    def read_session_files(self) -> Iterator[Event]:
+        for file, record in self._session_files.new_records():
             match record:
-                case {"type": "gemini", "id": str(id)} if id not in self._earlier:
-                    yield from self._answer(id, record, own=file.parent.name == "chats")
+                case {"type": "gemini", "id": str(id)} if id not in self._earlier_ids:
+                    yield from self._answer(id, record, is_main=file.parent.name == "chats")
 
-    def complained(self, stderr: str) -> Iterator[Event]:
-        return retry_events(stderr)
+    def read_stderr(self, stderr: str) -> Iterator[Event]:
+        return _retry_events(stderr)
 
     def finished(self, exit_code: int, stderr: str) -> Iterator[Event]:
         for setting, problem in _BAD_SETTING.findall(stderr):
             yield Noted(f"Gemini CLI can't use the setting {setting}: {problem}.")
         if self._result:
-            yield self._ended(self._result, http_status(exit_code, stderr))
-        elif exit_code == 0 and self._concluded:  # It exits without waiting for long output to be read.
+            yield self._closing_event(self._result, _http_status(exit_code, stderr))
+        elif exit_code == 0 and self._has_final_answer:  # It exits without waiting for long output to be read.
             yield Ended(usage=self._turn_usage(None))
         elif self._chunks and "".join(self._chunks).strip() not in self._texts.values():
             yield Answered("cut short", "".join(self._chunks))
 
-    def _answer(self, id: str, message: Json, *, own: bool) -> Iterator[Event]:
-        """A message is written again whenever one of its calls moves on."""
+    def _answer(self, id: str, message: Json, *, is_main: bool) -> Iterator[Event]:
+        """Yield the events for a message. It is written to the file again whenever one of its calls changes."""
         model, text = str(message.get("model") or self._model), text_of(message.get("content")).strip()
         if isinstance(tokens := message.get("tokens"), dict) and id not in self._usages:
             self._usages[id] = _usage(tokens, model)
-        yield Answered(id, text if own and not self._texts.get(id) else "", self._usages.get(id), is_step=own)
+        yield Answered(id, text if is_main and not self._texts.get(id) else "", self._usages.get(id), is_step=is_main)
         self._texts[id] = self._texts.get(id) or text
-        self._concluded = own and bool(text) and not message.get("toolCalls")
-        if own:
+        self._has_final_answer = is_main and bool(text) and not message.get("toolCalls")
+        if is_main:
             yield from map(Noted, model_switch_notes(self._model, model))
         for call in message.get("toolCalls") or ():
             match call:
@@ -113,10 +132,10 @@ class GeminiReader(Reader):
                     if call.get("status") in ("success", "error", "cancelled"):
                         self._returned.add(key)
                         returned = _returned(key, call)
-                        yield from subagent_failure(name, returned.output)
+                        yield from _subagent_failure(name, returned.output)
                         yield returned
 
-    def _ended(self, result: Json, status: int | None) -> Ended:
+    def _closing_event(self, result: Json, status: int | None) -> Ended:
         usage, error = self._turn_usage(result.get("stats")), result.get("error")
         message = text_of(error.get("message")) if isinstance(error, dict) else self._warning
         if not (status or "[API Error" in message):
@@ -125,29 +144,61 @@ class GeminiReader(Reader):
                     return Ended(usage=usage, stop_reason=stop_reason)
         if result.get("status") == "success":
             return Ended(usage=usage)
-        return Ended(usage=usage, error=parse_error(status, message or "it failed, and did not say why."))
+        return Ended(usage=usage, error=_parse_error(status, message or "it failed, and did not say why."))
 
     def _turn_usage(self, stats: object) -> Usage | None:
-        """The closing totals also hold side calls. Those have no price, since some prices go by a call's size."""
+        """Return the turn's usage from the session file and the closing event's `stats`.
+
+        `stats` also counts the program's side calls. Those get no price, since some prices depend on a call's size.
+        """
         seen = total(self._usages.values()) if self._usages else None
         match stats:
             case {"models": dict(models)} if not seen and any(sums := [_summed(*each) for each in models.items()]):
                 return total(sums)
-            case {"input_tokens": int(sent), "total_tokens": int(everything), "cached": int(cached)} if sent > (
+            case {"input_tokens": int(sent), "total_tokens": int(total_tokens), "cached": int(cached)} if sent > (
                 (seen and seen.input_tokens) or 0
             ):
                 cost = seen.cost if seen else None
                 partial = cost is not None
                 return Usage(
-                    input_tokens=sent, cached_tokens=cached, output_tokens=everything - sent, cost=cost, partial=partial
+                    input_tokens=sent,
+                    cached_tokens=cached,
+                    output_tokens=total_tokens - sent,
+                    cost=cost,
+                    partial=partial,
                 )
         return seen
 
 
+class GeminiOutput:
+    """Reads Gemini CLI's work from its output alone."""
+
+    def __init__(self, servers: Collection[str]) -> None:
+        self._servers = servers
+        self._names: dict[str, str] = {}
+        self._results = 0
+
+    def read_work(self, event: Json) -> Iterator[Event]:
+        answer = f"after {self._results} results"  # All calls of one answer are printed before any of them runs.
+        match event:
+            case {"type": "message", "role": "assistant", "content": str(chunk)}:
+                yield Answered(answer, chunk, continues=True)
+            case {"type": "tool_use", "tool_id": str(id), "tool_name": str(name)}:
+                self._names[id], arguments = name, event.get("parameters")
+                yield Answered(answer)
+                yield Called(id, common_call(name, arguments if isinstance(arguments, dict) else {}, self._servers))
+            case {"type": "tool_result", "tool_id": str(id)}:
+                self._results += 1
+                error = event.get("error")
+                output = text_of(error.get("message") if isinstance(error, dict) else event.get("output"))
+                yield from _subagent_failure(self._names.get(id, ""), output)
+                yield Returned(id, output, event.get("status") != "success")
+
+
 def _summed(model: str, used: object) -> Usage | None:
     match used:
-        case {"input_tokens": int(sent), "total_tokens": int(everything), **rest} if sent:
-            return summed_usage("google", model, sent, rest.get("cached"), 0, everything - sent)
+        case {"input_tokens": int(sent), "total_tokens": int(total_tokens), **rest} if sent:
+            return summed_usage("google", model, sent, rest.get("cached"), 0, total_tokens - sent)
     return None
 
 
@@ -168,7 +219,7 @@ def _returned(key: str, call: Json) -> Returned:
 
 
 def _why_absent(skill: Skill, settings: Json) -> str | None:
-    """Gemini CLI sends each description whole, and ignores `disable-model-invocation`."""
+    """Say why a skill is not listed. Gemini CLI never cuts a description, and ignores `disable-model-invocation`."""
     match settings.get("skills"):
         case {"enabled": False}:
             return "the settings turn skills off"
@@ -179,94 +230,44 @@ def _why_absent(skill: Skill, settings: Json) -> str | None:
     return "Gemini CLI lists no skill whose front matter lacks a name or a description"
 
 
-# MERGED FROM harnesses.cli.gemini_output: Gemini CLI's work as far as its output tells it.
-
-
-OUTPUT_LIMITS = (
-    "A command that failed is not marked so, and sub-agents' calls and the text of files that were read are missing."
-)
-
-
-class GeminiOutput:
-    def __init__(self, servers: Collection[str]) -> None:
-        self._servers = servers
-        self._names: dict[str, str] = {}
-        self._results = 0
-
-    def work(self, event: Json) -> Iterator[Event]:
-        answer = f"after {self._results} results"  # All calls of one answer are printed before any of them runs.
-        match event:
-            case {"type": "message", "role": "assistant", "content": str(chunk)}:
-                yield Answered(answer, chunk, continues=True)
-            case {"type": "tool_use", "tool_id": str(id), "tool_name": str(name)}:
-                self._names[id], arguments = name, event.get("parameters")
-                yield Answered(answer)
-                yield Called(id, common_call(name, arguments if isinstance(arguments, dict) else {}, self._servers))
-            case {"type": "tool_result", "tool_id": str(id)}:
-                self._results += 1
-                error = event.get("error")
-                output = text_of(error.get("message") if isinstance(error, dict) else event.get("output"))
-                yield from subagent_failure(self._names.get(id, ""), output)
-                yield Returned(id, output, event.get("status") != "success")
-
-
-# MERGED FROM harnesses.cli.gemini_errors: The status behind Gemini CLI's complaints and exit codes, and its own retries.
-
-
-AUTH_HINT = "Set GEMINI_API_KEY. A Google login can't be used, since it needs its refresh token."
-
-_OWN_RETRIES = 4  # Its waits of 5, 10, 20 and 30 seconds outlast a per-minute limit.
-_STATUS = re.compile(r'(?:"code\\?": ?|with status )([45]\d\d)\b')
-_NO_SERVICE = re.compile(r"fetch failed|ECONN|ETIMEDOUT|terminated|socket|JSON|stream|timed out", re.IGNORECASE)
-_BAD_ANSWER = re.compile(
-    r"empty response|malformed|transient|try again|unexpected tool call|no final response|without a finish reason",
-    re.IGNORECASE,
-)
-_QUOTA = re.compile(r"quota|RESOURCE_EXHAUSTED|Resource (?:has been )?exhausted|Please retry in", re.IGNORECASE)
-_SUBAGENT_FAILED = re.compile(r"Subagent '[^']*' failed\. Error: ")
-_RETRY = re.compile(r"^Attempt \d+ failed((?s:.{0,2000}?))Retrying (?:after (\d+)ms|with backoff)\.*(.*)", re.MULTILINE)
-
-
-def retry_settings(retries: int) -> dict[str, object]:
-    """Its own retries repeat one request. Ours start the trial again, and would meet a per-minute limit each time."""
-    return {"maxAttempts": 1 + min(retries, _OWN_RETRIES)}
-
-
-def retry_events(stderr: str) -> Iterator[Event]:
-    """Only standard error tells of them, and the waits would pass for the agent's own slowness."""
+def _retry_events(stderr: str) -> Iterator[Event]:
+    """Yield the program's own retries. Only standard error shows them, and the waits would look like a slow agent."""
     for cause, milliseconds, answer in _RETRY.findall(stderr):
         status = _status_in(cause) or (429 if milliseconds else None)
         body = parse_error_body(answer[answer.find("{") :] if "{" in answer else cause.removeprefix(":").strip())
-        if cause_of(status, body.message, body.codes) == "limit":  # It takes some of these for rate limits.
+        if cause_of(status, body.message, body.codes) == "limit":  # It retries some of these as rate limits.
             yield Failed(http_error(status, body.message, codes=body.codes))
-        said = f"HTTP {status}" if status else "a lost connection"
+        reason = f"HTTP {status}" if status else "a lost connection"
         seconds = int(milliseconds) / 1000 if milliseconds else None
-        message = f"time ran out while it waited to try again after {said}."
+        message = f"time ran out while it waited to try again after {reason}."
         yield Retrying(http_error(status, message, retry_after=seconds), seconds)
 
 
-def http_status(exit_code: int, stderr: str) -> int | None:
-    """The closing event has no HTTP status. The exit code is the status modulo 256, but for an unknown model."""
+def _http_status(exit_code: int, stderr: str) -> int | None:
+    """Infer the HTTP status, which the closing event lacks.
+
+    The exit code is the status modulo 256, except for an unknown model.
+    """
     if exit_code == 1 and "ModelNotFoundError" in stderr:
         return 404
     return next((status for status in (*range(400, 512), 529) if status % 256 == exit_code), None)
 
 
-def parse_error(status: int | None, message: str) -> HarnessError:
+def _parse_error(status: int | None, message: str) -> HarnessError:
     status = status or _status_in(message)
     if status is None and cause_of(None, message) == "connection":
         if _BAD_ANSWER.search(message):
             return HarnessError(message, kind=ErrorKind.API, transient=True)
-        if not _NO_SERVICE.search(message):
+        if not _CONNECTION_ERROR.search(message):
             return HarnessError(message)
     return http_error(status, message, hints={401: AUTH_HINT})
 
 
-def subagent_failure(tool: str, output: str) -> Iterator[Event]:
-    """The agent would go on alone, and a rate limit would pass for its own poor work."""
+def _subagent_failure(tool: str, output: str) -> Iterator[Event]:
+    """Fail the turn if the provider failed a sub-agent. Otherwise the agent would be scored for that failure."""
     if tool == "invoke_agent" and _SUBAGENT_FAILED.match(output):
         status = _status_in(output) or (500 if cause_of(None, output) == "connection" else None)
-        yield Failed(as_secondary_model_error(parse_error(status, output)))
+        yield Failed(as_secondary_model_error(_parse_error(status, output)))
 
 
 def _status_in(message: str) -> int | None:

@@ -1,4 +1,4 @@
-"""Gemini CLI's tools: their common names, and the policy that allows them."""
+"""Translate Gemini CLI's tool calls to the common tool names, and `allowed_tools` to its policy rules."""
 
 import re
 from collections.abc import Collection, Mapping
@@ -25,12 +25,13 @@ _COMMON_ARGUMENTS = {
     "Grep": {"dir_path": "path", "include_pattern": "glob"},
     "Edit": {"allow_multiple": "replace_all"},
 }
-_COMPANIONS = {"Bash": ["list_background_processes", "read_background_output"], "Glob": ["list_directory"]}
+_RELATED_TOOLS = {"Bash": ["list_background_processes", "read_background_output"], "Glob": ["list_directory"]}
 _ALLOW = {"decision": "allow", "priority": 200, "allowRedirection": True}
 _DENY = {"decision": "deny", "priority": 100}
 
 
 def common_call(native: str, arguments: Mapping[str, Any], servers: Collection[str]) -> ToolCall:
+    """Return a call under its common name. `servers` are the names of the MCP servers."""
     if name := _COMMON_NAMES.get(native):
         renamed = _COMMON_ARGUMENTS.get(name, {})
         return ToolCall(name, {renamed.get(key, key): value for key, value in arguments.items()}, native_name=native)
@@ -42,7 +43,7 @@ def common_call(native: str, arguments: Mapping[str, Any], servers: Collection[s
 
 
 def policy(request: Request, own_server: str | None) -> tuple[list[dict[str, Any]], list[str]]:
-    """The rules for `allowed_tools`, and a note for each entry that they can't express."""
+    """Return the policy rules for `allowed_tools`, and a note for each entry that they can't express."""
     if request.allowed_tools is None and not request.bare:
         return [{"toolName": ["web_fetch", "google_web_search"], **_DENY}], []
     rules: list[dict[str, Any]] = [{"toolName": "*", **_DENY}]
@@ -57,7 +58,7 @@ def policy(request: Request, own_server: str | None) -> tuple[list[dict[str, Any
             rules.append({"mcpName": server, "toolName": tool or "*", **_ALLOW})
         else:
             natives = [native for native, common in _COMMON_NAMES.items() if common == name] or [name]
-            rules.append({"toolName": [*natives, *_COMPANIONS.get(name, ())], **_ALLOW})
+            rules.append({"toolName": [*natives, *_RELATED_TOOLS.get(name, ())], **_ALLOW})
             if name == "Bash":
                 rules[-1]["allowCommandSubstitution"] = True
             if pattern not in ("", "*"):

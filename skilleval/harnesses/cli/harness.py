@@ -1,4 +1,4 @@
-"""Starting, streaming, limits and clean-up, once for every agent that is a program."""
+"""The base class of the agents that are programs: it finds the program, runs one turn and cleans up."""
 
 import contextlib
 import functools
@@ -11,14 +11,14 @@ import tempfile
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
 from attrs import evolve, field, frozen
 
 from skilleval.core.conversation import NO_TOOLS_NOTE, Reply, Request, silence_notes
-from skilleval.core.errors import ArgumentError, ErrorKind, HarnessError, WorkspaceError
+from skilleval.core.errors import ArgumentError, ErrorKind, HarnessError
 from skilleval.core.secrets import redact
 from skilleval.core.skill import Skill
 from skilleval.core.text import shorten
@@ -32,67 +32,30 @@ from skilleval.harnesses.base import (
     sanitize_output,
 )
 from skilleval.harnesses.cli.access import CLIENT_KEY, Access, certificate_path, read_certificates
+from skilleval.harnesses.cli.config_files import remove_files, write_files
 from skilleval.harnesses.cli.events import Reader
 from skilleval.harnesses.cli.turn import ProcessWatcher, Progress, Session
 from skilleval.harnesses.models import VENDORS, canonical_provider
 from skilleval.harnesses.rejected_options import Option, get_overrides, rejects_option, store_overrides
 from skilleval.harnesses.tools.binding import tools_for
 from skilleval.harnesses.tools.mcp_server import McpEndpoint, require_mcp, serve
-from skilleval.workspace import contents
 from skilleval.workspace.environment import search_path
 from skilleval.workspace.workspace import Workspace
 
-# MERGED FROM harnesses.cli.program: Finding an agent's program, and asking it for its version.
-
-
-_PATIENCE = 30  # seconds
-# A wrapper may ignore the question and print events, whose addresses and numbers are no version.
+_VERSION_TIMEOUT = 30  # seconds
+# A wrapper may ignore `--version` and print events. Their addresses and numbers must not be read as a version.
 _VERSION = re.compile(r"^[^{\n]*?(?<![\d.])(\d+\.\d+\.\d+(?:[+-][\w.+-]*)?)(?!\.?\d)", re.MULTILINE)
-_ASKING = threading.Lock()
-
-
-def executable_path(value: StrPath | None) -> str | None:
-    """A bare name stays one, to be found on `PATH`. A path must not change its meaning inside the workspace."""
-    if not isinstance(value, str | os.PathLike | None):
-        raise ArgumentError(f"executable is one program's name or path, not {value!r}. Put arguments in a script.")
-    if value is None or (isinstance(value, str) and not os.path.dirname(value)):
-        return value
-    return os.path.abspath(os.path.expanduser(value))
-
-
-def bundled_program(package: str, place: str) -> str | None:
-    spec = importlib.util.find_spec(package)  # This finds the package without importing it.
-    return shutil.which(Path(spec.origin).parent / place) if spec and spec.origin else None
-
-
-def program_version(program: str) -> str | None:
-    """Asked once for each installed file, however many trials start together."""
-    target = os.path.realpath(program)
-    status = os.stat(target)
-    with _ASKING:
-        return _asked(program, (target, status.st_ctime_ns, status.st_size))
-
-
-@functools.cache
-def _asked(program: str, _identity: object) -> str | None:
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as home:
-        env = {"PATH": search_path(), "HOME": home, "TMPDIR": home, "GEMINI_CLI_NO_RELAUNCH": "true"}
-        try:
-            done = subprocess.run(
-                [program, "--version"], cwd=home, env=env, input=b"", capture_output=True, timeout=_PATIENCE
-            )
-        except (OSError, subprocess.TimeoutExpired):
-            return None
-    found = _VERSION.search(done.stdout.decode("utf-8", "replace"))
-    return found[1] if found and done.returncode == 0 else None
-
-
-_KEPT_EVENTS = 100_000
+_VERSION_LOCK = threading.Lock()
+_MAX_LOG_CHARS = 100_000
+_NEEDS_TOOLS = (
+    "The model's server takes no tools, and this agent needs them. Use a model that has tools. To test a skill's "
+    'instructions alone, use ApiAgent with preload=True and tiers="evals".'
+)
 
 
 @frozen
 class TurnContext:
-    """What one turn starts from. The request's limits are all filled in, and `session` is the one to resume."""
+    """The inputs of one turn. The request's limits are all filled in, and `session` is the session to resume."""
 
     request: Request
     workspace: Workspace
@@ -107,9 +70,9 @@ class TurnContext:
 
 @frozen(kw_only=True)
 class Invocation:
-    """How to start one turn and read it. `files` maps places in the private home to their text.
+    """How to start the program for one turn, and how to read its output.
 
-    Those in `secret_files` are removed after the turn.
+    `files` maps paths in the private home to their text. The paths in `secret_files` are removed after the turn.
     """
 
     arguments: Sequence[str]
@@ -122,18 +85,30 @@ class Invocation:
     secret_files: Sequence[str] = ()
 
 
+def _executable_path(value: StrPath | None) -> str | None:
+    """Make a path absolute, so that it means the same in the workspace. A bare name is left for `PATH`."""
+    if not isinstance(value, str | os.PathLike | None):
+        raise ArgumentError(f"executable is one program's name or path, not {value!r}. Put arguments in a script.")
+    if value is None or (isinstance(value, str) and not os.path.dirname(value)):
+        return value
+    return os.path.abspath(os.path.expanduser(value))
+
+
 @frozen
 class CliHarness(ModelHarness, ABC):
-    """An agent that is a program, run in the workspace's sandbox. `executable` names the program to use."""
+    """An agent that is a program, run in the workspace's sandbox.
 
-    executable: str | None = field(default=None, converter=executable_path, kw_only=True)
+    A subclass sets the class variables, and implements `_access` and `_invocation`.
+    """
+
+    executable: str | None = field(default=None, converter=_executable_path, kw_only=True)
 
     _title: ClassVar[str]
     _command: ClassVar[str]
-    _bundled: ClassVar[tuple[str, str] | None] = None  # a Python package that ships the program, and where in it
-    _installation: ClassVar[str]
+    _bundled: ClassVar[tuple[str, str] | None] = None  # a Python package that ships the program, and the path in it
+    _install_command: ClassVar[str]
     _skills_folder: ClassVar[str]
-    _cure: ClassVar[str]  # for a key that is refused
+    _auth_hint: ClassVar[str]  # the usual hint for an authentication error
 
     def __attrs_post_init__(self) -> None:
         if not self._model_id():
@@ -141,30 +116,67 @@ class CliHarness(ModelHarness, ABC):
 
     @abstractmethod
     def _access(self, env: Mapping[str, str], settings: Mapping[str, Any]) -> Access:
-        """What signs the program in, given a request's `env` and `settings`. Raises `HarnessError` if nothing does."""
+        """Find the credentials for a request's `env` and `settings`. Raises `HarnessError` if there are none."""
 
     @abstractmethod
-    def _invocation(self, start: TurnContext) -> Invocation:
-        """The command line, the set-up files and the reader of the events."""
+    def _invocation(self, context: TurnContext) -> Invocation:
+        """Build the command line, the config files and the reader of the program's output."""
 
     def preflight(self) -> None:
-        """Raise `HarnessError`, naming the cure, if the program or its credentials are missing. It costs nothing."""
+        """Check that the agent can run, without a request to the model and at no cost.
+
+        Raises:
+            HarnessError: The program, its credentials or the SDK for `tools` is missing, or the program can't reach
+                this model or base URL. The message says how to fix it.
+        """
         self._find_program()
         read_certificates(self._access(self.env, self.settings).variables, self.env)
-        self._require_server()
+        self._check_server()
         if self.tools:
             require_mcp()
 
     def run(self, request: Request, workspace: Workspace) -> Reply:
-        """Do one turn in `workspace`. When this returns, nothing that the agent started is alive."""
+        """Run one turn in `workspace`. When this returns, every process that the agent started has ended.
+
+        If the model's server rejects the temperature or optional tools, the turn is run again without them.
+
+        Args:
+            request: The prompt, the earlier turns and the limits of this turn.
+            workspace: The folder and the sandbox that the agent works in.
+
+        Returns:
+            The agent's reply. Reaching `max_turns` or `timeout` while it works is a reply with that `stop_reason`.
+
+        Raises:
+            HarnessError: The program or its credentials are missing, or the program or the provider failed.
+            ArgumentError: A value in the request's `env` or in `settings` can't be passed to the program.
+            WorkspaceError: The program's config files can't be written.
+            Cancelled: The workspace was cancelled during the turn.
+        """
         if not isinstance(request.state, Session):
             request = evolve(request, prompt=prompt_with_history(request), history=())
-        endpoint = self.fingerprint(), self._server()  # The fingerprint has no port.
-        return run_without_rejected_options(
-            lambda request: self._run_once(request, workspace), self._completed(request), endpoint
-        )
+        request = self._completed(request)
+        optional = _optional_parts(request)
+        # The fingerprint has no port, so the server is part of the cache key.
+        endpoint = (self.fingerprint(), self._server()) if optional else None
+        dropped = [option for option in optional if option in get_overrides(endpoint)]
+        while True:
+            try:
+                reply = self._run_once(_without(dropped, request), workspace)
+                break
+            except HarnessError as error:
+                if rejected := [part for part in optional if part not in dropped and rejects_option(error, part)]:
+                    dropped.append(rejected[0])
+                elif rejects_option(error, "tools"):
+                    raise HarnessError(f"{error} {_NEEDS_TOOLS}", kind=ErrorKind.MODEL, log=error.log) from None
+                else:
+                    raise
+        if new := [option for option in dropped if option not in get_overrides(endpoint)]:
+            store_overrides(endpoint, dict.fromkeys(new))
+        return evolve(reply, notes=[*reply.notes, NO_TOOLS_NOTE]) if "tools" in dropped else reply
 
     def _run_once(self, request: Request, workspace: Workspace) -> Reply:
+        """Prepare the workspace, serve the request's tools and run the program."""
         resumed = request.state if isinstance(request.state, Session) else None
         path, access = self._find_program(), self._access(request.env, request.settings)
         if not request.bare:
@@ -174,50 +186,51 @@ class CliHarness(ModelHarness, ABC):
         with serve(bound) if bound else contextlib.nullcontext() as tools:
             for secret in (*access.credentials.values(), *([tools.token] if tools else ())):
                 workspace.add_secret(secret)
-            start = TurnContext(request, workspace, access, resumed.id if resumed else None, tools)
+            context = TurnContext(request, workspace, access, resumed.id if resumed else None, tools)
             names = {f"mcp__{tools.name}__{tool.wire_name}": tool.name for tool in bound} if tools else {}
-            reply = self._turn(path, start, Progress(resumed, names))
+            reply = self._run_program(path, context, Progress(resumed, names))
         return self._stamped(reply, request)
 
-    def _require_server(self) -> None:
+    def _check_server(self) -> None:
         server, (vendor, slash, _) = self._server(), self._model_id().partition("/")
         if server and not server.lower().startswith(("http://", "https://")):
             raise HarnessError("The base URL must begin with https:// or http://. Correct it.", kind=ErrorKind.MODEL)
-        # A gateway, a cloud or a wrapper may well serve another vendor's model.
-        elsewhere = server or self.env or self.executable or self._account_identity()
-        if slash and canonical_provider(vendor) in VENDORS and not elsewhere:
-            cure = f'Pass "{self._model}" in place of the harness, or a gateway as base_url=.'
-            raise HarnessError(f"{self._title} can't reach a model of {vendor}. {cure}", kind=ErrorKind.MODEL)
+        # A gateway, a cloud or a wrapper may serve another vendor's model.
+        is_redirected = server or self.env or self.executable or self._account_identity()
+        if slash and canonical_provider(vendor) in VENDORS and not is_redirected:
+            hint = f'Pass "{self._model}" in place of the harness, or a gateway as base_url=.'
+            raise HarnessError(f"{self._title} can't reach a model of {vendor}. {hint}", kind=ErrorKind.MODEL)
 
-    def _turn(self, path: str, start: TurnContext, progress: Progress) -> Reply:
-        invocation, workspace = self._with_certificates(self._invocation(start), start), start.workspace
-        watch, started = ProcessWatcher(invocation.reader, progress, start.request), time.monotonic()
+    def _run_program(self, path: str, context: TurnContext, progress: Progress) -> Reply:
+        """Run the program until the turn is over. Secrets are removed from the log, the notes and any error."""
+        invocation, workspace = self._with_certificates(self._invocation(context), context), context.workspace
+        watcher, started = ProcessWatcher(invocation.reader, progress, context.request), time.monotonic()
         try:
-            _write_files(workspace.home, invocation.files)
+            write_files(workspace.home, invocation.files)
             with workspace.start(
                 [path, *invocation.arguments],
-                timeout=start.request.timeout,
+                timeout=context.request.timeout,
                 env=invocation.env,
                 input=invocation.input,
-                should_stop=watch.is_over,
+                should_stop=watcher.is_over,
             ) as process:
-                watch.follow(process)
+                watcher.follow(process)
         finally:
-            _remove_files(workspace, invocation.secret_files)
+            remove_files(workspace.home, invocation.secret_files)
         seconds, secrets = time.monotonic() - started, workspace.secrets
 
         stderr = sanitize_output(process.stderr.text(), secrets, MAX_STDERR_CHARS)
-        log = shorten(redact(process.stdout.text(), secrets), _KEPT_EVENTS) + (
-            f"\n[stderr]\n{stderr}" if stderr else ""
-        )
+        log = shorten(redact(process.stdout.text(), secrets), _MAX_LOG_CHARS)
+        if stderr:
+            log += f"\n[stderr]\n{stderr}"
         try:
             reply = progress.reply(timed_out=process.timed_out)
             if reply is None:
-                raise _broken_off(process.returncode, stderr, progress.began)
+                raise _early_exit_error(process.returncode, stderr, progress.has_events)
         except HarnessError as error:
             message = sanitize_output(str(error), secrets, MAX_MESSAGE_CHARS)
-            if start.access.cure and error.kind == ErrorKind.AUTH:
-                message = f"{message.replace(self._cure, '').rstrip()} {start.access.cure}"
+            if context.access.auth_hint and error.kind == ErrorKind.AUTH:
+                message = f"{message.replace(self._auth_hint, '').rstrip()} {context.access.auth_hint}"
             error.args = (f"{self._title}: {message}",)
             error.usage, error.log = progress.usage(), log
             raise
@@ -226,29 +239,30 @@ class CliHarness(ModelHarness, ABC):
             notes += silence_notes(progress.silence(), seconds)
         return evolve(reply, seconds=seconds, preloaded=(*invocation.preloaded, *reply.preloaded), notes=notes, log=log)
 
-    def _with_certificates(self, invocation: Invocation, start: TurnContext) -> Invocation:
-        # A case's file must not have files copied out of the folders that the sandbox hides.
-        from_case = {name for name, value in start.request.env.items() if self.env.get(name) != value}
-        found = read_certificates(start.access.variables, self.env)
+    def _with_certificates(self, invocation: Invocation, context: TurnContext) -> Invocation:
+        """Give the program copies of the user's certificates, in its private home."""
+        # A case must not be able to copy files out of the folders that the sandbox hides.
+        from_case = {name for name, value in context.request.env.items() if self.env.get(name) != value}
+        found = read_certificates(context.access.variables, self.env)
         copies = {name: text for name, text in found.items() if name not in from_case}
         for line in copies.get(CLIENT_KEY, "").splitlines():
             if not line.startswith("-----"):
-                start.workspace.add_secret(line)
+                context.workspace.add_secret(line)
         return evolve(
             invocation,
-            env={**invocation.env, **{name: str(start.workspace.home / certificate_path(name)) for name in copies}},
+            env={**invocation.env, **{name: str(context.workspace.home / certificate_path(name)) for name in copies}},
             files={**invocation.files, **{certificate_path(name): text for name, text in copies.items()}},
             secret_files=(*invocation.secret_files, *map(certificate_path, copies)),
         )
 
     def _version(self) -> str | None:
         try:
-            return program_version(self._find_program())
+            return _program_version(self._find_program())
         except HarnessError:
             return None
 
     def _program_identity(self) -> str | None:
-        """A wrapper that tells no version is known by its content."""
+        """Return the program's version, or the digest of a wrapper that prints no version."""
         with contextlib.suppress(HarnessError):
             return self._version() or program_digest(self._find_program())
         return None
@@ -258,77 +272,59 @@ class CliHarness(ModelHarness, ABC):
             found = shutil.which(self.executable)
             problem = f'executable="{self.executable}" is missing or not executable. Correct it, or leave it out.'
         else:
-            found = shutil.which(self._command) or (self._bundled and bundled_program(*self._bundled))
-            problem = f"{self._title} is not installed. Run `{self._installation}`, or pass executable=."
+            found = shutil.which(self._command) or (self._bundled and _bundled_program(*self._bundled))
+            problem = f"{self._title} is not installed. Run `{self._install_command}`, or pass executable=."
         if not found:
             raise HarnessError(problem)
         return os.path.abspath(found)
 
 
-def _write_files(home: Path, files: Mapping[str, str]) -> None:
-    """This runs outside the sandbox, where an earlier turn may have left a link or a pipe in a file's place."""
-    for place, text in files.items():
-        folder, name = os.path.split(place)
-        path = (contents.resolve(home, folder) if folder else home) / name
-        if not path.is_relative_to(home):
-            raise WorkspaceError(f"The agent made {folder} lead out of its home folder, so it can't be set up again.")
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.unlink(missing_ok=True)
-            path.write_bytes(text.encode("utf-8", "replace"))
-        except OSError as error:
-            raise WorkspaceError(f"The agent's set-up file {place} can't be written: {error}.") from None
-
-
-def _remove_files(workspace: Workspace, places: Sequence[str]) -> None:
-    for place in places:
-        folder, name = os.path.split(place)
-        with contextlib.suppress(OSError, WorkspaceError):
-            if (path := contents.resolve(workspace.home, folder) / name).is_relative_to(workspace.home):
-                path.unlink()
-
-
-def _broken_off(code: int, stderr: str, began: bool) -> HarnessError:
-    said = f" It said: {stderr}" if stderr else ""
-    if not began and 0 < code < 126:  # It turned down its arguments or input, and would do so again.
-        return HarnessError(f"it did not start (exit code {code}).{said}")
-    return HarnessError(
-        f"it ended without its closing event (exit code {code}).{said}", transient=True, retry_after=0.2
-    )
-
-
-# MERGED FROM harnesses.cli.negotiation: Starting an agent's program again without whatever optional part of a request its server rejects.
-
-
-_NEEDS_TOOLS = (
-    "The model's server takes no tools, and this agent needs them. Use a model that has tools. To test a skill's "
-    'instructions alone, use ApiAgent with preload=True and tiers="evals".'
-)
-
-
-def run_without_rejected_options(turn: Callable[[Request], Reply], request: Request, endpoint: Hashable) -> Reply:
-    """The reply that `turn` gives to as much of `request` as the server at `endpoint` takes."""
+def _optional_parts(request: Request) -> list[Option]:
+    """List the parts of a request that may be dropped if the server rejects them."""
     optional: list[Option] = ["temperature"] if request.temperature is not None else []
     if request.tools_optional and request.bare:  # With skills, a program always offers the tool that opens them.
         optional.append("tools")
-    dropped = [option for option in optional if option in get_overrides(endpoint)]
-    while True:
-        try:
-            reply = turn(_without(dropped, request))
-            break
-        except HarnessError as error:
-            if rejected := [option for option in optional if option not in dropped and rejects_option(error, option)]:
-                dropped.append(rejected[0])
-            elif rejects_option(error, "tools"):
-                raise HarnessError(f"{error} {_NEEDS_TOOLS}", kind=ErrorKind.MODEL, log=error.log) from None
-            else:
-                raise
-    if new := [option for option in dropped if option not in get_overrides(endpoint)]:
-        store_overrides(endpoint, dict.fromkeys(new))
-    return evolve(reply, notes=[*reply.notes, NO_TOOLS_NOTE]) if "tools" in dropped else reply
+    return optional
 
 
 def _without(options: Collection[Option], request: Request) -> Request:
     if "temperature" in options:
         request = evolve(request, temperature=None)
     return evolve(request, allowed_tools=(), tools=()) if "tools" in options else request
+
+
+def _early_exit_error(code: int, stderr: str, has_events: bool) -> HarnessError:
+    """Return the error for a program that exited without its closing event."""
+    detail = f" It said: {stderr}" if stderr else ""
+    if not has_events and 0 < code < 126:  # It rejected its arguments or input, so a retry would fail too.
+        return HarnessError(f"it did not start (exit code {code}).{detail}")
+    return HarnessError(
+        f"it ended without its closing event (exit code {code}).{detail}", transient=True, retry_after=0.2
+    )
+
+
+def _bundled_program(package: str, path_in_package: str) -> str | None:
+    spec = importlib.util.find_spec(package)  # This finds the package without importing it.
+    return shutil.which(Path(spec.origin).parent / path_in_package) if spec and spec.origin else None
+
+
+def _program_version(program: str) -> str | None:
+    """Return the program's version. It is asked once for each installed file, even if many trials start together."""
+    target = os.path.realpath(program)
+    status = os.stat(target)
+    with _VERSION_LOCK:
+        return _cached_version(program, (target, status.st_ctime_ns, status.st_size))
+
+
+@functools.cache
+def _cached_version(program: str, _file_stamp: object) -> str | None:
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as home:
+        env = {"PATH": search_path(), "HOME": home, "TMPDIR": home, "GEMINI_CLI_NO_RELAUNCH": "true"}
+        try:
+            process = subprocess.run(
+                [program, "--version"], cwd=home, env=env, input=b"", capture_output=True, timeout=_VERSION_TIMEOUT
+            )
+        except (OSError, subprocess.TimeoutExpired):
+            return None
+    found = _VERSION.search(process.stdout.decode("utf-8", "replace"))
+    return found[1] if found and process.returncode == 0 else None

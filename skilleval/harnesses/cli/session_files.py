@@ -1,4 +1,7 @@
-"""Going by a program's output where its session file, whose format is no promise, does not show its work."""
+"""Read the session files that a program writes to its private home. They have details that its output omits.
+
+No vendor promises their format, so `FallbackReader` uses the output alone if the files don't show the agent's work.
+"""
 
 import os
 import stat
@@ -20,10 +23,9 @@ from skilleval.harnesses.cli.events import (
     json_objects,
 )
 
-# MERGED FROM harnesses.cli.journal: The session files that a program keeps in its private home. They tell what its output leaves out.
+_MAX_LINE_BYTES = 32 * 1024 * 1024
 
-
-_LONGEST_LINE = 32 * 1024 * 1024
+_WRITE_TIMEOUT = 2  # seconds after a tool's result is printed, within which the file must show a call
 
 
 class SessionFiles:
@@ -31,10 +33,10 @@ class SessionFiles:
 
     def __init__(self, home: Path, pattern: str) -> None:
         self._home, self._pattern = Path(os.path.realpath(home)), pattern
-        self._read: dict[Path, int] = {}
+        self._offsets: dict[Path, int] = {}
 
-    def news(self) -> Iterator[tuple[Path, dict[str, Any]]]:
-        """Each whole record that was not given before, with its file."""
+    def new_records(self) -> Iterator[tuple[Path, dict[str, Any]]]:
+        """Yield each complete record that was not yielded before, with its file."""
         try:
             files = sorted(self._home.glob(self._pattern))
         except OSError:
@@ -44,7 +46,7 @@ class SessionFiles:
                 yield file, record
 
     def _new_lines(self, file: Path) -> Iterator[str]:
-        # This runs outside the sandbox, and the agent may have put a link or a pipe in a file's place.
+        # This runs outside the sandbox, and the agent may have replaced the file with a link or a pipe.
         if os.path.realpath(file) != str(file):
             return
         try:
@@ -52,65 +54,65 @@ class SessionFiles:
                 status = os.fstat(stream.fileno())
                 if not stat.S_ISREG(status.st_mode):
                     return
-                if status.st_size >= self._read.get(file, 0):  # Else it was written anew.
-                    stream.seek(self._read.get(file, 0))
-                while (line := stream.readline(_LONGEST_LINE)).endswith(b"\n") or len(line) == _LONGEST_LINE:
-                    self._read[file] = stream.tell()
+                if status.st_size >= self._offsets.get(file, 0):  # A shorter file was rewritten.
+                    stream.seek(self._offsets.get(file, 0))
+                while (line := stream.readline(_MAX_LINE_BYTES)).endswith(b"\n") or len(line) == _MAX_LINE_BYTES:
+                    self._offsets[file] = stream.tell()
                     yield line.decode("utf-8", "replace")
         except OSError:
             return
 
 
-_TIME_TO_WRITE = 2  # seconds from a tool's printed result, by which the file has to show a call
-
-
 class FallbackReader(Reader):
-    """Takes the agent's work from `reader` if that shows it, and else from what `printed_work` makes of the output.
+    """Takes the agent's work from `reader`, or from the output alone if `reader` does not report it.
 
-    `losses` says what the output does not tell.
+    `read_work` translates one line of output. `limits` tells the user what is missing from the output.
     """
 
-    def __init__(self, reader: Reader, printed_work: Callable[[Json], Iterable[Event]], losses: str) -> None:
-        self._reader, self._printed_work, self._losses = reader, printed_work, losses
-        self._held: list[Event] = []
-        self._shown: set[type] = set()
-        self._first_result: float | None = None
+    def __init__(self, reader: Reader, read_work: Callable[[Json], Iterable[Event]], limits: str) -> None:
+        self._reader, self._read_work, self._limits = reader, read_work, limits
+        self._buffered: list[Event] = []
+        self._seen_types: set[type] = set()
+        self._first_result_at: float | None = None
         self._fallen_back = False
 
-    def printed(self, event: Json) -> Iterator[Event]:
+    def read_output(self, event: Json) -> Iterator[Event]:
         if self._fallen_back:
-            yield from self._printed_work(event)
-        elif not {Answered, Called} <= self._shown:
-            work = list(self._printed_work(event))
-            self._held += work
-            if self._first_result is None and any(isinstance(part, Returned) for part in work):
-                self._first_result = time.monotonic()
-        yield from self._trusted(self._reader.printed(event))
+            yield from self._read_work(event)
+        elif not {Answered, Called} <= self._seen_types:
+            work = list(self._read_work(event))
+            self._buffered += work
+            if self._first_result_at is None and any(isinstance(part, Returned) for part in work):
+                self._first_result_at = time.monotonic()
+        yield from self._filter(self._reader.read_output(event))
 
-    def recorded(self) -> Iterator[Event]:
-        asked = time.monotonic()  # Before the file is read, so that a pause of our own is not held against it.
-        yield from self._trusted(self._reader.recorded())
-        if self._first_result is not None and asked - self._first_result > _TIME_TO_WRITE:
+    def read_session_files(self) -> Iterator[Event]:
+        now = time.monotonic()  # Taken before the read, so that our own delay does not count as the program's.
+        yield from self._filter(self._reader.read_session_files())
+        if self._first_result_at is not None and now - self._first_result_at > _WRITE_TIMEOUT:
             yield from self._fall_back_if_needed()
 
-    def complained(self, stderr: str) -> Iterator[Event]:
-        return self._reader.complained(stderr)
+    def read_stderr(self, stderr: str) -> Iterator[Event]:
+        return self._reader.read_stderr(stderr)
 
     def finished(self, exit_code: int, stderr: str) -> Iterator[Event]:
         yield from self._fall_back_if_needed()
-        yield from self._trusted(self._reader.finished(exit_code, stderr))
+        yield from self._filter(self._reader.finished(exit_code, stderr))
 
-    def _trusted(self, events: Iterable[Event]) -> Iterator[Event]:
+    def _filter(self, events: Iterable[Event]) -> Iterator[Event]:
+        """Pass on the main reader's events. After the fallback, its answers and calls are dropped."""
         for event in events:
-            self._shown.add(type(event))
+            self._seen_types.add(type(event))
             if not (self._fallen_back and isinstance(event, Work)):
                 yield event
 
     def _fall_back_if_needed(self) -> Iterator[Event]:
-        lacks_calls = self._first_result is not None and Called not in self._shown
-        lacks_answers = Answered not in self._shown and any(isinstance(event, Answered) for event in self._held)
+        lacks_calls = self._first_result_at is not None and Called not in self._seen_types
+        lacks_answers = Answered not in self._seen_types and any(
+            isinstance(event, Answered) for event in self._buffered
+        )
         if not self._fallen_back and (lacks_calls or lacks_answers):
             self._fallen_back = True
             yield Retracted()
-            yield Noted(f"The agent's session file did not show its work, so only its output was read. {self._losses}")
-            yield from self._held
+            yield Noted(f"The agent's session file did not show its work, so only its output was read. {self._limits}")
+            yield from self._buffered

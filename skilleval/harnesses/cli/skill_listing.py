@@ -1,4 +1,4 @@
-"""Which skills' descriptions an agent kept from its model, told from the list that it sent."""
+"""Find the skills whose descriptions an agent did not show to its model, from the list of skills that it sent."""
 
 import html
 import re
@@ -18,17 +18,25 @@ def check_listing(
     listing: str,
     skills: Sequence[Skill],
     *,
-    longest: int,
+    max_length: int,
     why_absent: Callable[[Skill], str | None],
-    why_bare: str = OVER_BUDGET,
+    why_name_only: str = OVER_BUDGET,
 ) -> Iterator[Event]:
-    """`listing` has lines of `- name: description`. The agent cuts any one description at `longest` characters."""
+    """Compare the list that the model was sent with `skills`, and yield a `Listed` event.
+
+    Args:
+        listing: Lines of `- name: description`.
+        skills: The skills that are installed.
+        max_length: The number of characters at which the agent cuts a description.
+        why_absent: Returns the reason why this agent would not list a skill, if it knows one.
+        why_name_only: The reason to give for a skill that is listed without a description.
+    """
     if not re.search(r"^- \S", listing, re.MULTILINE):
-        # Another version may keep its list elsewhere, so only a cause in the skill itself is sure.
-        known = {skill.name: cause for skill in skills if (cause := why_absent(skill))}
-        if len(known) < len(skills):
+        # Another version may keep its list elsewhere, so only a cause in the skill itself is certain.
+        certain = {skill.name: cause for skill in skills if (cause := why_absent(skill))}
+        if len(certain) < len(skills):
             yield Noted("The agent's session file has no list of skills, so the model may not have been shown them.")
-        yield Listed(known)
+        yield Listed(certain)
         return
     causes = {}
     for skill in skills:
@@ -39,15 +47,15 @@ def check_listing(
                 why_absent(skill) or "the agent did not list it. Check its front matter and the settings"
             )
             continue
-        whole, shown = _letters(skill.description), _CUT_MARK.sub("", entry[1] or "").strip()
-        # A description may go on over further lines.
-        if not whole or (shown and _letters(listing[entry.start(1) :][: 2 * longest]).startswith(whole)):
+        description, shown = _letters(skill.description), _CUT_MARK.sub("", entry[1] or "").strip()
+        # A description may continue on further lines.
+        if not description or (shown and _letters(listing[entry.start(1) :][: 2 * max_length]).startswith(description)):
             continue
         if not shown:
-            causes[skill.name] = why_bare
-        elif len(shown) >= longest - 4:
-            causes[skill.name] = f"the agent cut the description at {longest:,} characters"
-        elif whole.startswith(_letters(shown)):
+            causes[skill.name] = why_name_only
+        elif len(shown) >= max_length - 4:
+            causes[skill.name] = f"the agent cut the description at {max_length:,} characters"
+        elif description.startswith(_letters(shown)):
             causes[skill.name] = f"the agent's budget for its list of skills cut it to {len(shown):,} characters"
         else:
             causes[skill.name] = "the agent read another description from the front matter. Check its YAML"
@@ -55,7 +63,7 @@ def check_listing(
 
 
 def front_matter(skill: Skill) -> Json:
-    """Its fields, or none if it can't be read."""
+    """Return the fields of a skill's front matter, or an empty mapping if it can't be read."""
     try:
         front = read_skill_file(skill.path).front
     except LoadError:
@@ -64,5 +72,5 @@ def front_matter(skill: Skill) -> Json:
 
 
 def _letters(text: str) -> str:
-    """Agents fold white space and escape punctuation, each in its own way."""
+    """Keep only letters and digits, since each agent changes white space and punctuation in its own way."""
     return re.sub(r"[\W_]+", "", html.unescape(html.unescape(text)))

@@ -1,4 +1,4 @@
-"""Following a running program for as long as its events matter."""
+"""Follow a running program, and build the turn's reply or error from its events."""
 
 import math
 import time
@@ -29,23 +29,21 @@ from skilleval.harnesses.cli.events import (
 )
 from skilleval.workspace.process import Process
 
-# MERGED FROM harnesses.cli.progress: One turn's events, folded into a reply or into the reason why there is none.
-
-
-_TIME_TO_EXIT = 3  # seconds after the closing event, in which a program saves its session
-_FAIR_WAIT = 0.1  # of a turn's time, which may go to the provider's delays before a timeout is no longer the agent's
+_EXIT_TIMEOUT = 3  # seconds after the closing event, for the program to save its session
+# If more than this share of a turn went to waits between retries, a timeout is the provider's fault and is an error.
+_MAX_RETRY_WAIT_SHARE = 0.1
 
 
 @frozen
 class Session:
-    """A reply's `state`: what to resume, and the running total of its turns that came to an end."""
+    """A reply's `state`: the session to resume, and the total usage of its completed turns."""
 
     id: str
     spent: Usage | None
 
 
 class Progress:
-    """What is known of a turn so far. `tool_names` gives the caller's tools their own names back."""
+    """Collects the events of one turn. `tool_names` maps the MCP names of the caller's tools to their own names."""
 
     def __init__(self, resumed: Session | None, tool_names: Mapping[str, str]) -> None:
         self._tool_names = tool_names
@@ -54,26 +52,26 @@ class Progress:
         self._preloaded: list[str] = []
         self._notes: list[str] = []
         self._session = resumed.id if resumed else None
-        self._before = resumed.spent if resumed else None
+        self._earlier_usage = resumed.spent if resumed else None
         self._calls: dict[str, ToolCall] = {}
         self._usages: dict[str, Usage] = {}
         self._last_message: str | None = None
         self._text = ""
         self._answered = False
         self._retrying: HarnessError | None = None
-        self._wait: tuple[float, float] | None = None  # when the open wait began, and its length at most
+        self._wait: tuple[float, float] | None = None  # the start and the maximum length of the current wait
         self._waited = 0.0
         self._ended: Ended | None = None
         self._ended_at = 0.0
-        self._started = self._heard_at = time.monotonic()
-        self.began = False
-        self.cut_short: StopReason | None = None
+        self._started = self._last_activity_at = time.monotonic()
+        self.has_events = False
+        self.stop_reason: StopReason | None = None
         self.failure: HarnessError | None = None
 
     def add(self, event: Event) -> None:
-        self.began = True
+        self.has_events = True
         if isinstance(event, Answered | Returned):
-            self._heard_at = time.monotonic()
+            self._last_activity_at = time.monotonic()
         match event:
             case Began(session):
                 self._session = session
@@ -108,34 +106,34 @@ class Progress:
             case Noted(text):
                 self._notes.append(text)
             case OutOfTurns():
-                self.cut_short = "max_turns"
+                self.stop_reason = "max_turns"
             case Retracted():
                 self._steps, self._calls, self._text, self._last_message = set(), {}, "", None
             case Ended():
                 self._ended, self._ended_at = event, time.monotonic()
 
     def finished_calls(self) -> list[ToolCall]:
-        """Those with a result: one that is still open may yet be refused."""
+        """Return the calls that have a result. A call without one may still be refused."""
         return [call for call in self._calls.values() if call.output is not None]
 
-    def lingers(self) -> bool:
-        """Whether the program has said its last and still does not exit."""
-        return self._ended is not None and time.monotonic() - self._ended_at > _TIME_TO_EXIT
+    def is_slow_to_exit(self) -> bool:
+        """Return whether the time that the program gets to exit after its closing event has passed."""
+        return self._ended is not None and time.monotonic() - self._ended_at > _EXIT_TIMEOUT
 
     def silence(self) -> float:
-        """For how many seconds the program has been waiting for the model."""
-        return time.monotonic() - self._heard_at if len(self.finished_calls()) == len(self._calls) else 0
+        """Return the seconds for which the program has been waiting for the model."""
+        return time.monotonic() - self._last_activity_at if len(self.finished_calls()) == len(self._calls) else 0
 
     def waited(self) -> float:
-        """The seconds that the program has spent between failed requests and their retries."""
-        began, longest = self._wait or (0, 0)
-        return self._waited + min(time.monotonic() - began, longest)
+        """Return the seconds that the program has spent between failed requests and their retries."""
+        started, limit = self._wait or (0, 0)
+        return self._waited + min(time.monotonic() - started, limit)
 
     def usage(self) -> Usage | None:
-        """This turn's usage, or `None` if no model call is known of."""
+        """Return this turn's usage, or `None` if no model call was reported."""
         if self._ended and self._ended.usage:
             return (
-                usage_since(self._ended.usage, self._before or Usage())
+                usage_since(self._ended.usage, self._earlier_usage or Usage())
                 if self._ended.running_total
                 else self._ended.usage
             )
@@ -144,11 +142,14 @@ class Progress:
         return Usage() if self._answered else None
 
     def reply(self, *, timed_out: bool) -> Reply | None:
-        """Raises `HarnessError` if the agent got no fair try. `None` means that the events just broke off."""
+        """Build the reply, or return `None` if the program exited without its closing event.
+
+        Raises `HarnessError` if the turn failed for a reason that is not the agent's own.
+        """
         if self.failure:
             raise self.failure
-        if self.cut_short:
-            return self._reply(self.cut_short)
+        if self.stop_reason:
+            return self._reply(self.stop_reason)
         if ended := self._ended:
             if ended.error:
                 if self._retrying and ended.error.retry_after is None:
@@ -165,14 +166,14 @@ class Progress:
             raise HarnessError(
                 "the model did not answer in time. Check the service, or raise timeout.", kind=ErrorKind.TIMEOUT
             )
-        if (waited := self.waited()) > _FAIR_WAIT * (time.monotonic() - self._started):
+        if (waited := self.waited()) > _MAX_RETRY_WAIT_SHARE * (time.monotonic() - self._started):
             message = f"time ran out, and {waited:.0f} s of it had gone to waiting for the provider between retries."
             raise HarnessError(f"{message} Raise timeout, or lower concurrency.", kind=ErrorKind.TIMEOUT)
         return self._reply("timeout")
 
     def _reply(self, stop_reason: StopReason) -> Reply:
         closing, streamed = self._ended.text if self._ended else "", self._text
-        spent = self._before
+        spent = self._earlier_usage
         if self._ended and self._ended.usage:
             spent = self._ended.usage if self._ended.running_total else total((spent, self._ended.usage))
         return Reply(
@@ -189,40 +190,46 @@ class Progress:
 
 
 class ProcessWatcher:
-    """Feeds `progress`. Once the turn is decided, nothing that the program does until it is dead counts."""
+    """Passes a running program's events to `progress`. After a failure or an early stop, it ignores the rest."""
 
     def __init__(self, reader: Reader, progress: Progress, request: Request) -> None:
         self._reader, self._progress, self._request = reader, progress, request
         self._process: Process | None = None
-        self._stderr_read = 0
+        self._stderr_offset = 0
 
     def is_over(self) -> bool:
-        """Asked several times a second, since a program can go on without printing anything."""
-        return self._take(self._reader.recorded()) or self._take(self._complaints()) or self._progress.lingers()
+        """Return whether to stop the program. This is polled several times a second, since it may print nothing."""
+        return (
+            self._add_events(self._reader.read_session_files())
+            or self._add_events(self._stderr_events())
+            or self._progress.is_slow_to_exit()
+        )
 
     def follow(self, process: Process) -> None:
+        """Read the program's output until it exits or the turn is over."""
         self._process = process
         for event in json_objects(process.lines()):
-            if self._take(self._reader.recorded()) or self._take(self._reader.printed(event)):
+            if self._add_events(self._reader.read_session_files()) or self._add_events(self._reader.read_output(event)):
                 return
-        if not self._take(self._reader.recorded()):
-            self._take(self._reader.finished(process.returncode, process.stderr.text()))
+        if not self._add_events(self._reader.read_session_files()):
+            self._add_events(self._reader.finished(process.returncode, process.stderr.text()))
 
-    def _complaints(self) -> Iterable[Event]:
+    def _stderr_events(self) -> Iterable[Event]:
         text = self._process.stderr.text() if self._process else ""
-        start, self._stderr_read = self._stderr_read, text.rfind("\n") + 1
-        return self._reader.complained(text[start : self._stderr_read])
+        start, self._stderr_offset = self._stderr_offset, text.rfind("\n") + 1
+        return self._reader.read_stderr(text[start : self._stderr_offset])
 
-    def _take(self, events: Iterable[Event]) -> bool:
+    def _add_events(self, events: Iterable[Event]) -> bool:
+        """Add events until one fails or stops the turn, and return whether that has happened."""
         progress = self._progress
-        if progress.failure or progress.cut_short:
+        if progress.failure or progress.stop_reason:
             return True
         for event in events:
             progress.add(event)
             if isinstance(event, Returned) and self._request.should_stop(progress.finished_calls()):
                 for last in self._reader.before_stop():
                     progress.add(last)
-                progress.cut_short = "stopped"
-            if progress.failure or progress.cut_short:
+                progress.stop_reason = "stopped"
+            if progress.failure or progress.stop_reason:
                 return True
         return False

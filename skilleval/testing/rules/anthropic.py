@@ -1,13 +1,14 @@
-"""The Messages API's rules for a request's parameters."""
+"""The Messages API's rules for a request's parameters, tools and structured output."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 
-from skilleval.testing.rules import anthropic_messages, anthropic_schemas, anthropic_thinking
-from skilleval.testing.rules.base import Refusal, first_unknown
-from skilleval.testing.rules.models import Claude, claude_named
+from skilleval.harnesses.tools.schemas import has_type, resolve_ref, subschemas
+from skilleval.testing.apis import anthropic
+from skilleval.testing.apis.base import Json, ParsedRequest
+from skilleval.testing.rules.anthropic_messages import Claude, check_messages, check_thinking_blocks, claude_named
+from skilleval.testing.rules.base import Refusal, first_repeated, first_unknown, schema_problem
 from skilleval.testing.steps import Fail
-from skilleval.testing.wires import anthropic
-from skilleval.testing.wires.wire import Json, ParsedRequest
 
 _VERSIONS = ("2023-01-01", "2023-06-01", "2026-10-21")
 _SAMPLING = ("temperature", "top_p", "top_k")
@@ -19,15 +20,24 @@ _FIELDS = (
 _BETA_FIELDS = {"context_management": ("context-management-", "compact-"), "mcp_servers": ("mcp-client-",)}
 _ADAPTIVE = 'Use "thinking.type.adaptive" and "output_config.effort" to control thinking behavior.'
 
-signature = anthropic_thinking.signature
+
+_TOOL_NAME = re.compile(r"[a-zA-Z0-9_-]{1,128}")
+_PROPERTY = re.compile(r"[a-zA-Z0-9_.-]{1,64}")
+_UNSUPPORTED = (
+    *("minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum", "multipleOf", "minLength", "maxLength"),
+    *("maxItems", "uniqueItems", "contains", "minContains", "maxContains", "oneOf"),
+)
+_FORMATS = ("date-time", "time", "date", "duration", "email", "hostname", "uri", "ipv4", "ipv6", "uuid")
+_UNSUPPORTED_PATTERN = re.compile(r"(?<!\\)(?:\\\\)*(?:\\[1-9bB]|\(\?<?[=!])")
+_MAX_STRICT_TOOLS, _MAX_OPTIONAL, _MAX_UNIONS = 20, 24, 16
 
 
 def error(refusal: Refusal) -> Json:
     return anthropic.error(Fail(refusal.status, refusal.message))
 
 
-def check(heard: ParsedRequest, headers: Mapping[str, str]) -> None:
-    body, model = heard.body, claude_named(heard.model)
+def check(parsed: ParsedRequest, headers: Mapping[str, str]) -> None:
+    body, model = parsed.body, claude_named(parsed.model)
     version, betas = headers.get("anthropic-version"), headers.get("anthropic-beta", "")
     if version is None:
         raise Refusal("anthropic-version: header is required")
@@ -40,10 +50,10 @@ def check(heard: ParsedRequest, headers: Mapping[str, str]) -> None:
         _check_thinking_mode(body, model)
         _check_output(body, model)
     _check_tool_choice(body, model)
-    anthropic_schemas.check(body)
-    anthropic_messages.check(body, version, model)
+    _check_schemas(body)
+    check_messages(body, version, model)
     if model and model.binds_thinking:
-        anthropic_thinking.check(body)
+        check_thinking_blocks(body)
 
 
 def _check_fields(body: Json, version: str, betas: str) -> None:
@@ -136,3 +146,101 @@ def _check_tool_choice(body: Json, model: Claude | None) -> None:
             raise Refusal('tool_choice: type "tool" and "any" are not supported for this model.')
         if _thinking_type(body) == "enabled":
             raise Refusal("Thinking may not be enabled when tool_choice forces tool use.")
+
+
+def _check_schemas(body: Json) -> None:
+    tools = body.get("tools", ())
+    if first_repeated(tool["name"] for tool in tools if "name" in tool) is not None:
+        raise Refusal("tools: Tool names must be unique.")
+    strict = {}
+    for index, tool in enumerate(tools):
+        if tool.get("type") in (None, "custom"):
+            _check_tool(f"tools.{index}.custom", tool)
+            if tool.get("strict"):
+                strict[f"tools.{index}.custom.input_schema"] = tool["input_schema"]
+    if len(strict) > _MAX_STRICT_TOOLS:
+        raise Refusal(f"tools: Too many strict tools ({len(strict)}). The maximum is {_MAX_STRICT_TOOLS}.")
+    if output_format := (body.get("output_config") or {}).get("format"):
+        _check_format(output_format)
+        strict["output_config.format.schema"] = output_format["schema"]
+    for path, schema in strict.items():
+        for _, part in subschemas(schema):
+            if problem := _unsupported(part, schema):
+                raise Refusal(f"{path}: {problem}")
+    _check_complexity(list(strict.values()))
+
+
+def _check_tool(path: str, tool: Json) -> None:
+    if not _TOOL_NAME.fullmatch(tool["name"]):
+        raise Refusal(f"{path}.name: String should match pattern '^{_TOOL_NAME.pattern}$'")
+    if "input_schema" not in tool:
+        raise Refusal(f"{path}.input_schema: Field required")
+    path, schema = f"{path}.input_schema", tool["input_schema"]
+    _require_valid(path, schema)
+    if schema.get("type") != "object":
+        raise Refusal(f"{path}.type: Input should be 'object'")
+    if {"oneOf", "allOf", "anyOf"} & schema.keys():
+        raise Refusal(f"{path}: input_schema does not support oneOf, allOf, or anyOf at the top level")
+    if not all(map(_PROPERTY.fullmatch, schema.get("properties", ()))):
+        raise Refusal(f"{path}.properties: Property keys should match pattern '^{_PROPERTY.pattern}$'")
+
+
+def _check_format(output_format: Json) -> None:
+    if output_format.get("type") != "json_schema":
+        raise Refusal("output_config.format.type: Input should be 'json_schema'")
+    if extra := first_unknown(output_format, ("type", "schema")):
+        raise Refusal(f"output_config.format.{extra}: Extra inputs are not permitted")
+    if "schema" not in output_format:
+        raise Refusal("output_config.format.schema: Field required")
+    _require_valid("output_config.format.schema", output_format["schema"])
+
+
+def _require_valid(path: str, schema: Json) -> None:
+    if problem := schema_problem(schema):
+        raise Refusal(f"{path}: JSON schema is invalid. It must match JSON Schema draft 2020-12: {problem}")
+
+
+def _unsupported(part: Json, root: Json) -> str | None:
+    """Return why this part of a schema can't constrain the output, if it can't."""
+    if keyword := next((keyword for keyword in _UNSUPPORTED if keyword in part), None):
+        return f"For '{part.get('type', 'any')}' type, property '{keyword}' is not supported"
+    if has_type(part, "object") and part.get("additionalProperties") is not False:
+        return "For 'object' type, 'additionalProperties' must be explicitly set to false"
+    if part.get("minItems", 0) > 1:
+        return "For 'array' type, 'minItems' values other than 0 or 1 are not supported"
+    if "format" in part and part["format"] not in _FORMATS:
+        return f"For 'string' type, format '{part['format']}' is not supported"
+    if _UNSUPPORTED_PATTERN.search(part.get("pattern", "")):
+        return "Backreferences, lookaround and word boundaries are not supported in 'pattern'"
+    if any(isinstance(value, dict | list) for value in part.get("enum", ())):
+        return "Complex types are not supported in 'enum'"
+    if any(isinstance(branch, dict) and "$ref" in branch for branch in part.get("allOf", ())):
+        return "'allOf' with '$ref' is not supported"
+    if "$ref" in part and resolve_ref(part["$ref"], root) is None:
+        return f"'$ref' must name a part of this schema, and {part['$ref']} does not"
+    if "$ref" in part and _is_recursive(part["$ref"], root):
+        return f"Recursive schemas are not supported: {part['$ref']}"
+    return None
+
+
+def _is_recursive(reference: str, root: Json) -> bool:
+    reached: set[str] = set()
+    pending = [reference]
+    while pending:
+        found = {part["$ref"] for _, part in subschemas(resolve_ref(pending.pop(), root)) if "$ref" in part}
+        pending += found - reached
+        reached |= found
+    return reference in reached
+
+
+def _check_complexity(schemas: Sequence[Json]) -> None:
+    """Check the limits that apply to all strict schemas of a request together."""
+    optional = unions = 0
+    for _, part in subschemas(list(schemas)):
+        for name, value in part.get("properties", {}).items():
+            optional += name not in part.get("required", ())
+            unions += isinstance(value, dict) and ("anyOf" in value or isinstance(value.get("type"), list))
+    if optional > _MAX_OPTIONAL:
+        raise Refusal(f"Schemas contain too many optional parameters ({optional}). The limit is {_MAX_OPTIONAL}.")
+    if unions > _MAX_UNIONS:
+        raise Refusal(f"Schemas contain too many parameters with union types ({unions}). The limit is {_MAX_UNIONS}.")

@@ -1,14 +1,13 @@
-"""Whether a schema is a JSON Schema at all."""
+"""The `Refusal` that a broken rule raises, and the checks that several APIs share."""
 
 import functools
 import json
 from collections.abc import Container, Iterable
 from typing import TypeVar
 
-# MERGED FROM testing.rules.refusal: How a rule refuses a request.
-
-
 T = TypeVar("T")
+Version = tuple[int, int]
+"""The major and minor version in a model's name."""
 
 
 class Refusal(Exception):
@@ -19,8 +18,8 @@ class Refusal(Exception):
         self.message, self.param, self.code, self.status = message, param, code, status
 
 
-def first_unknown(names: Iterable[str], known: Container[str]) -> str | None:
-    return next((name for name in names if name not in known), None)
+def first_unknown(names: Iterable[str], allowed: Container[str]) -> str | None:
+    return next((name for name in names if name not in allowed), None)
 
 
 def first_repeated(values: Iterable[T]) -> T | None:
@@ -33,7 +32,7 @@ def first_repeated(values: Iterable[T]) -> T | None:
 
 
 def schema_problem(schema: object) -> str | None:
-    """The first thing that draft 2020-12 does not allow, if any."""
+    """Return the first reason why `schema` is not valid JSON Schema (draft 2020-12), if any."""
     return _schema_problem(json.dumps(schema))
 
 
@@ -41,6 +40,6 @@ def schema_problem(schema: object) -> str | None:
 def _schema_problem(text: str) -> str | None:
     from jsonschema import Draft202012Validator
 
-    # Not `check_schema`, which would want each `pattern` in Python's syntax.
+    # Not `check_schema`, which requires each `pattern` in Python's syntax.
     errors = Draft202012Validator(Draft202012Validator.META_SCHEMA).iter_errors(json.loads(text))
     return next((f"{error.message} at {error.json_path}" for error in errors), None)

@@ -1,17 +1,17 @@
-"""The rules of Gemini's `generateContent`."""
+"""The rules of Gemini's `generateContent`, and of its OpenAI-compatible endpoint."""
 
 import base64
 import re
 import uuid
-from collections.abc import Container, Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Container, Iterator, Mapping, Sequence
+from itertools import groupby, pairwise
 
 from skilleval.harnesses.tools.schemas import subschemas
-from skilleval.testing.rules.base import Refusal, first_repeated, first_unknown
-from skilleval.testing.rules.models import Version, gemini_version
+from skilleval.testing.apis import gemini
+from skilleval.testing.apis.base import Json, ParsedRequest
+from skilleval.testing.rules.base import Refusal, Version, first_repeated, first_unknown
+from skilleval.testing.rules.openai import CHAT_FIELDS
 from skilleval.testing.steps import Fail
-from skilleval.testing.wires import gemini
-from skilleval.testing.wires.wire import Json, ParsedRequest
 
 _FIELDS = (
     *("model", "contents", "systemInstruction", "tools", "toolConfig", "generationConfig", "safetySettings"),
@@ -25,43 +25,53 @@ _SCHEMA_FIELDS = (
 _NOT_DATA = ("thought", "thoughtSignature", "partMetadata", "videoMetadata", "mediaResolution")
 _NAME = re.compile(r"[a-zA-Z_][a-zA-Z0-9_.:-]{0,127}")
 
+_CHAT_FIELDS = {*CHAT_FIELDS, "extra_body"} - {"store"}
+_CHAT_CONFIG = {"frequency_penalty": "frequencyPenalty", "presence_penalty": "presencePenalty", "n": "candidateCount"}
+_GEMINI = re.compile(r"(?:models/)?gemini-(\d+)(?:\.(\d+))?-")
+
+
+def _gemini_version(name: str) -> Version:
+    """Return the version in a Gemini model's name, or (0, 0) for a name such as `gemini-flash-latest`."""
+    found = _GEMINI.match(name)
+    return (int(found[1]), int(found[2] or 0)) if found else (0, 0)
+
 
 def error(refusal: Refusal) -> Json:
     return gemini.error(Fail(refusal.status, refusal.message))
 
 
-def signature(heard: ParsedRequest) -> str | None:
-    return base64.b64encode(uuid.uuid4().bytes).decode() if gemini_version(heard.model) >= (3, 0) else None
+def signature(parsed: ParsedRequest) -> str | None:
+    return base64.b64encode(uuid.uuid4().bytes).decode() if _gemini_version(parsed.model) >= (3, 0) else None
 
 
-def check(heard: ParsedRequest, headers: Mapping[str, str]) -> None:
-    body, version = _in_camel_case(heard.body), gemini_version(heard.model)
-    check_fields(body, _FIELDS)
+def check(parsed: ParsedRequest, headers: Mapping[str, str]) -> None:
+    body, version = _in_camel_case(parsed.body), _gemini_version(parsed.model)
+    _check_fields(body, _FIELDS)
     config = _in_camel_case(body.get("generationConfig", {}))
-    check_config(config, version)
+    _check_config(config, version)
     _check_schema("generation_config.response_schema", config, "responseSchema", "responseJsonSchema")
     tools = [_in_camel_case(tool).get("functionDeclarations", ()) for tool in body.get("tools", ())]
-    check_names([function["name"] for functions in tools for function in functions])
+    _check_names([function["name"] for functions in tools for function in functions])
     for number, functions in enumerate(tools):
         for index, function in enumerate(functions):
-            place = f"tools[{number}].function_declarations[{index}].parameters"
-            _check_schema(place, _in_camel_case(function), "parameters", "parametersJsonSchema")
+            path = f"tools[{number}].function_declarations[{index}].parameters"
+            _check_schema(path, _in_camel_case(function), "parameters", "parametersJsonSchema")
     contents = [{**turn, "parts": list(map(_in_camel_case, turn["parts"]))} for turn in body.get("contents", ())]
-    check_contents(contents, version)
+    _check_contents(contents, version)
 
 
 def _in_camel_case(fields: Json) -> Json:
-    """The API takes each field's name in either spelling."""
+    """Convert field names to camel case, since the API accepts both spellings."""
     return {re.sub("_([a-z])", lambda found: found[1].upper(), name): value for name, value in fields.items()}
 
 
-def check_fields(fields: Json, known: Container[str], place: str = "") -> None:
-    if name := first_unknown(fields, known):
-        within = f" at '{place}'" if place else ""
+def _check_fields(fields: Json, allowed: Container[str], path: str = "") -> None:
+    if name := first_unknown(fields, allowed):
+        within = f" at '{path}'" if path else ""
         raise Refusal(f'Invalid JSON payload received. Unknown name "{name}"{within}: Cannot find field.')
 
 
-def check_config(config: Json, version: Version) -> None:
+def _check_config(config: Json, version: Version) -> None:
     if version >= (3, 8):
         for name, default in (("frequencyPenalty", 0), ("presencePenalty", 0), ("candidateCount", 1)):
             if config.get(name) not in (None, default):
@@ -73,7 +83,7 @@ def check_config(config: Json, version: Version) -> None:
         raise Refusal("thinkingConfig.thinkingLevel MINIMAL is not supported for this model.")
 
 
-def check_names(names: Sequence[str]) -> None:
+def _check_names(names: Sequence[str]) -> None:
     for index, name in enumerate(names):
         if not _NAME.fullmatch(name):
             raise Refusal(
@@ -84,37 +94,37 @@ def check_names(names: Sequence[str]) -> None:
         raise Refusal(f"Duplicate function declaration found: {repeated}")
 
 
-def _check_schema(place: str, holder: Json, name: str, alternative: str) -> None:
-    """The field `name` takes a subset of OpenAPI's schemas, and its `alternative` takes JSON Schema."""
-    if name in holder and alternative in holder:
-        raise Refusal(f"{place}: {name} and {alternative} are mutually exclusive.")
-    for keys, part in subschemas(holder.get(name)):
-        check_fields(_in_camel_case(part), _SCHEMA_FIELDS, ".".join((place, *keys)))
+def _check_schema(path: str, parent: Json, name: str, alternative: str) -> None:
+    """Check a schema. The field `name` takes a subset of OpenAPI, and its `alternative` takes JSON Schema."""
+    if name in parent and alternative in parent:
+        raise Refusal(f"{path}: {name} and {alternative} are mutually exclusive.")
+    for keys, part in subschemas(parent.get(name)):
+        _check_fields(_in_camel_case(part), _SCHEMA_FIELDS, ".".join((path, *keys)))
 
 
-def check_contents(contents: Sequence[Json], version: Version) -> None:
+def _check_contents(contents: Sequence[Json], version: Version) -> None:
     if not contents:
         raise Refusal("* GenerateContentRequest.contents: contents is not specified")
     for number, turn in enumerate(contents):
-        place = f"* GenerateContentRequest.contents[{number}]"
+        path = f"* GenerateContentRequest.contents[{number}]"
         if (turn.get("role") or "user").lower() not in ("user", "model", "function"):
-            raise Refusal(f"{place}.role: Please use a valid role: user, model.")
+            raise Refusal(f"{path}.role: Please use a valid role: user, model.")
         if not turn["parts"]:
-            raise Refusal(f"{place}.parts: contents.parts must not be empty.")
+            raise Refusal(f"{path}.parts: contents.parts must not be empty.")
         for index, part in enumerate(turn["parts"]):
             if first_unknown(part, _NOT_DATA) is None:
                 raise Refusal(
-                    f"{place}.parts[{index}].data: required oneof field 'data' must have one initialized field"
+                    f"{path}.parts[{index}].data: required oneof field 'data' must have one initialized field"
                 )
     if contents[-1].get("role") == "model" and version >= (3, 6):
         raise Refusal("Requests ending with a model turn are not supported.")
     for turn, following in pairwise([{"parts": []}, *contents]):
-        _check_responses(_each(turn, "functionCall"), _each(following, "functionResponse"), version)
+        _check_responses(_parts_of_kind(turn, "functionCall"), _parts_of_kind(following, "functionResponse"), version)
     if version >= (3, 0):
         _check_signatures(contents)
 
 
-def _each(turn: Json, kind: str) -> list[Json]:
+def _parts_of_kind(turn: Json, kind: str) -> list[Json]:
     return [part[kind] for part in turn["parts"] if kind in part]
 
 
@@ -132,9 +142,9 @@ def _check_responses(calls: Sequence[Json], responses: Sequence[Json], version: 
 
 
 def _check_signatures(contents: Sequence[Json]) -> None:
-    """Only the steps since the user's last own message are checked, and in each only the first call."""
+    """Check that the first call of each step since the user's last message is signed."""
     for number, turn in reversed(list(enumerate(contents))):
-        if turn.get("role") != "model" and not _each(turn, "functionResponse"):
+        if turn.get("role") != "model" and not _parts_of_kind(turn, "functionResponse"):
             return
         first = next((part for part in turn["parts"] if "functionCall" in part), None)
         if first and not first.get("thoughtSignature"):
@@ -142,3 +152,39 @@ def _check_signatures(contents: Sequence[Json]) -> None:
                 "Function call is missing a thought_signature in functionCall parts. "
                 f"Function call `{first['functionCall']['name']}`, position {number}."
             )
+
+
+def chat_error(refusal: Refusal) -> list[Json]:
+    return [error(refusal)]
+
+
+def check_chat(parsed: ParsedRequest, headers: Mapping[str, str]) -> None:
+    """Check a request to the OpenAI-compatible endpoint, which converts it to one for `generateContent`."""
+    body, version = parsed.body, _gemini_version(parsed.model)
+    _check_fields(body, _CHAT_FIELDS)
+    config = {native: body.get(name) for name, native in _CHAT_CONFIG.items()}
+    _check_config(config | {"thinkingConfig": _google_extras(body, "extra_body").get("thinking_config", {})}, version)
+    _check_names(parsed.tools)
+    _check_contents(list(_chat_contents(body["messages"])), version)
+
+
+def _google_extras(parent: Json, name: str) -> Json:
+    return (parent.get(name) or {}).get("google") or {}
+
+
+def _chat_contents(messages: Sequence[Json]) -> Iterator[Json]:
+    names = {call["id"]: call["function"]["name"] for message in messages for call in message.get("tool_calls") or ()}
+    for role, group in groupby(messages, key=lambda message: message["role"]):
+        if role == "tool":
+            keys = [message["tool_call_id"] for message in group]
+            yield {"parts": [{"functionResponse": {"id": key, "name": names.get(key, "")}} for key in keys]}
+        elif role not in ("system", "developer"):
+            yield from ({"role": "model" if role == "assistant" else role, "parts": _chat_parts(one)} for one in group)
+
+
+def _chat_parts(message: Json) -> list[Json]:
+    parts: list[Json] = [{"text": message["content"]}] if message.get("content") else []
+    for call in message.get("tool_calls") or ():
+        signed = _google_extras(call, "extra_content").get("thought_signature")
+        parts.append({"functionCall": {"id": call["id"], "name": call["function"]["name"]}, "thoughtSignature": signed})
+    return parts

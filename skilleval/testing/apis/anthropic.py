@@ -5,9 +5,9 @@ import uuid
 from collections.abc import Iterator, Mapping, Sequence
 
 from skilleval.testing import steps
+from skilleval.testing.apis import base
+from skilleval.testing.apis.base import Answer, Content, Json, ParsedRequest, Part, Text, ToolResult, ToolUse
 from skilleval.testing.steps import Fail, Say
-from skilleval.testing.wires import wire
-from skilleval.testing.wires.wire import Answer, Content, Json, ParsedRequest, Part, Text, ToolResult, ToolUse
 
 _ERROR_TYPES = {
     401: "authentication_error",
@@ -24,41 +24,41 @@ def serves(path: str) -> bool:
     return path.endswith("/v1/messages")
 
 
-def read(path: str, headers: Mapping[str, str], body: Json) -> ParsedRequest:
-    parts = [Text("system", wire.text_of(body.get("system"))), *(p for m in body["messages"] for p in _parts(m))]
+def parse(path: str, headers: Mapping[str, str], body: Json) -> ParsedRequest:
+    parts = [Text("system", base.text_of(body.get("system"))), *(p for m in body["messages"] for p in _parts(m))]
     tools = [tool.get("name") or tool["type"] for tool in body.get("tools", ())]
     return ParsedRequest(model=body["model"], parts=parts, tools=tools, stream=bool(body.get("stream")), body=body)
 
 
 def blocks_of(content: str | Sequence[Json] | None) -> Sequence[Json]:
-    """Plain text is short for one text block."""
+    """Return a message's content as a list of blocks. A string stands for one text block."""
     if not content:
         return []
     return [{"type": "text", "text": content}] if isinstance(content, str) else content
 
 
 def _parts(message: Json) -> Iterator[Part]:
-    # Among the messages, the role "system" holds Claude Code's reminders, and no part of the system prompt.
+    # Among the messages, the role "system" holds Claude Code's reminders, which are not part of the system prompt.
     role = message["role"].replace("system", "reminder")
     for block in blocks_of(message.get("content")):
         if block["type"] == "tool_use":
             yield ToolUse(block["id"], block["name"], block["input"])
         elif block["type"] == "tool_result":
-            yield ToolResult(block["tool_use_id"], wire.text_of(block.get("content")), bool(block.get("is_error")))
+            yield ToolResult(block["tool_use_id"], base.text_of(block.get("content")), bool(block.get("is_error")))
         elif "text" in block:
             yield Text(role, block["text"])
 
 
-def answer(heard: ParsedRequest, blocks: Answer) -> Content:
-    usual = "tool_use" if any(isinstance(block, ToolUse) for block in blocks) else "end_turn"
-    thinking = [{"type": "thinking", "thinking": "", "signature": heard.signature}] if heard.signature else []
+def answer(parsed: ParsedRequest, blocks: Answer) -> Content:
+    default_reason = "tool_use" if any(isinstance(block, ToolUse) for block in blocks) else "end_turn"
+    thinking = [{"type": "thinking", "thinking": "", "signature": parsed.signature}] if parsed.signature else []
     message = {
         "id": f"msg_{uuid.uuid4().hex}",
         "type": "message",
         "role": "assistant",
-        "model": heard.model,
+        "model": parsed.model,
         "content": [*thinking, *map(_content, blocks)],
-        "stop_reason": wire.stop_reason(blocks) or usual,
+        "stop_reason": base.stop_reason(blocks) or default_reason,
         "stop_sequence": None,
         "usage": {
             "input_tokens": steps.UNCACHED_TOKENS,
@@ -67,7 +67,7 @@ def answer(heard: ParsedRequest, blocks: Answer) -> Content:
             "output_tokens": steps.OUTPUT_TOKENS,
         },
     }
-    return wire.as_events(_events(message)) if heard.stream else wire.as_json(message)
+    return base.as_events(_events(message)) if parsed.stream else base.as_json(message)
 
 
 def _content(block: Say | ToolUse) -> Json:

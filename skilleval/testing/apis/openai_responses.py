@@ -6,20 +6,20 @@ import uuid
 from collections.abc import Iterable, Iterator, Mapping
 
 from skilleval.testing import steps
+from skilleval.testing.apis import base, openai_chat
+from skilleval.testing.apis.base import Answer, Content, Json, ParsedRequest, Part, Text, ToolResult, ToolUse
 from skilleval.testing.steps import Say
-from skilleval.testing.wires import chat, wire
-from skilleval.testing.wires.wire import Answer, Content, Json, ParsedRequest, Part, Text, ToolResult, ToolUse
 
 _INCOMPLETE = {"max_tokens": "max_output_tokens", "refusal": "content_filter"}
 
-error = chat.error
+error = openai_chat.error
 
 
 def serves(path: str) -> bool:
     return path.endswith("/responses")
 
 
-def read(path: str, headers: Mapping[str, str], body: Json) -> ParsedRequest:
+def parse(path: str, headers: Mapping[str, str], body: Json) -> ParsedRequest:
     items = [{"role": "user", "content": body["input"]}] if isinstance(body["input"], str) else body["input"]
     parts = [Text("system", body.get("instructions") or ""), *(part for item in items for part in _parts(item))]
     tools = [name for holder in (body, *items) for name in _names(holder.get("tools", ()))]
@@ -44,20 +44,20 @@ def _parts(item: Json) -> Iterator[Part]:
     elif kind == "function_call":
         yield ToolUse(item["call_id"], item["name"], json.loads(item["arguments"]))
     elif kind == "function_call_output":
-        yield ToolResult(item["call_id"], wire.text_of(item["output"]))
+        yield ToolResult(item["call_id"], base.text_of(item["output"]))
 
 
-def answer(heard: ParsedRequest, blocks: Answer) -> Content:
+def answer(parsed: ParsedRequest, blocks: Answer) -> Content:
     output = [_item(block) for block in blocks]
-    if "reasoning.encrypted_content" in heard.body.get("include", ()):
+    if "reasoning.encrypted_content" in parsed.body.get("include", ()):
         key = uuid.uuid4().hex
         output.insert(0, {"type": "reasoning", "id": f"rs_{key}", "summary": [], "encrypted_content": key})
-    reason = _INCOMPLETE.get(wire.stop_reason(blocks) or "")
+    reason = _INCOMPLETE.get(base.stop_reason(blocks) or "")
     response = {
         "id": f"resp_{uuid.uuid4().hex}",
         "object": "response",
         "created_at": int(time.time()),
-        "model": heard.model,
+        "model": parsed.model,
         "status": "incomplete" if reason else "completed",
         "incomplete_details": {"reason": reason} if reason else None,
         "output": output,
@@ -72,9 +72,9 @@ def answer(heard: ParsedRequest, blocks: Answer) -> Content:
             "total_tokens": steps.INPUT_TOKENS + steps.OUTPUT_TOKENS,
         },
     }
-    if not heard.stream:
-        return wire.as_json(response)
-    return wire.as_events({**event, "sequence_number": number} for number, event in enumerate(_events(response)))
+    if not parsed.stream:
+        return base.as_json(response)
+    return base.as_events({**event, "sequence_number": number} for number, event in enumerate(_events(response)))
 
 
 def _item(block: Say | ToolUse) -> Json:
@@ -93,8 +93,8 @@ def _events(response: Json) -> Iterator[Json]:
         empty: Json = {**item, "content": []} if item["type"] == "message" else item
         yield {"type": "response.output_item.added", "output_index": index, "item": empty}
         for part in item.get("content", ()):
-            place = {"item_id": item["id"], "output_index": index, "content_index": 0}
-            yield {"type": "response.content_part.added", **place, "part": {**part, "text": ""}}
-            yield {"type": "response.output_text.delta", **place, "delta": part["text"], "logprobs": []}
+            position = {"item_id": item["id"], "output_index": index, "content_index": 0}
+            yield {"type": "response.content_part.added", **position, "part": {**part, "text": ""}}
+            yield {"type": "response.output_text.delta", **position, "delta": part["text"], "logprobs": []}
         yield {"type": "response.output_item.done", "output_index": index, "item": item}
     yield {"type": f"response.{response['status']}", "response": response}

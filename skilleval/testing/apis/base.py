@@ -1,4 +1,4 @@
-"""A request and an answer, in terms that every API shares."""
+"""The request and answer types that all APIs share, and the functions that encode responses."""
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
@@ -33,6 +33,8 @@ class ToolUse:
 
 @frozen
 class ToolResult:
+    """The result of the tool call `id`."""
+
     id: str
     output: str
     failed: bool = False
@@ -44,9 +46,10 @@ Answer = Sequence[Say | ToolUse]
 
 @frozen(kw_only=True)
 class ParsedRequest:
-    """One request. `aside` answers one that an agent makes for its own purposes, which no script sees.
+    """One request, in the same form for every API.
 
-    `signature` is for the answer to carry, as a thinking block or on its first tool call.
+    `direct_response` is set for a request that an agent makes for its own purposes, which no script sees. `signature`
+    is sent with the answer, as a thinking block or on its first tool call.
     """
 
     model: str
@@ -54,26 +57,28 @@ class ParsedRequest:
     tools: Sequence[str]
     stream: bool
     body: Json
-    aside: Content | None = None
+    direct_response: Content | None = None
     signature: str | None = None
 
 
 class Api(Protocol):
+    """One vendor's API: which paths it serves, how to parse a request, and how to format an answer or an error."""
+
     def serves(self, path: str) -> bool: ...
-    def read(self, path: str, headers: Mapping[str, str], body: Json) -> ParsedRequest: ...
-    def answer(self, heard: ParsedRequest, blocks: Answer) -> Content: ...
+    def parse(self, path: str, headers: Mapping[str, str], body: Json) -> ParsedRequest: ...
+    def answer(self, parsed: ParsedRequest, blocks: Answer) -> Content: ...
     def error(self, failure: Fail) -> Json: ...
 
 
 def text_of(content: Any) -> str:
-    """Content that is either text or a list of parts, as text."""
+    """Return the text of content that is either a string or a list of parts."""
     if isinstance(content, str):
         return content
     return "\n".join(part["text"] for part in content or () if "text" in part)
 
 
 def stop_reason(blocks: Answer) -> str | None:
-    """The reason that the script gave for ending the answer, if any."""
+    """Return the reason that the script gave for ending the answer, if any."""
     return next((b.stop_reason for b in reversed(blocks) if isinstance(b, Say) and b.stop_reason), None)
 
 
@@ -82,13 +87,13 @@ def as_json(data: object) -> Content:
 
 
 def as_events(events: Iterable[Json], end: str = "") -> Content:
-    """Server-sent events, each named for its `type` if it has one."""
+    """Encode server-sent events. Each is named after its `type`, if it has one."""
     lines = ((f"event: {e['type']}\n" if "type" in e else "") + f"data: {json.dumps(e)}\n\n" for e in events)
     return "text/event-stream", "".join(lines) + end
 
 
 def garbled(content: Content) -> Content:
-    """The answer, broken off within its first piece of JSON."""
+    """Cut a response off inside its first JSON object."""
     kind, body = content
     start = body[: body.index("{") + 12]
     return kind, f"{start}\n\n" if kind == "text/event-stream" else start

@@ -8,9 +8,9 @@ from typing import Any
 from attrs import evolve
 
 from skilleval.testing import steps
+from skilleval.testing.apis import base
+from skilleval.testing.apis.base import Answer, Content, Json, ParsedRequest, Part, Text, ToolResult, ToolUse
 from skilleval.testing.steps import Fail, Say
-from skilleval.testing.wires import wire
-from skilleval.testing.wires.wire import Answer, Content, Json, ParsedRequest, Part, Text, ToolResult, ToolUse
 
 _PATH = re.compile(r"/models/(.+):(generateContent|streamGenerateContent|countTokens)$")
 _FINISH = {"max_tokens": "MAX_TOKENS", "refusal": "SAFETY"}
@@ -22,17 +22,23 @@ _STATUSES = {
     429: "RESOURCE_EXHAUSTED",
     503: "UNAVAILABLE",
 }
-_PLAINEST: Mapping[str, object] = {"string": "Scripted.", "integer": 1, "number": 0, "boolean": False, "array": []}
+_SIMPLEST_VALUES: Mapping[str, object] = {
+    "string": "Scripted.",
+    "integer": 1,
+    "number": 0,
+    "boolean": False,
+    "array": [],
+}
 
 
 def serves(path: str) -> bool:
     return bool(_PATH.search(path))
 
 
-def read(path: str, headers: Mapping[str, str], body: Json) -> ParsedRequest:
+def parse(path: str, headers: Mapping[str, str], body: Json) -> ParsedRequest:
     model, method = _PATH.findall(path)[0]
-    system = Text("system", wire.text_of(body.get("systemInstruction", {}).get("parts")))
-    heard = ParsedRequest(
+    system = Text("system", base.text_of(body.get("systemInstruction", {}).get("parts")))
+    parsed = ParsedRequest(
         model=model,
         parts=[system, *(part for content in body.get("contents", ()) for part in _parts(content))],
         tools=[f["name"] for tool in body.get("tools", ()) for f in tool.get("functionDeclarations", ())],
@@ -40,18 +46,22 @@ def read(path: str, headers: Mapping[str, str], body: Json) -> ParsedRequest:
         body=body,
     )
     if method == "countTokens":
-        return evolve(heard, aside=wire.as_json({"totalTokens": steps.INPUT_TOKENS}))
-    if not heard.stream and headers.get("user-agent", "").startswith("GeminiCLI"):
-        # Gemini CLI streams the conversation. Beside it, it asks which model to use and whether it is in a loop.
+        return evolve(parsed, direct_response=base.as_json({"totalTokens": steps.INPUT_TOKENS}))
+    if not parsed.stream and headers.get("user-agent", "").startswith("GeminiCLI"):
+        # Gemini CLI streams the conversation. Its other requests ask which model to use and whether it is in a loop.
         schema = body.get("generationConfig", {}).get("responseJsonSchema")
-        return evolve(heard, aside=answer(heard, [Say(json.dumps(_plainest(schema)) if schema else "Scripted.")]))
-    return heard
+        return evolve(
+            parsed,
+            direct_response=answer(parsed, [Say(json.dumps(_simplest_value(schema)) if schema else "Scripted.")]),
+        )
+    return parsed
 
 
-def _plainest(schema: Json) -> Any:
+def _simplest_value(schema: Json) -> Any:
+    """Return a simple value that fits `schema`."""
     if "properties" in schema:
-        return {name: _plainest(part) for name, part in schema["properties"].items()}
-    return schema["enum"][0] if "enum" in schema else _PLAINEST.get(str(schema.get("type")).lower())
+        return {name: _simplest_value(part) for name, part in schema["properties"].items()}
+    return schema["enum"][0] if "enum" in schema else _SIMPLEST_VALUES.get(str(schema.get("type")).lower())
 
 
 def _parts(content: Json) -> Iterator[Part]:
@@ -67,19 +77,19 @@ def _parts(content: Json) -> Iterator[Part]:
             yield Text(content.get("role", "user"), part["text"])
 
 
-def answer(heard: ParsedRequest, blocks: Answer) -> Content:
+def answer(parsed: ParsedRequest, blocks: Answer) -> Content:
     parts: list[dict[str, Any]] = [
         {"text": b.text}
         if isinstance(b, Say)
         else {"functionCall": {"id": b.id, "name": b.name, "args": {**b.arguments}}}
         for b in blocks
     ]
-    if heard.signature and parts:
-        next((part for part in parts if "functionCall" in part), parts[-1])["thoughtSignature"] = heard.signature
-    reason = _FINISH.get(wire.stop_reason(blocks) or "", "STOP")
+    if parsed.signature and parts:
+        next((part for part in parts if "functionCall" in part), parts[-1])["thoughtSignature"] = parsed.signature
+    reason = _FINISH.get(base.stop_reason(blocks) or "", "STOP")
     response = {
         "candidates": [{"index": 0, "content": {"role": "model", "parts": parts}, "finishReason": reason}],
-        "modelVersion": heard.model,
+        "modelVersion": parsed.model,
         "usageMetadata": {
             "promptTokenCount": steps.INPUT_TOKENS,
             "cachedContentTokenCount": steps.CACHE_READ_TOKENS,
@@ -88,7 +98,7 @@ def answer(heard: ParsedRequest, blocks: Answer) -> Content:
             "totalTokenCount": steps.INPUT_TOKENS + steps.OUTPUT_TOKENS,
         },
     }
-    return wire.as_events([response]) if heard.stream else wire.as_json(response)
+    return base.as_events([response]) if parsed.stream else base.as_json(response)
 
 
 def error(failure: Fail) -> Json:
