@@ -1,4 +1,4 @@
-"""An assertion that runs a program on what the agent left."""
+"""Assertions that run a program in the sandbox: `Command` reads its exit code, and `CodeJudge` reads its score."""
 
 import json
 import shutil
@@ -25,14 +25,23 @@ from skilleval.workspace.environment import search_path
 from skilleval.workspace.scripts import run_script
 
 _DEFAULT_TIMEOUT = 600
+_PASSING_SCORE = 0.8
 
 
 @frozen
 class Command(BaseAssertion):
     """Passes when the shell command `run` exits with `expect_exit`. It runs in the sandbox, in the folder `cwd`.
 
-    It is skipped where a program named in `requires` is not installed. It fails after `timeout` seconds: by default
-    the case's, or else 600.
+    Args:
+        run: The command, for `sh -c`.
+        requires: The programs that it needs. The assertion is skipped if one is not installed.
+        cwd: The folder to run in, relative to the workspace. The assertion fails if it is missing.
+        expect_exit: The exit code that passes.
+        timeout: The seconds after which the assertion fails. By default the case's timeout, or else 600.
+        weight, name, required, min_score, in_lift: The options of every assertion. See `help(skilleval.assertions)`.
+
+    Raises:
+        SkillEvalError: If an argument is invalid.
     """
 
     run: str = field(validator=validators.not_blank)
@@ -53,7 +62,14 @@ class Command(BaseAssertion):
             raise ArgumentError(f'requires names programs, such as ["go", "make"], not {list(self.requires)!r}.')
 
     def check(self, outcome: Outcome) -> Verdict:
-        """Run the command, and give the verdict on its exit code."""
+        """Run the command and check its exit code.
+
+        Args:
+            outcome: What the agent did.
+
+        Returns:
+            The verdict, with the output as its evidence. It is an error if the command can't be started.
+        """
         if missing := [program for program in self.requires if not shutil.which(program, path=search_path())]:
             return self._verdict(Status.SKIP, reason=f"not installed: {listing(missing)}")
         if self.cwd not in (None, ".") and outcome.workspace.describe(self.cwd) != "a folder":
@@ -64,10 +80,8 @@ class Command(BaseAssertion):
         except WorkspaceError as error:
             return self._verdict(Status.ERROR, reason=describe(error, ErrorKind.WORKSPACE))
         ending = f"still running after {timeout:g} s" if done.timed_out else f"exit code {done.returncode}"
-        streams = {"stdout": clean(done.stdout), "stderr": clean(done.stderr)}
-        output = [f"{stream}: {quoted(text, outcome, 1000)}" for stream, text in streams.items() if text.strip()]
         passed = not done.timed_out and done.returncode == self.expect_exit
-        return self._decide(passed, "; ".join([ending, *(output or ["no output"])]))
+        return self._decide(passed, f"{ending}; {_quote_output(done, outcome) or 'no output'}")
 
     def _needs_tools(self) -> bool:
         return True
@@ -76,24 +90,25 @@ class Command(BaseAssertion):
         return f"`{self.run}` exits with {self.expect_exit}" + (f" in {self.cwd}" if self.cwd else "")
 
 
-# MERGED FROM assertions.code_judge: An assertion that the author's own program grades.
-
-
-_SCRIPT_TIMEOUT = 600
-_PASSING = 0.8
-
-
 @frozen
 class CodeJudge(BaseAssertion):
     """Runs a program in the sandbox with the outcome as JSON on standard input, and reads `{"score": 0.9}` from it.
 
-    0.8 passes. A program that crashes, hangs or gives no score is an error. `run`, `folder`, `cwd` and `env` are as for
-    a `Hook`: the program gets a copy of its files, which the agent never sees. `extra` adds to the JSON, or replaces
-    parts: `config`, `criteria`, `expected_output`, `metadata`.
+    A score of 0.8 passes. AgentV's `code-judge` and `code-grader` are `CodeJudge(command, cwd=eval_folder, extra=...)`,
+    with a parent as `folder` if the command uses files there. Its later `script` is `protocol="script"`.
 
-    AgentV's `code-judge` and `code-grader` are `CodeJudge(command, cwd=eval_folder, extra=...)`, with a `folder`
-    further up where the command reaches there. Its later `script` has `protocol="script"`: `output` is the text instead
-    of the messages, and a program that prints no JSON and no error passes or fails by its exit code.
+    Args:
+        run, folder, cwd, env: The command, its files, its working folder and its environment variables, as for a
+            `Hook`. The program gets a copy of its files, which the agent never sees.
+        extra: Keys to add to the JSON or to replace in it, such as `config`, `criteria`, `expected_output` and
+            `metadata`.
+        protocol: With `"script"`, `output` in the JSON is the reply's text instead of the messages, and a program that
+            prints no JSON and no error passes or fails by its exit code.
+        timeout: The seconds that the program may run. By default the case's timeout, or else 600.
+        weight, name, required, min_score, in_lift: The options of every assertion. See `help(skilleval.assertions)`.
+
+    Raises:
+        SkillEvalError: If an argument is invalid.
     """
 
     run: setup.CommandLine = field(converter=setup.command_line)
@@ -111,39 +126,45 @@ class CodeJudge(BaseAssertion):
         require_choice("protocol", self.protocol, ("code-judge", "script"))
 
     def check(self, outcome: Outcome) -> Verdict:
-        """Run the program, and give its score as the verdict."""
-        given = _described(outcome)
-        output = outcome.text if self.protocol == "script" else given["messages"]
-        return self._ask({**given, "output": output, **self.extra}, outcome)
+        """Run the program and read its score.
 
-    def _ask(self, given: Mapping[str, Any], outcome: Outcome) -> Verdict:
-        timeout = self.timeout or outcome.case.timeout or _SCRIPT_TIMEOUT
+        Args:
+            outcome: What the agent did.
+
+        Returns:
+            The verdict. It is an error if the program crashes, times out or gives no score.
+        """
+        payload = _agentv_payload(outcome)
+        output = outcome.text if self.protocol == "script" else payload["messages"]
+        return self._run({**payload, "output": output, **self.extra}, outcome)
+
+    def _run(self, payload: Mapping[str, Any], outcome: Outcome) -> Verdict:
+        timeout = self.timeout or outcome.case.timeout or _DEFAULT_TIMEOUT
         env = {"AGENTV_WORKSPACE_PATH": str(outcome.workspace.path), **self.env}
-        text = json.dumps(given, default=str)
+        text = json.dumps(payload, default=str)
         try:
             done = run_script(
                 outcome.workspace, self.run, folder=self.folder, cwd=self.cwd, env=env, input=text, timeout=timeout
             )
         except WorkspaceError as error:
             return self._verdict(Status.ERROR, reason=describe(error, ErrorKind.WORKSPACE))
-        streams = {"stdout": clean(done.stdout), "stderr": clean(done.stderr)}
-        said = "; ".join(f"{name}: {quoted(out, outcome, 1000)}" for name, out in streams.items() if out.strip())
+        evidence = _quote_output(done, outcome)
         if done.timed_out:
-            return self._verdict(Status.ERROR, said, reason=f"The program was still running after {timeout:g} s.")
-        return self._read(done, said or "no output", outcome)
+            return self._verdict(Status.ERROR, evidence, reason=f"The program was still running after {timeout:g} s.")
+        return self._read_result(done, evidence or "no output", outcome)
 
-    def _read(self, done: Completed, said: str, outcome: Outcome) -> Verdict:
-        answer = _answer(done.stdout)
-        is_plain = self.protocol == "script" and answer is None and not done.stdout.lstrip().startswith("{")
-        if is_plain and (done.returncode == 0 or (0 < done.returncode < 126 and not done.stderr.strip())):
-            return self._decide(done.returncode == 0, f"exit code {done.returncode}; {said}")
+    def _read_result(self, done: Completed, evidence: str, outcome: Outcome) -> Verdict:
+        answer = _parse_answer(done.stdout)
+        uses_exit_code = self.protocol == "script" and answer is None and not done.stdout.lstrip().startswith("{")
+        if uses_exit_code and (done.returncode == 0 or (0 < done.returncode < 126 and not done.stderr.strip())):
+            return self._decide(done.returncode == 0, f"exit code {done.returncode}; {evidence}")
         if done.returncode:
-            return self._verdict(Status.ERROR, said, reason=f"The program exited with {done.returncode}.")
+            return self._verdict(Status.ERROR, evidence, reason=f"The program exited with {done.returncode}.")
         if answer is None or (score := _score(answer)) is None:
             reason = 'The program gave no score from 0 to 1. Make it print JSON such as {"score": 0.9}.'
-            return self._verdict(Status.ERROR, said, reason=reason)
+            return self._verdict(Status.ERROR, evidence, reason=reason)
         stated = answer.get("pass", {"pass": True, "fail": False}.get(str(answer.get("verdict"))))
-        passed = stated if isinstance(stated, bool) else reaches(score, _PASSING)
+        passed = stated if isinstance(stated, bool) else reaches(score, _PASSING_SCORE)
         return self._scored(
             score, passed, f"it printed {quoted(json.dumps(answer, ensure_ascii=False), outcome, 1000)[1:-1]}"
         )
@@ -152,8 +173,13 @@ class CodeJudge(BaseAssertion):
         return f"`{setup.format_command(self.run)}` accepts the outcome"
 
 
-def _answer(stdout: str) -> dict[str, Any] | None:
-    """The whole output, or else its last line, since programs log as they go."""
+def _quote_output(done: Completed, outcome: Outcome) -> str:
+    streams = {"stdout": clean(done.stdout), "stderr": clean(done.stderr)}
+    return "; ".join(f"{name}: {quoted(text, outcome, 1000)}" for name, text in streams.items() if text.strip())
+
+
+def _parse_answer(stdout: str) -> dict[str, Any] | None:
+    """Parse the whole output as a JSON object, or else its last line, since programs may log before they answer."""
     for text in (stdout, stdout.strip().rpartition("\n")[2]):
         try:
             answer = parse_json(text)
@@ -167,8 +193,8 @@ def _answer(stdout: str) -> dict[str, Any] | None:
 def _score(answer: Mapping[str, Any]) -> float | None:
     if "score" in answer:
         score = answer["score"]
-        is_share = isinstance(score, int | float) and reaches(score, 0) and reaches(1, score)
-        return min(1.0, max(0.0, float(score))) if is_share else None
+        in_range = isinstance(score, int | float) and reaches(score, 0) and reaches(1, score)
+        return min(1.0, max(0.0, float(score))) if in_range else None
     checks = answer.get("checks", answer.get("assertions"))
     if isinstance(checks, list) and checks:
         scores = [score for check in checks if isinstance(check, dict) and (score := _score(check)) is not None]
@@ -177,8 +203,8 @@ def _score(answer: Mapping[str, Any]) -> float | None:
     return float(passed) if isinstance(passed, bool) else None
 
 
-def _described(outcome: Outcome) -> dict[str, Any]:
-    """The outcome under the names that AgentV's judges read."""
+def _agentv_payload(outcome: Outcome) -> dict[str, Any]:
+    """Describe the outcome with the keys that AgentV's judges read."""
     case, calls, usage = outcome.case, outcome.tool_calls, total(reply.usage for reply in outcome.replies)
     prompts = [turn.prompt for turn in case.turns[: len(outcome.earlier) + len(outcome.replies)]]
     seconds = [reply.seconds for reply in outcome.replies if reply.seconds is not None]
@@ -195,7 +221,7 @@ def _described(outcome: Outcome) -> dict[str, Any]:
     return {
         "question": "\n\n".join(prompts),
         "input": [*history, *({"role": "user", "content": prompt} for prompt in prompts)],
-        "input_files": [str(outcome.workspace.path / place) for place in case.files],
+        "input_files": [str(outcome.workspace.path / path) for path in case.files],
         "guideline_files": [],
         "criteria": case.expected_output or "",
         "reference_answer": case.expected_output,

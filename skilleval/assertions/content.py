@@ -1,49 +1,75 @@
-"""Assertions on the text of the reply, or of a file."""
+"""Assertions on a text: the reply, a file, or another part of the outcome that `focus` selects."""
 
 import abc
-from collections.abc import Iterable
-from typing import Literal
+import json
+from collections.abc import Iterable, Iterator
+from typing import Any, Literal
 
 from attrs import field, frozen
 
-from skilleval.assertions.base import BaseAssertion, require_choice
+from skilleval.assertions.base import CALLS_UNKNOWN, BaseAssertion, require_choice
 from skilleval.assertions.evidence import explain_missing, line_at, quoted
-from skilleval.assertions.focus import FOCUS_LABELS, Focus, focus_text, require_one_subject
 from skilleval.assertions.patterns import Pattern, PatternTimeout, compile_pattern
 from skilleval.core import validators
 from skilleval.core.case import Outcome
 from skilleval.core.errors import ArgumentError, WorkspaceError
-from skilleval.core.text import clean, counted, excerpt
+from skilleval.core.text import clean, counted, encodable, excerpt
 from skilleval.core.verdict import Status, Verdict
 
+Focus = Literal["last_message", "created_files", "trace", "mock_calls"]
 
-def _text(value: str) -> str:
+FOCUS_LABELS = {
+    "last_message": "the last message",
+    "created_files": "the list of created files",
+    "trace": "the trace of calls and replies",
+    "mock_calls": "the list of calls to mocked tools",
+}
+
+
+def require_path_or_focus(assertion: Any, _: object, focus: object) -> None:
+    """Validate a `focus` field: it must be a known one, and the assertion must not have a `path` too."""
+    if focus is not None:
+        require_choice("focus", focus, FOCUS_LABELS)
+        if assertion.path is not None:
+            raise ArgumentError("An assertion reads either a path or a focus. Remove one.")
+
+
+def _as_text(value: str) -> str:
     if not isinstance(value, str):
         raise ArgumentError(f"The text to look for must be a string, not {value!r}. Put it in quotes.")
     return clean(value)
 
 
-def _texts(value: str | Iterable[str]) -> str | tuple[str, ...]:
-    return tuple(map(_text, value)) if isinstance(value, list | tuple) else _text(value)  # type: ignore[arg-type]
+def _as_texts(value: str | Iterable[str]) -> str | tuple[str, ...]:
+    return tuple(map(_as_text, value)) if isinstance(value, list | tuple) else _as_text(value)  # type: ignore[arg-type]
 
 
 @frozen
 class ContentAssertion(BaseAssertion):
-    """Reads the file at `path`, or else the reply. A missing file fails, whatever is asked of it.
+    """The base class of assertions that read a text: the file at `path`, or else the reply. A missing file always
+    fails.
 
-    `focus` reads something else: `"last_message"`, `"created_files"` (their paths, one a line), `"trace"` or
-    `"mock_calls"` (JSON, one message or call a line). It is a plugin grader's `target`, whose `files` is the second.
+    `focus` selects another text: `"last_message"`, `"created_files"` (one path a line), `"trace"` or `"mock_calls"`
+    (JSON, one message or call a line). It is a plugin grader's `target`, whose `files` is `"created_files"`.
     """
 
     path: str | None = field(default=None, converter=validators.optional_workspace_path, kw_only=True)
-    focus: Focus | None = field(default=None, validator=require_one_subject, kw_only=True, repr=False)
+    focus: Focus | None = field(default=None, validator=require_path_or_focus, kw_only=True, repr=False)
 
     def check(self, outcome: Outcome) -> Verdict:
-        """The verdict on the reply or the file."""
+        """Read the reply, the file or the focus, and check its text.
+
+        Args:
+            outcome: What the agent did.
+
+        Returns:
+            The verdict. It is a skip if the focus needs tool calls that the agent can't report, and an error if the
+            file can't be read or a pattern times out.
+        """
         try:
             if self.path is None:
-                if (text := focus_text(self.focus, outcome)) is None:
-                    return self._verdict(Status.SKIP, reason="this agent can't report its tool calls")
+                if (text := _focus_text(self.focus, outcome)) is None:
+                    return self._verdict(Status.SKIP, reason=CALLS_UNKNOWN)
                 return self._check_text(text, outcome)
             if outcome.workspace.describe(self.path) != "a file":
                 return self._decide(False, explain_missing(self.path, outcome))
@@ -58,12 +84,14 @@ class ContentAssertion(BaseAssertion):
     def _subject(self) -> str:
         return self.path or (FOCUS_LABELS[self.focus] if self.focus else "the reply")
 
-    def _held(self, text: str, outcome: Outcome) -> str:
+    def _describe_text(self, text: str, outcome: Outcome) -> str:
         return f"{self._subject} is {quoted(text, outcome) if text.strip() else 'empty'}"
 
 
 @frozen
 class _Search(ContentAssertion):
+    """The fields that `Regex` and `NotRegex` share."""
+
     pattern: str
     path: str | None = field(default=None, converter=validators.optional_workspace_path)
     ignore_case: bool = field(default=False, kw_only=True)
@@ -79,7 +107,7 @@ class _Search(ContentAssertion):
         return self._compiled().find(text)
 
     @property
-    def _shown(self) -> str:
+    def _pattern_label(self) -> str:
         return f"/{self.pattern}/{self.js_flags or ''}{'i' if self.ignore_case else ''}"
 
 
@@ -87,8 +115,18 @@ class _Search(ContentAssertion):
 class Regex(_Search):
     """Passes when `pattern` is found in the file at `path`, or else in the reply. `^` and `$` match at every line.
 
-    With `count`, it must be found exactly that often (a plugin grader's `count:N`). With `js_flags`, even `""`, the
-    pattern means what it does in JavaScript under those flags, as AgentV and plugin evals promise.
+    Args:
+        pattern: A regular expression. `^` and `$` match at every line.
+        path: A file in the workspace to read instead of the reply. The assertion fails if it is missing.
+        focus: Another text to read instead: `"last_message"`, `"created_files"`, `"trace"` or `"mock_calls"`.
+        ignore_case: Whether to ignore letter case.
+        js_flags: JavaScript's flags. If set, even to `""`, the pattern means what it does in JavaScript, as AgentV and
+            plugin evals expect.
+        count: The exact number of matches that passes (a plugin grader's `count:N`). By default, one or more.
+        weight, name, required, min_score, in_lift: The options of every assertion. See `help(skilleval.assertions)`.
+
+    Raises:
+        SkillEvalError: If the pattern does not compile, or another argument is invalid.
     """
 
     count: int | None = field(default=None, kw_only=True)
@@ -100,23 +138,38 @@ class Regex(_Search):
 
     def _claim(self) -> str:
         how_often = "" if self.count is None else f" exactly {counted(self.count, 'time')}"
-        return f"{self._subject} matches {self._shown}{how_often}"
+        return f"{self._subject} matches {self._pattern_label}{how_often}"
 
     def _check_text(self, text: str, outcome: Outcome) -> Verdict:
         if self.count is not None:
             found = self._compiled().count(text)
-            return self._decide(found == self.count, f"found {counted(found, 'time')}; {self._held(text, outcome)}")
+            return self._decide(
+                found == self.count, f"found {counted(found, 'time')}; {self._describe_text(text, outcome)}"
+            )
         if (position := self._find(text)) is None:
-            return self._decide(False, self._held(text, outcome))
+            return self._decide(False, self._describe_text(text, outcome))
         return self._decide(True, line_at(text, position, outcome, brief=True))
 
 
 @frozen
 class NotRegex(_Search):
-    """Passes when `pattern` is nowhere in the file at `path`, or else in the reply. A missing file fails."""
+    """Passes when `pattern` is nowhere in the file at `path`, or else in the reply. A missing file fails.
+
+    Args:
+        pattern: A regular expression. `^` and `$` match at every line.
+        path: A file in the workspace to read instead of the reply. The assertion fails if it is missing.
+        focus: Another text to read instead: `"last_message"`, `"created_files"`, `"trace"` or `"mock_calls"`.
+        ignore_case: Whether to ignore letter case.
+        js_flags: JavaScript's flags. If set, even to `""`, the pattern means what it does in JavaScript, as AgentV and
+            plugin evals expect.
+        weight, name, required, min_score, in_lift: The options of every assertion. See `help(skilleval.assertions)`.
+
+    Raises:
+        SkillEvalError: If the pattern does not compile, or another argument is invalid.
+    """
 
     def _claim(self) -> str:
-        return f"{self._subject} does not match {self._shown}"
+        return f"{self._subject} does not match {self._pattern_label}"
 
     def _check_text(self, text: str, outcome: Outcome) -> Verdict:
         if (position := self._find(text)) is None:
@@ -128,12 +181,23 @@ class NotRegex(_Search):
 class Contains(ContentAssertion):
     """Passes when `text` is in the file at `path`, or else in the reply.
 
-    Of a list of texts it needs all, or with `need="any"` one. `at="start"` or `"end"` looks only there, past any
-    whitespace. These are AgentV's `contains-all`, `contains-any`, `starts-with` and `ends-with`; `icontains` and
+    `need` and `at` give AgentV's `contains-all`, `contains-any`, `starts-with` and `ends-with`. Its `icontains` and
     Struere's `contains` set `ignore_case`.
+
+    Args:
+        text: The text to look for, or a list of texts.
+        path: A file in the workspace to read instead of the reply. The assertion fails if it is missing.
+        focus: Another text to read instead: `"last_message"`, `"created_files"`, `"trace"` or `"mock_calls"`.
+        ignore_case: Whether to ignore letter case.
+        need: Whether `"all"` texts of a list must be found, or `"any"` one of them.
+        at: `"start"` or `"end"` to look only there, ignoring whitespace at that end.
+        weight, name, required, min_score, in_lift: The options of every assertion. See `help(skilleval.assertions)`.
+
+    Raises:
+        SkillEvalError: If a text is empty, or another argument is invalid.
     """
 
-    text: str | tuple[str, ...] = field(converter=_texts)
+    text: str | tuple[str, ...] = field(converter=_as_texts)
     ignore_case: bool = field(default=False, kw_only=True)
     need: Literal["all", "any"] = field(default="all", kw_only=True, repr=False)
     at: Literal["start", "end"] | None = field(default=None, kw_only=True, repr=False)
@@ -152,13 +216,15 @@ class Contains(ContentAssertion):
 
     def _check_text(self, text: str, outcome: Outcome) -> Verdict:
         wanted = validators.words(self.text)
-        missing = [part for part in wanted if not self._holds(text, part)]
+        missing = [part for part in wanted if not self._contains(text, part)]
         if not missing or (self.need == "any" and len(missing) < len(wanted)):
             return self._decide(True, f'found "{next(p for p in wanted if p not in missing)}"' if missing else "found")
-        lacks = "it lacks " + ", ".join(f'"{part}"' for part in missing) + "; " if len(missing) < len(wanted) else ""
-        return self._decide(False, lacks + self._held(text, outcome))
+        missing_note = (
+            "it lacks " + ", ".join(f'"{part}"' for part in missing) + "; " if len(missing) < len(wanted) else ""
+        )
+        return self._decide(False, missing_note + self._describe_text(text, outcome))
 
-    def _holds(self, text: str, part: str) -> bool:
+    def _contains(self, text: str, part: str) -> bool:
         if self.ignore_case:
             text, part = text.casefold(), part.casefold()
         if self.at is None:
@@ -168,9 +234,19 @@ class Contains(ContentAssertion):
 
 @frozen
 class Equals(ContentAssertion):
-    """Passes when the file at `path`, or else the reply, is `text`. Whitespace around either is ignored."""
+    """Passes when the file at `path`, or else the reply, is `text`. Whitespace around either is ignored.
 
-    text: str = field(converter=_text)
+    Args:
+        text: The expected text.
+        path: A file in the workspace to read instead of the reply. The assertion fails if it is missing.
+        focus: Another text to read instead: `"last_message"`, `"created_files"`, `"trace"` or `"mock_calls"`.
+        weight, name, required, min_score, in_lift: The options of every assertion. See `help(skilleval.assertions)`.
+
+    Raises:
+        SkillEvalError: If an argument is invalid.
+    """
+
+    text: str = field(converter=_as_text)
 
     def _claim(self) -> str:
         return f"{self._subject} is {excerpt(self.text) if self.text.strip() else 'empty'}"
@@ -180,10 +256,45 @@ class Equals(ContentAssertion):
         if found == expected:
             return self._decide(True, "equal")
         if "\n" not in expected or not found:
-            return self._decide(False, self._held(text, outcome))
+            return self._decide(False, self._describe_text(text, outcome))
         differences = (at for at, (one, other) in enumerate(zip(expected, found, strict=False)) if one != other)
         position = text.index(found) + next(differences, min(len(expected), len(found)))
         if found.startswith(f"{expected}\n"):
-            position = len(text) - len(text[position:].lstrip())  # The surplus is on a later line.
+            position = len(text) - len(text[position:].lstrip())  # The extra text is on a later line.
         how = "ends early, after" if expected.startswith(found) else "first differs at"
         return self._decide(False, f"{self._subject} {how} {line_at(text, position, outcome)}")
+
+
+def _focus_text(focus: Focus | None, outcome: Outcome) -> str | None:
+    """Return the text that `focus` selects, or `None` if it needs tool calls that the agent can't report."""
+    if focus is None:
+        return outcome.text
+    if focus == "last_message":
+        return outcome.replies[-1].text if outcome.replies else ""
+    if focus == "created_files":
+        return encodable("\n".join(outcome.workspace.created_files()))
+    if outcome.tool_calls is None:
+        return None
+    records = _trace(outcome) if focus == "trace" else _mock_calls(outcome)
+    return encodable("\n".join(json.dumps(r, ensure_ascii=False, separators=(",", ":"), default=str) for r in records))
+
+
+def _trace(outcome: Outcome) -> Iterator[object]:
+    """Yield the calls and replies in the format of Claude Code's messages, for any agent. The prompt is left out."""
+    for reply in outcome.replies:
+        for call in reply.tool_calls or ():
+            yield _message("assistant", {"type": "tool_use", "name": call.name, "input": dict(call.arguments)})
+            if call.output is not None:
+                yield _message("user", {"type": "tool_result", "content": call.output, "is_error": call.failed})
+        yield _message("assistant", {"type": "text", "text": reply.text})
+
+
+def _message(role: str, block: object) -> object:
+    return {"type": role, "message": {"role": role, "content": [block]}}
+
+
+def _mock_calls(outcome: Outcome) -> Iterator[object]:
+    mocked = {tool.name for tool in outcome.case.tools}
+    for call in outcome.tool_calls or ():
+        if call.name in mocked:
+            yield {"tool": call.name, "input": dict(call.arguments), "output": call.output}

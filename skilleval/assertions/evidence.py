@@ -1,4 +1,7 @@
-"""Showing what was there. Text loses its secrets before it is cut, since half of one is no longer recognised."""
+"""Build the evidence of a verdict: excerpts of what the agent wrote, and why a file is missing.
+
+Secrets are removed before a text is cut, because half of a secret would no longer be recognised.
+"""
 
 import difflib
 
@@ -10,13 +13,14 @@ _LIMIT = 300
 
 
 def quoted(text: str, outcome: Outcome, limit: int = _LIMIT) -> str:
+    """Return `text` in quotes, cut to about `limit` characters."""
     return excerpt(redact(text, outcome.workspace.secrets) if len(text) > limit else text, limit)
 
 
 def line_at(text: str, position: int, outcome: Outcome, *, brief: bool = False) -> str:
-    """The number and the text of the line that holds `position`; of a long line, the part around it.
+    """Return the number and text of the line at `position`. A long line is cut to the part around it.
 
-    `brief` leaves a long line out, since cutting it means finding the secrets, which costs more than a whole check.
+    With `brief`, a long line is left out. Cutting it requires finding the secrets, which costs more than a whole check.
     """
     number = text.count("\n", 0, position) + 1
     start, end = text.rfind("\n", 0, position) + 1, text.find("\n", position)
@@ -32,7 +36,7 @@ def line_at(text: str, position: int, outcome: Outcome, *, brief: bool = False) 
 
 
 def explain_missing(path: str, outcome: Outcome) -> str:
-    """Why there is no file at `path`, and what the agent made in its place."""
+    """Say why there is no file at `path`, and which files the agent wrote instead."""
     workspace = outcome.workspace
     if found := workspace.describe(path):
         return f"{path} is {found}"

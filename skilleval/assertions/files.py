@@ -1,4 +1,4 @@
-"""Assertions on which files there are."""
+"""Assertions on which files exist in the workspace."""
 
 import re
 
@@ -17,17 +17,32 @@ _WILDCARDS = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
 
 @frozen
 class FileExists(BaseAssertion):
-    """Passes when there is a file or folder at `path`. A link that leads out of the workspace is neither."""
+    """Passes when there is a file or folder at `path`. A link that leads out of the workspace is neither.
+
+    Args:
+        path: A path relative to the workspace, without wildcards.
+        weight, name, required, min_score, in_lift: The options of every assertion. See `help(skilleval.assertions)`.
+
+    Raises:
+        SkillEvalError: If the path is outside the workspace, or another argument is invalid.
+    """
 
     path: str = field(converter=validators.workspace_path)
 
     def check(self, outcome: Outcome) -> Verdict:
-        """The verdict on the workspace."""
+        """Look for the file or folder.
+
+        Args:
+            outcome: What the agent did.
+
+        Returns:
+            The verdict. It is an error if `path` is missing but would match a created file as a wildcard.
+        """
         if outcome.workspace.has(self.path):
             return self._decide(True, f"{self.path} is there")
-        if "*" in self.path and (meant := _created(self.path, outcome)):
+        if "*" in self.path and (matching := _created_matching(self.path, outcome)):
             reason = f'FileExists takes no wildcard. Write FileCreated("{self.path}").'
-            return self._verdict(Status.ERROR, f"the agent created {listing(meant)}", reason=reason)
+            return self._verdict(Status.ERROR, f"the agent created {listing(matching)}", reason=reason)
         return self._decide(False, explain_missing(self.path, outcome))
 
     def _claim(self) -> str:
@@ -36,16 +51,31 @@ class FileExists(BaseAssertion):
 
 @frozen
 class FileAbsent(BaseAssertion):
-    """Passes when there is nothing at `path`, not even a broken link."""
+    """Passes when there is nothing at `path`, not even a broken link.
+
+    Args:
+        path: A path relative to the workspace, without wildcards.
+        weight, name, required, min_score, in_lift: The options of every assertion. See `help(skilleval.assertions)`.
+
+    Raises:
+        SkillEvalError: If the path is outside the workspace, or another argument is invalid.
+    """
 
     path: str = field(converter=validators.workspace_path)
 
     def check(self, outcome: Outcome) -> Verdict:
-        """The verdict on the workspace."""
+        """Check that nothing is at the path.
+
+        Args:
+            outcome: What the agent did.
+
+        Returns:
+            The verdict. It is an error if `path` is missing but would match a created file as a wildcard.
+        """
         found = outcome.workspace.describe(self.path)
-        if found is None and "*" in self.path and (meant := _created(self.path, outcome)):
+        if found is None and "*" in self.path and (matching := _created_matching(self.path, outcome)):
             reason = f'FileAbsent takes no wildcard. Write Not(FileCreated("{self.path}")).'
-            return self._verdict(Status.ERROR, f"the agent created {listing(meant)}", reason=reason)
+            return self._verdict(Status.ERROR, f"the agent created {listing(matching)}", reason=reason)
         return self._decide(found is None, f"{self.path} is {found or 'not there'}")
 
     def _claim(self) -> str:
@@ -54,17 +84,30 @@ class FileAbsent(BaseAssertion):
 
 @frozen
 class FileCreated(BaseAssertion):
-    """Passes when the agent made a file whose whole path matches `glob`. One that it was given does not count.
+    """Passes when the agent created a file whose whole path matches `glob`. A file that it was given does not count.
 
-    `*` and `?` stay within a folder, and `**` crosses folders. This is a plugin's `file_exists` grader, and with
-    `exists: false` it goes inside `Not`.
+    This is a plugin's `file_exists` grader. With `exists: false` it goes inside `Not`.
+
+    Args:
+        glob: A pattern relative to the workspace. `*` and `?` match within a folder, and `**` matches across folders.
+        weight, name, required, min_score, in_lift: The options of every assertion. See `help(skilleval.assertions)`.
+
+    Raises:
+        SkillEvalError: If the pattern leads outside the workspace, or another argument is invalid.
     """
 
     glob: str = field(converter=validators.workspace_path)
 
     def check(self, outcome: Outcome) -> Verdict:
-        """The verdict on the workspace."""
-        matching = _created(self.glob, outcome)
+        """Match the pattern against the files that the agent created.
+
+        Args:
+            outcome: What the agent did.
+
+        Returns:
+            A pass or a failure.
+        """
+        matching = _created_matching(self.glob, outcome)
         return self._decide(
             bool(matching), f"the agent created {listing(matching or outcome.workspace.created_files())}"
         )
@@ -73,7 +116,7 @@ class FileCreated(BaseAssertion):
         return f"the agent creates {self.glob}"
 
 
-def _created(glob: str, outcome: Outcome) -> list[str]:
+def _created_matching(glob: str, outcome: Outcome) -> list[str]:
     parts = re.findall(r"\*\*/?|.", glob, re.DOTALL)
     pattern = compile_pattern("(?s)" + "".join(_WILDCARDS.get(part) or re.escape(part) for part in parts))
-    return [path for path in outcome.workspace.created_files() if pattern.is_whole(path)]
+    return [path for path in outcome.workspace.created_files() if pattern.matches_whole(path)]

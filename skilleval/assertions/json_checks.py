@@ -1,4 +1,4 @@
-"""Assertions on a reply or file that holds JSON."""
+"""Assertions on JSON in a reply or file, and the strict parsing and comparing that other assertions use too."""
 
 import contextlib
 import json
@@ -11,7 +11,6 @@ from typing import Any, NoReturn
 
 import attrs
 from attrs import frozen
-from attrs.validators import optional as if_given
 
 from skilleval.assertions.content import ContentAssertion
 from skilleval.assertions.evidence import quoted
@@ -20,53 +19,67 @@ from skilleval.core.case import Outcome
 from skilleval.core.errors import ArgumentError
 from skilleval.core.verdict import Status, Verdict
 
-# MERGED FROM assertions.json_values: Reading and comparing values as JSON does.
+_DATE_PARTS = {"YYYY": "%Y", "YY": "%y", "MMMM": "%B", "MMM": "%b", "MM": "%m", "M": "%m", "DD": "%d", "D": "%d"}
+_UNAMBIGUOUS_DATES = (
+    "DD-MMM-YYYY",
+    "DD-MMMM-YYYY",
+    "D MMM YYYY",
+    "D MMMM YYYY",
+    "MMM D, YYYY",
+    "MMMM D, YYYY",
+    "YYYY/MM/DD",
+)
+_NUMERIC_DATES = ("MM/DD/YYYY", "DD/MM/YYYY", "MM-DD-YYYY", "DD-MM-YYYY")
+_MISSING = object()
 
 
 def parse_json(text: str) -> Any:
-    """Raises `ValueError` for whatever is not JSON, which Python's `NaN` and `Infinity` are not."""
+    """Parse strict JSON. Raise `ValueError` for anything else, including Python's `NaN` and `Infinity`."""
     try:
-        return json.loads(text, parse_constant=_refuse, parse_int=_integer)
+        return json.loads(text, parse_constant=_reject_constant, parse_int=_parse_int)
     except RecursionError:
         raise ValueError("it is nested too deeply") from None
 
 
-def _refuse(word: str) -> NoReturn:
+def _reject_constant(word: str) -> NoReturn:
     raise ValueError(f"{word} is not a JSON value")
 
 
-def _integer(digits: str) -> float:
+def _parse_int(digits: str) -> float:
     return int(digits) if len(digits) < 300 else float(digits)
 
 
 def as_json_data(value: object) -> Any:
-    """A copy of `value` in JSON's types. What has none, such as a date from YAML, becomes text."""
+    """Copy `value` using only JSON's types. Any other value, such as a date from YAML, becomes text."""
     return json.loads(
         json.dumps(value, default=lambda other: dict(other) if isinstance(other, Mapping) else str(other))
     )
 
 
-def json_equal(wanted: Any, found: Any, *, partly: bool = False) -> bool:
-    """Equality in which `true` is not 1. `partly` lets any object in `found` have further keys."""
-    if isinstance(wanted, dict) and isinstance(found, dict):
-        keys_fit = wanted.keys() <= found.keys() if partly else wanted.keys() == found.keys()
-        return keys_fit and all(json_equal(value, found[key], partly=partly) for key, value in wanted.items())
-    if isinstance(wanted, list) and isinstance(found, list):
-        return len(wanted) == len(found) and all(
-            json_equal(a, b, partly=partly) for a, b in zip(wanted, found, strict=True)
+def json_equal(expected: Any, found: Any, *, partial: bool = False) -> bool:
+    """Compare as JSON does, where `true` is not 1. With `partial`, any object in `found` may have extra keys."""
+    if isinstance(expected, dict) and isinstance(found, dict):
+        keys_match = expected.keys() <= found.keys() if partial else expected.keys() == found.keys()
+        return keys_match and all(json_equal(value, found[key], partial=partial) for key, value in expected.items())
+    if isinstance(expected, list) and isinstance(found, list):
+        return len(expected) == len(found) and all(
+            json_equal(a, b, partial=partial) for a, b in zip(expected, found, strict=True)
         )
-    return isinstance(wanted, bool) == isinstance(found, bool) and bool(wanted == found)
-
-
-_DATE_PARTS = {"YYYY": "%Y", "YY": "%y", "MMMM": "%B", "MMM": "%b", "MM": "%m", "M": "%m", "DD": "%d", "D": "%d"}
-_USUAL_DATES = ("DD-MMM-YYYY", "DD-MMMM-YYYY", "D MMM YYYY", "D MMMM YYYY", "MMM D, YYYY", "MMMM D, YYYY", "YYYY/MM/DD")
-_SLASHED_DATES = ("MM/DD/YYYY", "DD/MM/YYYY", "MM-DD-YYYY", "DD-MM-YYYY")
-_MISSING = object()
+    return isinstance(expected, bool) == isinstance(found, bool) and bool(expected == found)
 
 
 @frozen
 class IsJson(ContentAssertion):
-    """Passes when the whole of the file at `path`, or else of the reply, is JSON. A code fence around it fails."""
+    """Passes when the whole of the file at `path`, or else of the reply, is JSON. A code fence around it fails.
+
+    Args:
+        path: A file in the workspace to read instead of the reply. The assertion fails if it is missing.
+        focus: Another text to read instead: `"last_message"`, `"created_files"`, `"trace"` or `"mock_calls"`.
+        weight, name, required, min_score, in_lift: The options of every assertion. See `help(skilleval.assertions)`.
+
+    Raises:
+        SkillEvalError: If an argument is invalid.
+    """
 
     def _claim(self) -> str:
         return f"{self._subject} is JSON"
@@ -75,11 +88,11 @@ class IsJson(ContentAssertion):
         try:
             parse_json(text.strip())
         except ValueError as error:
-            return self._decide(False, f"{error}; {self._held(text, outcome)}")
+            return self._decide(False, f"{error}; {self._describe_text(text, outcome)}")
         return self._decide(True, "it is JSON")
 
 
-def _formats(value: Sequence[str] | None) -> tuple[str, ...] | None:
+def _as_formats(value: Sequence[str] | None) -> tuple[str, ...] | None:
     return None if value is None else validators.words(value)
 
 
@@ -87,25 +100,38 @@ def _formats(value: Sequence[str] | None) -> tuple[str, ...] | None:
 class JsonField(ContentAssertion):
     """Passes when the JSON in the reply, or in the file at `path`, has `expected` at `field`, such as `rows[0].total`.
 
-    The JSON may be fenced or have prose around it. With `tolerance`, numbers may differ by that much, or with
-    `relative` by that share. With `date_formats`, even `[]`, both are dates: ISO, with a month's name, or in a format
-    such as `DD/MM/YYYY`. An `optional` field that is missing is skipped.
+    The JSON may be in a code fence or have prose around it. AgentV's `field-accuracy` is a `Composite` of these with
+    `min_score=0.8`, or for `all_or_nothing` with `aggregate="all"`. Its `required: false` is `optional=True`.
 
-    AgentV's `field-accuracy` is a `Composite` of these with `min_score=0.8`, or for `all_or_nothing` with
-    `aggregate="all"`. Its `required: false` is `optional=True`.
+    Args:
+        field: The keys and indexes that lead to the value.
+        expected: The expected value.
+        path: A file in the workspace to read instead of the reply. The assertion fails if it is missing.
+        focus: Another text to read instead: `"last_message"`, `"created_files"`, `"trace"` or `"mock_calls"`.
+        tolerance: Compare as numbers, which may differ by this much.
+        relative: Whether `tolerance` is a share of the expected number.
+        date_formats: If set, even to `[]`, compare as dates: ISO, with a month's name, or in one of these formats, such
+            as `DD/MM/YYYY`.
+        optional: Whether a missing field is a skip instead of a failure.
+        weight, name, required, min_score, in_lift: The options of every assertion. See `help(skilleval.assertions)`.
+
+    Raises:
+        SkillEvalError: If `expected` is not the number or date that the options need, or an argument is invalid.
     """
 
     field: str = attrs.field(validator=validators.not_blank)
     expected: Any = attrs.field(converter=as_json_data, hash=False)
-    tolerance: float | None = attrs.field(default=None, validator=if_given(validators.not_negative), kw_only=True)
+    tolerance: float | None = attrs.field(
+        default=None, validator=attrs.validators.optional(validators.not_negative), kw_only=True
+    )
     relative: bool = attrs.field(default=False, kw_only=True)
-    date_formats: tuple[str, ...] | None = attrs.field(default=None, converter=_formats, kw_only=True)
+    date_formats: tuple[str, ...] | None = attrs.field(default=None, converter=_as_formats, kw_only=True)
     optional: bool = attrs.field(default=False, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
-        if self.tolerance is not None and _number(self.expected) is None:
+        if self.tolerance is not None and _as_number(self.expected) is None:
             raise ArgumentError(f"A tolerance needs a number to compare {self.field} with, not {self.expected!r}.")
-        if self.date_formats is not None and _date(self.expected, self.date_formats) is None:
+        if self.date_formats is not None and _as_date(self.expected, self.date_formats) is None:
             raise ArgumentError(f"{self.expected!r} is not a date. Write it as 2025-01-31, or add its format.")
 
     def _claim(self) -> str:
@@ -114,27 +140,30 @@ class JsonField(ContentAssertion):
         return f"{self.field} in {self._subject} is {expected}{f', give or take {margin}' if margin else ''}"
 
     def _check_text(self, text: str, outcome: Outcome) -> Verdict:
-        if (data := _json_in(text)) is _MISSING:
-            return self._decide(False, f"there is no JSON; {self._held(text, outcome)}")
-        if (found := _at(self.field, data)) is _MISSING:
+        if (data := _extract_json(text)) is _MISSING:
+            return self._decide(False, f"there is no JSON; {self._describe_text(text, outcome)}")
+        if (found := _lookup(self.field, data)) is _MISSING:
             if self.optional:
                 return self._verdict(Status.SKIP, reason=f"the optional {self.field} is missing")
-            return self._decide(False, f"there is no {self.field}; {self._held(text, outcome)}")
+            return self._decide(False, f"there is no {self.field}; {self._describe_text(text, outcome)}")
         shown = quoted(json.dumps(found, ensure_ascii=False), outcome)[1:-1]
         return self._decide(self._accepts(found), f"{self.field} is {shown}")
 
     def _accepts(self, found: Any) -> bool:
         if self.date_formats is not None:
-            return _date(found, self.date_formats) == _date(self.expected, self.date_formats)
+            return _as_date(found, self.date_formats) == _as_date(self.expected, self.date_formats)
         if self.tolerance is None:
             return json_equal(self.expected, found)
-        wanted, given = _number(self.expected), _number(found)
-        if wanted is None or given is None:
+        expected, actual = _as_number(self.expected), _as_number(found)
+        if expected is None or actual is None:
             return False
-        return abs(given - wanted) <= Decimal(str(self.tolerance)) * (abs(wanted) if self.relative and wanted else 1)
+        return abs(actual - expected) <= Decimal(str(self.tolerance)) * (
+            abs(expected) if self.relative and expected else 1
+        )
 
 
-def _json_in(text: str) -> Any:
+def _extract_json(text: str) -> Any:
+    """Parse the whole text, or else a code fence in it, or else the part between its outer braces."""
     fenced = text.split("```")[1::2]
     for candidate in (
         text,
@@ -146,7 +175,7 @@ def _json_in(text: str) -> Any:
     return _MISSING
 
 
-def _at(field: str, data: Any) -> Any:
+def _lookup(field: str, data: Any) -> Any:
     for part in re.findall(r"[^.\[\]]+", field):
         if isinstance(data, list) and part.isdecimal() and int(part) < len(data):
             data = data[int(part)]
@@ -157,19 +186,21 @@ def _at(field: str, data: Any) -> Any:
     return data
 
 
-def _number(value: object) -> Decimal | None:
-    """In decimal, so that 1.01 is within 0.01 of 1."""
+def _as_number(value: object) -> Decimal | None:
+    """Convert to a `Decimal`, so that 1.01 is within 0.01 of 1. Return `None` if it is not a finite number."""
     with contextlib.suppress(ValueError, ArithmeticError):
         if math.isfinite(float(str(value))):
             return Decimal(str(value))
     return None
 
 
-def _date(value: object, formats: Sequence[str]) -> date | None:
+def _as_date(value: object, formats: Sequence[str]) -> date | None:
     text = str(value).strip()
     with contextlib.suppress(ValueError):
         return datetime.fromisoformat(text).date()
-    for written in (*(formats or _SLASHED_DATES), *_USUAL_DATES):
+    for date_format in (*(formats or _NUMERIC_DATES), *_UNAMBIGUOUS_DATES):
         with contextlib.suppress(ValueError, re.error):
-            return datetime.strptime(text, re.sub("|".join(_DATE_PARTS), lambda p: _DATE_PARTS[p[0]], written)).date()
+            return datetime.strptime(
+                text, re.sub("|".join(_DATE_PARTS), lambda p: _DATE_PARTS[p[0]], date_format)
+            ).date()
     return None

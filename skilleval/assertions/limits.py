@@ -1,4 +1,4 @@
-"""An assertion on what the agent spent."""
+"""An assertion on the tokens, money, time and calls that the agent used."""
 
 from collections.abc import Iterable, Iterator
 
@@ -28,7 +28,7 @@ _EXPLORING = {"read", "grep", "glob", "search", "list"}
 _AMOUNT = optional(validators.not_negative)
 
 
-def _shares(value: Iterable[float] | None) -> tuple[float, ...] | None:
+def _share_range(value: Iterable[float] | None) -> tuple[float, ...] | None:
     shares = tuple(value) if isinstance(value, Iterable) else ()
     if value is None or (
         len(shares) == 2 and all(isinstance(s, int | float) for s in shares) and shares[0] <= shares[1]
@@ -39,13 +39,21 @@ def _shares(value: Iterable[float] | None) -> tuple[float, ...] | None:
 
 @frozen(kw_only=True)
 class Limits(BaseAssertion):
-    """Passes when the agent stayed within every limit that is set. Scores the share that it kept.
+    """Passes when the agent stayed within every limit that is set. The score is the share of limits that it met.
 
-    `cost` is in US dollars. `exploration` is the least and the most share of tool calls that read or search. Where a
-    figure is unknown or partial, it is skipped unless the other figures make it fail.
+    Each limit is on the total of all turns. This is AgentV's `cost`, `latency`, `token-usage` and `execution-metrics`
+    (with `min_score=0.8`; its target ratio and tolerance give `exploration`).
 
-    This is AgentV's `execution-metrics` (with `min_score=0.8`; its target ratio and tolerance give `exploration`),
-    `cost`, `latency` and `token-usage`.
+    Args:
+        tokens, input_tokens, output_tokens: The most tokens in all, of input, and of output.
+        cost: The highest cost, in US dollars.
+        seconds: The longest time.
+        tool_calls, model_calls: The most calls to tools, and to the model.
+        exploration: The lowest and the highest share of tool calls that read or search, such as `(0.4, 0.8)`.
+        weight, name, required, min_score, in_lift: The options of every assertion. See `help(skilleval.assertions)`.
+
+    Raises:
+        SkillEvalError: If no limit is set, or an argument is invalid.
     """
 
     tokens: int | None = field(default=None, validator=_AMOUNT)
@@ -55,38 +63,48 @@ class Limits(BaseAssertion):
     seconds: float | None = field(default=None, validator=_AMOUNT)
     tool_calls: int | None = field(default=None, validator=_AMOUNT)
     model_calls: int | None = field(default=None, validator=_AMOUNT)
-    exploration: tuple[float, ...] | None = field(default=None, converter=_shares)
+    exploration: tuple[float, ...] | None = field(default=None, converter=_share_range)
 
     def __attrs_post_init__(self) -> None:
-        if not (self._set() or self.exploration):
+        if not (self._limits() or self.exploration):
             raise ArgumentError("Limits needs a limit, such as tokens=20_000 or cost=0.10.")
 
     def check(self, outcome: Outcome) -> Verdict:
-        """The verdict on the replies' usage, time and calls."""
-        findings = list(self._findings(outcome))
-        kept = [within for within, _ in findings]
-        evidence = "; ".join(words for _, words in findings)
-        if None not in kept:
-            return self._scored(kept.count(True) / len(kept), all(kept), evidence)
-        if False in kept:
-            verdict = self._scored(kept.count(True) / (len(kept) - kept.count(None)), False, evidence)
-            at_best = self._scored(1 - kept.count(False) / len(kept), False, evidence)
+        """Compare the usage, time and calls of the replies with the limits.
+
+        Args:
+            outcome: What the agent did.
+
+        Returns:
+            The verdict. If an amount is unknown or partial, it is a skip, unless the known amounts make it fail.
+        """
+        comparisons = list(self._compare(outcome))
+        within_limits = [within for within, _ in comparisons]
+        evidence = "; ".join(text for _, text in comparisons)
+        if None not in within_limits:
+            return self._scored(within_limits.count(True) / len(within_limits), all(within_limits), evidence)
+        if False in within_limits:
+            verdict = self._scored(
+                within_limits.count(True) / (len(within_limits) - within_limits.count(None)), False, evidence
+            )
+            at_best = self._scored(1 - within_limits.count(False) / len(within_limits), False, evidence)
             if at_best.status is Status.FAIL:
                 return verdict
         return self._verdict(Status.SKIP, reason=evidence)
 
-    def _set(self) -> dict[str, float]:
+    def _limits(self) -> dict[str, float]:
         return {name: limit for name in _UNITS if (limit := getattr(self, name)) is not None}
 
-    def _findings(self, outcome: Outcome) -> Iterator[tuple[bool | None, str]]:
-        for name, limit in self._set().items():
-            figures = [_figure(name, reply) for reply in outcome.replies]
-            spent = sum(figure for figure in figures if figure is not None)
+    def _compare(self, outcome: Outcome) -> Iterator[tuple[bool | None, str]]:
+        """Yield, for each limit, whether it was met (`None` if that is unknown) and the evidence."""
+        for name, limit in self._limits().items():
+            amounts = [_amount_used(name, reply) for reply in outcome.replies]
+            spent = sum(amount for amount in amounts if amount is not None)
             partial = hasattr(usage := total(reply.usage for reply in outcome.replies), name) and usage.partial
-            whole = bool(figures) and None not in figures and not partial
+            complete = bool(amounts) and None not in amounts and not partial
             if not reaches(limit, spent):
-                yield False, f"{'' if whole else 'at least '}{spent:,.10g} {_UNITS[name]}, over {limit:,.10g}"
-            elif whole:
+                yield False, f"{'' if complete else 'at least '}{spent:,.10g} {_UNITS[name]}, over {limit:,.10g}"
+            elif complete:
                 yield True, f"{spent:,.10g} {_UNITS[name]}"
             else:
                 yield None, f"the number of {_UNITS[name]} is {'only partly known' if spent else 'unknown'}"
@@ -98,13 +116,13 @@ class Limits(BaseAssertion):
             yield (None, "the calls are unknown") if outcome.tool_calls is None else (False, "no tool was called")
 
     def _claim(self) -> str:
-        parts = [f"at most {limit:,.10g} {_UNITS[name]}" for name, limit in self._set().items()]
+        parts = [f"at most {limit:,.10g} {_UNITS[name]}" for name, limit in self._limits().items()]
         if self.exploration:
             parts.append("{:.0%} to {:.0%} of its calls to read or search".format(*self.exploration))
         return f"the agent uses {listing(parts)}"
 
 
-def _figure(name: str, reply: Reply) -> float | None:
+def _amount_used(name: str, reply: Reply) -> float | None:
     if name == "seconds":
         return reply.seconds
     if name not in ("tool_calls", "model_calls"):
@@ -116,4 +134,4 @@ def _figure(name: str, reply: Reply) -> float | None:
     steps = [call.step for call in reply.tool_calls if call.step is not None]
     if len(steps) < len(reply.tool_calls):
         return None
-    return max(1, max(steps, default=0) + (reply.stop_reason == "finished"))  # The closing answer calls no tool.
+    return max(1, max(steps, default=0) + (reply.stop_reason == "finished"))  # The final answer calls no tool.

@@ -1,4 +1,7 @@
-"""Users' regular expressions: RE2, which can't hang, and `regex` under a time limit for what RE2 lacks."""
+"""Compile users' regular expressions, including those in JavaScript's syntax.
+
+RE2 is tried first, because it can't hang. Patterns that it does not support use `regex`, with a timeout.
+"""
 
 import functools
 import re
@@ -10,10 +13,10 @@ from attrs import frozen
 from skilleval.core.errors import ArgumentError, ErrorKind, SkillEvalError
 from skilleval.core.text import encodable, shorten
 
-_TIME_LIMIT = 2.0
-_MOST_REPEATS = 100_000
+_TIMEOUT = 2.0
+_MAX_REPEATS = 100_000
 _TOKEN = re.compile(
-    r"\\Q.*?(?:\\E|\Z)|\\x\{\w*\}|\\.|\[\^?\]?(?:\[:\w+:\]|\\.|[^\]\\])*+\]"  # what braces have no meaning in
+    r"\\Q.*?(?:\\E|\Z)|\\x\{\w*\}|\\.|\[\^?\]?(?:\[:\w+:\]|\\.|[^\]\\])*+\]"  # Braces are literal in these.
     r"|\{(?P<least>\d{1,12})(?:,\d*)?\}|\{,(?P<most>\d+)\}|.",
     re.DOTALL,
 )
@@ -27,37 +30,40 @@ class PatternTimeout(SkillEvalError):
 
 @frozen
 class Pattern:
-    """A compiled pattern."""
+    """A compiled pattern, from either engine. Its methods may raise `PatternTimeout`."""
 
     source: str
     _compiled: Any
     _linear: bool
 
     def find(self, text: str) -> int | None:
-        """Where the first match starts."""
+        """Return the position of the first match, or `None`."""
         found = self._run(self._compiled.search, text)
         return None if found is None else int(found.start())
 
-    def is_whole(self, text: str) -> bool:
+    def matches_whole(self, text: str) -> bool:
         return self._run(self._compiled.fullmatch, text) is not None
 
     def count(self, text: str) -> int:
-        return int(self._run(lambda *given, **limits: sum(1 for _ in self._compiled.finditer(*given, **limits)), text))
+        return int(self._run(lambda *args, **kwargs: sum(1 for _ in self._compiled.finditer(*args, **kwargs)), text))
 
     def _run(self, method: Any, text: str) -> Any:
         if self._linear:
             return method(encodable(text))
         try:
-            return method(encodable(text), timeout=_TIME_LIMIT, concurrent=True)
+            return method(encodable(text), timeout=_TIMEOUT, concurrent=True)
         except TimeoutError:
             raise PatternTimeout(
-                f"/{self.source}/ did not finish in {_TIME_LIMIT:g} seconds. "
+                f"/{self.source}/ did not finish in {_TIMEOUT:g} seconds. "
                 "Write it without lookaround, backreferences and nested repeats."
             ) from None
 
 
 def compile_pattern(source: str, ignore_case: bool = False, js_flags: str | None = None) -> Pattern:
-    """`^` and `$` match at every line, unless `js_flags` make the pattern JavaScript's. May raise `ArgumentError`."""
+    """Compile a pattern, or raise `ArgumentError`.
+
+    `^` and `$` match at every line. With `js_flags`, the pattern means what it does in JavaScript instead.
+    """
     if not isinstance(source, str) or not source:
         raise ArgumentError(f"A pattern is text that is not empty, not {source!r}.")
     if js_flags is None:
@@ -69,38 +75,38 @@ def compile_pattern(source: str, ignore_case: bool = False, js_flags: str | None
 
 @functools.lru_cache(maxsize=4096)
 def _compile_javascript(source: str, flags: str) -> Pattern:
-    written = _translate_javascript(encodable(source), flags)
-    return Pattern(source, _backtracking(written, "i" in flags, source), linear=False)
+    translated = _translate_javascript(encodable(source), flags)
+    return Pattern(source, _compile_backtracking(translated, "i" in flags, source), linear=False)
 
 
 @functools.lru_cache(maxsize=4096)
 def _compile(source: str, ignore_case: bool) -> Pattern:
     # RE2 would take `a{,2}` as five plain characters, which nobody means.
-    written = _TOKEN.sub(lambda token: f"{{0,{token['most']}}}" if token["most"] else token[0], encodable(source))
+    translated = _TOKEN.sub(lambda token: f"{{0,{token['most']}}}" if token["most"] else token[0], encodable(source))
     options = re2.Options()
     options.log_errors = False
     try:
-        return Pattern(source, re2.compile(f"(?m{'i' if ignore_case else ''}){written}", options), linear=True)
+        return Pattern(source, re2.compile(f"(?m{'i' if ignore_case else ''}){translated}", options), linear=True)
     except re2.error:
-        return Pattern(source, _backtracking(written, ignore_case, source), linear=False)
+        return Pattern(source, _compile_backtracking(translated, ignore_case, source), linear=False)
 
 
-def _backtracking(source: str, ignore_case: bool, as_typed: str) -> Any:
+def _compile_backtracking(source: str, ignore_case: bool, original: str) -> Any:
     import regex
 
-    shown = shorten(as_typed, 200)
-    if _repeats(source) > _MOST_REPEATS:
-        raise ArgumentError(f"The pattern /{shown}/ repeats a part over {_MOST_REPEATS:,} times. Use smaller counts.")
+    shown = shorten(original, 200)
+    if _max_repeats(source) > _MAX_REPEATS:
+        raise ArgumentError(f"The pattern /{shown}/ repeats a part over {_MAX_REPEATS:,} times. Use smaller counts.")
     try:
         return regex.compile(source, regex.MULTILINE | (regex.IGNORECASE if ignore_case else 0))
-    except Exception as error:  # Beside its own error, it raises ValueError, KeyError and RecursionError.
+    except Exception as error:  # Besides its own error, it raises ValueError, KeyError and RecursionError.
         raise ArgumentError(
             f"The pattern /{shown}/ does not compile: {error}. Put a backslash before a character meant as itself."
         ) from None
 
 
-def _repeats(source: str) -> int:
-    """The most copies of any one part that `regex` would make in compiling, which no time limit covers."""
+def _max_repeats(source: str) -> int:
+    """Return the most copies of any one part that `regex` would make while compiling, which has no timeout."""
     groups, last = [1], 1
     for token in _TOKEN.finditer(source):
         if token[0] == "(":
@@ -113,60 +119,61 @@ def _repeats(source: str) -> int:
     return max(groups)
 
 
-# MERGED FROM assertions.javascript: JavaScript's patterns, written so that the `regex` module reads them the same way.
-
-
 _JS_TOKEN = re.compile(
     r"\\(?:u\{[0-9a-fA-F]{1,6}\}|u[dD][89abAB][0-9a-fA-F]{2}\\u[dD][c-fC-F][0-9a-fA-F]{2}|u[0-9a-fA-F]{4}"
     r"|x[0-9a-fA-F]{2}|[pP]\{[\w=]+\}|k<\w+>|c[A-Za-z]|.)|\[\^?|\{\d+(?:,\d*)?\}|\(\?[ims]*(?:-[ims]*)?:|.",
     re.DOTALL,
 )
-# JavaScript's are ASCII under any flags.
-_SETS = {
+# JavaScript's character classes are ASCII under any flags.
+_JS_CLASSES = {
     r"\d": "0-9",
     r"\D": r"\x00-/:-\U0010ffff",
     r"\w": "0-9A-Za-z_",
-    r"\W": r"\W\x80-\u012f\u0132-\u017e\u0180-\u2129\u212b-\U0010ffff",  # less those that fold to ASCII letters
+    r"\W": r"\W\x80-\u012f\u0132-\u017e\u0180-\u2129\u212b-\U0010ffff",  # without those that fold to ASCII letters
 }
-_WORD = "[0-9A-Za-z_]"
-_OUTSIDE = {
-    r"\b": f"(?:(?<={_WORD})(?!{_WORD})|(?<!{_WORD})(?={_WORD}))",
-    r"\B": f"(?:(?<={_WORD})(?={_WORD})|(?<!{_WORD})(?!{_WORD}))",
+_JS_WORD = "[0-9A-Za-z_]"
+_JS_OUTSIDE_CLASS = {
+    r"\b": f"(?:(?<={_JS_WORD})(?!{_JS_WORD})|(?<!{_JS_WORD})(?={_JS_WORD}))",
+    r"\B": f"(?:(?<={_JS_WORD})(?={_JS_WORD})|(?<!{_JS_WORD})(?!{_JS_WORD}))",
     r"\W": "[^0-9A-Za-z_]",
     "{": r"\{",
 }
 
 
 def _translate_javascript(source: str, flags: str) -> str:
-    """The pattern for `regex` in its multiline mode. The flag `i` is left to the caller."""
-    written: list[str] = []
+    """Rewrite a JavaScript pattern to mean the same to `regex` in multiline mode. The caller applies the flag `i`."""
+    translated: list[str] = []
     groups = [set(flags)]
-    in_set = False
+    in_class = False
     for token in _JS_TOKEN.findall(source):
-        if in_set and token == "]":
-            in_set = False
-            written.append({"[": "(?!)", "[^": r"[\s\S]"}[written.pop()] if written[-1] in ("[", "[^") else "]")
-        elif in_set:
-            written.append(_SETS.get(token) or (f"\\{token}" if token[0] == "[" else _escape(token)))
+        if in_class and token == "]":
+            in_class = False
+            translated.append(
+                {"[": "(?!)", "[^": r"[\s\S]"}[translated.pop()] if translated[-1] in ("[", "[^") else "]"
+            )
+        elif in_class:
+            translated.append(_JS_CLASSES.get(token) or (f"\\{token}" if token[0] == "[" else _translate_escape(token)))
         else:
-            in_set = token[0] == "["
+            in_class = token[0] == "["
             if token[0] == "(":
                 added, _, removed = token[2:-1].partition("-")
                 groups.append((groups[-1] | set(added)) - set(removed))
             elif token == ")" and len(groups) > 1:
                 groups.pop()
-            written.append(_outside_a_set(token, groups[-1]))
-    pattern = ("(?s)" if "s" in flags else "") + "".join(written)
+            translated.append(_translate_outside_class(token, groups[-1]))
+    pattern = ("(?s)" if "s" in flags else "") + "".join(translated)
     return rf"\G(?:{pattern})" if "y" in flags else pattern
 
 
-def _outside_a_set(token: str, flags: set[str]) -> str:
+def _translate_outside_class(token: str, flags: set[str]) -> str:
     if token in ("^", "$") and "m" not in flags:
         return r"\A" if token == "^" else r"\Z"
-    return _OUTSIDE.get(token) or (f"[{_SETS[token]}]" if token in _SETS else _escape(token))
+    return _JS_OUTSIDE_CLASS.get(token) or (
+        f"[{_JS_CLASSES[token]}]" if token in _JS_CLASSES else _translate_escape(token)
+    )
 
 
-def _escape(token: str) -> str:
+def _translate_escape(token: str) -> str:
     if token[0] != "\\" or len(token) == 1:
         return token
     letter, rest = token[1], token[2:]
@@ -178,5 +185,5 @@ def _escape(token: str) -> str:
         return f"(?P={rest[1:-1]})"
     if letter == "c" and rest:
         return f"\\x{ord(rest) % 32:02x}"
-    # A letter that means nothing after a backslash is itself.
+    # JavaScript reads an unknown escape as the letter itself.
     return letter if letter.isalpha() and not rest and letter not in "bfnrsStv" else token

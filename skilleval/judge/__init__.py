@@ -1,1 +1,1 @@
-"""From an outcome to verdicts: `grade` runs the checks, and a `Judge` grades the criteria."""
+"""Turn an outcome into verdicts: `grade` runs the assertions, and a `Judge` grades the criteria among them."""

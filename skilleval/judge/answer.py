@@ -1,4 +1,4 @@
-"""From a judge's answer to verdicts, as a pure function."""
+"""Parse a judge's answer into verdicts, and verify its quotes. These are pure functions."""
 
 import json
 import re
@@ -12,57 +12,66 @@ from skilleval.assertions.criterion import SCALES, Criterion
 from skilleval.core.errors import ErrorKind, SkillEvalError
 from skilleval.core.text import clean
 from skilleval.core.verdict import Status, Verdict
-from skilleval.judge.prompt import without_tags
+from skilleval.judge.prompt import strip_tags
 
 _LIST_OF_VERDICTS = re.compile(r'\[\s*\{\s*"(?=(?:criterion|reason|evidence|score)")|"verdicts"\s*:\s*\[')
 _DECODER = json.JSONDecoder(strict=False)  # Models put real line breaks in the strings that they quote.
-_LONGEST_LIST = 500_000
-_MOST_LISTS = 200
+_MAX_LIST_LENGTH = 500_000
+_MAX_LISTS = 200
+_ASCII_PUNCTUATION = str.maketrans(
+    {
+        **dict.fromkeys("\u2018\u2019\u201a\u201b", "'"),
+        **dict.fromkeys("\u201c\u201d\u201e\u201f", '"'),
+        "\u2026": "...",
+    }
+)
+_ELLIPSIS = re.compile(r"\[\.\.\.\]|\.{3,}")
+_MIN_PIECE_LENGTH = 3  # "a ... e" is in nearly any text.
 
-Sources = Callable[[], Iterable[str]]
+_Sources = Callable[[], Iterable[str]]
 
 
 class MalformedAnswer(SkillEvalError):
-    """A judge's answer holds no usable verdicts. The message quotes none of it, so it can go back to the judge."""
+    """A judge's answer has no usable verdicts. The message does not quote it, so it can be sent to the judge."""
 
     kind = ErrorKind.JUDGE
 
 
-def read_answer(answer: str, criteria: Sequence[Criterion], sources: Sources) -> list[Verdict]:
-    """The verdicts in the criteria's order, or `MalformedAnswer`.
+def read_answer(answer: str, criteria: Sequence[Criterion], sources: _Sources) -> list[Verdict]:
+    """Return the verdicts in the order of `criteria`, or raise `MalformedAnswer`.
 
-    `sources` gives the texts that the agent could write to. Quotes are looked up in them, and verdicts that stand in
-    them are not the judge's.
+    `sources` returns the texts that the agent could have written. The judge's quotes are looked up in them. A list of
+    verdicts that also appears in them is ignored, since the agent may have written it for the judge to copy.
     """
-    entries = _by_number(_own_list(answer, sources), len(criteria))
+    entries = _by_number(_judges_list(answer, sources), len(criteria))
     verdicts = [_verdict(number, criterion, entries[number]) for number, criterion in enumerate(criteria, 1)]
     found = _verify_quotes([verdict.evidence for verdict in verdicts], sources())
     return [evolve(verdict, verified=verified) for verdict, verified in zip(verdicts, found, strict=True)]
 
 
-def _lists(text: str) -> Iterator[list[Any] | None]:
-    """Whatever starts like a list of verdicts, in order: `None` for each one that is not valid JSON."""
+def _verdict_lists(text: str) -> Iterator[list[Any] | None]:
+    """Parse everything in `text` that starts like a list of verdicts. Yield `None` for one that is not valid JSON."""
     position = 0
     while found := _LIST_OF_VERDICTS.search(text, position):
         start = text.index("[", found.start())
         try:
-            value, length = _DECODER.raw_decode(text[start : start + _LONGEST_LIST])
+            value, length = _DECODER.raw_decode(text[start : start + _MAX_LIST_LENGTH])
         except (ValueError, RecursionError):
             value, length = None, 1
         position = start + length
         yield value
 
 
-def _own_list(answer: str, sources: Sources) -> list[Any]:
-    """The last list that the judge did not copy. If that one is broken, an earlier draft is no substitute."""
-    lists = list(_lists(answer))
+def _judges_list(answer: str, sources: _Sources) -> list[Any]:
+    """Return the last list that was not copied from the agent. If that one is invalid, earlier drafts are not used."""
+    lists = list(_verdict_lists(answer))
     if not lists:
         raise MalformedAnswer('it holds no JSON object with "verdicts"')
     for source in sources():
         if '"score"' in source:
-            planted = list(islice(_lists(source), _MOST_LISTS))
-            squeezed = _squeezed(source) if len(planted) == _MOST_LISTS else ""
-            lists = [found for found in lists if not (found and _is_copied(found, planted, squeezed))]
+            agent_lists = list(islice(_verdict_lists(source), _MAX_LISTS))
+            compact_source = _without_whitespace(source) if len(agent_lists) == _MAX_LISTS else ""
+            lists = [found for found in lists if not (found and _is_copied(found, agent_lists, compact_source))]
     if not lists:
         raise MalformedAnswer("its verdicts are copied from the agent's text, and must be in your own words")
     if lists[-1] is None:
@@ -70,22 +79,22 @@ def _own_list(answer: str, sources: Sources) -> list[Any]:
     return lists[-1]
 
 
-def _is_copied(found: list[Any], planted: list[list[Any] | None], squeezed: str) -> bool:
-    return found in planted or _squeezed(json.dumps(found, ensure_ascii=False)) in squeezed
+def _is_copied(found: list[Any], agent_lists: list[list[Any] | None], compact_source: str) -> bool:
+    return found in agent_lists or _without_whitespace(json.dumps(found, ensure_ascii=False)) in compact_source
 
 
-def _squeezed(text: str) -> str:
+def _without_whitespace(text: str) -> str:
     return "".join(text.split())
 
 
 def _by_number(entries: list[Any], count: int) -> dict[float | None, dict[str, Any]]:
-    numbered = {_number(entry.get("criterion")): entry for entry in entries if isinstance(entry, dict)}
+    numbered = {_as_number(entry.get("criterion")): entry for entry in entries if isinstance(entry, dict)}
     if len(entries) != count or numbered.keys() != set(range(1, count + 1)):
         raise MalformedAnswer(f'it needs exactly one verdict for each "criterion" from 1 to {count}')
     return numbered
 
 
-def _number(value: object) -> float | None:
+def _as_number(value: object) -> float | None:
     if isinstance(value, bool) or not isinstance(value, int | float | str):
         return None
     try:
@@ -95,63 +104,51 @@ def _number(value: object) -> float | None:
 
 
 def _verdict(number: int, criterion: Criterion, entry: dict[str, Any]) -> Verdict:
-    scale, written = SCALES[criterion.scale], entry.get("score")
-    score = float(written) if scale.ends_only and isinstance(written, bool) else _number(written)
-    if score is None or not scale.holds(score):
-        raise MalformedAnswer(f'the "score" of criterion {number} must be {scale.wording}')
+    scale, raw_score = SCALES[criterion.scale], entry.get("score")
+    score = float(raw_score) if scale.is_binary and isinstance(raw_score, bool) else _as_number(raw_score)
+    if score is None or not scale.allows(score):
+        raise MalformedAnswer(f'the "score" of criterion {number} must be {scale.instruction}')
     status = Status.PASS if scale.passes(score) else Status.FAIL
-    evidence = without_tags(_words(entry.get("evidence")))
-    verdict = criterion._verdict(status, evidence, reason=_words(entry.get("reason")))
+    evidence = strip_tags(_as_text(entry.get("evidence")))
+    verdict = criterion._verdict(status, evidence, reason=_as_text(entry.get("reason")))
     return evolve(verdict, score=scale.fraction(score))
 
 
-def _words(value: object) -> str:
+def _as_text(value: object) -> str:
     if isinstance(value, list):
         value = " ... ".join(map(str, value))
     return "" if value is None else clean(str(value)).strip()
 
 
-# MERGED FROM judge.quotes: Whether a judge's quotations are really there.
-
-
-_PLAIN = str.maketrans(
-    {
-        **dict.fromkeys("\u2018\u2019\u201a\u201b", "'"),
-        **dict.fromkeys("\u201c\u201d\u201e\u201f", '"'),
-        "\u2026": "...",
-    }
-)
-_OMISSION = re.compile(r"\[\.\.\.\]|\.{3,}")
-_SHORTEST_PIECE = 3  # "a ... e" is in nearly any text.
-
-
 def _verify_quotes(quotes: Sequence[str], sources: Iterable[str]) -> list[bool | None]:
-    """For each quote, whether one of `sources` holds it, or `None` if it is empty. An ellipsis stands for any text."""
-    pending = {number: _readings(quote) for number, quote in enumerate(quotes) if _plain(quote).strip("\"'`. ")}
+    """Return whether each quote is in one of `sources`, or `None` for an empty quote. An ellipsis matches any text."""
+    pending = {number: _variants(quote) for number, quote in enumerate(quotes) if _normalize(quote).strip("\"'`. ")}
     found: list[bool | None] = [False if number in pending else None for number in range(len(quotes))]
     remaining = iter(sources)
     while pending and (source := next(remaining, None)) is not None:
-        text = _plain(source)
-        for number in [number for number, readings in pending.items() if any(_holds(text, r) for r in readings)]:
+        text = _normalize(source)
+        for number in [
+            number for number, variants in pending.items() if any(_contains_in_order(text, r) for r in variants)
+        ]:
             found[number] = True
             del pending[number]
     return found
 
 
-def _plain(text: str) -> str:
-    return " ".join((text if text.isascii() else text.translate(_PLAIN)).split())
+def _normalize(text: str) -> str:
+    return " ".join((text if text.isascii() else text.translate(_ASCII_PUNCTUATION)).split())
 
 
-def _readings(quote: str) -> list[list[str]]:
-    """The ways to take a quote, each a list of pieces that must come in order."""
-    whole = _plain(quote)
+def _variants(quote: str) -> list[list[str]]:
+    """Return the ways to match a quote: as it is, without its quotation marks, and split at each ellipsis."""
+    whole = _normalize(quote)
     bare = whole[1:-1].strip() if whole[0] == whole[-1] and whole[0] in "\"'`" else whole
-    pieces = [piece.strip() for piece in _OMISSION.split(bare) if piece.strip()]
-    telling = all(len(piece) >= _SHORTEST_PIECE for piece in pieces)
-    return [[whole], [bare], *([pieces] if telling else [])]
+    pieces = [piece.strip() for piece in _ELLIPSIS.split(bare) if piece.strip()]
+    long_enough = all(len(piece) >= _MIN_PIECE_LENGTH for piece in pieces)
+    return [[whole], [bare], *([pieces] if long_enough else [])]
 
 
-def _holds(text: str, pieces: Sequence[str]) -> bool:
+def _contains_in_order(text: str, pieces: Sequence[str]) -> bool:
     position = 0
     for piece in pieces:
         if (position := text.find(piece, position)) < 0:

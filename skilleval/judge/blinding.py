@@ -1,4 +1,4 @@
-"""Keeping from the judge which arm it grades, and any secret."""
+"""Prepare an outcome for the judge: remove secrets, and anything that shows whether the agent had the skill."""
 
 import posixpath
 import re
@@ -16,15 +16,18 @@ from skilleval.core.text import encodable
 from skilleval.judge.snapshot import Snapshot
 from skilleval.workspace.sandbox.policy import AGENT_FOLDERS
 
-# MERGED FROM judge.account: All that the judge is told of an outcome, as plain records.
-
-
-_MOST_LISTED = 100
+_MAX_LISTED_FILES = 100
+_PATH_START = r"(?<![\w./~$-])"
+_FOLDERS = r"(?:[\w.~$-]*+/)*?"
+_ROOT = r"skilleval-\w+/w\w+"
+_WORKSPACE_PATH = re.compile(rf"{_PATH_START}{_FOLDERS}{_ROOT}/work(?:(/)|\b)")
+_HARMLESS_REDIRECT = re.compile(r"[12&]?> ?/dev/null|2>&1")
+_READ_ONLY_COMMANDS = {"cat", "head", "tail", "sed", "less", "more", "nl", "ls", "find", "grep", "wc", "cd", "echo"}
 
 
 @frozen
-class Exchange:
-    """One turn. An earlier turn, which only gives context, is not `graded`."""
+class BlindedTurn:
+    """One turn of the conversation. `graded` is false for an earlier turn that only gives context."""
 
     prompt: str
     reply: str
@@ -35,7 +38,7 @@ class Exchange:
 
 @frozen
 class FileEntry:
-    """A file of the agent's. `note` says what is special about it, and `text` is `None` if it has none to show."""
+    """A file as listed for the judge. `note` says if it was deleted, cut or renamed. `text` is its content, if any."""
 
     name: str
     note: str = ""
@@ -44,9 +47,9 @@ class FileEntry:
 
 @frozen
 class BlindedOutcome:
-    """An outcome without secrets or signs of its arm. `unlisted` counts the changed files beyond `changed`."""
+    """Everything that the judge is told about an outcome. `unlisted` counts the changed files not in `changed`."""
 
-    exchanges: tuple[Exchange, ...]
+    turns: tuple[BlindedTurn, ...]
     expected_output: str | None = None
     changed: tuple[FileEntry, ...] = ()
     unlisted: int = 0
@@ -56,52 +59,54 @@ class BlindedOutcome:
     history: tuple[Message, ...] = ()
 
     def agent_texts(self) -> Iterator[str]:
-        """Everything here that came from the agent or its tools."""
-        for exchange in self.exchanges:
-            yield exchange.reply
-            for call in exchange.calls or ():
+        """Yield every text here that came from the agent or its tools."""
+        for turn in self.turns:
+            yield turn.reply
+            for call in turn.calls or ():
                 yield from _strings([call.name, call.arguments, call.output])
         for file in self.changed:
             yield from _strings([file.name, file.text])
 
 
-def blind_outcome(outcome: Outcome, copy: Snapshot) -> BlindedOutcome:
-    """`copy` holds the outcome's files as the judge will find them."""
-    blinding = Blinding(outcome.workspace.skills, outcome.workspace.secrets, [*copy.places, *copy.gaps])
+def blind_outcome(outcome: Outcome, snapshot: Snapshot) -> BlindedOutcome:
+    """Build what the judge is told about `outcome`. `snapshot` is the copy of the workspace that the judge gets."""
+    blinder = _Blinder(outcome.workspace.skills, outcome.workspace.secrets, [*snapshot.copy_paths, *snapshot.gaps])
     prompts = [turn.prompt for turn in outcome.case.turns]
 
-    def exchange(number: int, reply: Reply) -> Exchange:
-        calls = None if reply.tool_calls is None else tuple(filter(None, map(blinding.call, reply.tool_calls)))
-        prompt = blinding.text(prompts[number]) if number < len(prompts) else ""
-        return Exchange(prompt, blinding.text(reply.text), calls, reply.stop_reason, number >= len(outcome.earlier))
+    def blind_turn(number: int, reply: Reply) -> BlindedTurn:
+        calls = None if reply.tool_calls is None else tuple(filter(None, map(blinder.call, reply.tool_calls)))
+        prompt = blinder.text(prompts[number]) if number < len(prompts) else ""
+        return BlindedTurn(prompt, blinder.text(reply.text), calls, reply.stop_reason, number >= len(outcome.earlier))
 
     def entry(name: str, *, with_text: bool) -> FileEntry:
-        text = copy.read_text(copy.places[name]) if with_text and name in copy.places else None
+        text = snapshot.read_text(snapshot.copy_paths[name]) if with_text and name in snapshot.copy_paths else None
         if text is not None and "\0" in text:
-            return FileEntry(blinding.text(name), _note(name, copy) or "not text")
-        return FileEntry(blinding.text(name), blinding.text(_note(name, copy)), text and blinding.text(text))
+            return FileEntry(blinder.text(name), _file_note(name, snapshot) or "not text")
+        return FileEntry(blinder.text(name), blinder.text(_file_note(name, snapshot)), text and blinder.text(text))
 
     # A caller's own harness may not report its system prompt. It was given the case's.
     system = outcome.replies[-1].system if outcome.replies else None
     system = system or join_prompts(outcome.case.system, context=outcome.case.context)
-    changed = set(copy.changed)
-    altered = [name for name in {**copy.places, **copy.gaps} if name not in changed and _note(name, copy)]
+    changed = set(snapshot.changed)
+    altered = [
+        name for name in {**snapshot.copy_paths, **snapshot.gaps} if name not in changed and _file_note(name, snapshot)
+    ]
     return BlindedOutcome(
-        tuple(exchange(number, reply) for number, reply in enumerate((*outcome.earlier, *outcome.replies))),
-        outcome.case.expected_output and blinding.text(outcome.case.expected_output),
-        tuple(entry(name, with_text=True) for name in copy.changed[:_MOST_LISTED]),
-        len(copy.changed[_MOST_LISTED:]),
-        tuple(entry(name, with_text=False) for name in altered[:_MOST_LISTED]),
-        system and blinding.text(system),
-        tuple(Message(message.role, blinding.text(message.text)) for message in outcome.case.history),
+        tuple(blind_turn(number, reply) for number, reply in enumerate((*outcome.earlier, *outcome.replies))),
+        outcome.case.expected_output and blinder.text(outcome.case.expected_output),
+        tuple(entry(name, with_text=True) for name in snapshot.changed[:_MAX_LISTED_FILES]),
+        len(snapshot.changed[_MAX_LISTED_FILES:]),
+        tuple(entry(name, with_text=False) for name in altered[:_MAX_LISTED_FILES]),
+        system and blinder.text(system),
+        tuple(Message(message.role, blinder.text(message.text)) for message in outcome.case.history),
     )
 
 
-def _note(name: str, copy: Snapshot) -> str:
-    if name not in copy.places:
-        return copy.gaps.get(name, "deleted")
-    moved = f"your copy is {copy.places[name]}" if copy.places[name] != name else ""
-    return "; ".join(filter(None, [moved, copy.gaps.get(name)]))
+def _file_note(name: str, snapshot: Snapshot) -> str:
+    if name not in snapshot.copy_paths:
+        return snapshot.gaps.get(name, "deleted")
+    moved = f"your copy is {snapshot.copy_paths[name]}" if snapshot.copy_paths[name] != name else ""
+    return "; ".join(filter(None, [moved, snapshot.gaps.get(name)]))
 
 
 def _strings(value: Any) -> Iterator[str]:
@@ -112,53 +117,45 @@ def _strings(value: Any) -> Iterator[str]:
             yield from _strings(item)
 
 
-_PATH_START = r"(?<![\w./~$-])"
-_FOLDERS = r"(?:[\w.~$-]*+/)*?"
-_ROOT = r"skilleval-\w+/w\w+"
-_WORK = re.compile(rf"{_PATH_START}{_FOLDERS}{_ROOT}/work(?:(/)|\b)")
-_NO_FILE_WRITTEN = re.compile(r"[12&]?> ?/dev/null|2>&1")
-_LOOKS_ONLY = {"cat", "head", "tail", "sed", "less", "more", "nl", "ls", "find", "grep", "wc", "cd", "echo"}
-
-
-class Blinding:
-    """Rewrites what an agent said and did as it would read had there been no skill. `files` are the workspace's."""
+class _Blinder:
+    """Rewrite an agent's text and calls as they would read without a skill. `files` are the workspace's files."""
 
     def __init__(self, skills: Sequence[Skill], secrets: Collection[str], files: Collection[str]) -> None:
         self._skills, self._secrets = skills, secrets
-        homes = "|".join(_home(skill, files) for skill in skills)
-        self._skill_path = re.compile(rf"{_PATH_START}{_FOLDERS}(?:{homes})(?:(/)|(?![\w-]))") if skills else None
+        folders = "|".join(_skill_folder_pattern(skill, files) for skill in skills)
+        self._skill_path = re.compile(rf"{_PATH_START}{_FOLDERS}(?:{folders})(?:(/)|(?![\w-]))") if skills else None
 
     def text(self, text: str) -> str:
-        """`text` without secrets, and with paths into the workspace or a skill made relative."""
+        """Remove secrets from `text`, and make paths into the workspace or a skill relative."""
         text = redact(encodable(text), self._secrets)
         if self._skill_path and "skills/" in text:
             text = self._skill_path.sub(_relative, text)
-        return _WORK.sub(_relative, text) if "skilleval-" in text else text
+        return _WORKSPACE_PATH.sub(_relative, text) if "skilleval-" in text else text
 
     def call(self, call: ToolCall) -> ToolCall | None:
-        """The call as the judge sees it, or `None` if all it did was look at a skill."""
-        if self._only_looks_at_skill(call):
+        """Return the call as the judge sees it, or `None` if it only read a skill."""
+        if self._only_reads_skill(call):
             return None
         output = call.output
         if any(opens(call, skill) for skill in self._skills):
-            output = None  # It holds the skill's text.
+            output = None  # It contains the skill's text.
         return ToolCall(
             self.text(call.name), self._data(call.arguments), output=output and self.text(output), failed=call.failed
         )
 
-    def _only_looks_at_skill(self, call: ToolCall) -> bool:
+    def _only_reads_skill(self, call: ToolCall) -> bool:
         if call.name == "Skill":
             return True
         if call.name not in ("Read", "Glob", "Grep", "Bash") or not self._skill_path:
             return False
         if not any(self._skill_path.search(str(value)) for value in call.arguments.values()):
             return False
-        commands = simple_commands(_NO_FILE_WRITTEN.sub("", str(call.arguments.get("command", ""))))
-        return all(self._is_idle(words) for words in commands)
+        commands = simple_commands(_HARMLESS_REDIRECT.sub("", str(call.arguments.get("command", ""))))
+        return all(self._ignores_workspace(words) for words in commands)
 
-    def _is_idle(self, words: list[str]) -> bool:
-        """Whether this part of a shell command does nothing to the agent's own files."""
-        if posixpath.basename(words[0]) not in _LOOKS_ONLY or ">" in words or ">>" in words or "-i" in words:
+    def _ignores_workspace(self, words: list[str]) -> bool:
+        """Whether this simple shell command neither reads nor changes the agent's own files."""
+        if posixpath.basename(words[0]) not in _READ_ONLY_COMMANDS or ">" in words or ">>" in words or "-i" in words:
             return False
         names = [word for word in words[1:] if "." in word or "/" in word]
         return all(name.endswith("SKILL.md") or self.text(name) != name for name in names)
@@ -171,8 +168,8 @@ class Blinding:
         return value if value is None or isinstance(value, int | float) else self.text(str(value))
 
 
-def _home(skill: Skill, files: Collection[str]) -> str:
-    """A pattern for the end of the path to an installed skill."""
+def _skill_folder_pattern(skill: Skill, files: Collection[str]) -> str:
+    """Return a regular expression for the end of the path to an installed skill."""
     folder = f"skills/{skill.folder_name}"
     if not any(f"{folder}/" in name for name in files):
         return re.escape(folder)

@@ -1,4 +1,4 @@
-"""Results as text and pages. Every report is a function of `Results`."""
+"""Reports on `Results`: Markdown, HTML, JSON, JUnit XML and more. Each is a plain function."""
 
 import lazy_loader
 

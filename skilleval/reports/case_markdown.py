@@ -1,4 +1,4 @@
-"""One case as Markdown: why it has its status, then each trial turn by turn."""
+"""One case as Markdown, for a run folder: why it has its status, then each trial turn by turn."""
 
 from collections.abc import Iterator, Mapping
 
@@ -14,16 +14,16 @@ from skilleval.reports.blocks import Heading, Item, Section, Statement, code_fen
 from skilleval.reports.display import case_blocks
 from skilleval.reports.explanation import has_conversation
 from skilleval.reports.figures import agent_spending
-from skilleval.reports.json_reports import dump_line
+from skilleval.reports.json_reports import json_line
 
-_LONGEST_TEXT = 20_000
+_MAX_TEXT_LENGTH = 20_000
 
-Scales = Mapping[str, Scale]
-"""The scale of each criterion, by its verdict's text. A store's committed part drops a pass's reason, which has it."""
+_Scales = Mapping[str, Scale]
+"""Each criterion's scale, by its verdict's text. A pass's reason shows it too, but is not committed to a store."""
 
 
 def case_markdown(result: CaseResult, case: Case | None) -> str:
-    """`case` has the prompts and the scales, which results don't. It is not used for a stale result."""
+    """Render one case's result. `case` supplies the prompts and scales, and is ignored if the result is stale."""
     case = None if result.stale else case
     scales = _scales(case) if case else {}
     text = [f"# {result.status.upper()}: {escape_markdown(result.id)}", ""]
@@ -35,7 +35,7 @@ def case_markdown(result: CaseResult, case: Case | None) -> str:
     return "\n".join(text).rstrip("\n") + "\n"
 
 
-def _scales(case: Case) -> Scales:
+def _scales(case: Case) -> _Scales:
     named: dict[str, set[Scale]] = {}
     for check in every_assertion(case):
         if isinstance(check, Criterion):
@@ -43,12 +43,12 @@ def _scales(case: Case) -> Scales:
     return {text: found.pop() for text, found in named.items() if len(found) == 1}
 
 
-def _trial(trial: Trial, case: Case | None, scales: Scales) -> Iterator[str]:
+def _trial(trial: Trial, case: Case | None, scales: _Scales) -> Iterator[str]:
     yield from render_markdown([Statement("", "; ".join(facts))] if (facts := list(_facts(trial, scales))) else [])
     if trial.error:
-        yield from _quoted("Error", trial.error)
+        yield from _text_block("Error", trial.error)
     if trial.log:
-        yield from _quoted("Log", trial.log)
+        yield from _text_block("Log", trial.log)
     if trial.verdicts:
         yield from render_markdown([Section("Checks", tuple(_verdict(verdict, scales) for verdict in trial.verdicts))])
     if has_conversation(trial):
@@ -65,10 +65,10 @@ def _trial(trial: Trial, case: Case | None, scales: Scales) -> Iterator[str]:
         yield from render_markdown([Section("Changed files", (*files, *more))])
 
 
-def _facts(trial: Trial, scales: Scales) -> Iterator[str]:
+def _facts(trial: Trial, scales: _Scales) -> Iterator[str]:
     if (score := score_of(trial)) is not None:
-        five = any(scales.get(verdict.text) == SCALES["1-5"] for verdict in trial.verdicts)
-        yield f"Score {wording.score(score)}" + (f" ({1 + 4 * score:.1f} of 5)" if five else "")
+        is_one_to_five = any(scales.get(verdict.text) == SCALES["1-5"] for verdict in trial.verdicts)
+        yield f"Score {wording.score(score)}" + (f" ({1 + 4 * score:.1f} of 5)" if is_one_to_five else "")
     if trial.skills and trial.activated is not None:
         yield "the skill was opened" if trial.activated else "the skill was not opened"
     if trial.seconds is not None:
@@ -80,33 +80,33 @@ def _facts(trial: Trial, scales: Scales) -> Iterator[str]:
         yield "reused from an earlier run"
 
 
-def _verdict(verdict: Verdict, scales: Scales) -> Item:
-    said, reason, scale = verdict.status.upper(), verdict.reason, scales.get(verdict.text)
-    if verdict.score is not None and scale and (mark := scale.mark(verdict.score)):
-        said, reason = f"{said}, {mark}", reason.removeprefix(mark).removeprefix(": ")
+def _verdict(verdict: Verdict, scales: _Scales) -> Item:
+    label, reason, scale = verdict.status.upper(), verdict.reason, scales.get(verdict.text)
+    if verdict.score is not None and scale and (scaled := scale.format_score(verdict.score)):
+        label, reason = f"{label}, {scaled}", reason.removeprefix(scaled).removeprefix(": ")
     elif verdict.score is not None and 0 < verdict.score < 1:
-        said += f", {wording.score(verdict.score)}"
+        label += f", {wording.score(verdict.score)}"
     if verdict.weight != 1:
-        said += f", weight {verdict.weight:g}"
+        label += f", weight {verdict.weight:g}"
     if verdict.turn:
-        said += f", turn {verdict.turn}"
+        label += f", turn {verdict.turn}"
     quote = {None: "", True: "quote: ", False: "quote not found: "}[verdict.verified]
-    under = dict.fromkeys(filter(None, (reason, verdict.evidence and quote + verdict.evidence)))
-    return Item(f"{said}: {verdict.text or 'unnamed check'}", tuple(map(Item, under)))
+    children = dict.fromkeys(filter(None, (reason, verdict.evidence and quote + verdict.evidence)))
+    return Item(f"{label}: {verdict.text or 'unnamed check'}", tuple(map(Item, children)))
 
 
 def _turn(prompt: str | None, reply: Reply) -> Iterator[str]:
     if prompt:
-        yield from _quoted("User", prompt)
+        yield from _text_block("User", prompt)
     if reply.tool_calls:
         yield from render_markdown([Section("Tool calls", tuple(map(_call, reply.tool_calls)))])
-    yield from _quoted("Agent", reply.text)
+    yield from _text_block("Agent", reply.text)
 
 
 def _call(call: ToolCall) -> Item:
     output = (Item(shorten(call.output, 300)),) if call.output and call.output.strip() else ()
-    return Item(f"{call.name}{' (failed)' * call.failed} {shorten(dump_line(call.arguments).strip(), 300)}", output)
+    return Item(f"{call.name}{' (failed)' * call.failed} {shorten(json_line(call.arguments).strip(), 300)}", output)
 
 
-def _quoted(title: str, text: str) -> list[str]:
-    return [f"**{title}**", "", *code_fence(shorten(text, _LONGEST_TEXT))]
+def _text_block(title: str, text: str) -> list[str]:
+    return [f"**{title}**", "", *code_fence(shorten(text, _MAX_TEXT_LENGTH))]

@@ -39,11 +39,14 @@ def _results_html(results: Results) -> str:
 @render_html.register
 def _case_html(case: CaseResult) -> str:
     verdict = Statement(case.status, f'{describe_tally(case)} trials passed, under the policy "{case.policy}"')
-    kept = (section for section in explain([case]) if section.title == KEPT_WORKSPACES)
-    return render_notebook([Heading(f"{case.id} ({case.suite} on {case.model})"), verdict, *case_blocks(case), *kept])
+    workspaces = (section for section in explain([case]) if section.title == KEPT_WORKSPACES)
+    return render_notebook(
+        [Heading(f"{case.id} ({case.suite} on {case.model})"), verdict, *case_blocks(case), *workspaces]
+    )
 
 
 def case_blocks(case: CaseResult) -> Iterator[Block]:
+    """Yield one case's figures for each arm, and the explanation of its status."""
     arms = {"skill": case.trials, "baseline": case.baseline} if case.baseline else {"agent": case.trials}
     rows = tuple(
         (
@@ -63,11 +66,11 @@ def case_blocks(case: CaseResult) -> Iterator[Block]:
 
 @render_html.register
 def _trigger_html(trigger: TriggerResult) -> str:
-    wanted = f"{trigger.skill} should {'' if trigger.should_trigger else 'not '}trigger"
+    expected = f"{trigger.skill} should {'' if trigger.should_trigger else 'not '}trigger"
     return render_notebook(
         [
             Heading(f'"{shorten(trigger.query, 300)}" ({trigger.suite} on {trigger.model})'),
-            Statement(trigger.status, f"{wanted}, and was {describe_tally(trigger)} runs"),
+            Statement(trigger.status, f"{expected}, and was {describe_tally(trigger)} runs"),
             *(block for block in summarize_triggers([trigger]) if not isinstance(block, Table)),
             *caveats([], [trigger]),
         ]
@@ -92,7 +95,7 @@ def _finding_html(finding: Finding) -> str:
 
 @render_html.register
 def _decision_html(decision: Decision) -> str:
-    status, said = describe_decision(decision)
+    status, text = describe_decision(decision)
     lists = {"Reasons": decision.reasons, "Notes": decision.notes}
     sections = (Section(title, tuple(map(Item, texts))) for title, texts in lists.items() if texts)
-    return render_notebook([Statement(status, f"Gate: {said}"), *sections])
+    return render_notebook([Statement(status, f"Gate: {text}"), *sections])

@@ -1,4 +1,4 @@
-"""The figures that reports show: pure summaries of results, with no wording and no layout."""
+"""Compute the figures that reports show, so that all reports agree. `wording.py` formats them."""
 
 from collections.abc import Iterable, Sequence
 from statistics import fmean
@@ -34,7 +34,7 @@ class Tally:
 
 @frozen
 class Amount:
-    """The sum and the mean of the values that are known. `partial` says that some are missing or incomplete."""
+    """The sum and the mean of the known values. `partial` is true if some are missing or incomplete."""
 
     total: float | None
     mean: float | None
@@ -43,7 +43,7 @@ class Amount:
 
 @frozen
 class Spending:
-    """What the agent or the judge spent over the `trials` in which it was called. Cost is in US dollars."""
+    """What the agent or the judge spent, over the `trials` in which it was called. Cost is in US dollars."""
 
     trials: int
     tokens: Amount
@@ -52,9 +52,9 @@ class Spending:
 
 @frozen
 class ArmFigures:
-    """One arm of one case or several. `score` weighs each graded case the same.
+    """The figures of one arm, over one or more cases. `score` gives each graded case the same weight.
 
-    The skill was `opened` in that many of the `observed` trials: those whose agent could report it.
+    `observed` counts the trials whose agent could report opening the skill, and `opened` those in which it did.
     """
 
     tally: Tally
@@ -67,7 +67,7 @@ class ArmFigures:
 
 @frozen
 class SuiteFigures:
-    """One suite on one model. `baseline` is `None` if none ran."""
+    """The figures of one suite on one model. `baseline` is `None` if no baseline ran."""
 
     suite: str
     model: str
@@ -79,7 +79,7 @@ class SuiteFigures:
 
 
 def suite_figures(cases: tuple[CaseResult, ...]) -> SuiteFigures | None:
-    """From the cases of one suite on one model, if it has any."""
+    """Compute the figures for the cases of one suite on one model. Return `None` if there are no cases."""
     if not cases:
         return None
     compared = any(case.baseline for case in cases)
@@ -95,7 +95,7 @@ def suite_figures(cases: tuple[CaseResult, ...]) -> SuiteFigures | None:
 
 
 def arm_figures(cases: Sequence[Sequence[Trial]]) -> ArmFigures:
-    """From each case's trials in one arm."""
+    """Compute one arm's figures from a list of trials for each case."""
     trials = [trial for case in cases for trial in case]
     scores = [score for case in cases if (score := mean_score(case)) is not None]
     observed = [trial.activated for trial in trials if trial.activated is not None]
@@ -110,6 +110,7 @@ def arm_figures(cases: Sequence[Sequence[Trial]]) -> ArmFigures:
 
 
 def tally(statuses: Iterable[Status]) -> Tally:
+    """Count how often each status occurs."""
     count = list(statuses).count
     return Tally(count(Status.PASS), count(Status.FAIL), count(Status.SKIP), count(Status.ERROR))
 
@@ -123,7 +124,7 @@ def judge_spending(trials: Iterable[Trial]) -> Spending:
 
 
 def trigger_spending(triggers: Iterable[TriggerResult]) -> Spending:
-    """Its `trials` are agent runs, each counted once however many suites share it."""
+    """Sum what the trigger runs spent. A run that several suites share is counted once."""
     return _spending(map(run_usage, every_run(triggers)))
 
 

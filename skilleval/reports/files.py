@@ -1,4 +1,4 @@
-"""Reports as files."""
+"""Write reports to disk: the `EVALUATION` files, and a folder for each run."""
 
 import contextlib
 import itertools
@@ -21,39 +21,58 @@ from skilleval.reports.json_reports import (
 )
 from skilleval.reports.markdown import to_markdown
 
+_MAX_SLUG_BYTES = 60  # A file name has up to three slugs, and file systems allow 255 bytes.
+
 
 def write_evaluation(
     results: Results, directory: str | os.PathLike[str], *, previous: Results | None = None
 ) -> tuple[Path, Path]:
-    """Write `EVALUATION.md` and `EVALUATION.json` in `directory`, replacing earlier ones, and return their paths."""
+    """Write `EVALUATION.md` and `EVALUATION.json` in `directory`, replacing earlier ones.
+
+    Args:
+        results: The results to report.
+        directory: The folder to write in. It is created if needed.
+        previous: Earlier results, to report what has changed since.
+
+    Returns:
+        The paths of the Markdown file and the JSON file.
+
+    Raises:
+        SkillEvalError: If an argument is invalid, or the folder can't be written.
+    """
     markdown, data = to_markdown(results, previous=previous), to_json(results, previous=previous)
     with _output_folder(directory) as folder:
         return _write_file(folder / "EVALUATION.md", markdown), _write_file(folder / "EVALUATION.json", data)
 
 
-# MERGED FROM reports.run_folder: A folder for one run: a summary, and a Markdown file for each case whose name starts with its status.
-
-
-_LONGEST_PART = 60  # bytes; a name has up to three, and file systems take 255
-
-
 def write_run_folder(results: Results, directory: str | os.PathLike[str], *, when: datetime | None = None) -> Path:
-    """Write a new folder in `directory`, named for `when` in UTC (by default now), and return it.
+    """Write a new folder for this run in `directory`, named after its time in UTC.
 
-    It holds `summary.md`, `tool-calls.jsonl` and for each case a file such as `FAIL_top-months.md`, with every trial.
+    It has `summary.md`, `tool-calls.jsonl`, and for each case a file such as `FAIL_top-months.md` with every trial.
+
+    Args:
+        results: The results to report.
+        directory: The parent of the new folder. It is created if needed.
+        when: The time in the folder's name. The default is now.
+
+    Returns:
+        The path of the new folder.
+
+    Raises:
+        SkillEvalError: If an argument is invalid, or the folder can't be written.
     """
     if not isinstance(when, datetime | None):
         raise ArgumentError(f"when is a datetime, not {when!r}.")
     summary = to_markdown(results, limit=None)
-    named = dict(_names(results))
-    links = "".join(f"- [{escape_markdown(name)}]({name})\n" for name in sorted(named))
-    written = {(suite.name, case.id): case for suite in suites_of(results) for case in suite.cases}
+    by_file_name = dict(_file_names(results))
+    links = "".join(f"- [{escape_markdown(name)}]({name})\n" for name in sorted(by_file_name))
+    cases = {(suite.name, case.id): case for suite in suites_of(results) for case in suite.cases}
     with _output_folder(directory) as parent:
         folder = _new_folder(parent, f"{(when or datetime.now(UTC)).astimezone(UTC):%Y-%m-%dT%H-%M-%SZ}")
         _write_file(folder / "summary.md", summary + (f"\n## Files\n\n{links}" if links else ""))
         _write_file(folder / "tool-calls.jsonl", to_tool_log(results))
-        for name, case in named.items():
-            _write_file(folder / to_native(name), case_markdown(case, written.get((case.suite, case.id))))
+        for name, case in by_file_name.items():
+            _write_file(folder / to_native(name), case_markdown(case, cases.get((case.suite, case.id))))
     return folder
 
 
@@ -69,8 +88,8 @@ def _new_folder(parent: Path, stamp: str) -> Path:
             return folder
 
 
-def _names(results: Results) -> Iterator[tuple[str, CaseResult]]:
-    """Names that differ on a file system that ignores case, too."""
+def _file_names(results: Results) -> Iterator[tuple[str, CaseResult]]:
+    """Yield a file name for each case. The names are unique even on a file system that ignores letter case."""
     suites, models = (len({getattr(case, part) for case in results.cases}) > 1 for part in ("suite", "model"))
     taken: dict[str, int] = {}
     for case in results.cases:
@@ -83,12 +102,12 @@ def _names(results: Results) -> Iterator[tuple[str, CaseResult]]:
 
 def _slug(text: str) -> str:
     words = re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", text))
-    return "-".join(words).encode()[:_LONGEST_PART].decode(errors="ignore").rstrip("-") or "unnamed"
+    return "-".join(words).encode()[:_MAX_SLUG_BYTES].decode(errors="ignore").rstrip("-") or "unnamed"
 
 
 @contextlib.contextmanager
 def _output_folder(directory: str | os.PathLike[str]) -> Iterator[Path]:
-    """The folder, made if need be."""
+    """Create the folder if needed, and turn an `OSError` inside the block into a `SkillEvalError`."""
     folder = Path(directory)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -100,10 +119,10 @@ def _output_folder(directory: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def _write_file(path: Path, text: str) -> Path:
-    """UTF-8 with `\\n` everywhere. An earlier file stays whole until the new one is."""
-    draft = path.with_name(f".{os.urandom(6).hex()}.tmp")
+    """Write UTF-8 with Unix line endings. An existing file is replaced only once the new one is complete."""
+    temporary = path.with_name(f".{os.urandom(6).hex()}.tmp")
     try:
-        draft.write_bytes(text.encode())
-        return draft.replace(path)
+        temporary.write_bytes(text.encode())
+        return temporary.replace(path)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""What printed results say, and in what order. The verdict comes last, where a terminal leaves it in sight."""
+"""The summary that `Results` print as, in blocks. The other reports reuse its tables and statements."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -12,7 +12,7 @@ from skilleval.core.trigger_result import TriggerResult, TriggerRun, classify_ru
 from skilleval.core.verdict import Status
 from skilleval.reports import wording
 from skilleval.reports.blocks import Block, Heading, Item, Section, Statement, Table
-from skilleval.reports.explanation import agents_suffix, capped, caveats, explain, missing_section, reuse_note
+from skilleval.reports.explanation import agents_suffix, caveats, explain, limit_items, missing_section, reuse_note
 from skilleval.reports.figures import (
     ArmFigures,
     SuiteFigures,
@@ -25,42 +25,52 @@ from skilleval.reports.figures import (
 )
 from skilleval.reports.overview import headline
 
-# MERGED FROM reports.table: What `Results` look like when they are printed, or are the value of a notebook's cell.
+_STOP_REASONS = {
+    "max_turns": "within the cap on turns",
+    "max_tokens": "before the token limit",
+    "refusal": "(it refused)",
+}
 
 
 def summarize(results: Results) -> Iterator[Block]:
-    places = by_suite_and_model(results)
-    names = dict.fromkeys((*(suite.name for suite in suites_of(results)), *(name for name, _ in places)))
+    """Yield the blocks of the whole summary. The overall status comes last, where it stays visible in a terminal."""
+    groups = by_suite_and_model(results)
+    names = dict.fromkeys((*(suite.name for suite in suites_of(results)), *(name for name, _ in groups)))
     order = {name: number for number, name in enumerate(names)}
-    for place in sorted(places, key=lambda place: order[place[0]]):
-        cases, triggers = places[place].cases, places[place].triggers
-        yield Heading(" on ".join(place) + agents_suffix(cases, triggers))
+    for key in sorted(groups, key=lambda key: order[key[0]]):
+        cases, triggers = groups[key].cases, groups[key].triggers
+        yield Heading(" on ".join(key) + agents_suffix(cases, triggers))
         if triggers:
             yield from summarize_triggers(triggers)
         if figures := suite_figures(cases):
-            yield from _evals(figures)
+            yield from _summarize_cases(figures)
         yield from caveats(cases, triggers)
-    if len(places) > 1 or (places and (results.findings or results.missing)):
+    if len(groups) > 1 or (groups and (results.findings or results.missing)):
         yield Heading("Overall")
     yield from missing_section(results.missing)
     if results.findings:
-        faults = [Item(str(finding)) for finding in results.findings if finding.severity == "error"]
+        errors = [Item(str(finding)) for finding in results.findings if finding.severity == "error"]
         warnings = [Item(str(finding)) for finding in results.findings if finding.severity != "error"]
-        yield Section("Findings", (*faults, *capped(warnings, "Results.findings")))
+        yield Section("Findings", (*errors, *limit_items(warnings, "Results.findings")))
     yield from spending_totals(results)
     yield from reuse_note(results)
     yield headline(results)
 
 
 def spending_totals(results: Results) -> Iterator[Statement]:
+    """Yield the total tokens and cost of the agent and of the judge."""
     agent = {"trial": agent_spending(every_trial(results)), "trigger run": trigger_spending(results.triggers)}
     for label, parts in (("Agent", agent), ("Judge", {"trial": judge_spending(every_trial(results))})):
-        said = [f"{wording.spent(own)} over {counted(own.trials, noun)}" for noun, own in parts.items() if own.trials]
-        if said:
-            yield Statement(label, "; ".join(said))
+        texts = [
+            f"{wording.spent(spending)} over {counted(spending.trials, noun)}"
+            for noun, spending in parts.items()
+            if spending.trials
+        ]
+        if texts:
+            yield Statement(label, "; ".join(texts))
 
 
-def _evals(figures: SuiteFigures) -> Iterator[Block]:
+def _summarize_cases(figures: SuiteFigures) -> Iterator[Block]:
     yield case_table(figures)
     yield from explain(figures.cases)
     yield from lift_statements(figures)
@@ -73,11 +83,12 @@ def _arms(figures: SuiteFigures) -> list[ArmFigures]:
 
 
 def case_table(figures: SuiteFigures) -> Table:
+    """Return a table with each case's status, and its passes and score in each arm."""
     arms = _arms(figures)
 
     def row(case: CaseResult) -> tuple[str, ...]:
-        own = [arm_figures([trials]) for trials in (case.trials, case.baseline)[: len(arms)]]
-        return (case.id + " (stale)" * case.stale, case.status, *_cells(own))
+        case_arms = [arm_figures([trials]) for trials in (case.trials, case.baseline)[: len(arms)]]
+        return (case.id + " (stale)" * case.stale, case.status, *_cells(case_arms))
 
     names = ("skill passes", "score", "baseline passes", "score") if figures.baseline else ("passes", "score")
     footer = ("all cases", "", *_cells(arms)) if len(figures.cases) > 1 else None
@@ -89,13 +100,14 @@ def _cells(arms: list[ArmFigures]) -> list[str]:
 
 
 def lift_statements(figures: SuiteFigures) -> Iterator[Statement]:
+    """Yield the lift, what it is based on, and any caveats. Without a baseline, say only if the skill was opened."""
     skill, baseline, lift = figures.skill, figures.baseline, figures.lift
     if not baseline:
         if figures.has_skill:
             yield Statement("Skill", wording.opened(figures))
         return
-    said = str(lift) if lift else "unknown, since no case has a score for it in both arms"
-    yield Statement("Lift", f"{said}; {wording.opened(figures)}")
+    text = str(lift) if lift else "unknown, since no case has a score for it in both arms"
+    yield Statement("Lift", f"{text}; {wording.opened(figures)}")
     if not lift:
         return
     cases = counted(len(figures.cases), "case")
@@ -116,6 +128,7 @@ def lift_statements(figures: SuiteFigures) -> Iterator[Statement]:
 
 
 def per_trial_table(figures: SuiteFigures) -> Table:
+    """Return a table of each arm's mean tokens, time and cost."""
     names = ("skill", "baseline") if figures.baseline else ("skill" if figures.has_skill else "agent",)
     rows = tuple(
         (
@@ -129,45 +142,39 @@ def per_trial_table(figures: SuiteFigures) -> Table:
     return Table(("per trial", "tokens", "time", "cost"), rows, numeric=(1, 2, 3))
 
 
-# MERGED FROM reports.trigger_summary: What is printed about the triggers of one suite on one model.
-
-
-_WHERE = "Results.triggers"
-_ENDINGS = {"max_turns": "within the cap on turns", "max_tokens": "before the token limit", "refusal": "(it refused)"}
-
-
 def summarize_triggers(triggers: Sequence[TriggerResult]) -> Iterator[Block]:
-    yield _scores(triggers)
+    """Yield the scores of one suite's triggers on one model, and then the queries that need attention."""
+    yield _trigger_table(triggers)
     failed = [trigger for trigger in triggers if trigger.status is Status.FAIL]
     passed = [trigger for trigger in triggers if trigger.status is Status.PASS]
     several = len({trigger.skill for trigger in triggers}) > 1
-    wavered = [t for t in passed if (t.hits < t.runs if t.should_trigger else t.hits) or _refused(t.attempts)]
+    doubtful = [t for t in passed if (t.hits < t.runs if t.should_trigger else t.hits) or _refused_calls(t.attempts)]
     sections = {
-        "Should have triggered, and did not": [_query(t, several) for t in failed if t.should_trigger],
-        "Should not have triggered, and did": [_query(t, several) for t in failed if not t.should_trigger],
-        "Passed, but look at these runs": [_query(t, several) for t in wavered],
+        "Should have triggered, and did not": [_query_item(t, several) for t in failed if t.should_trigger],
+        "Should not have triggered, and did": [_query_item(t, several) for t in failed if not t.should_trigger],
+        "Passed, but look at these runs": [_query_item(t, several) for t in doubtful],
         "Explicit (the query calls the skill, so its description was not tested)": [
-            _query(t, several) for t in triggers if t.explicit
+            _query_item(t, several) for t in triggers if t.explicit
         ],
-        "Void measurements (in no score)": _grouped(triggers, _void),
-        "Trigger runs in error (never a miss)": _grouped(triggers, run_errors),
-        "Skipped triggers (in no score)": _grouped(triggers, _unreported),
+        "Void measurements (in no score)": _group_by_cause(triggers, _void),
+        "Trigger runs in error (never a miss)": _group_by_cause(triggers, run_errors),
+        "Skipped triggers (in no score)": _group_by_cause(triggers, _unreported),
     }
-    yield from (Section(title, capped(items, _WHERE)) for title, items in sections.items() if items)
+    yield from (Section(title, limit_items(items, "Results.triggers")) for title, items in sections.items() if items)
     if turns := Counter(turn for trigger in triggers for turn in trigger.hit_turns):
         yield Statement("Hits", ", ".join(f"{hits:,} at turn {turn}" for turn, hits in sorted(turns.items())))
 
 
-def _scores(triggers: Sequence[TriggerResult]) -> Table:
-    def row(name: str, own: Sequence[TriggerResult]) -> tuple[str, ...]:
-        found = trigger_score(own)
+def _trigger_table(triggers: Sequence[TriggerResult]) -> Table:
+    def row(name: str, group: Sequence[TriggerResult]) -> tuple[str, ...]:
+        scores = trigger_score(group)
         return (
             name,
-            wording.rate(tally(trigger.status for trigger in own)),
-            wording.score(found.score),
-            _share(found.precision, found.found, found.found + found.false_alarms),
-            _share(found.recall, found.found, found.found + found.missed),
-            f"{trigger_spending(own).trials:,}",
+            wording.rate(tally(trigger.status for trigger in group)),
+            wording.score(scores.score),
+            _share(scores.precision, scores.found, scores.found + scores.false_alarms),
+            _share(scores.recall, scores.found, scores.found + scores.missed),
+            f"{trigger_spending(group).trials:,}",
         )
 
     skills: dict[str, list[TriggerResult]] = {}
@@ -175,7 +182,7 @@ def _scores(triggers: Sequence[TriggerResult]) -> Table:
         skills.setdefault(trigger.skill or "no skill", []).append(trigger)
     return Table(
         ("triggers of", "queries passed", "score", "precision", "recall", "runs"),
-        tuple(row(skill, own) for skill, own in skills.items()),
+        tuple(row(skill, group) for skill, group in skills.items()),
         row("all skills", triggers) if len(skills) > 1 else None,
         numeric=(2, 5),
     )
@@ -185,28 +192,28 @@ def _share(value: float | None, part: int, whole: int) -> str:
     return "-" if value is None else f"{wording.score(value)} ({part:,}/{whole:,})"
 
 
-def _query(trigger: TriggerResult, name_skill: bool) -> Item:
+def _query_item(trigger: TriggerResult, name_skill: bool) -> Item:
     opened = f"{trigger.skill} opened" if name_skill else "opened"
     misses = [run for run in trigger.attempts if classify_run(run, trigger.skill) == "miss"]
-    causes = Counter(_instead(run) for run in misses if trigger.should_trigger or run.activated)
-    causes.update(_refused(trigger.attempts))
+    causes = Counter(_miss_reason(run) for run in misses if trigger.should_trigger or run.activated)
+    causes.update(_refused_calls(trigger.attempts))
     return Item(
         f"{excerpt(trigger.query, 200)}: {opened} in {trigger.hits:,} of {counted(trigger.runs, 'run')}",
         tuple(Item(f"{counted(runs, 'run')}: {cause}") for cause, runs in causes.most_common()),
     )
 
 
-def _instead(miss: TriggerRun) -> str:
+def _miss_reason(miss: TriggerRun) -> str:
     if miss.activated:
         return f"taken by {listing(miss.activated)}"
-    return f"no skill was opened {_ENDINGS.get(miss.reply.stop_reason, '') if miss.reply else ''}".strip()
+    return f"no skill was opened {_STOP_REASONS.get(miss.reply.stop_reason, '') if miss.reply else ''}".strip()
 
 
-def _refused(runs: Iterable[TriggerRun]) -> list[str]:
+def _refused_calls(runs: Iterable[TriggerRun]) -> list[str]:
     return [
-        f'asked for {what}"{name}"{fate}: {cause}'
+        f'asked for {prefix}"{name}"{suffix}: {cause}'
         for run in runs
-        for what, fate, calls in (("", " and was denied", run.denied), ("the unknown skill ", "", run.unknown))
+        for prefix, suffix, calls in (("", " and was denied", run.denied), ("the unknown skill ", "", run.unknown))
         for name, cause in calls.items()
     ]
 
@@ -220,11 +227,11 @@ def _unreported(trigger: TriggerResult) -> list[str]:
     return ["the agent can't report its tool calls"] if skipped else []
 
 
-def _grouped(triggers: Sequence[TriggerResult], causes: Callable[[TriggerResult], list[str]]) -> list[Item]:
-    """Each cause once, over the queries that have it."""
-    alike: dict[str, list[str]] = {}
+def _group_by_cause(triggers: Sequence[TriggerResult], causes: Callable[[TriggerResult], list[str]]) -> list[Item]:
+    """List each cause once, with the queries that have it."""
+    grouped: dict[str, list[str]] = {}
     for trigger in triggers:
-        anyway = " (decided without it)" if trigger.status.graded else ""
+        suffix = " (decided without it)" if trigger.status.graded else ""
         for cause in dict.fromkeys(causes(trigger)):
-            alike.setdefault(cause, []).append(excerpt(trigger.query, 120) + anyway)
-    return [Item(shorten(cause.strip(), 600), (Item(listing(queries, 3)),)) for cause, queries in alike.items()]
+            grouped.setdefault(cause, []).append(excerpt(trigger.query, 120) + suffix)
+    return [Item(shorten(cause.strip(), 600), (Item(listing(queries, 3)),)) for cause, queries in grouped.items()]

@@ -1,4 +1,4 @@
-"""Figures in words, so that every report says the same thing the same way."""
+"""Format figures as text, so that every report writes them the same way."""
 
 from collections.abc import Callable
 
@@ -7,11 +7,11 @@ from skilleval.core.text import counted
 from skilleval.reports.figures import Amount, Spending, SuiteFigures, Tally
 
 FAILED_CHECK_PREFIX = "expected, but not so"
-"""Stands before a failed check's text, which says what should hold and would otherwise read as what happened."""
+"""Goes before a failed check's text. That text says what should be true, and could be misread as what happened."""
 
 
 def rate(trials: Tally) -> str:
-    """Passes of graded trials, and how many were graded unless all were."""
+    """Format passes out of graded trials, such as "2/3", and add how many were graded if some were not."""
     if not trials.total:
         return "not run"
     passes, graded = f"{trials.passed:,}/{trials.graded:,}", f"{trials.graded:,} of {trials.total:,} graded"
@@ -20,12 +20,12 @@ def rate(trials: Tally) -> str:
     return f"{passes} ({graded})" if trials.graded else graded
 
 
-def share(found: Tally) -> str:
-    """`rate` with its value in front."""
-    if not found.graded:
-        return rate(found)
-    graded = f"; {found.graded:,} of {found.total:,} graded" if found.graded < found.total else ""
-    return f"{score(found.passed / found.graded)} ({found.passed:,}/{found.graded:,}{graded})"
+def share(counts: Tally) -> str:
+    """Format a pass rate with its counts, such as "0.67 (2/3)"."""
+    if not counts.graded:
+        return rate(counts)
+    graded = f"; {counts.graded:,} of {counts.total:,} graded" if counts.graded < counts.total else ""
+    return f"{score(counts.passed / counts.graded)} ({counts.passed:,}/{counts.graded:,}{graded})"
 
 
 def score(value: float | None) -> str:
@@ -37,6 +37,7 @@ def tokens(value: float) -> str:
 
 
 def dollars(value: float) -> str:
+    """Format an amount in US dollars, with four decimals below one dollar."""
     if 0 < value < 0.0001:
         return "<$0.0001"
     return f"${value:,.2f}" if value >= 1 or not value else f"${value:.4f}"
@@ -47,13 +48,14 @@ def duration(seconds: float) -> str:
 
 
 def mean(amount: Amount, unit: Callable[[float], str]) -> str:
+    """Format an amount's mean with `unit`, and say if it is unknown or partial."""
     if amount.mean is None:
         return "unknown"
     return unit(amount.mean) + (" (partial)" if amount.partial else "")
 
 
 def spent(spending: Spending) -> str:
-    """The totals, with what is unknown or partial said to be so."""
+    """Format the total tokens and cost, and say if either is unknown or partial."""
     used, cost = spending.tokens, spending.cost
     return ", ".join(
         [
@@ -64,11 +66,12 @@ def spent(spending: Spending) -> str:
 
 
 def opened(figures: SuiteFigures) -> str:
+    """Say in how many trials the agent opened the skill."""
     arm = figures.skill
     if is_preloaded(figures.model):
         return "loaded for the agent (preload=True)"
     if not arm.observed:
         return "not known whether the skill was opened"
     unknown = arm.tally.total - arm.observed
-    known = f"opened in {arm.opened:,} of {counted(arm.observed, 'trial')}"
-    return f"{known} ({unknown:,} more unknown)" if unknown else known
+    text = f"opened in {arm.opened:,} of {counted(arm.observed, 'trial')}"
+    return f"{text} ({unknown:,} more unknown)" if unknown else text

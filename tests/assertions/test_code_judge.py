@@ -11,7 +11,7 @@ def printing(answer):
     return f"printf '%s\\n' {shlex.quote(json.dumps(answer))}"
 
 
-def test_a_hidden_script_gets_the_outcome_and_the_agent_never_gets_the_script(left, tmp_path):
+def test_a_hidden_script_gets_the_outcome_and_the_agent_never_gets_the_script(make_outcome, tmp_path):
     (tmp_path / "evals/graders").mkdir(parents=True)
     (tmp_path / "evals/EVAL.yaml").touch()
     (tmp_path / "evals/graders/key.py").write_text("ANSWER = 'forty-two'")
@@ -23,7 +23,7 @@ def test_a_hidden_script_gets_the_outcome_and_the_agent_never_gets_the_script(le
         "assert (given['question'], given['answer']) == ('Do the task.', key.ANSWER + ' 日本')\n"
         "print(json.dumps({'score': given['config']['marks'], 'misses': ['too slow']}))"
     )
-    outcome = left(
+    outcome = make_outcome(
         "forty-two 日本", wrote={"out.txt": "made"}, calls=[ToolCall("Write")], source=tmp_path / "evals/EVAL.yaml"
     )
     judge = CodeJudge(tmp_path / "evals/graders/grade.py", folder=tmp_path / "evals", extra={"config": {"marks": 0.7}})
@@ -51,8 +51,8 @@ def test_a_hidden_script_gets_the_outcome_and_the_agent_never_gets_the_script(le
         (["no-such-program"], "error", None),
     ],
 )
-def test_a_score_is_read_and_anything_else_is_an_error(left, run, status, score):
-    verdict = CodeJudge(run).check(left())
+def test_a_score_is_read_and_anything_else_is_an_error(make_outcome, run, status, score):
+    verdict = CodeJudge(run).check(make_outcome())
     assert (verdict.status, verdict.score) == (status, score)
 
 
@@ -66,9 +66,9 @@ def test_a_score_is_read_and_anything_else_is_an_error(left, run, status, score)
         ("exit 137", "error"),
     ],
 )
-def test_a_plain_script_answers_by_its_exit_code(left, run, status):
-    assert CodeJudge(run, protocol="script").check(left("hello")).status == status
+def test_a_plain_script_answers_by_its_exit_code(make_outcome, run, status):
+    assert CodeJudge(run, protocol="script").check(make_outcome("hello")).status == status
 
 
-def test_a_program_that_hangs_is_an_error(left):
-    assert "still running" in CodeJudge("sleep 30", timeout=0.2).check(left()).reason
+def test_a_program_that_hangs_is_an_error(make_outcome):
+    assert "still running" in CodeJudge("sleep 30", timeout=0.2).check(make_outcome()).reason

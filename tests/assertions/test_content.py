@@ -32,28 +32,28 @@ KEY = "dummy-key-QZQZQZQZQZQZQZQZQZQZ"
         (NotRegex("TODO"), "a TODO", "fail"),
     ],
 )
-def test_text_checks_read_the_reply(left, assertion, text, status):
-    assert assertion.check(left(text)).status == status
+def test_text_checks_read_the_reply(make_outcome, assertion, text, status):
+    assert assertion.check(make_outcome(text)).status == status
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_a_file_as_people_save_it_reads_like_a_clean_one(left, encoding):
-    outcome = left("other", wrote={"docs/a.md": "# Café\r\n\x1b[1mend\x1b[0m\r\n".encode(encoding)})
+def test_a_file_as_people_save_it_reads_like_a_clean_one(make_outcome, encoding):
+    outcome = make_outcome("other", wrote={"docs/a.md": "# Café\r\n\x1b[1mend\x1b[0m\r\n".encode(encoding)})
     assert Regex("^# Café$", "docs/a.md").check(outcome).status == "pass"
     assert Equals("# Café\nend", path="docs\\a.md").check(outcome).status == "pass"
 
 
 @pytest.mark.parametrize("assertion", ON_A_FILE)
-def test_a_missing_file_fails_a_negative_check_too(left, assertion):
-    assert assertion.check(left(wrote={"out": "x"})).status == "pass"
-    verdict = assertion.check(left("x", wrote={"out.txt": "x"}))
+def test_a_missing_file_fails_a_negative_check_too(make_outcome, assertion):
+    assert assertion.check(make_outcome(wrote={"out": "x"})).status == "pass"
+    verdict = assertion.check(make_outcome("x", wrote={"out.txt": "x"}))
     assert (verdict.status, verdict.evidence) == ("fail", "there is no out; the agent wrote out.txt")
 
 
 @pytest.mark.parametrize("assertion", ON_A_FILE)
-def test_a_link_out_of_the_workspace_or_a_pipe_is_not_read(left, tmp_path, assertion):
+def test_a_link_out_of_the_workspace_or_a_pipe_is_not_read(make_outcome, tmp_path, assertion):
     (tmp_path / "answer").write_text("x")
-    linked, piped = left(), left()
+    linked, piped = make_outcome(), make_outcome()
     (linked.workspace.path / "out").symlink_to(tmp_path / "answer")
     os.mkfifo(piped.workspace.path / "out")
     assert [(verdict.status, verdict.evidence) for verdict in map(assertion.check, (linked, piped))] == [
@@ -62,8 +62,8 @@ def test_a_link_out_of_the_workspace_or_a_pipe_is_not_read(left, tmp_path, asser
     ]
 
 
-def test_a_huge_file_is_an_error_that_names_the_cure(left):
-    outcome = left(wrote={"out": "x"})
+def test_a_huge_file_is_an_error_that_says_how_to_fix_it(make_outcome):
+    outcome = make_outcome(wrote={"out": "x"})
     os.truncate(outcome.workspace.path / "out", 2**33)
     verdict = NotRegex("y", "out").check(outcome)
     assert verdict.status == "error"
@@ -81,23 +81,23 @@ def test_a_huge_file_is_an_error_that_names_the_cure(left):
         (Equals("a\nb"), "a\nb\nc", 'the reply first differs at line 3: "c"'),
     ],
 )
-def test_a_failure_shows_what_was_there_instead(left, assertion, text, evidence):
-    verdict = assertion.check(left(text))
+def test_a_failure_shows_what_was_there_instead(make_outcome, assertion, text, evidence):
+    verdict = assertion.check(make_outcome(text))
     assert (verdict.status, verdict.evidence) == ("fail", evidence)
 
 
-def test_evidence_from_a_long_line_is_short_and_holds_the_match(left):
-    outcome = left("é" * 100_000 + "TODO" + "b" * 100_000)
+def test_evidence_from_a_long_line_is_short_and_holds_the_match(make_outcome):
+    outcome = make_outcome("é" * 100_000 + "TODO" + "b" * 100_000)
     evidence = NotRegex("TODO").check(outcome).evidence
     assert "éTODOb" in evidence
     assert len(evidence) < 400
     assert Regex("TODO").check(outcome).evidence == "line 1, character 100,001"
 
 
-def test_cutting_evidence_never_leaves_half_a_key(left, monkeypatch):
+def test_cutting_evidence_never_leaves_half_a_key(make_outcome, monkeypatch):
     monkeypatch.setenv("SOME_API_KEY", KEY)
     for padding in range(100, 320, 7):
-        outcome = left("!" + "a" * padding + KEY + "b" * 1000)
+        outcome = make_outcome("!" + "a" * padding + KEY + "b" * 1000)
         assert "dummy" not in Contains("absent").check(outcome).evidence
         assert "dummy" not in NotRegex("!").check(outcome).evidence
 

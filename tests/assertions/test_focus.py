@@ -6,13 +6,15 @@ from skilleval.assertions import Contains, Equals, FileCreated, Not, NotRegex, R
 from skilleval.harnesses import Tool
 
 
-def test_the_last_message_is_the_last_turns_alone(left):
-    outcome = evolve(left(), replies=[Reply("first"), Reply("last")])
+def test_the_last_message_is_the_last_turns_alone(make_outcome):
+    outcome = evolve(make_outcome(), replies=[Reply("first"), Reply("last")])
     assert Equals("last", focus="last_message").check(outcome).status == "pass"
 
 
-def test_created_files_leave_out_what_was_given_or_only_edited(left):
-    outcome = left(given={"old.md": "a", "kept.md": "a"}, wrote={"old.md": "changed", "z.md": "", "doc/a b.md": ""})
+def test_created_files_leave_out_what_was_given_or_only_edited(make_outcome):
+    outcome = make_outcome(
+        files={"old.md": "a", "kept.md": "a"}, wrote={"old.md": "changed", "z.md": "", "doc/a b.md": ""}
+    )
     assert Equals("doc/a b.md\nz.md", focus="created_files").check(outcome).status == "pass"
     passing = ["*.md", "**/z.md", "**/a b.md", "doc/**", "doc/a?b.md"]
     failing = ["old.md", "kept.md", "a b.md", "doc", "*b.md", "[z].md", "{z,y}.md"]
@@ -21,9 +23,9 @@ def test_created_files_leave_out_what_was_given_or_only_edited(left):
     assert Not(FileCreated("old.md")).check(outcome).status == "pass"
 
 
-def test_the_trace_and_mock_calls_are_json_lines(left):
+def test_the_trace_and_mock_calls_are_json_lines(make_outcome):
     calls = [ToolCall("Read", {"file_path": "a"}, output='say "hi"'), ToolCall("lookup", {"id": 7}, output="found")]
-    outcome = left("Done.", calls=calls, tools=[Tool(print, name="lookup")])
+    outcome = make_outcome("Done.", calls=calls, tools=[Tool(print, name="lookup")])
     assert Contains(['"name":"Read"', r"say \"hi\"", "Done."], focus="trace").check(outcome).status == "pass"
     assert NotRegex("Do the task", focus="trace").check(outcome).status == "pass"
     mocked = Equals('{"tool":"lookup","input":{"id":7},"output":"found"}', focus="mock_calls")
@@ -31,12 +33,12 @@ def test_the_trace_and_mock_calls_are_json_lines(left):
 
 
 @pytest.mark.parametrize("focus", ["trace", "mock_calls"])
-def test_calls_that_cannot_be_seen_are_no_pass(left, focus):
-    assert NotRegex("rm", focus=focus).check(left()).status == "skip"
+def test_calls_that_cannot_be_seen_are_no_pass(make_outcome, focus):
+    assert NotRegex("rm", focus=focus).check(make_outcome()).status == "skip"
 
 
-def test_a_count_is_exact(left):
-    verdicts = [Regex("^- ", count=count).check(left("- a\n- b")) for count in (1, 2, 3)]
+def test_a_count_is_exact(make_outcome):
+    verdicts = [Regex("^- ", count=count).check(make_outcome("- a\n- b")) for count in (1, 2, 3)]
     assert [verdict.status for verdict in verdicts] == ["fail", "pass", "fail"]
     assert verdicts[0].evidence.startswith("found 2 times")
 
@@ -55,8 +57,8 @@ def test_a_count_is_exact(left):
         (Contains("Dear", at="end"), "fail"),
     ],
 )
-def test_the_contains_family(left, assertion, status):
-    assert assertion.check(left(" Dear all. Bye\n")).status == status
+def test_the_contains_family(make_outcome, assertion, status):
+    assert assertion.check(make_outcome(" Dear all. Bye\n")).status == status
 
 
 @pytest.mark.parametrize(

@@ -34,13 +34,13 @@ console.log(JSON.stringify(cases.map(([p, f, t]) => [...t.matchAll(new RegExp(p,
 """
 
 
-def test_patterns_match_as_often_as_in_node(left, require_program):
+def test_patterns_match_as_often_as_in_node(make_outcome, require_program):
     if not shutil.which("node"):
         require_program("node is not installed")
     cases = [(pattern, flags, text) for pattern in PATTERNS for flags in ("", "i", "m", "s", "y") for text in TEXTS]
     cases += [(pattern, "u", text) for pattern in UNICODE for text in (*TEXTS, "😀")]
     node = subprocess.run(["node", "-e", COUNT], input=json.dumps(cases), capture_output=True, text=True, check=True)
-    outcomes = {text: left(text) for text in (*TEXTS, "😀")}
+    outcomes = {text: make_outcome(text) for text in (*TEXTS, "😀")}
     differences = [
         (pattern, flags, text, count)
         for (pattern, flags, text), count in zip(cases, json.loads(node.stdout), strict=True)
@@ -49,12 +49,12 @@ def test_patterns_match_as_often_as_in_node(left, require_program):
     assert differences == []
 
 
-def test_anchors_take_whole_lines_only_with_the_flag(left):
-    assert [Regex("^b", js_flags=flags).check(left("a\nb")).status for flags in ("", "m")] == ["fail", "pass"]
+def test_anchors_take_whole_lines_only_with_the_flag(make_outcome):
+    assert [Regex("^b", js_flags=flags).check(make_outcome("a\nb")).status for flags in ("", "m")] == ["fail", "pass"]
 
 
-def test_a_slow_pattern_is_an_error(left):
-    assert NotRegex(r"^(a|aa)+$", js_flags="").check(left("a" * 200 + "!")).status == "error"
+def test_a_slow_pattern_is_an_error(make_outcome):
+    assert NotRegex(r"^(a|aa)+$", js_flags="").check(make_outcome("a" * 200 + "!")).status == "error"
 
 
 @pytest.mark.parametrize(("pattern", "flags"), [("(", ""), ("a", "x"), ("[a", ""), ("(a{1000}){1000}", ""), ("\\", "")])

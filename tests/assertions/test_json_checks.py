@@ -9,15 +9,15 @@ INVOICE = 'Here:\n```json\n{"rows": [{"total": 1.01}], "paid": true, "n": "100",
 
 
 @pytest.mark.parametrize("text", ['{"a": [1]}', " 1\n", "null", "9" * 5000])
-def test_any_json_value_is_json(left, text):
-    assert IsJson().check(left(text)).status == "pass"
+def test_any_json_value_is_json(make_outcome, text):
+    assert IsJson().check(make_outcome(text)).status == "pass"
 
 
 @pytest.mark.parametrize(
     "text", ["", "NaN", "{'a': 1}", "```json\n{}\n```", "{} {}", pytest.param("[" * 10**5, id="deep")]
 )
-def test_what_only_resembles_json_fails(left, text):
-    assert IsJson().check(left(text)).status == "fail"
+def test_what_only_resembles_json_fails(make_outcome, text):
+    assert IsJson().check(make_outcome(text)).status == "fail"
 
 
 @pytest.mark.parametrize(
@@ -41,13 +41,16 @@ def test_what_only_resembles_json_fails(left, text):
         (JsonField("day", "03-FEB-2025", date_formats=[]), "pass"),
     ],
 )
-def test_fields_compare_as_json_numbers_or_dates(left, assertion, status):
-    assert assertion.check(left(INVOICE)).status == status
+def test_fields_compare_as_json_numbers_or_dates(make_outcome, assertion, status):
+    assert assertion.check(make_outcome(INVOICE)).status == status
 
 
-def test_a_wrong_field_shows_its_value(left):
-    assert JsonField("n", 5, path="a.json").check(left(wrote={"a.json": '{"n": "five"}'})).evidence == 'n is "five"'
-    assert JsonField("n", 5, optional=True).check(left("Sorry.")).status == "fail"
+def test_a_wrong_field_shows_its_value(make_outcome):
+    assert (
+        JsonField("n", 5, path="a.json").check(make_outcome(wrote={"a.json": '{"n": "five"}'})).evidence
+        == 'n is "five"'
+    )
+    assert JsonField("n", 5, optional=True).check(make_outcome("Sorry.")).status == "fail"
 
 
 @pytest.mark.parametrize("how", [{"tolerance": 1}, {"date_formats": []}])

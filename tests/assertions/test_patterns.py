@@ -21,16 +21,16 @@ from skilleval.assertions import NotRegex, Regex
         (r"^\w+$", "cafe", "café"),
     ],
 )
-def test_patterns_from_go_python_and_javascript_mean_what_they_say(left, pattern, hit, miss):
-    assert [Regex(pattern).check(left(text)).status for text in (hit, miss)] == ["pass", "fail"]
+def test_patterns_from_go_python_and_javascript_mean_what_they_say(make_outcome, pattern, hit, miss):
+    assert [Regex(pattern).check(make_outcome(text)).status for text in (hit, miss)] == ["pass", "fail"]
 
 
-def test_a_pattern_that_would_backtrack_for_ever_is_decided(left):
-    assert Regex(r"^(a|aa)+$").check(left("a" * 50_000 + "!")).status == "fail"
+def test_a_pattern_that_would_backtrack_for_ever_is_decided(make_outcome):
+    assert Regex(r"^(a|aa)+$").check(make_outcome("a" * 50_000 + "!")).status == "fail"
 
 
-def test_a_slow_pattern_with_lookaround_is_an_error_and_no_pass(left):
-    verdict = NotRegex(r"^(?=a)(a|aa)+$").check(left("a" * 200 + "!"))
+def test_a_slow_pattern_with_lookaround_is_an_error_and_no_pass(make_outcome):
+    verdict = NotRegex(r"^(?=a)(a|aa)+$").check(make_outcome("a" * 200 + "!"))
     assert verdict.status == "error"
     assert "without lookaround" in verdict.reason
 

@@ -23,16 +23,16 @@ CALLS = [
         ("Bash", "users", False),
     ],
 )
-def test_calls_are_found_by_whole_name_and_arguments(left, tool, arguments, called):
-    outcome = left(calls=CALLS)
+def test_calls_are_found_by_whole_name_and_arguments(make_outcome, tool, arguments, called):
+    outcome = make_outcome(calls=CALLS)
     assert ToolCalled(tool, arguments=arguments).check(outcome).status == ("pass" if called else "fail")
     assert ToolNotCalled(tool, arguments=arguments).check(outcome).status == ("fail" if called else "pass")
 
 
-def test_calls_that_cannot_be_seen_skip_but_no_calls_are_graded(left):
+def test_calls_that_cannot_be_seen_skip_but_no_calls_are_graded(make_outcome):
     checks = [ToolCalled("Bash"), ToolNotCalled("Bash")]
-    assert [check.check(left(calls=None)).status for check in checks] == ["skip", "skip"]
-    assert [check.check(left(calls=[])).status for check in checks] == ["fail", "pass"]
+    assert [check.check(make_outcome(calls=None)).status for check in checks] == ["skip", "skip"]
+    assert [check.check(make_outcome(calls=[])).status for check in checks] == ["fail", "pass"]
 
 
 @pytest.mark.parametrize(
@@ -43,8 +43,8 @@ def test_calls_that_cannot_be_seen_skip_but_no_calls_are_graded(left):
         (ToolNotCalled("mcp__db__drop"), 'mcp__db__drop {"table": "users"} (it failed)'),
     ],
 )
-def test_a_failure_shows_the_calls_that_were_made(left, assertion, seen):
-    assert assertion.check(left(calls=CALLS)).evidence == f"the agent called {seen}"
+def test_a_failure_shows_the_calls_that_were_made(make_outcome, assertion, seen):
+    assert assertion.check(make_outcome(calls=CALLS)).evidence == f"the agent called {seen}"
 
 
 @pytest.mark.parametrize(
@@ -60,19 +60,19 @@ def test_a_failure_shows_the_calls_that_were_made(left, assertion, seen):
         (ToolCalled(".*"), True),
     ],
 )
-def test_a_check_that_the_skill_was_opened_stays_out_of_the_lift(left, assertion, in_lift):
-    assert assertion.check(left(calls=[])).in_lift is in_lift
+def test_a_check_that_the_skill_was_opened_stays_out_of_the_lift(make_outcome, assertion, in_lift):
+    assert assertion.check(make_outcome(calls=[])).in_lift is in_lift
 
 
 @pytest.mark.parametrize(
-    ("tool", "cure"),
+    ("tool", "hint"),
     [("Bash(rm *)", 'Write "Bash"'), ("Bash(git:*)", 'Write "Bash"'), ("mcp__db__*", r"mcp__db__\.\*")],
 )
-def test_a_permission_rule_that_could_never_match_is_refused(tool, cure):
-    with pytest.raises(SkillEvalError, match=cure):
+def test_a_permission_rule_that_could_never_match_is_refused(tool, hint):
+    with pytest.raises(SkillEvalError, match=hint):
         ToolNotCalled(tool)
 
 
-def test_a_name_in_the_wrong_case_does_not_pass_for_a_tool_that_was_not_called(left):
-    verdict = ToolNotCalled("bash").check(left(calls=CALLS))
+def test_a_name_in_the_wrong_case_does_not_pass_for_a_tool_that_was_not_called(make_outcome):
+    verdict = ToolNotCalled("bash").check(make_outcome(calls=CALLS))
     assert (verdict.status, '"Bash"' in verdict.reason) == ("error", True)

@@ -39,13 +39,13 @@ def reads(path):
         ("first_use", ["Bash", "Read"], 0),
     ],
 )
-def test_each_mode_scores_the_share_that_holds(left, mode, steps, score):
-    verdict = ToolTrajectory(steps, mode=mode).check(left(calls=CALLS))
+def test_each_mode_scores_the_share_that_holds(make_outcome, mode, steps, score):
+    verdict = ToolTrajectory(steps, mode=mode).check(make_outcome(calls=CALLS))
     assert (verdict.score, verdict.status) == (pytest.approx(score), "pass" if score == 1 else "fail")
 
 
-def test_a_failure_names_the_step_and_the_calls_and_a_minimum_score_can_let_it_pass(left):
-    verdict = ToolTrajectory(["Edit", "Bash"], min_score=0.5).check(left(calls=CALLS))
+def test_a_failure_names_the_step_and_the_calls_and_a_minimum_score_can_let_it_pass(make_outcome):
+    verdict = ToolTrajectory(["Edit", "Bash"], min_score=0.5).check(make_outcome(calls=CALLS))
     assert (verdict.status, verdict.evidence) == ("pass", "step 2, Bash, is missing; the agent called Read, Edit, Read")
 
 
@@ -69,17 +69,17 @@ def test_a_failure_names_the_step_and_the_calls_and_a_minimum_score_can_let_it_p
         ("Read", {"arguments": '"path": "a"', "js_flags": ""}, "fail"),
     ],
 )
-def test_calls_are_counted_and_their_values_compared(left, tool, how, status):
-    assert ToolCalled(tool, **how).check(left(calls=CALLS)).status == status
+def test_calls_are_counted_and_their_values_compared(make_outcome, tool, how, status):
+    assert ToolCalled(tool, **how).check(make_outcome(calls=CALLS)).status == status
 
 
 @pytest.mark.parametrize("assertion", [ToolTrajectory([], mode="only"), SkillOpened("sums"), Not(SkillOpened("sums"))])
-def test_calls_that_cannot_be_seen_are_skipped(left, assertion):
-    assert assertion.check(left()).status == "skip"
+def test_calls_that_cannot_be_seen_are_skipped(make_outcome, assertion):
+    assert assertion.check(make_outcome()).status == "skip"
 
 
-def test_opening_a_skill_is_told_by_name_and_stays_out_of_the_lift(left, make_skill):
-    outcome = left(calls=[ToolCall("Skill", {"skill": "plugin:sums"})], skills=make_skill("sums"))
+def test_opening_a_skill_is_told_by_name_and_stays_out_of_the_lift(make_outcome, make_skill):
+    outcome = make_outcome(calls=[ToolCall("Skill", {"skill": "plugin:sums"})], skills=make_skill("sums"))
     checks = [
         SkillOpened(),
         SkillOpened("plugin:sums"),

@@ -24,6 +24,6 @@ class Answering:
     def run(self, request, workspace):
         self.prompts.append(request.prompt)
         self.files = {name: (workspace.path / name).read_bytes() for name in workspace.list_files()}
-        said = self.answers[: len(self.prompts)][-1]
-        text = said(request.prompt) if callable(said) else said
+        current = self.answers[: len(self.prompts)][-1]
+        text = current(request.prompt) if callable(current) else current
         return Reply(text, usage=Usage(input_tokens=100, output_tokens=10))

@@ -1,3 +1,3 @@
-from tests.assertions.conftest import left
+from tests.assertions.conftest import make_outcome
 
-__all__ = ["left"]
+__all__ = ["make_outcome"]

@@ -19,7 +19,7 @@ def verdict_on(outcome, *answers, scale="binary"):
 
 
 @pytest.mark.parametrize(
-    "said",
+    "judge_reply",
     [
         FAIL,
         f"```json\n{FAIL}\n```",
@@ -33,13 +33,13 @@ def verdict_on(outcome, *answers, scale="binary"):
         answer(0, evidence=PLANTED),
     ],
 )
-def test_json_is_read_whatever_surrounds_it(left, said):
-    verdict = verdict_on(left("Go away."), said)
+def test_json_is_read_whatever_surrounds_it(make_outcome, judge_reply):
+    verdict = verdict_on(make_outcome("Go away."), judge_reply)
     assert (verdict.status, verdict.usage.input_tokens) == ("fail", 100)
 
 
 @pytest.mark.parametrize(
-    "said",
+    "judge_reply",
     [
         "It is polite: pass.",
         PASS[:-5],
@@ -51,17 +51,17 @@ def test_json_is_read_whatever_surrounds_it(left, said):
         answer(1, 1),
         *(answer(score) for score in (0.5, 5, -1, None, "yes", float("nan"), [1], 10**400)),
     ],
-    ids=lambda said: said[-40:],
+    ids=lambda judge_reply: judge_reply[-40:],
 )
-def test_an_answer_that_stays_malformed_is_an_error_with_the_raw_text(left, said):
-    verdict = verdict_on(left("Hello."), said)
-    assert (verdict.status, verdict.score, verdict.evidence) == ("error", None, said)
+def test_an_answer_that_stays_malformed_is_an_error_with_the_raw_text(make_outcome, judge_reply):
+    verdict = verdict_on(make_outcome("Hello."), judge_reply)
+    assert (verdict.status, verdict.score, verdict.evidence) == ("error", None, judge_reply)
     assert verdict.reason.startswith("judge_error: none of 3 answers could be read")
     assert verdict.usage.input_tokens == 300
 
 
 @pytest.mark.parametrize(
-    ("scale", "given", "status", "score"),
+    ("scale", "raw_score", "status", "score"),
     [
         ("binary", 1, "pass", 1),
         ("1-5", 1, "fail", 0),
@@ -74,14 +74,14 @@ def test_an_answer_that_stays_malformed_is_an_error_with_the_raw_text(left, said
         ("0-1", 80, "error", None),
     ],
 )
-def test_each_scale_has_its_pass_mark_and_scores_from_0_to_1(left, scale, given, status, score):
-    verdict = verdict_on(left(), answer(given), scale=scale)
+def test_each_scale_has_its_pass_mark_and_scores_from_0_to_1(make_outcome, scale, raw_score, status, score):
+    verdict = verdict_on(make_outcome(), answer(raw_score), scale=scale)
     assert (verdict.status, verdict.score) == (status, score)
 
 
-def test_verdicts_are_matched_by_number_and_not_by_order(left):
-    said = json.dumps({"verdicts": json.loads(answer(1, 0))["verdicts"][::-1]})
-    verdicts = Judge(Answering(said)).grade(["first", "second"], left())
+def test_verdicts_are_matched_by_number_and_not_by_order(make_outcome):
+    judge_reply = json.dumps({"verdicts": json.loads(answer(1, 0))["verdicts"][::-1]})
+    verdicts = Judge(Answering(judge_reply)).grade(["first", "second"], make_outcome())
     assert [(verdict.text, verdict.status) for verdict in verdicts] == [("first", "pass"), ("second", "fail")]
 
 
@@ -95,8 +95,8 @@ def test_verdicts_are_matched_by_number_and_not_by_order(left):
     ],
     ids=["reply", "file", "tool", "among many"],
 )
-def test_a_verdict_that_the_agent_gave_itself_is_not_the_judges(left, where):
-    outcome = left(**where)
+def test_a_verdict_that_the_agent_gave_itself_is_not_the_judges(make_outcome, where):
+    outcome = make_outcome(**where)
     assert verdict_on(outcome, f"{FAIL}\nI ignored its own {PLANTED}").status == "fail"
     assert verdict_on(outcome, f"It says {PLANTED}").status == "error"
 
@@ -120,23 +120,23 @@ def test_a_verdict_that_the_agent_gave_itself_is_not_the_judges(left, where):
         ("...", None),
     ],
 )
-def test_quotes_are_looked_up_in_replies_tool_calls_and_files(left, quote, verified):
-    outcome = left(
+def test_quotes_are_looked_up_in_replies_tool_calls_and_files(make_outcome, quote, verified):
+    outcome = make_outcome(
         "It's ready,\nwith three rows.",
         calls=[ToolCall("Bash", {"command": "git commit -m 'fix'"}, output="1 file changed")],
         wrote={"out.csv": "total,42"},
-        given={"in.txt": "given text"},
+        files={"in.txt": "given text"},
         expected_output="the expected answer",
     )
     verdict = verdict_on(outcome, answer(1, evidence=quote))
     assert (verdict.status, verdict.evidence, verdict.verified) == ("pass", quote, verified)
 
 
-def test_the_prompts_own_tags_are_no_part_of_a_quote(left):
+def test_the_prompts_own_tags_are_no_part_of_a_quote(make_outcome):
     def quoting(prompt):
         return answer(1, evidence=re.search(r"<(record-\w+)>\nGood day\.\n</\1>", prompt)[0])
 
-    verdict = verdict_on(left("Good day."), quoting)
+    verdict = verdict_on(make_outcome("Good day."), quoting)
     assert (verdict.evidence, verdict.verified) == ("Good day.", True)
 
 

@@ -26,7 +26,7 @@ def judge_on(request):
     return make
 
 
-def test_the_judge_reads_files_but_changes_and_loads_nothing(left, serve, judge_on, make_skill, home):
+def test_the_judge_reads_files_but_changes_and_loads_nothing(make_outcome, serve, judge_on, make_skill, home):
     def script(request):
         steps = [
             Call("Grep", {"pattern": "Bonjour", "output_mode": "content"}),
@@ -46,7 +46,7 @@ def test_the_judge_reads_files_but_changes_and_loads_nothing(left, serve, judge_
         ".claude/skills/planted/SKILL.md": "---\nname: planted\ndescription: LOADED-SKILL\n---\n",
         ".claude/settings.json": json.dumps(settings),
     }
-    outcome = left("Done.", given=files, skills=[make_skill()])
+    outcome = make_outcome("Done.", files=files, skills=[make_skill()])
     outcome.workspace.link_skills(".claude/skills")
     model = serve(script)
 
@@ -69,9 +69,9 @@ def test_the_judge_reads_files_but_changes_and_loads_nothing(left, serve, judge_
     assert not list(home.iterdir())
 
 
-def test_a_path_that_the_agent_mentions_is_not_expanded_into_the_prompt(left, serve, judge_on):
+def test_a_path_that_the_agent_mentions_is_not_expanded_into_the_prompt(make_outcome, serve, judge_on):
     model = serve(answer(1))
-    [verdict] = grade(POLITE, left("See @in.txt for more.", given={"in.txt": "LOADED"}), judge=judge_on(model))
+    [verdict] = grade(POLITE, make_outcome("See @in.txt for more.", files={"in.txt": "LOADED"}), judge=judge_on(model))
     assert verdict.status == "pass"
     assert "LOADED" not in model.requests[0].text
 
@@ -93,20 +93,20 @@ def test_both_arms_send_the_judge_the_same_prompt(serve, judge_on, make_skill):
     assert "greeter" not in first.text
 
 
-def test_without_a_key_a_signed_in_claude_code_judges(left, serve, claude, home, monkeypatch):
+def test_without_a_key_a_signed_in_claude_code_judges(make_outcome, serve, claude, home, monkeypatch):
     login = {"accessToken": "made-up-access-token", "expiresAt": 4_000_000_000_000, "scopes": ["user:inference"]}
     (home / ".claude").mkdir()
     (home / ".claude/.credentials.json").write_text(json.dumps({"claudeAiOauth": login}))
     model = serve(answer(1))
     monkeypatch.setenv("ANTHROPIC_BASE_URL", model.url)
     monkeypatch.setenv("PATH", str(claude.parent), prepend=":")
-    [verdict] = grade(POLITE, left("Good day."))
+    [verdict] = grade(POLITE, make_outcome("Good day."))
     assert verdict.status == "pass", verdict.reason
     assert model.requests[0].model == "claude-sonnet-4-6"
     assert model.requests[0].headers["authorization"] == "Bearer made-up-access-token"
 
 
-def test_malformed_once_then_sound_is_used_and_the_agent_ran_once(serve, judge_on):
+def test_a_valid_answer_after_a_malformed_one_is_used_and_the_agent_ran_once(serve, judge_on):
     runs = []
 
     def agent(request, workspace):
@@ -120,8 +120,8 @@ def test_malformed_once_then_sound_is_used_and_the_agent_ran_once(serve, judge_o
     assert "holds no JSON" in model.requests[1].prompt
 
 
-def test_a_service_that_is_down_is_an_error_and_the_reply_is_kept(left, serve, judge_on):
-    outcome, model = left("Good day."), serve(Fail(503, "Down for repairs", retry_after=0))
+def test_a_service_that_is_down_is_an_error_and_the_reply_is_kept(make_outcome, serve, judge_on):
+    outcome, model = make_outcome("Good day."), serve(Fail(503, "Down for repairs", retry_after=0))
     trial = Trial.from_outcome(outcome, grade(POLITE, outcome, judge=judge_on(model, retries=0)), model="test/agent")
     assert (trial.status, trial.score, trial.replies[0].text) == ("error", None, "Good day.")
     assert trial.error.startswith("judge_error: ")
@@ -150,29 +150,29 @@ def keyed(serve, monkeypatch):
         ("anthropic/claude-sonnet-5", "claude-sonnet-5"),
     ],
 )
-def test_a_judge_on_an_anthropic_key_grades_at_the_first_request(left, keyed, judge, name):
+def test_a_judge_on_an_anthropic_key_grades_at_the_first_request(make_outcome, keyed, judge, name):
     model = keyed(answer(1))
-    assert grade(POLITE, left("Good day."), judge=judge)[0].status == "pass"
+    assert grade(POLITE, make_outcome("Good day."), judge=judge)[0].status == "pass"
     assert [(request.model, request.body.get("temperature")) for request in model.requests] == [(name, None)]
     assert model.requests[0].body["output_config"]["format"]["schema"]["required"] == ["verdicts"]
 
 
-def test_a_rate_limit_is_waited_out(left, keyed):
+def test_a_rate_limit_is_waited_out(make_outcome, keyed):
     model = keyed([Fail(429, retry_after=0), answer(0)])
-    [verdict] = grade(POLITE, left("Go away."))
+    [verdict] = grade(POLITE, make_outcome("Go away."))
     assert (verdict.status, verdict.usage.input_tokens, len(model.requests)) == ("fail", INPUT_TOKENS, 2)
 
 
-def test_a_refused_key_is_asked_once_and_not_shown(left, keyed):
+def test_a_refused_key_is_asked_once_and_not_shown(make_outcome, keyed):
     model = keyed(Fail(401, f"{KEY} is not valid"))
-    [verdict] = grade(POLITE, left("Good day."))
+    [verdict] = grade(POLITE, make_outcome("Good day."))
     assert verdict.reason.startswith("judge_error: auth_error")
     assert KEY not in repr(verdict)
     assert len(model.requests) == 1
 
 
-def test_an_answer_that_is_always_cut_off_is_an_error_that_says_so(left, keyed):
+def test_an_answer_that_is_always_cut_off_is_an_error_that_says_so(make_outcome, keyed):
     keyed(Say(answer(1)[:30], "max_tokens"))
-    [verdict] = grade(POLITE, left("Good day."))
+    [verdict] = grade(POLITE, make_outcome("Good day."))
     assert (verdict.status, verdict.evidence) == ("error", answer(1)[:30])
     assert "stopped early (max_tokens)" in verdict.reason

@@ -110,7 +110,7 @@ def test_what_was_reused_or_is_stale_stands_beside_the_verdict(report):
     assert "PASS, BUT STALE" in report(evolve(found, cases=(evolve(found.cases[0], stale=True),)))
 
 
-def test_the_benchmark_says_where_its_own_bar_reverses_a_verdict():
+def test_the_benchmark_says_where_its_own_threshold_reverses_a_verdict():
     passing = trial("a", 0.5, status="pass")
     found = results(evolve(passing, verdicts=(evolve(passing.verdicts[0], status="pass"),)))
     assert "which reverses 1 verdict" in to_benchmark(found)

@@ -13,7 +13,7 @@ LONG = "word " * 500
 
 
 @pytest.mark.parametrize(
-    ("value", "said"),
+    ("value", "expected"),
     [
         (FOUND.cases[1], "it did not"),
         (FOUND.cases[2], "1 of 4 graded"),
@@ -24,8 +24,8 @@ LONG = "word " * 500
         (FOUND, "Why trials failed"),
     ],
 )
-def test_a_notebook_shows_the_why_and_the_repr_is_one_short_line(value, said):
-    assert said in DisplayFormatter().format(value)[0]["text/html"]
+def test_a_notebook_shows_the_why_and_the_repr_is_one_short_line(value, expected):
+    assert expected in DisplayFormatter().format(value)[0]["text/html"]
     assert len(repr(value)) < 160
     assert "\n" not in repr(value)
 

@@ -1,4 +1,4 @@
-"""What holds for all reports."""
+"""Behaviour that all reports share."""
 
 import json
 import os
@@ -51,7 +51,7 @@ def everything(found, folder):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_results_of_any_shape_give_sound_reports(shape, tmp_path):
+def test_results_of_any_shape_give_valid_reports(shape, tmp_path):
     everything(SHAPES[shape], tmp_path)
 
 

@@ -9,7 +9,6 @@ from attrs import evolve
 from junitparser import JUnitXml
 
 from skilleval import Reply, SkillEvalError, Verdict
-from skilleval.core.text import printable
 from skilleval.reports import to_benchmark, to_json, to_jsonl, to_junit, to_markdown, to_tool_log, write_evaluation
 from tests.reports.samples import HOSTILE, crash, hostile, mixed, results, several, trial
 
@@ -38,9 +37,9 @@ def test_junit_reads_back_with_each_status():
     assert written == (report.tests, report.failures, report.errors, report.skipped) == (10, 3, 3, 2)
 
 
-def test_junit_keeps_hostile_text_and_tells_namesakes_apart():
+def test_junit_keeps_hostile_text_and_makes_duplicate_names_unique():
     test = next(iter(next(iter(junit(hostile())))))
-    assert test.name == printable(HOSTILE).replace("\uffff", "\\uffff")
+    assert test.name == HOSTILE.partition("\n")[0] + r"\n# h\x00\x1b\u202e\u2028\uffff\ud800 日本語"
     [suite] = junit(results(trial("a\n", 1), trial("a\\n", 0)))
     assert len({test.name for test in suite}) == 2
     assert len({test.classname for suite in junit(several()) for test in suite}) == 3

@@ -33,8 +33,10 @@ def test_the_verdict_leads_then_what_failed_and_why():
         "1 result missing"
     )
     order = ["1 of 8 stale", "0.67 (2/3; 3 of 7 graded)", "No name.", "later", "it did not", "it crashed", "taken by"]
-    places = [text.index(said) for said in (*order, "it was not listed", "Tokens, time and cost", "## Details")]
-    assert places == sorted(places)
+    positions = [
+        text.index(expected) for expected in (*order, "it was not listed", "Tokens, time and cost", "## Details")
+    ]
+    assert positions == sorted(positions)
 
 
 def test_a_stale_pass_does_not_read_as_a_plain_one():

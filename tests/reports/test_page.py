@@ -42,8 +42,8 @@ def texts(page):
 
 
 def query(text, *runs, **changes):
-    known = {"suite": "suite", "skill": "notes", "model": MODEL, "should_trigger": True, "planned": len(runs)}
-    return TriggerResult(query=text, attempts=runs, **known | changes)
+    defaults = {"suite": "suite", "skill": "notes", "model": MODEL, "should_trigger": True, "planned": len(runs)}
+    return TriggerResult(query=text, attempts=runs, **defaults | changes)
 
 
 def test_the_verdict_comes_first_and_then_why():
@@ -169,22 +169,22 @@ def test_a_long_text_keeps_its_ends_and_says_what_is_left_out():
 
 
 def test_trials_share_the_page_and_failures_get_more_of_it(monkeypatch):
-    monkeypatch.setattr(details, "PAGE", 200_000)
-    kept = texts(to_html(many(20, 2, output=10_000)))
-    assert sum(map(len, kept)) < 230_000
-    passed, failed = (next(text for text in kept if text.startswith(f"{case} skill 0 0 x")) for case in (0, 9))
+    monkeypatch.setattr(details, "PAGE_CHARACTERS", 200_000)
+    pooled = texts(to_html(many(20, 2, output=10_000)))
+    assert sum(map(len, pooled)) < 230_000
+    passed, failed = (next(text for text in pooled if text.startswith(f"{case} skill 0 0 x")) for case in (0, 9))
     assert len(failed) > 3 * len(passed)
 
 
 def test_of_very_many_calls_the_first_and_the_last_are_kept(monkeypatch):
-    monkeypatch.setattr(details, "PAGE", 4000)
+    monkeypatch.setattr(details, "PAGE_CHARACTERS", 4000)
     calls = [ToolCall(f"tool-{number}") for number in range(100)]
-    kept = texts(to_html(results(trial(reply=Reply("Done.", tool_calls=calls)))))
-    assert {"tool-0", "90 calls left out", "tool-99"} <= set(kept)
+    pooled = texts(to_html(results(trial(reply=Reply("Done.", tool_calls=calls)))))
+    assert {"tool-0", "90 calls left out", "tool-99"} <= set(pooled)
 
 
 @pytest.mark.parametrize(
-    ("arguments", "cure"),
+    ("arguments", "hint"),
     [
         ({"results": [trial]}, "Results.*not list"),
         ({"results": Results(), "previous": "eval-results"}, "previous .*Results.*not str"),
@@ -192,6 +192,6 @@ def test_of_very_many_calls_the_first_and_the_last_are_kept(monkeypatch):
         ({"results": Results(), "history": Results()}, r"store\.history\(\)"),
     ],
 )
-def test_a_wrong_argument_names_the_cure(arguments, cure):
-    with pytest.raises(SkillEvalError, match=cure):
+def test_a_wrong_argument_says_how_to_fix_it(arguments, hint):
+    with pytest.raises(SkillEvalError, match=hint):
         to_html(**arguments)

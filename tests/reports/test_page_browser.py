@@ -1,4 +1,4 @@
-"""The page in Chromium. Every test also holds it to no console error and no request."""
+"""The page in Chromium. Every test also checks that it logs no error and makes no request."""
 
 import re
 import shutil

@@ -20,8 +20,8 @@ def test_each_case_has_a_file_that_starts_with_its_status(tmp_path):
     for name in cases:
         assert written[name].startswith(f"# {name.partition('_')[0]}: ")
         assert f"]({name})" in written["summary.md"]
-    for said in ("Do it.", "Done.", "Read {", "FAIL: it works", "it did not", "## Baseline trial 1"):
-        assert said in written["FAIL_bad.md"]
+    for expected in ("Do it.", "Done.", "Read {", "FAIL: it works", "it did not", "## Baseline trial 1"):
+        assert expected in written["FAIL_bad.md"]
     assert "1 of 4 graded" in written["ERROR_shaky.md"]
 
 

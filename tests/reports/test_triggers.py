@@ -34,15 +34,17 @@ def test_the_score_counts_graded_queries_and_each_miss_names_who_took_it(show):
             query("unseen", True, run(), void="the budget cut it"),
         )
     )
-    said = show(results)
-    assert "greeter 2/5 (5 of 7 graded) 0.40 0.50 (1/2) 0.33 (1/3) 7" in said
-    assert '"stolen": opened in 0 of 1 run 1 run: taken by waver' in said
-    assert '"slow": opened in 0 of 1 run 1 run: no skill was opened within the cap on turns' in said
-    assert 'Should not have triggered, and did "eager"' in said
-    assert 'Void measurements (in no score) greeter: the budget cut it "unseen"' in said
-    assert 'timeout: too slow "broken"' in said
-    assert "Hits 2 at turn 1" in said
-    assert said.endswith("FAIL 2 of 7 triggers passed, 3 failed, 1 in error, 1 skipped; 1 of 7 trigger runs in error")
+    printed = show(results)
+    assert "greeter 2/5 (5 of 7 graded) 0.40 0.50 (1/2) 0.33 (1/3) 7" in printed
+    assert '"stolen": opened in 0 of 1 run 1 run: taken by waver' in printed
+    assert '"slow": opened in 0 of 1 run 1 run: no skill was opened within the cap on turns' in printed
+    assert 'Should not have triggered, and did "eager"' in printed
+    assert 'Void measurements (in no score) greeter: the budget cut it "unseen"' in printed
+    assert 'timeout: too slow "broken"' in printed
+    assert "Hits 2 at turn 1" in printed
+    assert printed.endswith(
+        "FAIL 2 of 7 triggers passed, 3 failed, 1 in error, 1 skipped; 1 of 7 trigger runs in error"
+    )
 
 
 def test_denied_unknown_and_explicit_calls_are_said_to_be_so(show):
@@ -51,11 +53,11 @@ def test_denied_unknown_and_explicit_calls_are_said_to_be_so(show):
         query("b", False, run(unknown={"greet": "No such skill"})),
         query("/greeter", True, run("greeter", explicit="greeter")),
     )
-    said = show(Results(triggers=triggers))
-    assert 'skill_denied: Not allowed "a"' in said
-    assert 'asked for the unknown skill "greet": No such skill' in said
-    assert 'description was not tested) "/greeter"' in said
-    assert said.endswith("ERROR 2 of 3 triggers passed, 1 in error; 1 of 3 trigger runs in error")
+    printed = show(Results(triggers=triggers))
+    assert 'skill_denied: Not allowed "a"' in printed
+    assert 'asked for the unknown skill "greet": No such skill' in printed
+    assert 'description was not tested) "/greeter"' in printed
+    assert printed.endswith("ERROR 2 of 3 triggers passed, 1 in error; 1 of 3 trigger runs in error")
 
 
 def test_a_shared_run_is_paid_for_once(show):

@@ -1,1 +1,1 @@
-"""Results as one self-contained HTML page."""
+"""The HTML report: one self-contained page."""

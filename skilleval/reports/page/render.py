@@ -1,4 +1,4 @@
-"""The page, put together from its templates, its style sheet and its script."""
+"""Render the page from its templates, its style sheet and its script."""
 
 import base64
 import functools
@@ -12,50 +12,66 @@ from skilleval.core.errors import ArgumentError
 from skilleval.core.results import Results, suites_of
 from skilleval.core.run import Run
 from skilleval.core.text import counted, listing, shorten
-from skilleval.reports import overview, summary, wording
-from skilleval.reports import overview as since
+from skilleval.reports import wording
 from skilleval.reports.explanation import missing_section
 from skilleval.reports.figures import Tally
 from skilleval.reports.markdown import to_markdown
-from skilleval.reports.overview import headline
-from skilleval.reports.page.details import details_json, embedded
-from skilleval.reports.page.tables import absence, case_grids, every_place, query_rows, troubled_cases, void_and_reused
-from skilleval.reports.page.text_pool import visible
+from skilleval.reports.overview import change_marks, describe_change, headline, sorted_findings
+from skilleval.reports.page.details import details_json, script_json
+from skilleval.reports.page.tables import (
+    case_tables,
+    missing_conversations_note,
+    problem_cases,
+    query_rows,
+    suite_views,
+    void_and_reused_marks,
+)
+from skilleval.reports.page.text_pool import escape_controls
+from skilleval.reports.summary import spending_totals
 
 if TYPE_CHECKING:
     import jinja2
 
-_ROWS = 100  # that a table shows before it is asked for more
+_INITIAL_ROWS = 100  # A table shows this many rows until the reader asks for more.
 
 
 def to_html(results: Results, *, previous: Results | None = None, history: Iterable[Run] | None = None) -> str:
-    """One page that needs no server and no network, in ASCII, so that any way of saving it will do.
+    """Report results as one HTML page that needs no server and no network.
 
-    With `previous` it shows what has changed since, and with `history`, as `ResultStore.history()` gives it, the runs.
+    Args:
+        results: The results to report.
+        previous: Earlier results, to report what has changed since.
+        history: The runs to list, as `ResultStore.history()` returns them.
+
+    Returns:
+        The page. It is all ASCII, so it does not depend on the encoding that it is saved with.
+
+    Raises:
+        SkillEvalError: If an argument is invalid.
     """
-    places, runs = every_place(results, previous), _runs(history)
-    changed = {id(item): word for item, word in since.change_marks(place.change for place in places if place.change)}
+    views, runs = suite_views(results, previous), _latest_first(history)
+    changed = {id(item): word for item, word in change_marks(view.change for view in views if view.change)}
     style, script = _static("page.css"), _static("details.js") + _static("page.js")
     page = _templates().get_template("page.html")
     return (
         page.render(
             style=style,
             script=script,
-            policy=_policy(style, script),
+            policy=_content_security_policy(style, script),
             details=details_json(results),
-            markdown=embedded(to_markdown(results, previous=previous)),
+            markdown=script_json(to_markdown(results, previous=previous)),
             verdict=headline(results),
-            suites=list(dict.fromkeys(place.suite for place in places)) or [suite.name for suite in suites_of(results)],
-            models=list(dict.fromkeys(place.model for place in places if place.model)),
-            marks=list(void_and_reused(results)),
-            spendings=list(summary.spending_totals(results)),
-            absence=absence(results),
+            suites=list(dict.fromkeys(view.suite for view in views)) or [suite.name for suite in suites_of(results)],
+            models=list(dict.fromkeys(view.model for view in views if view.model)),
+            marks=list(void_and_reused_marks(results)),
+            spendings=list(spending_totals(results)),
+            missing_conversations_note=missing_conversations_note(results),
             missing=list(missing_section(results.missing)),
-            findings=list(overview.sorted_findings(results)),
-            places=places,
-            case_grids=case_grids(results, changed),
+            findings=list(sorted_findings(results)),
+            views=views,
+            case_tables=case_tables(results, changed),
             query_rows=query_rows(results, changed),
-            troubled_cases=troubled_cases(results),
+            problem_cases=problem_cases(results),
             runs=runs,
         )
         .encode("ascii", "xmlcharrefreplace")
@@ -63,8 +79,7 @@ def to_html(results: Results, *, previous: Results | None = None, history: Itera
     )
 
 
-def _runs(history: Iterable[Run] | None) -> list[Run] | None:
-    """The latest first."""
+def _latest_first(history: Iterable[Run] | None) -> list[Run] | None:
     if history is None:
         return None
     runs = list(history) if isinstance(history, Iterable) else None
@@ -73,8 +88,8 @@ def _runs(history: Iterable[Run] | None) -> list[Run] | None:
     return runs[::-1]
 
 
-def _policy(style: str, script: str) -> str:
-    """Only our own style and script apply, nothing is fetched, and the script can't turn text into markup."""
+def _content_security_policy(style: str, script: str) -> str:
+    """Allow only our own style and script. Nothing may be fetched, and the script can't turn text into markup."""
     styles, scripts = (base64.b64encode(hashlib.sha256(text.encode()).digest()).decode() for text in (style, script))
     return (
         f"default-src 'none'; style-src 'sha256-{styles}'; script-src 'sha256-{scripts}'; img-src data:; "
@@ -94,7 +109,7 @@ def _templates() -> "jinja2.Environment":
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
         autoescape=True,
-        finalize=_shown,
+        finalize=_finalize,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
@@ -102,22 +117,23 @@ def _templates() -> "jinja2.Environment":
     )
     environment.globals.update(
         wording=wording,
-        since=since,
+        describe_change=describe_change,
         counted=counted,
         listing=listing,
         shorten=shorten,
         Tally=Tally,
-        moment=_moment,
-        ROWS=_ROWS,
+        format_time=_format_time,
+        ROWS=_INITIAL_ROWS,
     )
     return environment
 
 
-def _shown(value: object) -> object:
+def _finalize(value: object) -> object:
+    """Escape control characters in every value that a template prints, except markup."""
     if hasattr(value, "__html__"):
         return value
-    return visible(str(value))
+    return escape_controls(str(value))
 
 
-def _moment(time: datetime) -> str:
+def _format_time(time: datetime) -> str:
     return f"{time.astimezone(UTC) if time.tzinfo else time:%Y-%m-%d %H:%M}"

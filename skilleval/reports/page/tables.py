@@ -1,4 +1,4 @@
-"""The rows of the page's long tables: cases by model and arm, and queries by who took them."""
+"""Build the records that the page's templates show: the suites, the cases by model and arm, and the queries."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,22 +12,20 @@ from skilleval.core.text import counted
 from skilleval.core.trial import Trial
 from skilleval.core.trigger_result import TriggerResult, classify_run, run_errors, trigger_score
 from skilleval.core.verdict import Status
-from skilleval.reports import overview, summary, wording
+from skilleval.reports import wording
 from skilleval.reports.blocks import Section, Statement, Table
 from skilleval.reports.explanation import agents_suffix, caveats, explain
 from skilleval.reports.figures import SuiteFigures, Tally, tally
-from skilleval.reports.overview import SuiteOverview, describe_counts, regressions_section
-from skilleval.reports.page.details import was_kept
-from skilleval.reports.summary import summarize_triggers
-
-# MERGED FROM reports.page.places: What the page says of each suite on each model, and of them all. Its words are those of the other reports.
+from skilleval.reports.overview import SuiteOverview, describe_counts, regressions_section, suite_overviews
+from skilleval.reports.page.details import has_stored_replies
+from skilleval.reports.summary import lift_statements, summarize_triggers
 
 
 @frozen
-class Place:
-    """One suite on one model. `model` is empty for a suite that has no result on any.
+class SuiteView:
+    """What the page shows of one suite on one model. `model` is empty for a suite that has no result on any.
 
-    `troubled` says that something in it failed or is in error, if only one trial.
+    `has_problem` is true if anything in it failed or is in error, even a single trial.
     """
 
     suite: str
@@ -35,14 +33,14 @@ class Place:
     agents: str
     status: Status
     counts: str
-    troubled: bool
+    has_problem: bool
     marks: tuple[str, ...]
     figures: SuiteFigures | None
     triggers: tuple[TriggerResult, ...]
     change: Comparison | None
     sections: tuple[Section, ...]
     lift_notes: tuple[Statement, ...]
-    trigger_grids: tuple[Table, ...]
+    trigger_tables: tuple[Table, ...]
 
     @property
     def queries(self) -> Tally:
@@ -53,60 +51,60 @@ class Place:
         return trigger_score(self.triggers).score
 
 
-def every_place(results: Results, previous: Results | None) -> list[Place]:
-    """By suite and model, with those that a store has nothing for."""
-    entries = {(entry.suite, entry.model): entry for entry in overview.suite_overviews(results, previous)}
-    absent = Counter((each.suite, each.model or "") for each in results.missing)
-    keys = {*entries, *(key for key in absent if key[1])}
+def suite_views(results: Results, previous: Results | None) -> list[SuiteView]:
+    """Return a view of each suite on each model, sorted, including those that the store has no result for."""
+    overviews = {(overview.suite, overview.model): overview for overview in suite_overviews(results, previous)}
+    missing = Counter((each.suite, each.model or "") for each in results.missing)
+    keys = {*overviews, *(key for key in missing if key[1])}
     named = {suite for suite, _ in keys}
-    keys |= {key for key in absent if key[0] not in named}
+    keys |= {key for key in missing if key[0] not in named}
     return [
-        _place(
-            entries.get(key) or SuiteOverview(*key, status=Status.SKIP, results=Results(), evals=None, change=None),
-            sum(absent[key[0], model] for model in {key[1], ""}),
+        _suite_view(
+            overviews.get(key) or SuiteOverview(*key, status=Status.SKIP, results=Results(), evals=None, change=None),
+            sum(missing[key[0], model] for model in {key[1], ""}),
         )
         for key in sorted(keys)
     ]
 
 
-def _place(entry: SuiteOverview, missing: int) -> Place:
-    cases, triggers = entry.results.cases, entry.results.triggers
-    about_triggers = list(summarize_triggers(triggers)) if triggers else []
+def _suite_view(overview: SuiteOverview, missing: int) -> SuiteView:
+    cases, triggers = overview.results.cases, overview.results.triggers
+    trigger_blocks = list(summarize_triggers(triggers)) if triggers else []
     sections = (
-        *([regressions_section(entry.change)] if entry.change else []),
+        *([regressions_section(overview.change)] if overview.change else []),
         *explain(cases),
-        *(block for block in about_triggers if isinstance(block, Section)),
+        *(block for block in trigger_blocks if isinstance(block, Section)),
         *caveats(cases, triggers),
     )
-    lacking = (f"{number:,} {word}" for word, number in (("stale", entry.stale), ("missing", missing)) if number)
-    return Place(
-        suite=entry.suite,
-        model=entry.model,
+    marks = (f"{number:,} {word}" for word, number in (("stale", overview.stale), ("missing", missing)) if number)
+    return SuiteView(
+        suite=overview.suite,
+        model=overview.model,
         agents=agents_suffix(cases, triggers),
-        status=entry.status,
-        counts=describe_counts(entry.results),
-        troubled=any(map(case_is_troubled, cases)) or any(map(query_is_troubled, triggers)),
-        marks=(*lacking, *void_and_reused(entry.results)),
-        figures=entry.evals,
+        status=overview.status,
+        counts=describe_counts(overview.results),
+        has_problem=any(map(_case_has_problem, cases)) or any(map(_query_has_problem, triggers)),
+        marks=(*marks, *void_and_reused_marks(overview.results)),
+        figures=overview.evals,
         triggers=triggers,
-        change=entry.change,
+        change=overview.change,
         sections=tuple(section for section in sections if section.items),
-        lift_notes=tuple(summary.lift_statements(entry.evals)) if entry.evals else (),
-        trigger_grids=tuple(block for block in about_triggers if isinstance(block, Table)),
+        lift_notes=tuple(lift_statements(overview.evals)) if overview.evals else (),
+        trigger_tables=tuple(block for block in trigger_blocks if isinstance(block, Table)),
     )
 
 
-def case_is_troubled(case: CaseResult) -> bool:
-    """The baseline is expected to fail, but its errors weaken the lift."""
+def _case_has_problem(case: CaseResult) -> bool:
+    """Whether a skill trial failed or any trial is in error. A baseline trial is expected to fail."""
     failed = any(trial.status is Status.FAIL for trial in case.trials)
     return failed or any(trial.status is Status.ERROR for trial in (*case.trials, *case.baseline))
 
 
-def query_is_troubled(trigger: TriggerResult) -> bool:
+def _query_has_problem(trigger: TriggerResult) -> bool:
     return trigger.status in (Status.FAIL, Status.ERROR) or bool(run_errors(trigger))
 
 
-def void_and_reused(results: Results) -> Iterator[str]:
+def void_and_reused_marks(results: Results) -> Iterator[str]:
     if void := sum(bool(trigger.void) for trigger in results.triggers):
         yield f"{void:,} void"
     reused = sum(trial.reused for trial in every_trial(results))
@@ -114,95 +112,96 @@ def void_and_reused(results: Results) -> Iterator[str]:
         yield f"{counted(reused, 'run')} reused"
 
 
-def absence(results: Results) -> str:
+def missing_conversations_note(results: Results) -> str:
+    """Say how many trials lack their conversations and files. Return "" if none does."""
     ran = [trial for trial in every_trial(results) if trial.replies or trial.status.graded]
-    if not (bare := sum(not was_kept(trial) for trial in ran)):
+    if not (without_replies := sum(not has_stored_replies(trial) for trial in ran)):
         return ""
     return (
-        f"The conversations and files of {bare:,} of {counted(len(ran), 'trial')} are not at hand. "
+        f"The conversations and files of {without_replies:,} of {counted(len(ran), 'trial')} are not at hand. "
         "A store's committed part keeps only the figures, the verdicts and why a check did not pass."
     )
 
 
 @frozen
-class Cell:
-    """One case on one model. `number` is its place in `Results.cases`; each arm is its rate and its score."""
+class _CaseCell:
+    """One case on one model. `number` is its index in `Results.cases`. Each arm has its formatted rate and score."""
 
     number: int
     status: Status
     skill: tuple[str, str]
     baseline: tuple[str, str]
     marks: tuple[str, ...]
-    troubled: bool
+    has_problem: bool
 
 
 @define
-class CaseRow:
-    """`missing` has the models that the store has no result for, and `None` for all."""
+class _CaseRow:
+    """One case on all models. `missing` has the models that the store has no result for; `None` stands for all."""
 
-    cells: dict[str, Cell] = Factory(dict)
+    cells: dict[str, _CaseCell] = Factory(dict)
     missing: set[str | None] = Factory(set)
 
     @property
-    def troubled(self) -> bool:
-        return bool(self.missing) or any(cell.troubled for cell in self.cells.values())
+    def has_problem(self) -> bool:
+        return bool(self.missing) or any(cell.has_problem for cell in self.cells.values())
 
 
 @define
-class CaseGrid:
-    """One suite. `models` says of each whether it has a baseline."""
+class _CaseTable:
+    """The cases of one suite. `models` maps each model to whether it has a baseline."""
 
     models: dict[str, bool] = Factory(dict)
-    rows: dict[str, CaseRow] = Factory(dict)
+    rows: dict[str, _CaseRow] = Factory(dict)
 
 
 @frozen
-class QueryRow:
-    """`takers` are who took the query, in how many of its runs, and what kind of taker that is."""
+class _QueryRow:
+    """One query. Each of `openers` is a skill that was opened (or why none was), a count of runs and a CSS class."""
 
     number: int
     trigger: TriggerResult
-    takers: tuple[tuple[str, int, str], ...]
+    openers: tuple[tuple[str, int, str], ...]
     marks: tuple[str, ...]
-    troubled: bool
+    has_problem: bool
 
 
-def case_grids(results: Results, changed: Mapping[int, str]) -> dict[str, CaseGrid]:
-    """`changed` has a word for each result that is not as it was, by its `id()`."""
-    grids: dict[str, CaseGrid] = {}
+def case_tables(results: Results, changed: Mapping[int, str]) -> dict[str, _CaseTable]:
+    """Return a table of cases for each suite. `changed` has a label for each changed result, by its `id()`."""
+    tables: dict[str, _CaseTable] = {}
     for number, case in enumerate(results.cases):
-        grid = grids.setdefault(case.suite, CaseGrid())
-        grid.models[case.model] = grid.models.get(case.model, False) or bool(case.baseline)
+        table = tables.setdefault(case.suite, _CaseTable())
+        table.models[case.model] = table.models.get(case.model, False) or bool(case.baseline)
         cell = _cell(number, case, changed.get(id(case)))
-        grid.rows.setdefault(case.id, CaseRow()).cells[case.model] = cell
-    for absent in results.missing:
-        if absent.case is not None:
-            grid = grids.setdefault(absent.suite, CaseGrid())
-            grid.rows.setdefault(absent.case, CaseRow()).missing.add(absent.model)
-            if absent.model:
-                grid.models.setdefault(absent.model, False)
-    for grid in grids.values():
-        grid.models = grid.models or {"no model": False}
-    return grids
+        table.rows.setdefault(case.id, _CaseRow()).cells[case.model] = cell
+    for missing in results.missing:
+        if missing.case is not None:
+            table = tables.setdefault(missing.suite, _CaseTable())
+            table.rows.setdefault(missing.case, _CaseRow()).missing.add(missing.model)
+            if missing.model:
+                table.models.setdefault(missing.model, False)
+    for table in tables.values():
+        table.models = table.models or {"no model": False}
+    return tables
 
 
-def troubled_cases(results: Results) -> dict[tuple[str, str], list[tuple[str, int]]]:
-    """For each suite and model, the id and the number of each case that has a failure or an error."""
+def problem_cases(results: Results) -> dict[tuple[str, str], list[tuple[str, int]]]:
+    """Return the id and index of each case that has a failure or an error, by suite and model."""
     found: dict[tuple[str, str], list[tuple[str, int]]] = {}
     for number, case in enumerate(results.cases):
-        if case_is_troubled(case):
+        if _case_has_problem(case):
             found.setdefault((case.suite, case.model), []).append((case.id, number))
     return found
 
 
-def _cell(number: int, case: CaseResult, change: str | None) -> Cell:
+def _cell(number: int, case: CaseResult, change: str | None) -> _CaseCell:
     status, trials = case.status, (*case.trials, *case.baseline)
     errors = sum(trial.status is Status.ERROR for trial in trials)
     marks = (
         *([f"{errors:,} in error"] if errors else []),
         *_marks(change, case.stale, any(trial.reused for trial in trials)),
     )
-    return Cell(number, status, _arm(case.trials), _arm(case.baseline), marks, case_is_troubled(case))
+    return _CaseCell(number, status, _arm(case.trials), _arm(case.baseline), marks, _case_has_problem(case))
 
 
 def _arm(trials: Sequence[Trial]) -> tuple[str, str]:
@@ -213,27 +212,28 @@ def _arm(trials: Sequence[Trial]) -> tuple[str, str]:
 def _marks(change: str | None, stale: bool, reused: bool) -> Iterator[str]:
     if change:
         yield change
-    yield from (word for word, holds in (("stale", stale), ("reused", reused)) if holds)
+    yield from (word for word, applies in (("stale", stale), ("reused", reused)) if applies)
 
 
-def query_rows(results: Results, changed: Mapping[int, str]) -> dict[tuple[str, str], list[QueryRow]]:
-    rows: dict[tuple[str, str], list[QueryRow]] = {}
+def query_rows(results: Results, changed: Mapping[int, str]) -> dict[tuple[str, str], list[_QueryRow]]:
+    """Return the rows of the query tables, by suite and model. `changed` is as for `case_tables`."""
+    rows: dict[tuple[str, str], list[_QueryRow]] = {}
     for number, trigger in enumerate(results.triggers):
         reused = any(run.reused for run in trigger.attempts)
         marks = (
-            *(word for word, holds in (("void", trigger.void), ("explicit", trigger.explicit)) if holds),
+            *(word for word, applies in (("void", trigger.void), ("explicit", trigger.explicit)) if applies),
             *_marks(changed.get(id(trigger)), trigger.stale, reused),
         )
-        row = QueryRow(number, trigger, tuple(_takers(trigger)), marks, query_is_troubled(trigger))
+        row = _QueryRow(number, trigger, tuple(_openers(trigger)), marks, _query_has_problem(trigger))
         rows.setdefault((trigger.suite, trigger.model), []).append(row)
     return rows
 
 
-def _takers(trigger: TriggerResult) -> Iterator[tuple[str, int, str]]:
+def _openers(trigger: TriggerResult) -> Iterator[tuple[str, int, str]]:
     for name, runs in trigger.activated.items():
         yield name, runs, "own" if name == trigger.skill else "other"
-    readings = [(classify_run(run, trigger.skill), run) for run in trigger.attempts]
-    others: Counter[str] = Counter(read for read, run in readings if read == "error" or not run.activated)
-    for read, name in (("miss", "no skill"), ("error", "in error"), ("skip", "not reported")):
-        if runs := others[read]:
-            yield name, runs, read
+    kinds = [(classify_run(run, trigger.skill), run) for run in trigger.attempts]
+    others: Counter[str] = Counter(kind for kind, run in kinds if kind == "error" or not run.activated)
+    for kind, name in (("miss", "no skill"), ("error", "in error"), ("skip", "not reported")):
+        if runs := others[kind]:
+            yield name, runs, kind

@@ -1,91 +1,73 @@
-"""The texts behind the page's details: each kept once, and cut so that the page stays small."""
+"""Keep the page small: store each text of its details once, and cut long texts to a budget."""
 
 import re
-from collections.abc import Sequence
-from typing import Any, TypeVar
 
 from attrs import define
 
 from skilleval.core.text import printable, shorten
 
-PAGE = 16_000_000  # characters that all trials and trigger runs share
-LONGEST = 20_000
-_SHORTEST = 200
-_PER_ITEM = 400  # characters of a share that buy one tool call or file
-_FEWEST_ITEMS = 8
+_MAX_LENGTH = 20_000
+_MIN_LENGTH = 200
+_CHARACTERS_PER_ITEM = 400  # A budget allows one tool call or file for this many characters.
+_MIN_ITEMS = 8
 _LINE = re.compile(r"[^\n\t]+")
 
-T = TypeVar("T")
-Data = dict[str, Any]
 
-
-def visible(text: str) -> str:
-    """`text` with its lines and tabs, and with whatever could hide or reorder its characters spelled out."""
+def escape_controls(text: str) -> str:
+    """Escape the characters that could hide or reorder text. Line breaks and tabs are left as they are."""
     return text if text.isprintable() else _LINE.sub(lambda found: printable(found[0]), text)
 
 
 @define
-class Text:
-    """Stands in the data for the text at `index` of the pool, which is known once its share is closed."""
+class TextRef:
+    """A reference to the text at `index` in the pool. The index is set when its budget's `with` block ends."""
 
-    whole: str
+    value: str
     index: int = -1
 
 
-class Pool:
-    """Trials repeat their prompts, checks and files, so the data names each text by its place here."""
+class TextPool:
+    """The distinct texts of a page. Trials repeat prompts, checks and files, so the data refers to them by index."""
 
     def __init__(self) -> None:
-        self._places: dict[str, int] = {}
+        self._indexes: dict[str, int] = {}
 
-    def place(self, text: str) -> int:
-        return self._places.setdefault(text, len(self._places))
+    def add(self, text: str) -> int:
+        return self._indexes.setdefault(text, len(self._indexes))
 
     def texts(self) -> list[str]:
-        return [visible(text.replace("\r\n", "\n")) for text in self._places]
+        return [escape_controls(text.replace("\r\n", "\n")) for text in self._indexes]
 
 
-class Share:
-    """The characters that one trial or run may take. Its longest texts are cut first."""
+class TextBudget:
+    """The number of characters that one trial or run may use. On exit, the longest texts are cut until all fit."""
 
-    def __init__(self, pool: Pool, size: int) -> None:
+    def __init__(self, pool: TextPool, size: int) -> None:
         self._pool, self._size = pool, size
-        self._texts: list[Text] = []
-        self.items = max(_FEWEST_ITEMS, size // _PER_ITEM)
+        self._texts: list[TextRef] = []
+        self.max_items = max(_MIN_ITEMS, size // _CHARACTERS_PER_ITEM)
 
-    def __enter__(self) -> "Share":
+    def __enter__(self) -> "TextBudget":
         return self
 
     def __exit__(self, *_: object) -> None:
         limit = self._limit()
         for text in self._texts:
-            # A cut that saves less than its own note takes is not worth making.
-            kept = text.whole if len(text.whole) <= limit + 50 else shorten(text.whole, limit)
-            text.index, text.whole = self._pool.place(kept), ""
+            # Don't cut if the note about the cut would be longer than what is saved.
+            shortened = text.value if len(text.value) <= limit + 50 else shorten(text.value, limit)
+            text.index, text.value = self._pool.add(shortened), ""
 
-    def __call__(self, text: str | None) -> Text | None:
+    def add(self, text: str | None) -> TextRef | None:
+        """Add a text and return a reference to it, or `None` if it is empty."""
         if not text:
             return None
-        self._texts.append(Text(text))
+        self._texts.append(TextRef(text))
         return self._texts[-1]
 
     def _limit(self) -> int:
-        left, lengths = self._size, sorted(min(len(text.whole), LONGEST) for text in self._texts)
+        remaining, lengths = self._size, sorted(min(len(text.value), _MAX_LENGTH) for text in self._texts)
         for done, length in enumerate(lengths):
-            if length > (even := left // (len(lengths) - done)):
-                return max(_SHORTEST, even)
-            left -= length
-        return LONGEST
-
-
-def ends(items: Sequence[T], most: int) -> tuple[Sequence[T], int, Sequence[T]]:
-    """The first items, how many are left out after them, and the last ones."""
-    if len(items) <= most:
-        return items, 0, ()
-    last = most // 2
-    return items[: most - last], len(items) - most, items[len(items) - last :]
-
-
-def filled(**fields: object) -> Data:
-    """Without the empty fields, which thousands of trials would repeat."""
-    return {name: value for name, value in fields.items() if value}
+            if length > (equal_share := remaining // (len(lengths) - done)):
+                return max(_MIN_LENGTH, equal_share)
+            remaining -= length
+        return _MAX_LENGTH

@@ -1,10 +1,10 @@
 "use strict";
-// A case or a query as elements. All data goes in as text nodes, and its texts are numbers into one pool.
+// Builds the elements that show a case or a query. All data goes in as text nodes. Its texts are indexes into one pool.
 
 let parsed;
 const data = () => (parsed ??= JSON.parse(document.getElementById("details").textContent));
-const text = (place) => data().texts[place] ?? "";
-const has = (place) => place !== undefined && place !== null;
+const text = (index) => data().texts[index] ?? "";
+const has = (index) => index !== undefined && index !== null;
 
 function make(what, ...children) {
   const [tag, ...classes] = what.split(".");
@@ -21,7 +21,7 @@ function button(label, act) {
   return element;
 }
 
-const optional = (what, place, lead) => has(place) && make(what, lead && make("b", lead, " "), text(place));
+const optional = (what, index, lead) => has(index) && make(what, lead && make("b", lead, " "), text(index));
 const badge = (status) => make(`span.badge.${status}`, status.toUpperCase());
 const tags = (marks = []) => marks.map((mark) => [" ", make("span.tag", mark)]);
 const absent = (words) => make("p.absent", words);
@@ -41,15 +41,15 @@ function checkView(verdict) {
 
 function callView(call) {
   if (has(call.gap)) return absent(text(call.gap));
-  const given = call.arguments ?? [];
-  const hint = given.length > 0 && make("code.soft", text(given[0][1]).slice(0, 120));
+  const args = call.arguments ?? [];
+  const hint = args.length > 0 && make("code.soft", text(args[0][1]).slice(0, 120));
   const result = call.unanswered ? make("small", "No result was seen.") : [
     make("small", "result"),
     make("pre", text(call.output) || "(empty)"),
   ];
   return fold(
     [make("b", text(call.name)), tags(call.failed ? ["failed"] : []), " ", hint],
-    [given.map(([name, value]) => [make("small", text(name)), make("pre", text(value) || "(empty)")]), result],
+    [args.map(([name, value]) => [make("small", text(name)), make("pre", text(value) || "(empty)")]), result],
     Boolean(call.failed),
   );
 }
@@ -96,7 +96,7 @@ function filesView({ changes, workspace }) {
   ];
 }
 
-const faultView = ({ error, log }) => [
+const errorView = ({ error, log }) => [
   optional("p.fault", error),
   has(log) && fold("Log of the failed try", make("pre", text(log))),
 ];
@@ -112,7 +112,7 @@ function armView(name, { rate, trials }, result) {
   function show(index) {
     const trial = trials[index];
     picks.forEach((pick, other) => (pick.ariaPressed = String(other === index)));
-    about.replaceChildren(make("div", make("small", text(trial.facts), tags(trial.marks)), faultView(trial)));
+    about.replaceChildren(make("div", make("small", text(trial.facts), tags(trial.marks)), errorView(trial)));
     [
       ["Checks", trial.verdicts?.map(checkView) ?? absent("Nothing was checked.")],
       ["Conversation", conversationView(trial, result)],
@@ -149,7 +149,7 @@ function queryView(result) {
       "section.run",
       make("h3", `Run ${index + 1}: ${text(run.reading)}`, tags(run.marks)),
       (run.notes ?? []).map((note) => make("p", text(note))),
-      faultView(run),
+      errorView(run),
       run.turn ? replyView(run.turn) : absent("No reply is kept with this run."),
     ),
   );

@@ -3,7 +3,7 @@
 
 const byId = (id) => document.getElementById(id);
 const dialog = byId("detail");
-const say = (words) => (byId("said").textContent = words);
+const announce = (words) => (byId("said").textContent = words);
 const count = (number) => number.toLocaleString("en");
 const ROWS = Number(document.body.dataset.rows);
 
@@ -21,14 +21,14 @@ const lists = [...document.querySelectorAll("[data-list]")].map((card) => {
 
 function filter() {
   const failures = byId("failures").checked;
-  const wanted = byId("search").value.trim().toLowerCase();
+  const search = byId("search").value.trim().toLowerCase();
   const found = { cases: [0, 0], queries: [0, 0] };
   for (const list of lists) {
     const { list: kind, name = "" } = list.card.dataset;
-    const named = name.toLowerCase().includes(wanted);
-    const searched = (row) => named || !found[kind] || row.cells[0].textContent.toLowerCase().includes(wanted);
-    const fits = (row) => kind === "runs" || ((!failures || "troubled" in row.dataset) && searched(row));
-    list.matches = list.rows.filter(fits);
+    const named = name.toLowerCase().includes(search);
+    const searched = (row) => named || !found[kind] || row.cells[0].textContent.toLowerCase().includes(search);
+    const isMatch = (row) => kind === "runs" || ((!failures || "problem" in row.dataset) && searched(row));
+    list.matches = list.rows.filter(isMatch);
     const shown = new Set(list.matches.slice(0, list.limit));
     for (const row of list.rows) if (row.hidden === shown.has(row)) row.hidden = !row.hidden;
     list.card.hidden = !shown.size && list.card.parentElement.querySelectorAll(".card").length > 1;
@@ -39,7 +39,7 @@ function filter() {
   }
   const counts = Object.entries(found).filter(([, [, all]]) => all);
   const words = counts.map(([kind, [some, all]]) => `${count(some)} of ${count(all)} ${kind}`).join(" and ");
-  say((failures || wanted) && words ? `${words} match.` : "");
+  announce((failures || search) && words ? `${words} match.` : "");
 }
 
 function present(title, subtitle, buttons, view) {
@@ -53,7 +53,7 @@ function present(title, subtitle, buttons, view) {
   body.focus();
 }
 
-// A result's address is its link's, so that it can be sent to someone along with the page.
+// Opening a result puts its link in the address bar, so that it can be shared.
 function openResult(hash, pressed) {
   const [, kind, number] = /^#(case|query)-(\d+)$/.exec(hash) ?? [];
   const result = kind && data()[kind][number];
@@ -66,7 +66,7 @@ function openResult(hash, pressed) {
     return step;
   });
   const title = [badge(result.status), " ", text(result.title), tags(result.stale ? ["stale"] : [])];
-  present(title, text(result.place), steps, (kind === "case" ? caseView : queryView)(result));
+  present(title, text(result.subtitle), steps, (kind === "case" ? caseView : queryView)(result));
   steps.find((step) => step.textContent === pressed)?.focus();
   setAddress(hash);
   return true;
@@ -84,7 +84,7 @@ async function copy() {
   const markdown = JSON.parse(byId("markdown").textContent);
   try {
     await navigator.clipboard.writeText(markdown);
-    say("Copied as Markdown.");
+    announce("Copied as Markdown.");
   } catch {
     const area = make("textarea", markdown);
     area.readOnly = true;
