@@ -1,4 +1,4 @@
-"""Whether an agent opened a skill, told from its tool calls."""
+"""Telling from an agent's tool calls whether it opened a skill, and marking results where it was preloaded."""
 
 import posixpath
 import re
@@ -11,13 +11,17 @@ from skilleval.core.conversation import Reply, ToolCall
 from skilleval.core.skill import Skill
 from skilleval.core.text import shorten
 
-_READERS = {"cat", "head", "tail", "sed", "awk", "less", "more", "nl", "bat", "tac"}
+# Don't reword this note: regrading recognises stored replies by it.
+PRELOAD_NOTE = "The skill was loaded for the agent (preload=True)."
+
+_PRELOAD_SUFFIX = "+preload"
+_READ_COMMANDS = {"cat", "head", "tail", "sed", "awk", "less", "more", "nl", "bat", "tac"}
 _SHELLS = {"sh", "bash", "zsh", "dash"}
 _SEPARATOR = re.compile(r"[;&|()\n]+")
-_PREAMBLE = re.compile(r"if|then|else|elif|do|while|until|[!{]|command|env|exec|time|sudo|\w+=.*", re.DOTALL)
-_UNREAD = re.compile(r"skill\.md.{0,30}(?:no such file|permission denied|not permitted)", re.IGNORECASE)
+_COMMAND_PREFIX = re.compile(r"if|then|else|elif|do|while|until|[!{]|command|env|exec|time|sudo|\w+=.*", re.DOTALL)
+_READ_FAILED = re.compile(r"skill\.md.{0,30}(?:no such file|permission denied|not permitted)", re.IGNORECASE)
 _SCRIPT_FLAG = re.compile(r"-[a-z]*c")
-_WORDS_AND_PROSE = re.compile(
+_QUOTE_COMMENT_OR_HEREDOC = re.compile(
     r"""\\.|'[^']*'|"(?:[^"\\]|\\.)*+"|<<<"""
     r"|(?P<comment>(?<![^\s;&|(])#[^\n]*)"
     r"""|<<-? *['"]?(?P<end>\w+)['"]?(?P<rest>[^\n]*).*?(?:\n\t*(?P=end)(?=\n|\Z)|\Z)""",
@@ -33,59 +37,67 @@ def activated(replies: Sequence[Reply], skills: Sequence[Skill]) -> bool | None:
 
 
 def activations(reply: Reply, skills: Sequence[Skill]) -> dict[str, int | None]:
-    """The skills that were opened, in order, each with the model's turn. One that the prompt called has none."""
-    found: dict[str, int | None] = {skill.name: None for skill in skills if skill.name in reply.preloaded}
+    """Map the name of each opened skill, in order, to the model's turn that opened it.
+
+    The turn is `None` for a skill that the prompt called directly.
+    """
+    opened: dict[str, int | None] = {skill.name: None for skill in skills if skill.name in reply.preloaded}
     for call in reply.tool_calls or ():
         for skill in skills:
             if activates(call, skill):
-                found.setdefault(skill.name, call.step)
-    return found
+                opened.setdefault(skill.name, call.step)
+    return opened
 
 
 def activates(call: ToolCall, skill: Skill) -> bool:
     """Whether the call asked for this skill and got it."""
-    return opens(call, skill) and _delivered(call, skill)
+    return opens(call, skill) and _succeeded(call, skill)
 
 
 def refusals(reply: Reply, skills: Sequence[Skill]) -> tuple[dict[str, str], dict[str, str]]:
-    """What the agent asked for in vain, each with what it was told: some of `skills`, and names that none has."""
+    """Find the skills that the agent asked for and did not get, each with the cause.
+
+    The first mapping has those among `skills`, and the second the names that no skill has.
+    """
     denied, unknown, opened = {}, {}, activations(reply, skills)
     for call in reply.tool_calls or ():
-        wanted = [skill for skill in skills if opens(call, skill)]
-        denied.update({skill.name: _answer(call) for skill in wanted if skill.name not in opened})
-        if call.name == "Skill" and not wanted:
-            unknown[shorten(str(call.arguments.get("skill", "")), 100)] = _answer(call)
+        requested = [skill for skill in skills if opens(call, skill)]
+        denied.update({skill.name: _failure_cause(call) for skill in requested if skill.name not in opened})
+        if call.name == "Skill" and not requested:
+            unknown[shorten(str(call.arguments.get("skill", "")), 100)] = _failure_cause(call)
     return denied, unknown
 
 
-def _answer(call: ToolCall) -> str:
+def _failure_cause(call: ToolCall) -> str:
     return shorten((call.output or "").strip(), 300) or "no cause was given"
 
 
 def opens(call: ToolCall, skill: Skill) -> bool:
-    """Whether the call names this skill to the skill tool, or reads its SKILL.md. Listing it is neither."""
+    """Whether the call names this skill to the skill tool, or reads its SKILL.md. Listing the file doesn't count."""
     if call.name == "Skill":
-        named = str(call.arguments.get("skill", "")).strip().lstrip("/")
-        return not {named, named.partition(":")[2]}.isdisjoint((skill.name, skill.folder_name))
-    return any(_is_skill_file(path, skill) for path in files_read(call))
+        name = str(call.arguments.get("skill", "")).strip().lstrip("/")
+        return not {name, name.partition(":")[2]}.isdisjoint((skill.name, skill.folder_name))
+    return any(_is_skill_file(path, skill) for path in _files_read(call))
 
 
 def _is_skill_file(path: str, skill: Skill) -> bool:
     *_, parent, folder, file = f"//{posixpath.normpath(path)}".lower().split("/")
-    own = skill.folder_name.lower()
-    return fnmatchcase("skill.md", file) and (folder == own or (parent == "skills" and fnmatchcase(own, folder)))
+    skill_folder = skill.folder_name.lower()
+    return fnmatchcase("skill.md", file) and (
+        folder == skill_folder or (parent == "skills" and fnmatchcase(skill_folder, folder))
+    )
 
 
-def _delivered(call: ToolCall, skill: Skill) -> bool:
+def _succeeded(call: ToolCall, skill: Skill) -> bool:
     if call.name != "Bash":
         return not call.failed
-    # A script ends as its last command does, whether or not an earlier one printed the skill.
+    # A script's exit code is that of its last command, so it may fail after it has printed the skill.
     output = call.output or ""
-    return f"name: {skill.name}" in output.splitlines() or not (call.failed or _UNREAD.search(output))
+    return f"name: {skill.name}" in output.splitlines() or not (call.failed or _READ_FAILED.search(output))
 
 
-def files_read(call: ToolCall) -> Iterator[str]:
-    """The paths whose content the call asks for, by the file tool or by a shell command."""
+def _files_read(call: ToolCall) -> Iterator[str]:
+    """Yield the paths that the call reads, with the file tool or with a shell command."""
     if call.name == "Read":
         yield str(call.arguments.get("file_path", call.arguments.get("path", "")))
     elif call.name == "Bash":
@@ -95,8 +107,8 @@ def files_read(call: ToolCall) -> Iterator[str]:
 def _read_by_shell(script: str, folder: str = "") -> Iterator[str]:
     if "skill" not in (folder + script).lower():
         return
-    for words in simple_commands(_without_prose(script)):
-        program, *arguments = list(dropwhile(_PREAMBLE.fullmatch, words)) or [""]
+    for words in simple_commands(_strip_comments_and_heredocs(script)):
+        program, *arguments = list(dropwhile(_COMMAND_PREFIX.fullmatch, words)) or [""]
         program = posixpath.basename(program)
         if program == "cd" and arguments:
             folder = posixpath.join(folder, arguments[-1])
@@ -104,21 +116,21 @@ def _read_by_shell(script: str, folder: str = "") -> Iterator[str]:
             for flag, inner in pairwise(arguments):
                 if _SCRIPT_FLAG.fullmatch(flag):
                     yield from _read_by_shell(inner, folder)
-        elif program in _READERS and not (program == "sed" and any(word.startswith("-i") for word in arguments)):
+        elif program in _READ_COMMANDS and not (program == "sed" and any(word.startswith("-i") for word in arguments)):
             for before, word in zip(["", *arguments], arguments, strict=False):
                 if ">" not in before:
                     yield posixpath.join(folder, word)
 
 
-def _without_prose(script: str) -> str:
-    """Without comments and here-documents, whose mentions read nothing and whose apostrophes open no quote."""
-    return _WORDS_AND_PROSE.sub(
-        lambda found: found["rest"] if found["end"] else "" if found["comment"] else found[0], script
+def _strip_comments_and_heredocs(script: str) -> str:
+    """Remove comments and here-documents. A path in them is not read, and an apostrophe in them opens no quote."""
+    return _QUOTE_COMMENT_OR_HEREDOC.sub(
+        lambda match: match["rest"] if match["end"] else "" if match["comment"] else match[0], script
     )
 
 
 def simple_commands(script: str) -> Iterator[list[str]]:
-    """The words of each command in a shell script, as far as its quotes are balanced."""
+    """Split a shell script into the words of each command. It stops at a quote that is never closed."""
     lexer = shlex.shlex(script.replace("\\\n", ""), posix=True, punctuation_chars=";&|()<>\n")
     lexer.whitespace, lexer.whitespace_split, lexer.commenters = " \t\r", True, ""
     words: list[str] = []
@@ -135,23 +147,15 @@ def simple_commands(script: str) -> Iterator[list[str]]:
         yield words
 
 
-# MERGED FROM core.preload: Results of `preload=True` go under a model name of their own, so that nothing mixes them with normal ones.
-
-
-# Stored replies hold these words, and are known by them when they are graded again.
-PRELOAD_NOTE = "The skill was loaded for the agent (preload=True)."
-
-_SUFFIX = "+preload"
-
-
 def with_preload_suffix(model: str) -> str:
-    return model + _SUFFIX
+    """Make the model name for results of `preload=True`, which keeps them apart from normal results."""
+    return model + _PRELOAD_SUFFIX
 
 
 def is_preloaded(model: str) -> bool:
-    return model.endswith(_SUFFIX)
+    return model.endswith(_PRELOAD_SUFFIX)
 
 
 def without_preload_suffix(model: str) -> str:
-    """The harness's own name for the model."""
-    return model.removesuffix(_SUFFIX)
+    """Restore the harness's own name for the model."""
+    return model.removesuffix(_PRELOAD_SUFFIX)

@@ -1,4 +1,4 @@
-"""One task for an agent, and how to tell whether it was done."""
+"""A case, which is one task for an agent with its assertions, and the outcome that they check."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -8,7 +8,7 @@ from typing import Any, Literal, Protocol, TypeAlias, cast
 from attrs import field, frozen
 
 from skilleval.core import validators
-from skilleval.core.conversation import Message, Reply, Request, StopWhen, Tool, ToolCall, as_tools, messages
+from skilleval.core.conversation import Message, Reply, Request, StopWhen, Tool, ToolCall, as_messages, as_tools
 from skilleval.core.entities import Entities, as_entities
 from skilleval.core.errors import ArgumentError
 from skilleval.core.protocols import WorkspaceView
@@ -17,14 +17,21 @@ from skilleval.core.verdict import Verdict
 
 
 class Assertion(Protocol):
-    """Anything that turns an outcome into a verdict."""
+    """The interface of an assertion: any object with a `check` method."""
 
     def check(self, outcome: "Outcome") -> Verdict:
-        """The verdict on what the agent did. An exception is a verdict in error."""
+        """Check what the agent did. An exception that this raises becomes a verdict with the status `error`.
+
+        Args:
+            outcome: The agent's replies and its workspace.
+
+        Returns:
+            The verdict.
+        """
 
 
 class Judging(Protocol):
-    """Any judge: one verdict for each `Criterion`, in order."""
+    """The interface of a judge: `grade` returns one verdict for each `Criterion`, in order."""
 
     def grade(self, criteria: Sequence[Any], outcome: "Outcome") -> list[Verdict]: ...
 
@@ -38,6 +45,7 @@ Files = Mapping[str, Fixture]
 
 
 def as_assertions(value: Iterable[AssertionLike]) -> tuple[AssertionLike, ...]:
+    """Convert a list of assertions to a tuple. Raises `ArgumentError` for anything else."""
     if isinstance(value, str) or not hasattr(value, "__iter__"):
         raise ArgumentError(f"Assertions go in a list: write [{value!r}].")
     assertions = tuple(value)
@@ -51,62 +59,90 @@ def as_assertions(value: Iterable[AssertionLike]) -> tuple[AssertionLike, ...]:
 
 
 def fixtures(value: Files | None) -> Files:
-    """Places made normal and sources absolute, so that a later change of directory can't change a case."""
+    """Normalize a case's `files`. Sources become absolute, so that a later change of directory can't change a case."""
     if not value:
         return {}
     if not isinstance(value, Mapping):
-        raise ArgumentError('files maps a place in the workspace to its content: {"a.csv": Path("data/a.csv")}.')
+        raise ArgumentError('files maps a path in the workspace to its content: {"a.csv": Path("data/a.csv")}.')
     files: dict[str, Fixture] = {}
-    for written, content in value.items():
-        place = validators.workspace_path(written)
-        if place in files:
-            raise ArgumentError(f'Two files land on "{place}". Give each its own place.')
+    for raw_path, content in value.items():
+        path = validators.workspace_path(raw_path)
+        if path in files:
+            raise ArgumentError(f'Two files have the path "{path}". Give each its own.')
         if not isinstance(content, os.PathLike | bytes | str):
-            raise ArgumentError(f'The file "{place}" must be a Path, bytes or text, not {type(content).__name__}.')
-        files[place] = content if isinstance(content, bytes | str) else Path(content).absolute()
+            raise ArgumentError(f'The file "{path}" must be a Path, bytes or text, not {type(content).__name__}.')
+        files[path] = content if isinstance(content, bytes | str) else Path(content).absolute()
     return files
 
 
-def _id(value: str | int) -> str:
+def _as_id(value: str | int) -> str:
     return str(value)
 
 
 @frozen
 class Turn:
-    """One message of a conversation, with the assertions on that turn's own reply and tool calls."""
+    """One user message of a conversation, with the assertions on that turn's own reply and tool calls.
+
+    Args:
+        prompt: The message.
+        assertions: Assertions, or functions of the `Outcome`.
+
+    Raises:
+        SkillEvalError: If the prompt is blank, or `assertions` is not a list of assertions.
+    """
 
     prompt: str = field(validator=validators.not_blank)
     assertions: tuple[AssertionLike, ...] = field(default=(), converter=as_assertions)
     _from_prompt: bool = field(default=False, init=False, eq=False, repr=False)
 
 
-def _turns(value: Iterable[Turn | str]) -> tuple[Turn, ...]:
+def _as_turns(value: Iterable[Turn | str]) -> tuple[Turn, ...]:
     return tuple(turn if isinstance(turn, Turn) else Turn(turn) for turn in value)
 
 
-def _steps(value: Iterable[Step]) -> tuple[Step, ...]:
+def _as_steps(value: Iterable[Step]) -> tuple[Step, ...]:
     return tuple(value)
 
 
 @frozen
 class Case:
-    """A `prompt`, or several `turns`, with the `assertions` on the whole outcome.
+    """One task for an agent: a `prompt` or several `turns`, and the `assertions` on the whole outcome.
 
-    `files` maps a place in the workspace to a `Path` (file or folder), `bytes`, or `str` (the text itself).
-    `expected_output` is context for the judge. With a `threshold`, a trial passes on its score instead of needing
-    every verdict. `policy` says whether all graded trials must pass, or two thirds. `source` is the file that holds
-    the case; it and the paths in `hide` are kept from the agent. A case with an `error`, or a reason to `skip`, is
-    reported as such and costs no run.
+    Args:
+        id: Its id, which is unique in its suite. A number becomes text.
+        prompt: The task, for a case with one turn.
+        assertions: Assertions, or functions of the `Outcome`. They are checked after the last turn.
+        turns: The user's messages, each a `Turn` or text. Use them instead of `prompt`.
+        name, description: Text for readers. The agent doesn't see it.
+        files: The files to start with. Each key is a path in the workspace, and each value a `Path` (a file or a
+            folder), `bytes`, or a `str` with the text itself.
+        expected_output: Context for the judge.
+        allowed_tools: Rules for the tools that the agent may use, such as `Read` and `Bash(git *)`.
+        max_turns: The most answers that the model may give in one turn.
+        timeout: The seconds that the agent has for one turn.
+        tags: Words to choose cases by, with `Suite.select`.
+        policy: Whether all graded trials must pass (`"always"`), or two thirds of them (`"usually"`).
+        threshold: A score from 0 to 1. With it, a trial passes by its score and needs only the `required` verdicts.
+        context: The values of `{{threadContext.*}}` in the system prompt.
+        entities: The data behind the `entity.*` tools: `Entities`, or a fixture's mapping or list.
+        history: The `Message`s before the first turn.
+        system, tools, env, settings: A system prompt, tools, environment variables and settings to add to the
+            harness's own.
+        setup: The `Hook`s and `Repository`s that prepare the workspace, in order.
+        trials, models: As for `Suite`, for this case alone.
+        source: The file that holds the case. The agent can't read it.
+        hide: Further paths that the agent can't read.
+        error: Why the case can't run. It is then reported as an error, and costs nothing.
+        skip: Why the case should not run. It is then reported as skipped, and costs nothing.
 
-    `history` is what was said before the first turn. `system`, `tools`, `env` and `settings` add to the harness's own,
-    and `context` fills the system prompt's `{{threadContext.*}}`. `entities` are data behind the `entity.*` tools.
-    `setup` prepares the workspace. `trials` and `models` are like the suite's, for this case alone.
+    Raises:
+        SkillEvalError: If a value is not valid, or the case has both a prompt and turns, or needs one and has neither.
     """
 
-    id: str = field(converter=_id, validator=validators.not_blank)
+    id: str = field(converter=_as_id, validator=validators.not_blank)
     prompt: str | None = None
     assertions: tuple[AssertionLike, ...] = field(default=(), converter=as_assertions)
-    turns: tuple[Turn, ...] = field(default=(), converter=_turns, kw_only=True)
+    turns: tuple[Turn, ...] = field(default=(), converter=_as_turns, kw_only=True)
     name: str | None = field(default=None, kw_only=True)
     description: str | None = field(default=None, kw_only=True)
     files: Files = field(default=None, converter=fixtures, kw_only=True, hash=False)
@@ -119,12 +155,12 @@ class Case:
     threshold: float | None = field(default=None, validator=validators.fraction, kw_only=True)
     context: Mapping[str, Any] = field(factory=dict, kw_only=True, hash=False)
     entities: Entities | None = field(default=None, converter=as_entities, kw_only=True)
-    history: tuple[Message, ...] = field(default=(), converter=messages, kw_only=True)
+    history: tuple[Message, ...] = field(default=(), converter=as_messages, kw_only=True)
     system: str | None = field(default=None, kw_only=True)
     tools: tuple[Tool, ...] = field(default=(), converter=as_tools, kw_only=True)
     env: Mapping[str, str] = field(factory=dict, kw_only=True, hash=False, repr=False)
     settings: Mapping[str, Any] = field(factory=dict, kw_only=True, hash=False)
-    setup: tuple[Step, ...] = field(default=(), converter=_steps, kw_only=True)
+    setup: tuple[Step, ...] = field(default=(), converter=_as_steps, kw_only=True)
     trials: int | None = field(default=None, validator=validators.count, kw_only=True)
     models: tuple[str, ...] = field(default=(), converter=validators.words, kw_only=True)
     source: Path | None = field(default=None, converter=validators.optional_path, kw_only=True, eq=False)
@@ -141,7 +177,7 @@ class Case:
         if not isinstance(self.system, str | None):
             raise ArgumentError(f'Case "{self.id}" needs text as its system, not {type(self.system).__name__}.')
         if self.prompt is not None:
-            # `attrs.evolve` hands back the turn that was made here.
+            # `attrs.evolve` passes both the prompt and the turn that was made from it here.
             if not all(turn._from_prompt for turn in self.turns):
                 raise ArgumentError(f'Case "{self.id}" has both a prompt and turns. Make the prompt the first turn.')
             object.__setattr__(self, "turns", (Turn(self.prompt),))
@@ -150,7 +186,18 @@ class Case:
             raise ArgumentError(f'Case "{self.id}" needs a prompt or turns.')
 
     def request(self, replies: Sequence[Reply] = (), *, stop_when: StopWhen | None = None) -> Request:
-        """The request for the next turn, given the replies so far. `stop_when` answers its `should_stop`."""
+        """Build the request for the next turn.
+
+        Args:
+            replies: The agent's replies to the earlier turns.
+            stop_when: A function of the tool calls so far. The request's `should_stop` returns its result.
+
+        Returns:
+            The request, with the earlier turns as its `history`.
+
+        Raises:
+            SkillEvalError: If the case has no further turn.
+        """
         if len(replies) >= len(self.turns):
             raise ArgumentError(self.error or f'Case "{self.id}" has no turn {len(replies) + 1}.')
         history = list(self.history)
@@ -172,15 +219,12 @@ class Case:
         )
 
 
-def every_assertion(case: Case) -> list["AssertionLike"]:
-    """The assertions of each turn, and then the final ones."""
+def every_assertion(case: Case) -> list[AssertionLike]:
+    """List the assertions of each turn, and then the final ones."""
     return [*(assertion for turn in case.turns for assertion in turn.assertions), *case.assertions]
 
 
-# MERGED FROM core.outcome: What an agent did with a case.
-
-
-def _replies(value: Iterable[Reply]) -> tuple[Reply, ...]:
+def _as_replies(value: Iterable[Reply]) -> tuple[Reply, ...]:
     replies = tuple(value) if hasattr(value, "__iter__") else None
     if replies is None or not validators.are_all(replies, Reply):
         raise ArgumentError("An Outcome takes a list of Reply records: write [Reply(text)].")
@@ -189,16 +233,23 @@ def _replies(value: Iterable[Reply]) -> tuple[Reply, ...]:
 
 @frozen
 class Outcome:
-    """The replies to a case and the workspace as they left it.
+    """What an agent did with a case: its replies, and the workspace as it left it.
 
-    For one turn's assertions, `replies` is that turn's alone and `earlier` holds those before it. `grade()` fills in
-    `judge`, for assertions that want to ask it themselves.
+    Args:
+        case: The case that it ran.
+        replies: One `Reply` for each turn. For the assertions of one turn, only that turn's reply.
+        workspace: The `Workspace` that it ran in.
+        earlier: For the assertions of one turn, the replies before it.
+        judge: The judge, for assertions that ask it themselves. `grade()` sets this.
+
+    Raises:
+        SkillEvalError: If `replies` or `earlier` is not a list of `Reply` records.
     """
 
     case: Case
-    replies: tuple[Reply, ...] = field(converter=_replies)
+    replies: tuple[Reply, ...] = field(converter=_as_replies)
     workspace: WorkspaceView
-    earlier: tuple[Reply, ...] = field(default=(), converter=_replies, kw_only=True)
+    earlier: tuple[Reply, ...] = field(default=(), converter=_as_replies, kw_only=True)
     judge: Judging | None = field(default=None, kw_only=True)
 
     @property
@@ -224,7 +275,7 @@ def walk_assertions(assertions: Iterable[AssertionLike], *, stop_at: tuple[type,
     """Yield each assertion and those nested in it, at any depth, except inside those of the `stop_at` types."""
     for assertion in assertions:
         yield assertion
-        # `BaseAssertion` lies in a layer above this one, so it is recognised by an attribute.
+        # `BaseAssertion` is in a layer above this one, so it is recognised by an attribute.
         if hasattr(assertion, "_changes_workspace") and not isinstance(assertion, stop_at):
             yield from walk_assertions(cast(Any, assertion)._parts(), stop_at=stop_at)
 

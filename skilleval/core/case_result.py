@@ -15,9 +15,16 @@ from skilleval.core.verdict import Status
 
 @frozen(kw_only=True, repr=False)
 class CaseResult:
-    """`trials` ran with the skill and decide the status; `baseline` ran without. `suite` is the suite's name.
+    """All trials of one case on one model.
 
-    `stale` marks a stored result whose inputs have changed since.
+    Attributes:
+        suite: The suite's name.
+        id: The case's id.
+        model: The model that ran it.
+        trials: The trials with the skill, which decide the status.
+        baseline: The trials without the skill.
+        policy: The case's policy, `"always"` or `"usually"`.
+        stale: Whether this is a stored result whose inputs have changed since.
     """
 
     suite: str
@@ -30,12 +37,12 @@ class CaseResult:
 
     @property
     def status(self) -> Status:
-        """`error` where the trials in error could have changed the answer."""
+        """The case's status by its policy. It is `error` if the trials in error could have changed it."""
         return case_status((trial.status for trial in self.trials), self.policy)
 
     @property
     def score(self) -> float | None:
-        """The mean over the graded trials."""
+        """The mean score of the graded trials with the skill."""
         return mean_score(self.trials)
 
     @property
@@ -52,7 +59,10 @@ class CaseResult:
 
 
 def score_of(trial: Trial) -> float | None:
-    """A trial that was made by hand may lack its score, or have one though it was not graded."""
+    """The score that a trial counts with, or `None` if it was not graded.
+
+    A trial that was made by hand may lack its score, or have one although it was not graded.
+    """
     if not trial.status.graded:
         return None
     score = weighted_score(trial.verdicts) if trial.score is None else trial.score
@@ -60,27 +70,28 @@ def score_of(trial: Trial) -> float | None:
 
 
 def usage_of(trial: Trial) -> Usage | None:
-    """`None` only if the agent never started, whether or not whoever made the trial gave its usage."""
+    """A trial's usage. It is `None` only if the agent never started, even for a trial that was made without one."""
     return Usage() if trial.usage is None and (trial.status.graded or trial.replies) else trial.usage
 
 
 def mean_score(trials: Iterable[Trial]) -> float | None:
+    """The mean score of the graded trials, or `None` if there are none."""
     scores = [score for trial in trials if (score := score_of(trial)) is not None]
     return fmean(scores) if scores else None
 
 
 def lift_scores(case: CaseResult) -> tuple[list[float], list[float]] | None:
     """The scores of both arms as the lift counts them, or `None` unless both have some."""
-    arms = _lift_scores(case.trials), _lift_scores(case.baseline)
+    arms = _arm_scores(case.trials), _arm_scores(case.baseline)
     return arms if all(arms) else None
 
 
-def _lift_scores(trials: Sequence[Trial]) -> list[float]:
-    scores = (
-        score_of(trial)
-        if all(v.in_lift for v in trial.verdicts)
-        else weighted_score(v for v in trial.verdicts if v.in_lift)
-        for trial in trials
-        if trial.status.graded
-    )
+def _arm_scores(trials: Sequence[Trial]) -> list[float]:
+    scores = [_lift_score(trial) for trial in trials if trial.status.graded]
     return [score for score in scores if score is not None]
+
+
+def _lift_score(trial: Trial) -> float | None:
+    if all(verdict.in_lift for verdict in trial.verdicts):
+        return score_of(trial)
+    return weighted_score(verdict for verdict in trial.verdicts if verdict.in_lift)

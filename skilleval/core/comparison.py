@@ -1,4 +1,4 @@
-"""Results held against earlier ones, case by case, so that a suite that grew or changed is not taken for a change."""
+"""Comparing results with earlier ones, case by case, so that added or edited cases don't count as changes."""
 
 from collections.abc import Sequence
 
@@ -11,17 +11,18 @@ from skilleval.core.trial import UNKNOWN_JUDGE
 from skilleval.core.trigger_result import TriggerResult
 from skilleval.core.verdict import Status
 
-SuiteAndModel = tuple[str, str]
-"""A suite's name and a model."""
-
+_SuiteAndModel = tuple[str, str]
 Item = CaseResult | TriggerResult
 
 
 @frozen
 class Comparison:
-    """One suite on one model. `cases` and `triggers` pair what was graded both times, the earlier result first.
+    """How the results of one suite on one model differ from earlier ones.
 
-    `edited` are the cases that were asked or checked differently then, and `new` what has no earlier result.
+    Attributes:
+        cases, triggers: Those that were graded both times, as pairs with the earlier result first.
+        edited: The cases whose task or grading has changed since.
+        new: The cases and triggers that have no earlier result.
     """
 
     cases: tuple[tuple[CaseResult, CaseResult], ...]
@@ -31,19 +32,19 @@ class Comparison:
 
     @property
     def regressed(self) -> list[tuple[Item, Item]]:
-        return self._went(Status.PASS, Status.FAIL)
+        return self._with_statuses(Status.PASS, Status.FAIL)
 
     @property
     def fixed(self) -> list[tuple[Item, Item]]:
-        return self._went(Status.FAIL, Status.PASS)
+        return self._with_statuses(Status.FAIL, Status.PASS)
 
-    def _went(self, before: Status, now: Status) -> list[tuple[Item, Item]]:
+    def _with_statuses(self, before: Status, now: Status) -> list[tuple[Item, Item]]:
         pairs: tuple[tuple[Item, Item], ...] = (*self.cases, *self.triggers)
         return [pair for pair in pairs if (pair[0].status, pair[1].status) == (before, now)]
 
 
-def by_suite_and_model(results: Results) -> dict[SuiteAndModel, Results]:
-    """The cases and triggers of each suite on each model, a suite's models together."""
+def by_suite_and_model(results: Results) -> dict[_SuiteAndModel, Results]:
+    """Split the cases and triggers by suite and model. The models of one suite are next to each other."""
     suites: dict[str, dict[str, tuple[list[CaseResult], list[TriggerResult]]]] = {}
     for case in results.cases:
         suites.setdefault(case.suite, {}).setdefault(case.model, ([], []))[0].append(case)
@@ -57,28 +58,31 @@ def by_suite_and_model(results: Results) -> dict[SuiteAndModel, Results]:
 
 
 def compare(now: Results, before: Results) -> Comparison:
-    """Both hold one suite on one model."""
+    """Compare two results, each of which holds one suite on one model."""
     cases = {case.id: case for case in before.cases}
-    triggers = {_query(trigger): trigger for trigger in before.triggers}
-    known = [(cases[case.id], case) for case in now.cases if case.id in cases]
-    asked = [(triggers[_query(trigger)], trigger) for trigger in now.triggers if _query(trigger) in triggers]
+    triggers = {_trigger_key(trigger): trigger for trigger in before.triggers}
+    case_pairs = [(cases[case.id], case) for case in now.cases if case.id in cases]
+    trigger_pairs = [
+        (triggers[_trigger_key(trigger)], trigger) for trigger in now.triggers if _trigger_key(trigger) in triggers
+    ]
     return Comparison(
-        cases=tuple(pair for pair in known if _graded(pair) and not _edited(*pair)),
-        triggers=tuple(pair for pair in asked if _graded(pair)),
-        edited=tuple(case for earlier, case in known if _edited(earlier, case)),
+        cases=tuple(pair for pair in case_pairs if _all_graded(pair) and not _was_edited(*pair)),
+        triggers=tuple(pair for pair in trigger_pairs if _all_graded(pair)),
+        edited=tuple(case for earlier, case in case_pairs if _was_edited(earlier, case)),
         new=(
             *(case for case in now.cases if case.id not in cases),
-            *(trigger for trigger in now.triggers if _query(trigger) not in triggers),
+            *(trigger for trigger in now.triggers if _trigger_key(trigger) not in triggers),
         ),
     )
 
 
 def item_name(item: Item) -> str:
+    """Name a case by its id, or a trigger by its query."""
     return item.id if isinstance(item, CaseResult) else excerpt(item.query, 120)
 
 
 def describe_tally(*items: Item) -> str:
-    """The count behind the status of one trigger, or of any number of cases."""
+    """Format the counts behind the status of one trigger, or of any number of cases."""
     if isinstance(trigger := items[0], TriggerResult):
         return f"opened in {trigger.hits:,}/{trigger.runs:,}"
     statuses = [trial.status for case in items if isinstance(case, CaseResult) for trial in case.trials]
@@ -86,23 +90,26 @@ def describe_tally(*items: Item) -> str:
     return f"{passed:,}/{graded:,}" + (f" ({graded:,} of {len(statuses):,} graded)" if graded < len(statuses) else "")
 
 
-def _query(trigger: TriggerResult) -> tuple[str, str, bool]:
+def _trigger_key(trigger: TriggerResult) -> tuple[str, str, bool]:
     return trigger.skill, trigger.query, trigger.should_trigger
 
 
-def _graded(pair: Sequence[Item]) -> bool:
+def _all_graded(pair: Sequence[Item]) -> bool:
     return all(item.status.graded for item in pair)
 
 
-def _edited(before: CaseResult, now: CaseResult) -> bool:
-    """A changed skill or agent is what a comparison is for. A changed task, check or judge spoils it."""
+def _was_edited(before: CaseResult, now: CaseResult) -> bool:
+    """Whether the task, the checks, the judge or the policy changed, so that the results can't be compared.
+
+    A changed skill or agent doesn't count: measuring that is the purpose of a comparison.
+    """
     for part in ("case", "checks", "judge"):
-        then, since = (_digests(case, part) for case in (before, now))
-        if then and since and then.isdisjoint(since):
+        old, new = (_digests(case, part) for case in (before, now))
+        if old and new and old.isdisjoint(new):
             return True
     return before.policy != now.policy
 
 
 def _digests(case: CaseResult, part: str) -> set[str]:
-    found = {getattr(trial.fingerprints, part, "") for trial in case.trials if trial.status.graded}
-    return found - {"", UNKNOWN_JUDGE}
+    digests = {getattr(trial.fingerprints, part, "") for trial in case.trials if trial.status.graded}
+    return digests - {"", UNKNOWN_JUDGE}

@@ -12,12 +12,20 @@ from skilleval.core.text import printable
 from skilleval.core.verdict import Status
 
 PARTIAL_RESULTS = "partial-results"
-"""The rule of the one error that is no fault in a file: a sweep ended early, so we could not find out."""
+"""The rule for a sweep that ended early. It is the only error that is not a fault in a file."""
 
 
 @frozen(repr=False)
 class Finding:
-    """Where a problem is and what to do about it. `rule` is a stable name to filter by."""
+    """A problem in an author's file: where it is, and how to fix it.
+
+    Args:
+        path: The file, if the problem is in one.
+        line: The line in that file, counted from 1, if it is known.
+        rule: A stable name for this kind of problem, to filter by.
+        severity: An `"error"` fails the gate, and a `"warning"` does not.
+        message: What is wrong, and how to fix it.
+    """
 
     path: Path | None
     line: int | None
@@ -30,11 +38,11 @@ class Finding:
 
     def __repr__(self) -> str:
         message = self.message if len(self.message) <= 60 else f"{self.message[:57]}..."
-        said = located(f"{self.severity}: {message} [{self.rule}]", self.path and Path(self.path.name), self.line)
-        return f"<Finding {printable(said)}>"
+        text = located(f"{self.severity}: {message} [{self.rule}]", self.path and Path(self.path.name), self.line)
+        return f"<Finding {printable(text)}>"
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        """IPython asks this of each item in a list, which is what `check()` returns."""
+        """Show the whole finding in IPython, also inside the list that `check()` returns."""
         printer.text(str(self))
 
     def _repr_html_(self) -> str:
@@ -42,10 +50,11 @@ class Finding:
 
 
 def error_findings(findings: Iterable[Finding]) -> list[tuple[Status, Finding]]:
-    """The errors among `findings`, each with what it counts as."""
+    """Select the errors among `findings`, each with the status that it counts as."""
     errors = (finding for finding in findings if finding.severity == "error")
     return [(Status.ERROR if finding.rule == PARTIAL_RESULTS else Status.FAIL, finding) for finding in errors]
 
 
 def unreadable(error: LoadError) -> Finding:
+    """Turn the error from loading a file into a finding."""
     return Finding(error.path, error.line, "unreadable-file", "error", error.message)

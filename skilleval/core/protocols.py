@@ -1,4 +1,4 @@
-"""What the records need from the layers above them."""
+"""The interface of a workspace, for the code in the layers below it."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -16,7 +16,13 @@ if TYPE_CHECKING:
 
 @frozen
 class Completed:
-    """A program that has ended, and all that it started with it. Long output is cut in the middle."""
+    """The result of a program that has ended, together with every process that it started.
+
+    Attributes:
+        returncode: Its exit code.
+        stdout, stderr: Its output. Long output is cut in the middle.
+        timed_out: Whether it was ended because its time ran out.
+    """
 
     returncode: int
     stdout: str
@@ -25,7 +31,7 @@ class Completed:
 
 
 class WorkspaceView(Protocol):
-    """A `Workspace` as graders use it."""
+    """The part of a `Workspace` that assertions and judges use."""
 
     skills: tuple[Skill, ...]
     entities: Entities | None

@@ -1,4 +1,4 @@
-"""Everything that a run found."""
+"""The results of a run: grouping, selecting and combining them."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any, Literal, TypeVar
@@ -24,7 +24,14 @@ _Record = TypeVar("_Record")
 
 @frozen(kw_only=True)
 class Missing:
-    """A `case` (its id) or a `query` that has no stored result on `model`, or on any if that is `None`."""
+    """A case or query that has no stored result.
+
+    Attributes:
+        suite: The suite's name.
+        model: The model that it has no result on, or `None` if it has none on any model.
+        case: The case's id, if it is a case.
+        query: The query, if it is a trigger.
+    """
 
     suite: str
     model: str | None
@@ -34,9 +41,13 @@ class Missing:
 
 @frozen(kw_only=True, repr=False)
 class Results:
-    """A result for each suite, model and case or query, and the `findings` in the suites' files. It prints as a table.
+    """A result for each suite, model and case or query. It prints as a table, and `+` combines two.
 
-    `missing` is filled by a store, with what the suites hold and the store lacks.
+    Attributes:
+        cases: A `CaseResult` for each case on each model.
+        triggers: A `TriggerResult` for each query on each model.
+        findings: The problems in the suites' files.
+        missing: The cases and queries of the suites that have no stored result. Only a store sets this.
     """
 
     cases: tuple[CaseResult, ...] = ()
@@ -50,16 +61,25 @@ class Results:
 
     @classmethod
     def from_trials(cls, suite: Suite, trials: Iterable[Trial], *, triggers: Iterable[TriggerResult] = ()) -> "Results":
-        """Group trials, of any models and both arms, under the suite's cases. Cases that have none are left out.
+        """Group trials under a suite's cases. Cases that have no trial are left out.
 
-        `triggers` are what `run_trigger` returned, and take the suite's name.
+        Args:
+            suite: The suite that the cases belong to.
+            trials: Trials of any models and of both arms.
+            triggers: What `run_trigger` returned. They get the suite's name.
+
+        Returns:
+            The results, with the suite's findings.
+
+        Raises:
+            SkillEvalError: If an argument has the wrong type, or a trial's case is not in the suite.
         """
         if not isinstance(suite, Suite):
             raise ArgumentError(f"The Suite comes first, not {type(suite).__name__}: from_trials(suite, trials).")
-        trials, triggers = _list_of(Trial, trials, "run_trial"), _list_of(TriggerResult, triggers, "run_trigger")
+        trials, triggers = _as_list_of(Trial, trials, "run_trial"), _as_list_of(TriggerResult, triggers, "run_trigger")
         ids = dict.fromkeys(case.id for case in suite.cases)
         by_model: dict[str, dict[str, list[Trial]]] = {}
-        for trial in _each_once(_with_baselines_for_preload(trials)):
+        for trial in _unique_trials(_with_baselines_for_preload(trials)):
             if trial.case_id not in ids:
                 raise ArgumentError(
                     f'Suite "{suite.name}" has no case "{trial.case_id}". {suggestion(trial.case_id, ids)}'
@@ -80,7 +100,7 @@ class Results:
         )
         return cls(
             cases=cases,
-            triggers=_pooled(evolve(trigger, suite=suite.name) for trigger in triggers),
+            triggers=_pool_triggers(evolve(trigger, suite=suite.name) for trigger in triggers),
             findings=suite.findings,
             suites=(suite,),
             origins=tuple((suite.name, finding) for finding in suite.findings),
@@ -88,7 +108,7 @@ class Results:
 
     @property
     def passed(self) -> bool:
-        """The strict reading: something was graded, and nothing failed or is in error. The baseline doesn't count."""
+        """Whether something was graded, and nothing failed or is in error. The baseline doesn't count."""
         statuses = {case.status for case in self.cases} | {trigger.status for trigger in self.triggers}
         return statuses - {Status.SKIP} == {Status.PASS} and not any(
             finding.severity == "error" for finding in self.findings
@@ -105,46 +125,61 @@ class Results:
         return total(trial.judge_usage for trial in every_trial(self))
 
     def select(self, *, suite: str | None = None, model: str | None = None) -> "Results":
-        """The part for one suite, one model or both. No match is an error.
+        """Choose the results of one suite, one model or both.
 
-        A model's own name also selects its `+preload` cases, if it has no others.
+        Args:
+            suite: The suite's name.
+            model: The model's name. It also selects the model's `+preload` cases, if the model has no others.
+
+        Returns:
+            Only those results.
+
+        Raises:
+            SkillEvalError: If the results have no such suite or model.
         """
         chosen = self if suite is None else self._of_suite(suite)
         return chosen if model is None else chosen._of_model(model)
 
     def _of_suite(self, name: str) -> "Results":
-        named = (*(part.suite for part in self._parts()), *(suite.name for suite in self._suites))
-        _require("suite", name, (*named, *(suite for suite, _ in self._origins)))
+        names = (*(part.suite for part in self._entries()), *(suite.name for suite in self._suites))
+        _require_name("suite", name, (*names, *(suite for suite, _ in self._origins)))
         origins = tuple(origin for origin in self._origins if origin[0] == name)
-        foreign = {finding for _, finding in self._origins} - {finding for _, finding in origins}
+        of_other_suites = {finding for _, finding in self._origins} - {finding for _, finding in origins}
         return evolve(
             self,
             cases=tuple(case for case in self.cases if case.suite == name),
             triggers=tuple(trigger for trigger in self.triggers if trigger.suite == name),
-            findings=tuple(finding for finding in self.findings if finding not in foreign),
+            findings=tuple(finding for finding in self.findings if finding not in of_other_suites),
             missing=tuple(missing for missing in self.missing if missing.suite == name),
             suites=tuple(suite for suite in self._suites if suite.name == name),
             origins=origins,
         )
 
     def _of_model(self, model: str) -> "Results":
-        of_cases = {case.model for case in self.cases}
-        of_ours = model
-        if isinstance(model, str) and model not in of_cases and with_preload_suffix(model) in of_cases:
-            of_ours = with_preload_suffix(model)
-        _require("model", of_ours, (part.model for part in self._parts() if part.model))
+        case_models = {case.model for case in self.cases}
+        case_model = model
+        if isinstance(model, str) and model not in case_models and with_preload_suffix(model) in case_models:
+            case_model = with_preload_suffix(model)
+        _require_name("model", case_model, (part.model for part in self._entries() if part.model))
         return evolve(
             self,
-            cases=tuple(case for case in self.cases if case.model == of_ours),
+            cases=tuple(case for case in self.cases if case.model == case_model),
             triggers=tuple(trigger for trigger in self.triggers if trigger.model == model),
-            missing=tuple(missing for missing in self.missing if missing.model in (model, of_ours, None)),
+            missing=tuple(missing for missing in self.missing if missing.model in (model, case_model, None)),
         )
 
-    def _parts(self) -> tuple[CaseResult | TriggerResult | Missing, ...]:
+    def _entries(self) -> tuple[CaseResult | TriggerResult | Missing, ...]:
         return (*self.cases, *self.triggers, *self.missing)
 
     def lift(self) -> Lift | None:
-        """The skill's lift, or `None` if no case was graded in both arms. Several models can't be pooled."""
+        """Estimate how much the skill raises the score.
+
+        Returns:
+            The lift, or `None` if no case was graded in both arms.
+
+        Raises:
+            SkillEvalError: If there is a baseline and the cases ran on several models. Choose one with `select`.
+        """
         if not any(case.baseline for case in self.cases):
             return None
         models = dict.fromkeys(case.model for case in self.cases)
@@ -157,7 +192,17 @@ class Results:
         return estimate_lift(paired) if paired else None
 
     def to_rows(self, of: Literal["trials", "cases", "triggers"] = "trials") -> list[dict[str, Any]]:
-        """Flat rows of plain values, as `pandas.DataFrame(rows)` or `csv.DictWriter` takes them. `None` is unknown."""
+        """Flatten the results for `pandas.DataFrame(rows)` or `csv.DictWriter`. docs/reports.md lists the columns.
+
+        Args:
+            of: Whether there is a row for each of the `"trials"`, `"cases"` or `"triggers"`.
+
+        Returns:
+            Dicts of plain values, in which `None` means unknown.
+
+        Raises:
+            SkillEvalError: If `of` is anything else.
+        """
         if of == "trials":
             return [row for case in self.cases for _, row in trial_rows(case)]
         if of == "cases":
@@ -167,7 +212,7 @@ class Results:
         raise ArgumentError(f'Rows are of "trials", "cases" or "triggers", not {of!r}.')
 
     def __add__(self, other: "Results") -> "Results":
-        """Both together. Where both ran a case or query on a model the runs are pooled, each counted once."""
+        """Combine two results. The runs of a case or query on the same model are pooled, and each counts once."""
         if not isinstance(other, Results):
             return NotImplemented
         return combine((self, other))
@@ -181,9 +226,9 @@ class Results:
             queries = f"{statuses.count(Status.PASS)} of {counted(len(statuses), 'trigger')} passed"
             parts = [*(parts if self.cases else ()), f"{queries}, {statuses.count(Status.ERROR)} in error"]
         stale = sum(case.stale for case in self.cases) + sum(trigger.stale for trigger in self.triggers)
-        faults = sum(finding.severity == "error" for finding in self.findings)
+        error_findings = sum(finding.severity == "error" for finding in self.findings)
         others = {f"{stale:,} stale": stale, f"{len(self.missing):,} missing": len(self.missing)}
-        others[f"{counted(faults, 'error')} among the findings"] = faults
+        others[f"{counted(error_findings, 'error')} among the findings"] = error_findings
         parts += [text for text, number in others.items() if number]
         return f"<Results: {'; '.join(parts)}>"
 
@@ -211,22 +256,25 @@ def finding_origins(results: Results) -> tuple[tuple[str, Finding], ...]:
 
 
 def every_trial(results: Results) -> Iterator[Trial]:
-    """A baseline that a preloaded run shares with a normal one comes once."""
-    normal: set[str] = set()
+    """Yield the trials of both arms. A baseline that preloaded and normal results share is yielded once."""
+    normal_ids: set[str] = set()
     if any(is_preloaded(case.model) for case in results.cases):
-        normal = {trial.id for case in results.cases if not is_preloaded(case.model) for trial in case.baseline}
+        normal_ids = {trial.id for case in results.cases if not is_preloaded(case.model) for trial in case.baseline}
     for case in results.cases:
         yield from case.trials
-        shares = normal and is_preloaded(case.model)
-        yield from (trial for trial in case.baseline if trial.id not in normal) if shares else case.baseline
+        if normal_ids and is_preloaded(case.model):
+            yield from (trial for trial in case.baseline if trial.id not in normal_ids)
+        else:
+            yield from case.baseline
 
 
 def every_run(triggers: Iterable[TriggerResult]) -> tuple[TriggerRun, ...]:
-    """The agent runs behind these results, each once however many share it."""
+    """List the agent runs of these results. A run that several of them share is listed once."""
     return tuple({run.id: run for trigger in triggers for run in trigger.attempts}.values())
 
 
 def combine(parts: Iterable[Results]) -> Results:
+    """Combine any number of results, as `+` does."""
     parts = tuple(parts)
     cases: dict[tuple[str, str, str], CaseResult] = {}
     findings: dict[Finding, None] = {}
@@ -236,11 +284,14 @@ def combine(parts: Iterable[Results]) -> Results:
         findings.update(dict.fromkeys(part.findings))
         for case in part.cases:
             key = (case.suite, case.model, case.id)
-            if known := cases.get(key):
-                trials, baseline = _each_once(known.trials + case.trials), _each_once(known.baseline + case.baseline)
-                case = evolve(case, trials=trials, baseline=baseline, stale=known.stale or case.stale)
+            if earlier := cases.get(key):
+                trials, baseline = (
+                    _unique_trials(earlier.trials + case.trials),
+                    _unique_trials(earlier.baseline + case.baseline),
+                )
+                case = evolve(case, trials=trials, baseline=baseline, stale=earlier.stale or case.stale)
             cases[key] = case
-    triggers = _pooled(trigger for part in parts for trigger in part.triggers)
+    triggers = _pool_triggers(trigger for part in parts for trigger in part.triggers)
     return Results(
         cases=tuple(cases.values()),
         triggers=triggers,
@@ -251,17 +302,17 @@ def combine(parts: Iterable[Results]) -> Results:
     )
 
 
-def _pooled(triggers: Iterable[TriggerResult]) -> tuple[TriggerResult, ...]:
+def _pool_triggers(triggers: Iterable[TriggerResult]) -> tuple[TriggerResult, ...]:
     pooled: dict[tuple[str, str, str, str, bool], TriggerResult] = {}
     for trigger in triggers:
         key = (trigger.suite, trigger.model, trigger.skill, trigger.query, trigger.should_trigger)
-        if known := pooled.get(key):
+        if earlier := pooled.get(key):
             trigger = evolve(
                 trigger,
-                attempts=every_run((known, trigger)),
-                planned=max(known.planned, trigger.planned),
-                void=known.void or trigger.void,
-                stale=known.stale or trigger.stale,
+                attempts=every_run((earlier, trigger)),
+                planned=max(earlier.planned, trigger.planned),
+                void=earlier.void or trigger.void,
+                stale=earlier.stale or trigger.stale,
             )
         pooled[key] = trigger
     return tuple(pooled.values())
@@ -272,42 +323,42 @@ def _still_missing(
 ) -> tuple[Missing, ...]:
     if not missing:
         return ()
-    found = {Missing(suite=case.suite, model=model, case=case.id) for case in cases for model in (case.model, None)}
-    found |= {Missing(suite=t.suite, model=model, query=t.query) for t in triggers for model in (t.model, None)}
-    return tuple(each for each in dict.fromkeys(missing) if each not in found)
+    present = {Missing(suite=case.suite, model=model, case=case.id) for case in cases for model in (case.model, None)}
+    present |= {Missing(suite=t.suite, model=model, query=t.query) for t in triggers for model in (t.model, None)}
+    return tuple(each for each in dict.fromkeys(missing) if each not in present)
 
 
-def _require(what: str, wanted: str, names: Iterable[str]) -> None:
+def _require_name(noun: str, wanted: str, names: Iterable[str]) -> None:
     if not isinstance(wanted, str):
-        raise ArgumentError(f"A {what} is selected by its name, one at a time, not by {wanted!r}.")
-    if wanted not in (known := dict.fromkeys(names)):
-        raise ArgumentError(f'These results have no {what} "{wanted}". {suggestion(wanted, known)}')
+        raise ArgumentError(f"A {noun} is selected by its name, one at a time, not by {wanted!r}.")
+    if wanted not in (choices := dict.fromkeys(names)):
+        raise ArgumentError(f'These results have no {noun} "{wanted}". {suggestion(wanted, choices)}')
 
 
-def _list_of(kind: type[_Record], records: Iterable[_Record], maker: str) -> list[_Record]:
-    wanted = f"from_trials takes a list of {kind.__name__} records, such as {maker}() returns"
+def _as_list_of(kind: type[_Record], records: Iterable[_Record], function_name: str) -> list[_Record]:
+    expected = f"from_trials takes a list of {kind.__name__} records, such as {function_name}() returns"
     if not isinstance(records, Iterable):
-        raise ArgumentError(f"{wanted}, not one {type(records).__name__}.")
+        raise ArgumentError(f"{expected}, not one {type(records).__name__}.")
     listed = list(records)
     if others := [type(record).__name__ for record in listed if not isinstance(record, kind)]:
-        raise ArgumentError(f"{wanted}, and this one holds {listing(dict.fromkeys(others))}.")
+        raise ArgumentError(f"{expected}, and this one holds {listing(dict.fromkeys(others))}.")
     return listed
 
 
 def _with_baselines_for_preload(trials: list[Trial]) -> list[Trial]:
-    """A trial without skills has nothing to preload, so it also serves preloaded trials that have no baseline."""
+    """Use normal baseline trials for preloaded trials that have none. A baseline has no skill to preload."""
     arms = {(trial.model, trial.arm) for trial in trials}
     lacking = {without_preload_suffix(m) for m, _ in arms if is_preloaded(m) and (m, "baseline") not in arms}
-    found = []
+    result = []
     for trial in trials:
         if trial.model in lacking and trial.arm == "baseline" and not trial.skills:
-            found.append(evolve(trial, model=with_preload_suffix(trial.model)))
+            result.append(evolve(trial, model=with_preload_suffix(trial.model)))
             if (trial.model, "skill") not in arms:
                 continue
-        found.append(trial)
-    return found
+        result.append(trial)
+    return result
 
 
-def _each_once(trials: Iterable[Trial]) -> tuple[Trial, ...]:
-    # A trial counted twice would narrow the lift's interval for nothing.
+def _unique_trials(trials: Iterable[Trial]) -> tuple[Trial, ...]:
+    """Drop repeated trials, which would make the lift's interval too narrow."""
     return tuple({(trial.id, trial.case_id, trial.model, trial.arm): trial for trial in trials}.values())

@@ -12,6 +12,7 @@ Row = dict[str, Any]
 
 
 def trial_rows(case: CaseResult) -> list[tuple[Trial, Row]]:
+    """Pair each trial of a case with its row, those with the skill first."""
     return [
         (trial, _trial_row(case, trial, number))
         for arm in (case.trials, case.baseline)
@@ -33,7 +34,7 @@ def _trial_row(case: CaseResult, trial: Trial, number: int) -> Row:
         "stop_reason": next((stop for stop in stops if stop != "finished"), "finished" if stops else None),
         "error": trial.error,
         "seconds": trial.seconds,
-        **_usage(usage_of(trial)),
+        **_usage_columns(usage_of(trial)),
         "judge_cost": judge.cost if (judge := trial.judge_usage) else None,
         "reused": trial.reused,
         "stale": case.stale,
@@ -47,13 +48,13 @@ def case_row(case: CaseResult) -> Row:
         "case": case.id,
         "policy": case.policy,
         "status": case.status.value,
-        **_arm("", case.trials),
-        **_arm("baseline_", case.baseline),
+        **_arm_columns("", case.trials),
+        **_arm_columns("baseline_", case.baseline),
         "stale": case.stale,
     }
 
 
-def _arm(prefix: str, trials: tuple[Trial, ...]) -> Row:
+def _arm_columns(prefix: str, trials: tuple[Trial, ...]) -> Row:
     statuses = [trial.status for trial in trials]
     passed, graded = statuses.count(Status.PASS), sum(status.graded for status in statuses)
     figures = {
@@ -81,12 +82,12 @@ def trigger_row(trigger: TriggerResult) -> Row:
         "explicit": trigger.explicit,
         "void": trigger.void,
         "error": trigger.error,
-        **_usage(trigger.usage),
+        **_usage_columns(trigger.usage),
         "stale": trigger.stale,
     }
 
 
-def _usage(usage: Usage | None) -> Row:
+def _usage_columns(usage: Usage | None) -> Row:
     usage = usage or Usage()
     return {
         "input_tokens": usage.input_tokens,

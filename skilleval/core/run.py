@@ -14,11 +14,16 @@ RunState = Literal["running", "finished", "cancelled", "interrupted"]
 
 @frozen(kw_only=True)
 class RunSummary:
-    """Figures of a run that need none of its conversations.
+    """The figures of a run, available without loading its conversations.
 
-    `passed`, `failed`, `skipped` and `errors` count its trials with the skill, and `score` is the mean of their scores.
-    `trials` counts both arms, `trigger_runs` the agent runs of queries, and `reused` those of either that an earlier
-    run paid for. `usage` is what the agents spent in this run, so it leaves those out.
+    Attributes:
+        suites, models: The names of those that it ran.
+        passed, failed, skipped, errors: How many of its trials with the skill had each status.
+        score: The mean score of those trials.
+        trials: The number of trials in both arms.
+        trigger_runs: The number of agent runs for queries.
+        reused: How many of the trials and trigger runs an earlier run paid for.
+        usage: What the agents spent in this run, without the reused ones.
     """
 
     suites: tuple[str, ...] = ()
@@ -36,9 +41,15 @@ class RunSummary:
 
 @frozen(kw_only=True)
 class Run:
-    """A sweep, or one call of `save`. Times are in UTC, and `ended` is `None` for a run that never got to its end.
+    """One entry of a store's history: a sweep, or one call of `save`.
 
-    `branch` and `commit` are those of the checkout that holds the suites, where there is one.
+    Attributes:
+        id: The run's id in the store.
+        state: `"running"`, `"finished"`, `"cancelled"` or `"interrupted"`.
+        label: The label that the caller gave it.
+        started, ended: Times in UTC. `ended` is `None` for a run that did not reach its end.
+        branch, commit: Those of the checkout that holds the suites, if there is one.
+        summary: Its figures, as a `RunSummary`.
     """
 
     id: str
@@ -58,5 +69,5 @@ class Run:
 
     @property
     def results(self) -> Results:
-        """All of its trials and queries, those that it reused included and marked. Each use reads them anew."""
+        """All of its trials and queries, with the reused ones marked. Each access reads them from the store again."""
         return self._load()

@@ -1,4 +1,4 @@
-"""What happens in a workspace after its files are in place, and before the agent starts."""
+"""The steps that prepare a workspace, after its files are copied and before the agent starts."""
 
 import os
 import re
@@ -18,7 +18,7 @@ _REF = re.compile(r"[^\s\0:^~?*\[\\+-][^\s\0:^~?*\[\\]*")
 
 
 def command_line(value: StrPath | Iterable[StrPath]) -> CommandLine:
-    """A shell command, a script or a program's words, with every `Path` made absolute."""
+    """Validate a shell command, a script or a list of words, and make every `Path` in it absolute."""
     if isinstance(value, os.PathLike):
         return _absolute(value)
     words = [value] if isinstance(value, str) or not isinstance(value, Iterable) else list(value)
@@ -30,7 +30,7 @@ def command_line(value: StrPath | Iterable[StrPath]) -> CommandLine:
 
 
 def working_folder(value: StrPath | None) -> str | Path | None:
-    """Text is a place in the workspace, and a `Path` a folder of the author's."""
+    """Convert a `cwd`. Text is a path in the workspace, and a `Path` is one of the author's folders."""
     return _absolute(value) if isinstance(value, os.PathLike) else validators.optional_workspace_path(value)
 
 
@@ -39,18 +39,20 @@ def authors_folder(value: StrPath | None) -> Path | None:
 
 
 def variables(value: Mapping[str, str]) -> Mapping[str, str]:
+    """Validate and copy a mapping of environment variables."""
     if not (isinstance(value, Mapping) and all(isinstance(text, str) for pair in value.items() for text in pair)):
         raise ArgumentError('env maps names to text: {"LEVEL": "2"}.')
     return dict(value)
 
 
 def require_inside(cwd: str | Path | None, folder: Path | None) -> None:
+    """Raise `ArgumentError` if `cwd` is a `Path` outside `folder`."""
     if isinstance(cwd, Path) and folder and not cwd.is_relative_to(folder):
         raise ArgumentError(f"cwd {cwd} is outside the folder {folder}. Name a folder that holds it.")
 
 
 def format_command(command: CommandLine) -> str:
-    """The command in words that are the same on every machine."""
+    """Format a command for messages. Paths are reduced to their names, so it reads the same on every machine."""
     words = command if isinstance(command, tuple) else (command,)
     return " ".join(word if isinstance(word, str) else word.name for word in words)
 
@@ -63,13 +65,24 @@ def _absolute(path: StrPath) -> Path:
 class Hook:
     """A program that prepares the workspace, in the sandbox. If it fails, the trial is an error.
 
-    `run` is a shell command, the `Path` of a script, or a list of words. The author's files are hidden in the sandbox,
-    so the program gets a copy of `folder` and of each `Path` among its words, which is gone before the agent starts.
-    It runs in the workspace, or in `cwd`: text is a place in the workspace, and a `Path` a folder within `folder`
-    (which it stands in for). `{{workspace_path}}` is filled in within listed words, `env` and `input`.
+    The author's files are hidden in the sandbox, so the program gets a copy of `folder` and of each `Path` among its
+    words. The copies are removed before the agent starts. `{{workspace_path}}` is filled in within listed words, `env`
+    and `input`.
 
     A plugin eval's `scaffold_script` is `Hook(["bash", script], folder=case_folder)`. AgentV's hook is
     `Hook(command, cwd=eval_folder, input=context_as_json, timeout=60)`.
+
+    Args:
+        run: A shell command, the `Path` of a script, or a list of words.
+        folder: A folder of the author's that the program needs.
+        cwd: Where it runs, by default in the workspace. Text is a path in the workspace. A `Path` is a folder within
+            `folder`, and is copied itself if there is no `folder`.
+        env: Environment variables to add.
+        input: What it gets on standard input.
+        timeout: The seconds after which it is ended.
+
+    Raises:
+        SkillEvalError: If a value is not valid, or `cwd` is outside the workspace or `folder`.
     """
 
     run: CommandLine = field(converter=command_line)
@@ -83,25 +96,34 @@ class Hook:
         require_inside(self.cwd, self.folder)
 
 
-def _source(value: StrPath) -> str | Path:
+def _as_repository_source(value: StrPath) -> str | Path:
     if isinstance(value, str) and _URL.fullmatch(value):
         return value
-    written = os.fspath(value).removeprefix("file://") if isinstance(value, str | os.PathLike) else ""
-    if not written.strip() or re.match(r"[\w+.-]+(?:://|::)", written) or "\0" in written:
+    path = os.fspath(value).removeprefix("file://") if isinstance(value, str | os.PathLike) else ""
+    if not path.strip() or re.match(r"[\w+.-]+(?:://|::)", path) or "\0" in path:
         raise ArgumentError(f"A repository is a folder, or an https, http, ssh or git URL, not {value!r}.")
-    return _absolute(os.path.expanduser(written))
+    return _absolute(os.path.expanduser(path))
 
 
 @frozen
 class Repository:
-    """A git repository, checked out at the place `path` in the workspace, with no history after that commit.
+    """A git repository to check out in the workspace, with no history after the chosen commit.
 
-    `source` is a local folder or a URL. `ref` is a commit, branch or tag, and `ancestor` goes that many first parents
-    back from it. `depth` keeps only that many commits, and `sparse` checks out only those folders. AgentV's
-    `checkout.ref`, `commit` and `base_commit` are `ref`. A case's `files` lie over the checkout.
+    A case's `files` replace those of the checkout. AgentV's `checkout.ref`, `commit` and `base_commit` are `ref`.
+
+    Args:
+        source: A local folder, or an https, http, ssh or git URL.
+        ref: A commit, branch or tag.
+        path: Where to check it out, relative to the workspace.
+        ancestor: How many first parents to go back from `ref`.
+        depth: How many commits of history to include. The default is all.
+        sparse: The only folders to check out. The default is all.
+
+    Raises:
+        SkillEvalError: If a value is not valid, or a path leads out of the workspace.
     """
 
-    source: str | Path = field(converter=_source)
+    source: str | Path = field(converter=_as_repository_source)
     ref: str = "HEAD"
     path: str = field(default=".", converter=validators.workspace_path, kw_only=True)
     ancestor: int = field(default=0, kw_only=True)

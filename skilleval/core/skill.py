@@ -7,20 +7,26 @@ from attrs import field, frozen
 from skilleval.core.validators import StrPath
 
 
-def _folder(value: StrPath) -> Path:
+def _absolute_path(value: StrPath) -> Path:
     return Path(value).absolute()
 
 
 @frozen
 class Skill:
-    """A folder with a SKILL.md. `load_skill` makes one; `path` is the folder."""
+    """An Agent Skill: a folder with a SKILL.md. `load_skill` reads one.
+
+    Args:
+        name: The name from its front matter.
+        description: The description from its front matter, which tells an agent when to open it.
+        path: The skill's folder.
+    """
 
     name: str
     description: str
-    path: Path = field(converter=_folder)
+    path: Path = field(converter=_absolute_path)
 
     @property
     def folder_name(self) -> str:
-        """The folder that it is installed as: its name, where that is safe as one part of a path."""
+        """The name of the folder that it is installed in: its own name, if that is safe as one part of a path."""
         safe = all(character.isalnum() or character in "-_." for character in self.name) and self.name.strip(".")
         return self.name if safe else self.path.name

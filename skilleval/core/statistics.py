@@ -1,4 +1,4 @@
-"""What a few trials say about the next ones."""
+"""The lift with its interval, and the chance that further trials pass. docs/statistics.md explains the methods."""
 
 import math
 from bisect import bisect_left
@@ -12,20 +12,24 @@ from skilleval.core import display
 from skilleval.core.errors import ArgumentError
 from skilleval.core.text import counted
 
-# MERGED FROM core.lift: The difference that a skill makes, and how sure it is. docs/statistics.md explains the method.
+_Z = 1.96  # for a 95% interval
+_TAIL = 0.025  # the probability on each side of that interval
+_MAX_VARIANCE = 0.25  # of any score between 0 and 1
 
-
-_Z = 1.96
-_LARGEST_VARIANCE = 0.25  # of any score between 0 and 1
-
-Scores = Sequence[float]
+_Scores = Sequence[float]
 
 
 @frozen(kw_only=True, repr=False)
 class Lift:
-    """The mean score `with_skill` minus that `without_skill`, over the `cases` graded in both arms.
+    """How much a skill raises the mean score, over the cases that were graded in both arms.
 
-    `low` and `high` are its 95% interval. It speaks of these cases, not of tasks that the suite lacks.
+    The interval is about these cases. It says nothing about tasks that the suite lacks.
+
+    Attributes:
+        value: `with_skill` minus `without_skill`.
+        low, high: The ends of its 95% interval.
+        with_skill, without_skill: The mean score of each arm.
+        cases: How many cases it is based on.
     """
 
     value: float
@@ -37,7 +41,7 @@ class Lift:
 
     @property
     def verdict(self) -> Literal["helps", "hurts", "inconclusive"]:
-        """`inconclusive` while the interval holds zero."""
+        """`helps` if the interval is above zero, `hurts` if it is below, and otherwise `inconclusive`."""
         return "helps" if self.low > 0 else "hurts" if self.high < 0 else "inconclusive"
 
     def __str__(self) -> str:
@@ -50,16 +54,16 @@ class Lift:
         return display.as_html(self)
 
 
-def estimate_lift(cases: Sequence[tuple[Scores, Scores]]) -> Lift:
-    """The lift from each case's scores with the skill and without. No list may be empty."""
+def estimate_lift(cases: Sequence[tuple[_Scores, _Scores]]) -> Lift:
+    """Estimate the lift from each case's scores with the skill and without. No list may be empty."""
     with_skill, without = zip(*cases, strict=True)
     if all(len(scores) == 1 for scores in (*with_skill, *without)):
-        centre, spread = _paired([a[0] - b[0] for a, b in cases])
+        centre, variance = _paired_estimate([a[0] - b[0] for a, b in cases])
     else:
-        (m1, v1), (m0, v0) = _arm(with_skill), _arm(without)
-        centre, spread = m1 - m0, v1 + v0
+        (m1, v1), (m0, v0) = _arm_estimate(with_skill), _arm_estimate(without)
+        centre, variance = m1 - m0, v1 + v0
     mean1, mean0 = fmean(map(fmean, with_skill)), fmean(map(fmean, without))
-    value, margin = mean1 - mean0, _Z * math.sqrt(spread)
+    value, margin = mean1 - mean0, _Z * math.sqrt(variance)
     return Lift(
         value=value,
         low=min(value, max(-1.0, centre - margin)),
@@ -71,19 +75,19 @@ def estimate_lift(cases: Sequence[tuple[Scores, Scores]]) -> Lift:
 
 
 def best_low(cases: int, trials: int) -> float:
-    """The highest low end that so many cases and trials can give: every score 1 with the skill and 0 without."""
+    """The highest possible low end of the interval: that for scores of 1 with the skill and 0 without."""
     if cases < 1 or trials < 1:
         return -1.0
     if trials == 1:
-        centre, spread = _paired([1.0] * cases)
+        centre, variance = _paired_estimate([1.0] * cases)
     else:
         n = cases * trials + 2
-        centre, spread = (n - 2) / n, 2 * ((n - 1) ** 2 + 1) / n**4
-    return max(-1.0, centre - _Z * math.sqrt(spread))
+        centre, variance = (n - 2) / n, 2 * ((n - 1) ** 2 + 1) / n**4
+    return max(-1.0, centre - _Z * math.sqrt(variance))
 
 
 def trials_needed(cases: int, min_lift: float = 0.0) -> int:
-    """The fewest trials of each case with which a perfect skill's low end lies above `min_lift`. Others need more."""
+    """The fewest trials per case with which a perfect skill's low end is above `min_lift`. Other skills need more."""
     require_min_lift(min_lift)
     if cases < 1:
         raise ArgumentError("A lift needs at least one case.")
@@ -91,7 +95,7 @@ def trials_needed(cases: int, min_lift: float = 0.0) -> int:
 
 
 def out_of_reach(cases: int, trials: int, min_lift: float = 0.0) -> str | None:
-    """Why no outcome of so many cases and trials has a low end above `min_lift`, and the cure; `None` if one can."""
+    """Explain, with a hint, why so few cases and trials can't show a lift above `min_lift`. `None` if they can."""
     needed = trials_needed(cases, min_lift)
     if trials >= needed:
         return None
@@ -108,31 +112,32 @@ def require_min_lift(value: float) -> None:
         )
 
 
-def _paired(differences: Scores) -> tuple[float, float]:
+def _paired_estimate(differences: _Scores) -> tuple[float, float]:
     """The mean difference and its variance, after adding one made-up win and one loss."""
     n = len(differences) + 2
     mean = sum(differences) / n
     return mean, ((sum(d * d for d in differences) + 2) / n - mean**2) / n
 
 
-def _arm(cases: Sequence[Scores]) -> tuple[float, float]:
+def _arm_estimate(cases: Sequence[_Scores]) -> tuple[float, float]:
     """One arm's mean and its variance, after adding one made-up pass and one failure."""
-    # As many scores as would give the same precision if every case had equally many.
+    # The effective sample size: how many scores would give the same precision if every case had equally many.
     n = len(cases) ** 2 / sum(1 / len(scores) for scores in cases)
-    plain = fmean(map(fmean, cases))
-    mean = (n * plain + 1) / (n + 2)
-    # A lone score shows no variance. That of the whole arm, with the made-up pair, errs on the high side of it.
-    squares = sum(_squares(scores, plain) / len(scores) for scores in cases)
-    lone = min(_LARGEST_VARIANCE, (squares + 2 * _LARGEST_VARIANCE) / (len(cases) + 1))
-    within = sum(_squares(s, fmean(s)) / (len(s) - 1) / len(s) if len(s) > 1 else lone for s in cases) / len(cases) ** 2
+    raw_mean = fmean(map(fmean, cases))
+    mean = (n * raw_mean + 1) / (n + 2)
+    # A single score has no variance of its own. Use that of the whole arm and the added pair, an overestimate.
+    squares = sum(_sum_of_squares(scores, raw_mean) / len(scores) for scores in cases)
+    single_variance = min(_MAX_VARIANCE, (squares + 2 * _MAX_VARIANCE) / (len(cases) + 1))
+    case_variances = (
+        _sum_of_squares(scores, fmean(scores)) / (len(scores) - 1) / len(scores) if len(scores) > 1 else single_variance
+        for scores in cases
+    )
+    within = sum(case_variances) / len(cases) ** 2
     return mean, (n**2 * within + mean**2 + (1 - mean) ** 2) / (n + 2) ** 2
 
 
-def _squares(scores: Scores, centre: float) -> float:
+def _sum_of_squares(scores: _Scores, centre: float) -> float:
     return sum((score - centre) ** 2 for score in scores)
-
-
-_TAIL = 0.025
 
 
 def all_pass(passes: int, trials: int, tries: int) -> tuple[float, float, float]:
@@ -142,27 +147,27 @@ def all_pass(passes: int, trials: int, tries: int) -> tuple[float, float, float]
     to the power of `tries`.
     """
     chance = math.prod((passes + 1 + n) / (trials + 2 + n) for n in range(tries))
-    low, high = _lowest(passes, trials) ** tries, (1 - _lowest(trials - passes, trials)) ** tries
+    low, high = _lower_bound(passes, trials) ** tries, (1 - _lower_bound(trials - passes, trials)) ** tries
     return chance, min(low, chance), max(high, chance)
 
 
-def _lowest(passes: int, trials: int) -> float:
-    """The rate at which so many passes or more have a chance of 2.5%."""
+def _lower_bound(passes: int, trials: int) -> float:
+    """Find the pass rate at which this many passes or more have a chance of 2.5%."""
     if not passes:
         return 0.0
     low, high = 0.0, 1.0
     for _ in range(40):
         rate = (low + high) / 2
-        tail = math.fsum(_exactly(n, trials, rate) for n in range(passes, trials + 1))
+        tail = math.fsum(_binomial_probability(n, trials, rate) for n in range(passes, trials + 1))
         low, high = (rate, high) if tail < _TAIL else (low, rate)
     return low
 
 
-def _exactly(passes: int, trials: int, rate: float) -> float:
-    ways = math.lgamma(trials + 1) - math.lgamma(passes + 1) - math.lgamma(trials - passes + 1)
-    return math.exp(ways + passes * math.log(rate) + (trials - passes) * math.log1p(-rate))
+def _binomial_probability(passes: int, trials: int, rate: float) -> float:
+    log_ways = math.lgamma(trials + 1) - math.lgamma(passes + 1) - math.lgamma(trials - passes + 1)
+    return math.exp(log_ways + passes * math.log(rate) + (trials - passes) * math.log1p(-rate))
 
 
 def percent(chance: float) -> str:
-    """Never 0% or 100%, which no sample can show."""
+    """Format a probability. It is never shown as 0% or 100%, which no sample can prove."""
     return "under 1%" if chance < 0.01 else "over 99%" if chance > 0.99 else f"{chance:.0%}"

@@ -21,7 +21,16 @@ _Record = TypeVar("_Record")
 
 @frozen
 class Trigger:
-    """A query that should, or should not, make the agent open `skill` (by default the suite's only one)."""
+    """A query that should, or should not, make the agent open a skill.
+
+    Args:
+        query: The user's message.
+        should_trigger: Whether the agent should open the skill.
+        skill: The name of the skill or of its folder. The default is the suite's only skill.
+
+    Raises:
+        SkillEvalError: If the query is blank, or `should_trigger` is not a bool.
+    """
 
     query: str = field(validator=validators.not_blank)
     should_trigger: bool
@@ -32,52 +41,70 @@ class Trigger:
             raise ArgumentError(f"should_trigger is True or False, not {self.should_trigger!r}.")
 
 
-def _records(value: Iterable[_Record], kind: type[_Record], example: str) -> tuple[_Record, ...]:
+def _as_records(value: Iterable[_Record], kind: type[_Record], example: str) -> tuple[_Record, ...]:
     records = tuple(value) if isinstance(value, Iterable) else None
     if records is None or not all(issubclass(found, kind) for found in set(map(type, records))):
         raise ArgumentError(f"A Suite takes a list of {kind.__name__} records: write {example}.")
     return records
 
 
-def _cases(value: Iterable[Case]) -> tuple[Case, ...]:
-    return _records(value, Case, "cases=[Case(id, prompt)]")
+def _as_cases(value: Iterable[Case]) -> tuple[Case, ...]:
+    return _as_records(value, Case, "cases=[Case(id, prompt)]")
 
 
-def _triggers(value: Iterable[Trigger]) -> tuple[Trigger, ...]:
-    return _records(value, Trigger, "triggers=[Trigger(query, True)]")
+def _as_triggers(value: Iterable[Trigger]) -> tuple[Trigger, ...]:
+    return _as_records(value, Trigger, "triggers=[Trigger(query, True)]")
 
 
-def _findings(value: Iterable[Finding]) -> tuple[Finding, ...]:
+def _as_findings(value: Iterable[Finding]) -> tuple[Finding, ...]:
     return tuple(value)
 
 
-def _skills(value: Iterable[Skill]) -> tuple[Skill, ...]:
-    return _records(value, Skill, "skills=[load_skill(folder)]")
+def _as_skills(value: Iterable[Skill]) -> tuple[Skill, ...]:
+    return _as_records(value, Skill, "skills=[load_skill(folder)]")
 
 
-def _hiding(case: Case, answers: tuple[Path, ...]) -> Case:
-    """A copy, since `evolve` would convert and validate every field again: a fifth of the time of loading."""
-    hiding = object.__new__(type(case))
+def _hiding(case: Case, hidden: tuple[Path, ...]) -> Case:
+    """Copy a case with more paths in its `hide`.
+
+    `evolve` would convert and validate every field again, which takes a fifth of the time of loading.
+    """
+    copy = object.__new__(type(case))
     for attribute in attributes(type(case)):
-        object.__setattr__(hiding, attribute.name, getattr(case, attribute.name))
-    object.__setattr__(hiding, "hide", tuple(dict.fromkeys((*case.hide, *answers))))
-    return hiding
+        object.__setattr__(copy, attribute.name, getattr(case, attribute.name))
+    object.__setattr__(copy, "hide", tuple(dict.fromkeys((*case.hide, *hidden))))
+    return copy
 
 
 @frozen(repr=False)
 class Suite:
-    """Cases and triggers for the `skills` under test, usually one. `neighbours` are the repository's other skills.
+    """The cases and triggers that test a skill, several skills or an agent.
 
-    `trials` is how often each case runs unless the caller says otherwise. `models` restricts who runs it, by
-    provider, `provider/model-id` or label. `sources` are what it was read from, and `findings` their problems.
-    `agent` picks the harness from a mapping. The three `judge_` settings make the judge where `judge="auto"`.
+    Args:
+        name: The name that its results go under.
+        cases: Its `Case`s, each with its own id.
+        triggers: Its `Trigger`s.
+        skills: The `Skill`s under test, usually one.
+        neighbours: The repository's other skills, which are offered too when triggers run.
+        slug: A short name from the suite's file, if it has one.
+        description: Text for readers.
+        agent: The key of its harness, where the caller passes a mapping of harnesses.
+        judge_model, judge_instructions, judge_context: The settings of the judge that `judge="auto"` makes.
+        tags: Tags that all of its cases have.
+        trials: How often each case runs, unless the caller says otherwise.
+        models: The only models that run it, each named by provider, `provider/model-id` or label. The default is all.
+        sources: The files that it was read from. The agent can't read them.
+        findings: The problems in those files.
+
+    Raises:
+        SkillEvalError: If a value is not valid, or two cases have the same id.
     """
 
     name: str = field(validator=validators.not_blank)
-    cases: tuple[Case, ...] = field(default=(), converter=_cases)
-    triggers: tuple[Trigger, ...] = field(default=(), converter=_triggers, kw_only=True)
-    skills: tuple[Skill, ...] = field(default=(), converter=_skills, kw_only=True)
-    neighbours: tuple[Skill, ...] = field(default=(), converter=_skills, kw_only=True)
+    cases: tuple[Case, ...] = field(default=(), converter=_as_cases)
+    triggers: tuple[Trigger, ...] = field(default=(), converter=_as_triggers, kw_only=True)
+    skills: tuple[Skill, ...] = field(default=(), converter=_as_skills, kw_only=True)
+    neighbours: tuple[Skill, ...] = field(default=(), converter=_as_skills, kw_only=True)
     slug: str | None = field(default=None, kw_only=True)
     description: str | None = field(default=None, kw_only=True)
     agent: str | None = field(default=None, kw_only=True)
@@ -88,16 +115,16 @@ class Suite:
     trials: int | None = field(default=None, validator=validators.count, kw_only=True)
     models: tuple[str, ...] = field(default=(), converter=validators.words, kw_only=True)
     sources: tuple[Path, ...] = field(default=(), converter=validators.paths, kw_only=True, eq=False)
-    findings: tuple[Finding, ...] = field(default=(), converter=_findings, kw_only=True, eq=False)
-    # What `select` left out. A store keeps their results, and drops those of cases that are gone.
+    findings: tuple[Finding, ...] = field(default=(), converter=_as_findings, kw_only=True, eq=False)
+    # The ids that `select` left out. A store keeps their results, and drops only those of deleted cases.
     _unselected: tuple[str, ...] = field(default=(), kw_only=True, eq=False, alias="_unselected")
 
     def __attrs_post_init__(self) -> None:
         if repeated := [id for id, times in Counter(case.id for case in self.cases).items() if times > 1]:
             raise ArgumentError(f'Suite "{self.name}" repeats the case id {listing(repeated)}. Give each its own.')
-        # Each case carries the suite's answers, so that a baseline that is wired by hand can't read them either.
-        if answers := (*self.sources, *(skill.path for skill in self.skills)):
-            object.__setattr__(self, "cases", tuple(_hiding(case, answers) for case in self.cases))
+        # Each case hides the suite's files and skills, so that a baseline that is run by hand can't read them either.
+        if hidden := (*self.sources, *(skill.path for skill in self.skills)):
+            object.__setattr__(self, "cases", tuple(_hiding(case, hidden) for case in self.cases))
 
     def __repr__(self) -> str:
         return f"<Suite {self.name!r}: {counted(len(self.cases), 'case')}, {counted(len(self.triggers), 'trigger')}>"
@@ -105,13 +132,26 @@ class Suite:
     def select(
         self, *, ids: str | int | Iterable[str | int] | None = None, tags: str | Iterable[str] | None = None
     ) -> "Suite":
-        """The cases with one of these ids and one of these tags, their own or the suite's. No match is an error."""
+        """Choose some of the cases. With both arguments, a case must match both.
+
+        Args:
+            ids: One id or several.
+            tags: One tag or several. A case matches if it or the suite has one of them.
+
+        Returns:
+            A copy of the suite with only those cases. Its triggers are unchanged.
+
+        Raises:
+            SkillEvalError: If an id is unknown, or no case matches.
+        """
         cases = self.cases
         if ids is not None:
             wanted = [str(id) for id in ([ids] if isinstance(ids, str | int) else ids)]
-            known = dict.fromkeys(case.id for case in cases)
-            if unknown := [id for id in wanted if id not in known]:
-                raise ArgumentError(f'Suite "{self.name}" has no case "{unknown[0]}". {suggestion(unknown[0], known)}')
+            case_ids = dict.fromkeys(case.id for case in cases)
+            if unknown := [id for id in wanted if id not in case_ids]:
+                raise ArgumentError(
+                    f'Suite "{self.name}" has no case "{unknown[0]}". {suggestion(unknown[0], case_ids)}'
+                )
             cases = tuple(case for case in cases if case.id in wanted)
         if tags is not None:
             chosen = set(validators.words(tags))
@@ -123,18 +163,36 @@ class Suite:
         return evolve(self, cases=cases, _unselected=(*self._unselected, *sorted(left_out)))
 
     def allows(self, model: str, case: Case | None = None) -> bool:
-        """Whether `models` lets this `provider/model-id` run the suite, or one case of it."""
+        """Check whether `models` lets a model run the suite, or one of its cases.
+
+        Args:
+            model: The model, as `provider/model-id`.
+            case: A case, whose own `models` replace the suite's if it has any.
+
+        Returns:
+            Whether the model may run it.
+        """
         model = without_preload_suffix(model)
-        (unlabelled, _, label), models = model.partition("@"), (case and case.models) or self.models
-        return not models or not {"all", model, unlabelled, label, *unlabelled.split("/", 1)}.isdisjoint(models)
+        unlabelled, _, label = model.partition("@")
+        names = {"all", model, unlabelled, label, *unlabelled.split("/", 1)}
+        allowed = (case and case.models) or self.models
+        return not allowed or not names.isdisjoint(allowed)
+
+
+def unselected_ids(suite: Suite) -> tuple[str, ...]:
+    """The ids of the cases that `Suite.select` left out."""
+    return suite._unselected
 
 
 class NoSkill(LookupError):
-    """A trigger is about no skill that the agent can be offered."""
+    """A trigger's skill is not among those that the agent can be offered."""
 
 
 def offered_skills(suite: Suite) -> tuple[Skill, ...]:
-    """Its skills and their neighbours, in the same order whichever suite asks. Of namesakes, the suite's own."""
+    """List the suite's skills and their neighbours by name, so that every suite offers them in the same order.
+
+    Of two skills with the same name, the suite's own is used.
+    """
     offered, taken = [], set[str]()
     for skill in (*suite.skills, *suite.neighbours):
         if taken.isdisjoint(names := (skill.name, skill.folder_name)):
@@ -144,7 +202,7 @@ def offered_skills(suite: Suite) -> tuple[Skill, ...]:
 
 
 def skill_of(trigger: Trigger, suite: Suite, offered: Sequence[Skill]) -> Skill:
-    """The skill that a trigger is about. Raises `NoSkill`, with the cure, if there is not exactly one."""
+    """Find the skill that a trigger is about. Raises `NoSkill`, with a hint, if there is not exactly one."""
     if not offered:
         raise NoSkill("There is no skill to offer. Keep the triggers in a skill's evals folder, or pass skills=.")
     if trigger.skill is None:
@@ -152,14 +210,14 @@ def skill_of(trigger: Trigger, suite: Suite, offered: Sequence[Skill]) -> Skill:
             return suite.skills[0]
         names = listing(skill.name for skill in suite.skills or offered)
         raise NoSkill(f"The trigger doesn't say which skill it is about. Give it one of these as its skill: {names}.")
-    named = [skill for skill in offered if trigger.skill == skill.name]
-    if named := named or [skill for skill in offered if trigger.skill == skill.path.name]:
-        return named[0]
+    matches = [skill for skill in offered if trigger.skill == skill.name]
+    if matches := matches or [skill for skill in offered if trigger.skill == skill.path.name]:
+        return matches[0]
     raise NoSkill(f'There is no skill "{trigger.skill}". {suggestion(trigger.skill, (s.name for s in offered))}')
 
 
 def skill_name_of(trigger: Trigger, suite: Suite, offered: Sequence[Skill]) -> str:
-    """The name under which a trigger's results go: that of its skill, or what it says if there is no such skill."""
+    """The skill name for a trigger's results: that of its skill, or the trigger's `skill` if there is no such one."""
     try:
         return skill_of(trigger, suite, offered).name
     except NoSkill:

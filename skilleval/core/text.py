@@ -1,14 +1,8 @@
-"""Text from agents and files, made safe to match, store and show."""
+"""Making text from agents and files safe to match, store and show, and phrases for messages."""
 
 import difflib
 import re
 from collections.abc import Iterable
-
-
-def quoted(text: str) -> str:
-    """Short and on one line, whatever it holds."""
-    return printable(excerpt(text, 160))
-
 
 _ANSI = re.compile(
     r"\x1b\[[0-?]*[ -/]*[@-~]"  # colours and cursor movement
@@ -19,7 +13,7 @@ _UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\
 
 
 def encodable(text: str) -> str:
-    """`text` with surrogate pairs joined and lone ones replaced, since no codec, SDK or RE2 takes those."""
+    """Join surrogate pairs and replace lone surrogates, which no codec, SDK or RE2 accepts."""
     if text.isascii():
         return text
     return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
@@ -30,17 +24,17 @@ def unix_lines(text: str) -> str:
 
 
 def clean(text: str) -> str:
-    """What assertions see: no ANSI codes, and `\\n` line ends."""
+    """Normalize text as assertions see it: no ANSI codes, and `\\n` line ends."""
     return unix_lines(encodable(_ANSI.sub("", text) if "\x1b" in text else text))
 
 
 def printable(text: str) -> str:
-    """`text` on one line, with control characters spelled out so that they can't move a terminal's cursor."""
-    return _UNPRINTABLE.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
+    """Put `text` on one line, with control characters escaped so that they can't move a terminal's cursor."""
+    return _UNPRINTABLE.sub(lambda match: match[0].encode("unicode_escape").decode(), text)
 
 
 def shorten(text: str, limit: int) -> str:
-    """The start and the end of `text`, saying how much is missing between them."""
+    """Cut the middle out of a text that is longer than `limit`, and say how much is missing."""
     if len(text) <= limit:
         return text
     half = limit // 2
@@ -48,23 +42,29 @@ def shorten(text: str, limit: int) -> str:
 
 
 def excerpt(text: str, limit: int = 300) -> str:
-    """`text` as a quotation in evidence."""
+    """Quote `text` for evidence. Blank text gives the word `nothing`."""
     return f'"{shorten(text.strip(), limit)}"' if text.strip() else "nothing"
 
 
+def quoted(text: str) -> str:
+    """Quote `text` in a short form, on one line."""
+    return printable(excerpt(text, 160))
+
+
 def listing(names: Iterable[str], limit: int = 10) -> str:
-    """Names separated by commas, the surplus counted."""
+    """Join names with commas. Those beyond `limit` are only counted."""
     names = list(names)
-    surplus = f" and {len(names) - limit:,} more" if len(names) > limit else ""
-    return ", ".join(names[:limit]) + surplus if names else "nothing"
+    more = f" and {len(names) - limit:,} more" if len(names) > limit else ""
+    return ", ".join(names[:limit]) + more if names else "nothing"
 
 
 def counted(number: int, noun: str) -> str:
+    """Format a number with its noun, as in `1 case` or `2 cases`."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """The cure for a word that is not among `known`."""
-    known = list(known)
-    close = difflib.get_close_matches(word, known, n=1)
-    return f'Did you mean "{close[0]}"?' if close else f"Use one of: {listing(known, 20)}."
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """Make a hint for a word that is not among `choices`: the closest one, or else a list of them."""
+    choices = list(choices)
+    close = difflib.get_close_matches(word, choices, n=1)
+    return f'Did you mean "{close[0]}"?' if close else f"Use one of: {listing(choices, 20)}."

@@ -1,4 +1,4 @@
-"""One run of one case, graded."""
+"""A trial, which is one graded run of a case, and the rules that give trials and cases their status."""
 
 import math
 import operator
@@ -21,67 +21,29 @@ from skilleval.core.secrets import contains_secret, redact
 from skilleval.core.usage import Usage, total
 from skilleval.core.verdict import Status, Verdict, as_status
 
-# MERGED FROM core.scoring: From verdicts to a trial's status, and from trials to a case's.
+Arm = Literal["skill", "baseline"]
+Content = Callable[[], bytes | None]
 
+UNKNOWN_JUDGE = "unknown"
 
 _ROUNDING = 1e-9  # Weights of 0.7 and 0.1 must reach a threshold of 0.8.
 
-
-def weighted_score(verdicts: Iterable[Verdict]) -> float | None:
-    """The weighted mean of the graded verdicts; their plain mean if none has any weight."""
-    scores, weights = [], []
-    for verdict in verdicts:
-        if verdict.score is not None:
-            scores.append(verdict.score)
-            weights.append(verdict.weight)
-    if weight := math.fsum(weights):
-        return math.fsum(map(operator.mul, scores, weights)) / weight
-    return math.fsum(scores) / len(scores) if scores else None
-
-
-def reaches(score: float, threshold: float) -> bool:
-    return score >= threshold - _ROUNDING
-
-
-def trial_status(verdicts: Sequence[Verdict], threshold: float | None) -> Status:
-    found = {verdict.status for verdict in verdicts}
-    if Status.ERROR in found:
-        return Status.ERROR
-    if threshold is None:
-        return Status.FAIL if Status.FAIL in found else Status.PASS if Status.PASS in found else Status.SKIP
-    score = weighted_score(verdicts)
-    if score is None:
-        return Status.SKIP
-    vetoed = any(verdict.required and verdict.status is Status.FAIL for verdict in verdicts)
-    return Status.PASS if reaches(score, threshold) and not vetoed else Status.FAIL
-
-
-def case_status(trials: Iterable[Status], policy: Policy) -> Status:
-    """Pass or fail only where that holds however the trials in error would have gone."""
-    counts = Counter(trials)
-    passes, errors = counts[Status.PASS], counts[Status.ERROR]
-    tried = passes + counts[Status.FAIL] + errors
-    if not tried:
-        return Status.SKIP
-    needed = tried if policy == "always" else math.ceil(2 * tried / 3)
-    if passes >= needed:
-        return Status.PASS
-    return Status.FAIL if passes + errors < needed else Status.ERROR
-
-
-# MERGED FROM core.fingerprints: What a result depends on, in parts.
-
-
-UNKNOWN_JUDGE = "unknown"
+# `os.urandom` would release the GIL in every trial. `random.seed` doesn't affect this, and a fork seeds it again.
+_IDS = random.Random()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_IDS.seed)
 
 
 @frozen(kw_only=True)
 class Fingerprints:
     """Digests of a trial's inputs as they were when it ran. An empty one means that there was no such input.
 
-    The agent saw the `case` (prompts, settings, fixtures) and its copy of the `skills`, and `agent` stands for the
-    harness. It was graded by the `checks` (assertions and their code, expected output, threshold) and the `judge`,
-    which is `"unknown"` where one was asked and nothing told us which.
+    Attributes:
+        case: The prompts, settings and fixtures that the agent got.
+        skills: The agent's copy of the skills.
+        agent: The harness.
+        checks: The assertions and their code, the expected output and the threshold.
+        judge: The judge. It is `"unknown"` if one was asked but we can't tell which.
     """
 
     case: str
@@ -91,18 +53,18 @@ class Fingerprints:
     judge: str = ""
 
 
-# MERGED FROM core.changes: What an agent left different from how it found it.
-
-
-Content = Callable[[], bytes | None]
-
-
 @frozen(kw_only=True)
 class ChangedFile:
     """A file, link or empty folder that the agent made, changed or deleted.
 
-    `mode` holds the permission bits, `target` is where a link leads, and `digest` is the SHA-256 of what `read`
-    returns: `None` where the content was not kept.
+    Attributes:
+        path: Its path, relative to the workspace.
+        change: `"made"`, `"changed"` or `"deleted"`.
+        kind: `"file"`, `"link"`, `"folder"`, or `"other"` for a pipe, socket or device.
+        mode: Its permission bits.
+        size: A file's size in bytes.
+        target: Where a link leads.
+        digest: The SHA-256 of what `read` returns, or `None` if the content was not stored.
     """
 
     path: str
@@ -115,17 +77,30 @@ class ChangedFile:
     _content: Content | None = field(default=None, eq=False, repr=False)
 
     def read(self) -> bytes | None:
-        """The content without secrets, or `None` if it is not at hand. It is read from disk each time."""
+        """Read the file's content. Each call reads it from disk again.
+
+        Returns:
+            The content without secrets, or `None` if it is not available.
+        """
         return self._content() if self._content else None
 
 
 @frozen(kw_only=True)
 class Changes:
-    """The `files` that an agent changed, with `omitted` more beyond the cap, and the `entities` as it left them.
+    """What an agent changed in its workspace. `Workspace.restore` applies it to a fresh one.
 
-    `obstacle` says why the workspace can't be rebuilt from these. The rest serves that rebuilding: `earlier` has the
-    changes after each earlier turn, if graded, `start` is a digest of what the set-up made, `skill_folders` and
-    `git` are what the harness added, and `untouched` says that the agent used neither the folder nor any entity.
+    The attributes from `earlier` on are internal, and only serve to rebuild the workspace.
+
+    Attributes:
+        files: The `ChangedFile`s, up to a limit.
+        omitted: How many more files were changed beyond that limit.
+        entities: The entities as the agent left them.
+        obstacle: Why the workspace can't be rebuilt from these changes, or `None` if it can.
+        earlier: The changes after each earlier turn, if that turn was graded.
+        start: A digest of the files that the set-up made.
+        skill_folders: The folders that the harness linked the skills into.
+        git: Whether the harness made the workspace a git repository.
+        untouched: Whether the agent used neither the folder nor any entity.
     """
 
     files: tuple[ChangedFile, ...] = ()
@@ -139,14 +114,6 @@ class Changes:
     untouched: bool = field(default=False, repr=False)
 
 
-Arm = Literal["skill", "baseline"]
-
-# `os.urandom` would hand the GIL over in every trial. Nobody's `random.seed` reaches this, and a fork seeds it anew.
-_IDS = random.Random()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_IDS.seed)
-
-
 class _Tracker(Protocol):
     """The part of a workspace's `ChangeTracker` that a trial is made from."""
 
@@ -158,23 +125,31 @@ class _TrackedWorkspace(Protocol):
     tracker: _Tracker
 
 
-def require_arm(arm: str) -> None:
-    if arm not in ("skill", "baseline"):
-        raise ArgumentError(f'arm is "skill" or "baseline", not {arm!r}.')
-
-
 @frozen(kw_only=True, repr=False)
 class Trial:
-    """What came of running a case once.
+    """The result of running a case once.
 
-    `score` is `None` unless the trial was graded. `skills` names those that were installed, and `activated` says
-    whether the agent opened one (`None` if it can't report that). `error` begins with the kind, such as
-    `file_copy_error`, and `log` is what the failed try printed. `usage` is all that the agent spent, failed tries
-    included, or `None` if it never started. `workspace` is set where the folder was kept.
+    Args:
+        case_id: The id of the case.
+        model: The model that ran it, as the harness names it.
+        arm: `"skill"`, or `"baseline"` for a run without the skill.
+        status: A `Status`, or its word.
+        score: From 0 to 1, or `None` if the trial was not graded.
+        verdicts: What the assertions found.
+        replies: The agent's reply to each turn.
+        skills: The names of the skills that were installed.
+        activated: Whether the agent opened one of them, or `None` if it can't report that.
+        error: What went wrong. It begins with the kind, such as `file_copy_error`.
+        log: What the failed try printed.
+        usage: All that the agent spent, including failed tries, or `None` if it never started.
+        workspace: The workspace's folder, if it was kept.
+        changes: The files and entities that the agent changed, or `None` if they are not known.
+        fingerprints: Digests of what the trial depended on, or `None` if they are not known.
+        reused: Whether an earlier run paid for the agent.
+        id: The id of the agent's run. It stays the same when the trial is graded again.
 
-    `changes` are the files and entities that the agent changed, and `fingerprints` what the trial depended on; both
-    are `None` where they are not known. `reused` says that an earlier run paid for the agent. `id` stands for the
-    agent's run, so it stays the same when the trial is graded again.
+    Raises:
+        SkillEvalError: If `arm`, `status` or `score` is not valid.
     """
 
     case_id: str
@@ -200,25 +175,38 @@ class Trial:
 
     @classmethod
     def from_outcome(cls, outcome: Outcome, verdicts: Iterable[Verdict], *, model: str, arm: Arm = "skill") -> "Trial":
-        """Score the verdicts, and keep the replies without any secret that the agent repeated."""
+        """Make a trial from a graded outcome. Call it before the workspace is closed, so that its changes are recorded.
+
+        Args:
+            outcome: What the agent did.
+            verdicts: What `grade` returned for it.
+            model: The model that ran the case.
+            arm: `"skill"` or `"baseline"`.
+
+        Returns:
+            The trial with its status and score. Secrets are removed from its replies and verdicts.
+
+        Raises:
+            SkillEvalError: If `arm` is not valid.
+        """
         secrets, skills = outcome.workspace.secrets, outcome.workspace.skills
-        kept = tuple([redact_verdict(verdict, secrets) for verdict in verdicts] if secrets else verdicts)
-        status = trial_status(kept, outcome.case.threshold)
+        redacted = tuple([redact_verdict(verdict, secrets) for verdict in verdicts] if secrets else verdicts)
+        status = trial_status(redacted, outcome.case.threshold)
         replies = tuple([redact_reply(reply, secrets) for reply in outcome.replies])
-        error = _first_error(kept) if status is Status.ERROR else None
+        error = _first_error(redacted) if status is Status.ERROR else None
         if status is Status.FAIL and (error := silence_error(replies)):
             status = Status.ERROR
         tracker = cast(_TrackedWorkspace, outcome.workspace).tracker
-        fingerprints, changes = tracker.fingerprints(outcome, kept), tracker.changes(outcome)
-        if secrets and any(map(_lost_a_secret, outcome.replies, replies)):
+        fingerprints, changes = tracker.fingerprints(outcome, redacted), tracker.changes(outcome)
+        if secrets and any(map(_had_secret, outcome.replies, replies)):
             changes = evolve(changes, obstacle="the agent repeated a secret, which is not kept")
         return cls(
             case_id=outcome.case.id,
             model=model,
             arm=arm,
             status=status,
-            score=weighted_score(kept) if status.graded else None,
-            verdicts=kept,
+            score=weighted_score(redacted) if status.graded else None,
+            verdicts=redacted,
             replies=replies,
             skills=tuple([skill.name for skill in skills]),
             activated=activated(outcome.replies, skills),
@@ -237,15 +225,67 @@ class Trial:
     @property
     def seconds(self) -> float | None:
         """How long the agent worked, without set-up and grading."""
-        known = [reply.seconds for reply in self.replies if reply.seconds is not None]
-        return sum(known) if known and len(known) == len(self.replies) else None
+        durations = [reply.seconds for reply in self.replies if reply.seconds is not None]
+        return sum(durations) if durations and len(durations) == len(self.replies) else None
 
     def __repr__(self) -> str:
         detail = self.error or ("" if self.score is None else f"{self.score:.2f}")
         return f"<Trial {self.case_id!r} {self.model} {self.arm}: {self.status} {detail}".rstrip() + ">"
 
 
+def require_arm(arm: str) -> None:
+    if arm not in ("skill", "baseline"):
+        raise ArgumentError(f'arm is "skill" or "baseline", not {arm!r}.')
+
+
+def weighted_score(verdicts: Iterable[Verdict]) -> float | None:
+    """Compute the weighted mean of the graded verdicts, or their plain mean if all weights are 0."""
+    scores, weights = [], []
+    for verdict in verdicts:
+        if verdict.score is not None:
+            scores.append(verdict.score)
+            weights.append(verdict.weight)
+    if weight := math.fsum(weights):
+        return math.fsum(map(operator.mul, scores, weights)) / weight
+    return math.fsum(scores) / len(scores) if scores else None
+
+
+def reaches(score: float, threshold: float) -> bool:
+    """Whether a score is at least the threshold, allowing for rounding errors."""
+    return score >= threshold - _ROUNDING
+
+
+def trial_status(verdicts: Sequence[Verdict], threshold: float | None) -> Status:
+    """Decide a trial's status from its verdicts. docs/statistics.md has the rules."""
+    statuses = {verdict.status for verdict in verdicts}
+    if Status.ERROR in statuses:
+        return Status.ERROR
+    if threshold is None:
+        if Status.FAIL in statuses:
+            return Status.FAIL
+        return Status.PASS if Status.PASS in statuses else Status.SKIP
+    score = weighted_score(verdicts)
+    if score is None:
+        return Status.SKIP
+    required_failed = any(verdict.required and verdict.status is Status.FAIL for verdict in verdicts)
+    return Status.PASS if reaches(score, threshold) and not required_failed else Status.FAIL
+
+
+def case_status(trials: Iterable[Status], policy: Policy) -> Status:
+    """Decide a case's status from those of its trials. It is `error` if the trials in error could have changed it."""
+    counts = Counter(trials)
+    passes, errors = counts[Status.PASS], counts[Status.ERROR]
+    tried = passes + counts[Status.FAIL] + errors
+    if not tried:
+        return Status.SKIP
+    needed = tried if policy == "always" else math.ceil(2 * tried / 3)
+    if passes >= needed:
+        return Status.PASS
+    return Status.FAIL if passes + errors < needed else Status.ERROR
+
+
 def redact_verdict(verdict: Verdict, secrets: Collection[str]) -> Verdict:
+    """Remove the secrets from a verdict's texts."""
     parts = verdict.text, verdict.evidence, verdict.reason
     if not contains_secret("\n".join(parts), secrets):
         return verdict
@@ -253,12 +293,12 @@ def redact_verdict(verdict: Verdict, secrets: Collection[str]) -> Verdict:
     return evolve(verdict, text=text, evidence=evidence, reason=reason)
 
 
-def _lost_a_secret(reply: Reply, kept: Reply) -> bool:
-    """A check that no key was printed would pass on what is kept."""
-    if kept is reply:
+def _had_secret(reply: Reply, redacted: Reply) -> bool:
+    """Whether redaction changed what assertions see. A check that no key was printed would then pass on regrading."""
+    if redacted is reply:
         return False
-    calls = repr(kept.tool_calls).count("[secret]") > repr(reply.tool_calls).count("[secret]")
-    return calls or kept.text != reply.text
+    calls = repr(redacted.tool_calls).count("[secret]") > repr(reply.tool_calls).count("[secret]")
+    return calls or redacted.text != reply.text
 
 
 def _first_error(verdicts: Iterable[Verdict]) -> str:

@@ -1,4 +1,4 @@
-"""The runs of one query on one model, and what they say about one skill."""
+"""The runs of one query on one model, and whether they show that a skill triggers."""
 
 import os
 from collections import Counter
@@ -13,18 +13,28 @@ from skilleval.core.errors import ErrorKind
 from skilleval.core.usage import Usage, total
 from skilleval.core.verdict import Status
 
-Reading = Literal["hit", "miss", "error", "skip"]
+_RunResult = Literal["hit", "miss", "error", "skip"]
 
 
 @frozen(kw_only=True, repr=False)
 class TriggerRun:
-    """One agent run of a query. Suites that share the query hold the same run, which its `id` tells.
+    """One agent run of a query. Suites that have the same query share the run.
 
-    `activated` maps each skill that was opened, in order, to the model's turn that opened it (`None` if unknown).
-    `explicit` names those that the query itself called. `denied` maps a skill that the agent asked for and didn't get
-    to the cause, and `unknown` does so for names that no skill has. `reported` is false if the agent can't report its
-    calls. `stopped_for` names the skills at whose activation the run was cut short: it can't show a miss of another.
-    `usage` is `None` if the agent never started. `fingerprint` and `reused` are set by a store.
+    Attributes:
+        activated: Maps each opened skill, in order, to the model's turn that opened it (`None` if unknown).
+        explicit: The skills that the query called directly.
+        denied: Maps each skill that the agent asked for and did not get to the cause.
+        unknown: The same, for names that no skill has.
+        reported: False if the agent can't report its tool calls.
+        stopped_for: The skills whose activation ended the run early. Such a run can't show a miss of another skill.
+        error: What went wrong, beginning with the kind.
+        log: What the failed try printed.
+        usage: What the agent spent, or `None` if it never started.
+        seconds: How long the agent worked.
+        reply: The agent's reply, if it is available.
+        fingerprint: A digest of what the run depended on, for a store.
+        reused: Whether an earlier run paid for it.
+        id: Its id, which is the same in every suite that shares it.
     """
 
     activated: Mapping[str, int | None] = field(factory=dict, hash=False)
@@ -46,8 +56,8 @@ class TriggerRun:
         return f"<TriggerRun: {self.error or ', '.join(self.activated) or 'no skill'}>"
 
 
-def classify_run(run: TriggerRun, skill: str) -> Reading:
-    """What a run says about one skill. An activation that was seen stands, whatever went wrong after it."""
+def classify_run(run: TriggerRun, skill: str) -> _RunResult:
+    """Classify a run for one skill. An activation is a hit, even if an error followed it."""
     if skill in run.activated:
         return "hit"
     if run_error(run, skill):
@@ -56,35 +66,42 @@ def classify_run(run: TriggerRun, skill: str) -> Reading:
 
 
 def run_usage(run: TriggerRun) -> Usage | None:
-    """`None` only if the agent never started."""
+    """A run's usage. It is `None` only if the agent never started."""
     return Usage() if run.usage is None and not run.error else run.usage
 
 
 def run_error(run: TriggerRun, skill: str) -> str | None:
-    """Why the run can't show that this skill stayed shut."""
+    """The error that keeps a run from counting as a miss for this skill, if there is one."""
     if skill in run.denied:
-        return f"skill_denied: {run.denied[skill]}"
+        return ErrorKind.SKILL_DENIED.with_message(run.denied[skill])
     if run.stopped_for and not run.error:
         return ErrorKind.CANCELLED.with_message(f"the run was stopped when {', '.join(run.stopped_for)} activated")
     return run.error
 
 
 def runs_to_decide(hits: int, misses: int, planned: int) -> int:
-    """The fewest further runs that could settle on which side of one half the hit rate lies; 0 once that is settled."""
+    """The fewest further runs that could decide whether the hit rate reaches one half. It is 0 once that is decided."""
     return max(0, min((planned + 1) // 2 - hits, planned // 2 + 1 - misses))
 
 
-def _runs(value: Iterable[TriggerRun]) -> tuple[TriggerRun, ...]:
+def _as_runs(value: Iterable[TriggerRun]) -> tuple[TriggerRun, ...]:
     return tuple(value)
 
 
 @frozen(kw_only=True, repr=False)
 class TriggerResult:
-    """Whether `query` made `model` open `skill`, and whether it should have. `suite` is the suite's name.
+    """Whether a query made a model open a skill, and whether it should have.
 
-    `attempts` are the agent runs: fewer than `planned` where the rest could not have changed the verdict. `void` says
-    why they don't measure the skill's description, and the query is then skipped. `stale` marks a stored result whose
-    inputs have changed since.
+    Attributes:
+        suite: The suite's name.
+        query: The user's message.
+        should_trigger: Whether the agent should open the skill.
+        skill: The skill's name.
+        model: The model that was asked.
+        attempts: The agent runs. There are fewer than `planned` if the rest could not have changed the status.
+        planned: How many runs were planned.
+        void: Why the runs don't measure the skill's description, if they don't. The query is then skipped.
+        stale: Whether this is a stored result whose inputs have changed since.
     """
 
     suite: str
@@ -92,14 +109,17 @@ class TriggerResult:
     should_trigger: bool
     skill: str
     model: str
-    attempts: tuple[TriggerRun, ...] = field(default=(), converter=_runs)
+    attempts: tuple[TriggerRun, ...] = field(default=(), converter=_as_runs)
     planned: int = field(default=1, validator=validators.count)
     void: str | None = None
     stale: bool = False
 
     @property
     def status(self) -> Status:
-        """The skill triggers at a hit rate of 0.5 or more. `error` where runs in error could have changed that."""
+        """Whether the skill triggered as it should. It triggers at a hit rate of 0.5 or more.
+
+        The status is `error` if runs in error could have changed that.
+        """
         counts = self._counts()
         if self.void or (counts["skip"] and not (counts["hit"] or counts["miss"])):
             return Status.SKIP
@@ -127,12 +147,12 @@ class TriggerResult:
 
     @property
     def hit_turns(self) -> tuple[int, ...]:
-        """The model's turn at which each hit came, where the agent reports that."""
+        """The model's turn in which each hit happened, where the agent reports that."""
         return tuple(turn for run in self.attempts if (turn := run.activated.get(self.skill)) is not None)
 
     @property
     def explicit(self) -> bool:
-        """Whether the query called the skill outright, so that its hits say nothing about the description."""
+        """Whether the query called the skill directly, so that its hits say nothing about the description."""
         return any(self.skill in run.explicit for run in self.attempts)
 
     @property
@@ -140,14 +160,16 @@ class TriggerResult:
         """Why the status is `error`, beginning with the kind."""
         if self.status is not Status.ERROR:
             return None
-        return next(iter(run_errors(self)), f"incomplete: {self.runs} of {self.planned} runs don't decide the query")
+        if errors := run_errors(self):
+            return errors[0]
+        return ErrorKind.INCOMPLETE.with_message(f"{self.runs} of {self.planned} runs don't decide the query")
 
     @property
     def usage(self) -> Usage:
         """What its runs spent, those that it shares with other suites included."""
         return total(map(run_usage, self.attempts))
 
-    def _counts(self) -> Counter[Reading]:
+    def _counts(self) -> Counter[_RunResult]:
         return Counter(classify_run(run, self.skill) for run in self.attempts)
 
     def __repr__(self) -> str:
@@ -159,23 +181,26 @@ class TriggerResult:
 
 
 def run_errors(result: TriggerResult) -> list[str]:
-    """The cause of each run that was no hit and can't count as a miss."""
-    unhit = (run for run in result.attempts if result.skill not in run.activated)
-    return [cause for run in unhit if (cause := run_error(run, result.skill))]
+    """List the error of each run that is neither a hit nor a valid miss."""
+    not_hits = (run for run in result.attempts if result.skill not in run.activated)
+    return [cause for run in not_hits if (cause := run_error(run, result.skill))]
 
 
 @frozen(kw_only=True)
 class TriggerScore:
-    """Graded queries, counted by what they should have done and what they did."""
+    """Counts of graded queries.
+
+    `found` and `missed` should have triggered the skill. `false_alarms` and `correctly_ignored` should not have.
+    """
 
     found: int
     missed: int
     false_alarms: int
-    left_alone: int
+    correctly_ignored: int
 
     @property
     def passed(self) -> int:
-        return self.found + self.left_alone
+        return self.found + self.correctly_ignored
 
     @property
     def graded(self) -> int:
@@ -183,26 +208,27 @@ class TriggerScore:
 
     @property
     def score(self) -> float | None:
-        return _share(self.passed, self.graded)
+        return _ratio(self.passed, self.graded)
 
     @property
     def precision(self) -> float | None:
-        return _share(self.found, self.found + self.false_alarms)
+        return _ratio(self.found, self.found + self.false_alarms)
 
     @property
     def recall(self) -> float | None:
-        return _share(self.found, self.found + self.missed)
+        return _ratio(self.found, self.found + self.missed)
 
 
 def trigger_score(results: Iterable[TriggerResult]) -> TriggerScore:
+    """Count the graded queries by what they should have done and what they did."""
     counts = Counter((result.should_trigger, result.status) for result in results)
     return TriggerScore(
         found=counts[True, Status.PASS],
         missed=counts[True, Status.FAIL],
         false_alarms=counts[False, Status.FAIL],
-        left_alone=counts[False, Status.PASS],
+        correctly_ignored=counts[False, Status.PASS],
     )
 
 
-def _share(part: int, whole: int) -> float | None:
+def _ratio(part: int, whole: int) -> float | None:
     return part / whole if whole else None

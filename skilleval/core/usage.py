@@ -1,4 +1,4 @@
-"""Tokens and cost."""
+"""Token counts and cost, and how they add up."""
 
 import math
 from collections.abc import Iterable
@@ -6,11 +6,14 @@ from typing import SupportsFloat
 
 from attrs import field, frozen
 
-_AMOUNTS = ("input_tokens", "cached_tokens", "output_tokens", "cost")
+_AMOUNT_FIELDS = ("input_tokens", "cached_tokens", "output_tokens", "cost")
 
 
-def _amount(value: SupportsFloat | None) -> float | None:
-    """A `Decimal` or a NumPy number as a plain one. NaN and -1, which others write for unknown, would spoil a sum."""
+def _as_amount(value: SupportsFloat | None) -> float | None:
+    """Convert any number, such as a `Decimal` or a NumPy one, to a float.
+
+    Other tools write NaN or -1 for an unknown amount. Those become `None`, since they would spoil a sum.
+    """
     if value is None:
         return None
     if not hasattr(value, "__float__"):
@@ -18,22 +21,29 @@ def _amount(value: SupportsFloat | None) -> float | None:
     return float(value) if 0 <= float(value) < math.inf else None
 
 
-def _count(value: SupportsFloat | None) -> int | None:
-    return None if (amount := _amount(value)) is None else round(amount)
+def _as_count(value: SupportsFloat | None) -> int | None:
+    return None if (amount := _as_amount(value)) is None else round(amount)
 
 
 @frozen(kw_only=True)
 class Usage:
-    """What model calls consumed. `None` is unknown, never 0.
+    """The tokens and money that model calls used. `None` means unknown, not 0. Add two with `+`.
 
-    `input_tokens` counts the whole input, and `cached_tokens` the part of it that was read from the provider's cache.
-    `cost` is in US dollars. `partial` says that the figures leave something out, so the truth is higher.
+    Args:
+        input_tokens: The whole input, including the cached part.
+        cached_tokens: The part of the input that was read from the provider's cache.
+        output_tokens: The model's output.
+        cost: The cost in US dollars.
+        partial: Whether the figures leave something out, so that the real ones are higher.
+
+    Raises:
+        TypeError: If an amount is neither a number nor `None`.
     """
 
-    input_tokens: int | None = field(default=None, converter=_count)
-    cached_tokens: int | None = field(default=None, converter=_count)
-    output_tokens: int | None = field(default=None, converter=_count)
-    cost: float | None = field(default=None, converter=_amount)
+    input_tokens: int | None = field(default=None, converter=_as_count)
+    cached_tokens: int | None = field(default=None, converter=_as_count)
+    output_tokens: int | None = field(default=None, converter=_as_count)
+    cost: float | None = field(default=None, converter=_as_amount)
     partial: bool = False
 
     @property
@@ -50,25 +60,28 @@ class Usage:
 
 
 def total(usages: Iterable[Usage | None]) -> Usage:
-    """The sum, marked partial where only some report a figure. `None` stands for no call at all, and is left out."""
+    """Add up usages. The sum is partial if only some of them report a figure.
+
+    `None` stands for no call at all, and is left out.
+    """
     parts = [usage for usage in usages if usage is not None]
     if len(parts) == 1:
         return parts[0]
     partial = any(part.partial for part in parts)
     sums = {}
-    for amount in _AMOUNTS:
-        known = [value for part in parts if (value := getattr(part, amount)) is not None]
-        if known:
-            sums[amount] = sum(known)
-            partial = partial or (len(known) < len(parts) and amount != "cached_tokens")
+    for amount in _AMOUNT_FIELDS:
+        reported = [value for part in parts if (value := getattr(part, amount)) is not None]
+        if reported:
+            sums[amount] = sum(reported)
+            partial = partial or (len(reported) < len(parts) and amount != "cached_tokens")
     return Usage(**sums, partial=partial)
 
 
 def usage_since(now: Usage, before: Usage) -> Usage:
-    """What a running total has grown by."""
-    grown = {
+    """Compute how much a running total has grown."""
+    growth = {
         amount: max(0, value - (getattr(before, amount) or 0))
-        for amount in _AMOUNTS
+        for amount in _AMOUNT_FIELDS
         if (value := getattr(now, amount)) is not None
     }
-    return Usage(**grown, partial=now.partial)
+    return Usage(**growth, partial=now.partial)

@@ -1,4 +1,4 @@
-"""Converters and validators that the records share. They refuse what would otherwise go wrong after a paid run."""
+"""Converters and validators that the records share. They reject bad values before a run is paid for."""
 
 import math
 import os
@@ -20,6 +20,7 @@ _TOOL_RULE = re.compile(r"[^\s,(]+(?:\((?:[^()]|\([^()]*\))*\))?")
 
 
 def are_all(values: Iterable[object], kind: type) -> bool:
+    """Whether every value is an instance of `kind`."""
     for value in values:  # noqa: SIM110, since a generator takes three times as long for the usual one value
         if not isinstance(value, kind):
             return False
@@ -27,16 +28,17 @@ def are_all(values: Iterable[object], kind: type) -> bool:
 
 
 def words(value: str | Iterable[str]) -> tuple[str, ...]:
-    """One string is one word, never its letters."""
+    """Convert one string, or several, to a tuple. A single string is not split into letters."""
     return (value,) if isinstance(value, str) else tuple(value)
 
 
 def paths(value: StrPath | Iterable[StrPath]) -> tuple[Path, ...]:
+    """Convert one path, or several, to a tuple of absolute paths."""
     if isinstance(value, tuple) and not value:
         return ()
-    several = [value] if isinstance(value, str | os.PathLike) else value
+    values = [value] if isinstance(value, str | os.PathLike) else value
     # A sweep hands each workspace every suite's files, which are absolute by then.
-    return tuple([p if isinstance(p, Path) and p.is_absolute() else Path(p).expanduser().absolute() for p in several])
+    return tuple([p if isinstance(p, Path) and p.is_absolute() else Path(p).expanduser().absolute() for p in values])
 
 
 def optional_path(value: StrPath | None) -> Path | None:
@@ -44,19 +46,19 @@ def optional_path(value: StrPath | None) -> Path | None:
 
 
 def tool_rules(value: str | Iterable[str] | None) -> tuple[str, ...] | None:
-    """Rules such as `Read` and `Bash(git *)`, from a list or from one string."""
+    """Parse rules such as `Read` and `Bash(git *)` from a list or from one string."""
     if value is None:
         return None
     return tuple(rule for part in words(value) for rule in _TOOL_RULE.findall(part))
 
 
 def workspace_path(value: StrPath) -> str:
-    """A path within a workspace, in its one spelling."""
-    written = os.fspath(value)
-    normal = posixpath.normpath(written.replace("\\", "/"))
-    if not written or "\0" in written or re.match(r"/|[A-Za-z]:/|\.\.(/|$)", normal):
-        raise ArgumentError(f'"{written}" is not a place in the workspace. Write a relative path that stays inside it.')
-    return normal
+    """Normalize a path that is relative to a workspace. Raises `ArgumentError` if it leads outside."""
+    raw = os.fspath(value)
+    normalized = posixpath.normpath(raw.replace("\\", "/"))
+    if not raw or "\0" in raw or re.match(r"/|[A-Za-z]:/|\.\.(/|$)", normalized):
+        raise ArgumentError(f'"{raw}" is not a place in the workspace. Write a relative path that stays inside it.')
+    return normalized
 
 
 def optional_workspace_path(value: StrPath | None) -> str | None:
@@ -71,6 +73,9 @@ def require_flag(name: str, value: object) -> None:
 def require_count(name: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, int) or value < least:
         raise ArgumentError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+
+
+# Validators for attrs fields. The first three accept `None`.
 
 
 def count(_: object, field: "Attribute[Any]", value: object) -> None:

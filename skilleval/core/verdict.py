@@ -11,7 +11,10 @@ from skilleval.core.usage import Usage
 
 
 class Status(enum.StrEnum):
-    """`fail` is the agent's doing, `error` means we could not find out, and `skip` that the check can't apply."""
+    """The result of a check, a trial, a case or a trigger, in one word.
+
+    `fail` is the agent's fault, `error` means that we could not find out, and `skip` that the check does not apply.
+    """
 
     PASS = "pass"
     FAIL = "fail"
@@ -20,11 +23,11 @@ class Status(enum.StrEnum):
 
     @property
     def graded(self) -> bool:
-        """Whether this enters rates, scores and the lift."""
-        return self in _USUAL_SCORES
+        """Whether this is a pass or a failure. Only those count in rates, scores and the lift."""
+        return self in _DEFAULT_SCORES
 
 
-_USUAL_SCORES = {Status.PASS: 1.0, Status.FAIL: 0.0}
+_DEFAULT_SCORES = {Status.PASS: 1.0, Status.FAIL: 0.0}
 
 
 def as_status(value: Status | str) -> Status:
@@ -36,10 +39,10 @@ def as_status(value: Status | str) -> Status:
         raise ArgumentError(f'A status is "pass", "fail", "skip" or "error", not {value!r}.') from None
 
 
-def _text(value: object) -> str:
+def _as_text(value: object) -> str:
     if type(value) is str and value.isascii():
         return value
-    # Callers' own assertions hand over whatever they found, and a run must not be lost when that is printed.
+    # A caller's assertion may pass any object, and printing it later must not fail and lose the run.
     return "" if value is None else encodable(str(value))
 
 
@@ -47,17 +50,28 @@ def _text(value: object) -> str:
 class Verdict:
     """What one assertion found.
 
-    `text` says what was checked and `evidence` what was there. `score` runs from 0 to 1: by default 1 for a pass and
-    0 for a failure, and always `None` otherwise. A judge gives its `reason`, quotes as evidence, and `verified` says
-    whether the quote was found; its `usage` stands on the first verdict of each conversation. A verdict that is not
-    `in_lift` only tests that the skill was opened. `turn` counts from 1, and is `None` for a final assertion.
+    Args:
+        status: A `Status`, or its word.
+        score: From 0 to 1. The default is 1 for a pass and 0 for a failure. It is always `None` for other statuses.
+        text: What was checked.
+        evidence: What was found. A judge gives a quote here.
+        reason: A judge's explanation.
+        verified: Whether the judge's quote was really found.
+        weight: Its weight in the trial's score, 0 or more.
+        required: Whether a failure fails the trial even if the score reaches the case's `threshold`.
+        in_lift: False for a verdict that only tests that the skill was opened. The lift leaves it out.
+        turn: The turn that it is about, counted from 1, or `None` for a final assertion.
+        usage: What the judge spent. It is set on the first verdict of each conversation with the judge.
+
+    Raises:
+        SkillEvalError: If `status`, `score` or `weight` is not valid.
     """
 
     status: Status = field(converter=as_status)
     score: float | None = field(default=None, validator=validators.fraction, kw_only=True)
-    text: str = field(default="", converter=_text, kw_only=True)
-    evidence: str = field(default="", converter=_text, kw_only=True)
-    reason: str = field(default="", converter=_text, kw_only=True)
+    text: str = field(default="", converter=_as_text, kw_only=True)
+    evidence: str = field(default="", converter=_as_text, kw_only=True)
+    reason: str = field(default="", converter=_as_text, kw_only=True)
     verified: bool | None = field(default=None, kw_only=True)
     weight: float = field(default=1.0, validator=validators.not_negative, kw_only=True)
     required: bool = field(default=False, kw_only=True)
@@ -66,6 +80,6 @@ class Verdict:
     usage: Usage | None = field(default=None, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
-        usual = _USUAL_SCORES.get(self.status)
-        if usual is None or self.score is None:
-            object.__setattr__(self, "score", usual)
+        default = _DEFAULT_SCORES.get(self.status)
+        if default is None or self.score is None:
+            object.__setattr__(self, "score", default)

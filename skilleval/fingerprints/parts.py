@@ -13,7 +13,13 @@ from skilleval.core.suite import Suite
 from skilleval.core.trial import Trial
 from skilleval.fingerprints import files
 from skilleval.fingerprints.files import short_digest, unique_on_error
-from skilleval.fingerprints.values import canonical, canonical_settings, fields_of, set_fields, value_digest
+from skilleval.fingerprints.values import (
+    canonical,
+    canonical_settings,
+    field_defaults,
+    non_default_fields,
+    value_digest,
+)
 from skilleval.reading.skill_file import load_skill
 
 # MERGED FROM workspace.digests.parts: Each part of `Fingerprints`, from what it stands for.
@@ -23,7 +29,7 @@ _LABELS = ("id", "name", "description", "tags", "policy", "trials", "models", "s
 _GRADING = ("assertions", "expected_output", "threshold", "skip")
 _APART = ("prompt", "turns", "files", "setup", "settings", "error")
 # A field that is added to `Case` counts as seen by the agent until it is listed above.
-_SEEN = fields_of(Case, without=(*_LABELS, *_GRADING, *_APART))
+_SEEN = field_defaults(Case, without=(*_LABELS, *_GRADING, *_APART))
 
 
 def join_digests(authored: str, seen: str) -> str:
@@ -50,7 +56,7 @@ def case_digest(case: Case, fixtures: str) -> str:
 
 
 def _case_digest(case: Case, fixtures: str) -> str:
-    parts: list[object] = [[turn.prompt for turn in case.turns], fixtures, set_fields(case, _SEEN)]
+    parts: list[object] = [[turn.prompt for turn in case.turns], fixtures, non_default_fields(case, _SEEN)]
     if case.settings:
         parts.append(canonical_settings(case.settings.items()))
     # A check that may write between two turns is part of what the agent finds in the next.

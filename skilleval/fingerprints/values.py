@@ -44,9 +44,11 @@ def canonical(value: Any, trail: Trail = ()) -> object:
         return "..."
     trail = (*trail, id(value))
     if kind is Repository and isinstance(value.source, Path):
-        return files.commit_digest(value.source, value.ref), set_fields(value, fields_of(Repository, ["source"]))
+        return files.commit_digest(value.source, value.ref), non_default_fields(
+            value, field_defaults(Repository, ["source"])
+        )
     if known := _our_fields(kind):
-        return kind.__name__, set_fields(value, known, trail)
+        return kind.__name__, non_default_fields(value, known, trail)
     if isinstance(value, float):
         return int(value) if value.is_integer() else float(value)
     if isinstance(value, bytes | bytearray):
@@ -71,7 +73,7 @@ def canonical(value: Any, trail: Trail = ()) -> object:
 Fields = tuple[tuple[str, object], ...]
 
 
-def fields_of(kind: type, without: Iterable[str] = ()) -> Fields:
+def field_defaults(kind: type, without: Iterable[str] = ()) -> Fields:
     """Each field's name and default."""
 
     def default(field: "attrs.Attribute[Any]") -> object:
@@ -86,10 +88,10 @@ def fields_of(kind: type, without: Iterable[str] = ()) -> Fields:
 @functools.lru_cache(1024)
 def _our_fields(kind: type) -> Fields:
     ours = attrs.has(kind) and is_library(kind.__module__) and not hasattr(kind, "fingerprint")
-    return fields_of(kind) if ours else ()
+    return field_defaults(kind) if ours else ()
 
 
-def set_fields(record: object, known: Fields, trail: Trail = ()) -> list[tuple[str, object]]:
+def non_default_fields(record: object, known: Fields, trail: Trail = ()) -> list[tuple[str, object]]:
     found = []
     for name, default in known:
         value = getattr(record, name)

@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from skilleval.core.secrets import secrets_in
-from skilleval.workspace import macos
-from skilleval.workspace.tempdir import TempDir
+from skilleval.workspace.tempdir import MACOS_SUFFIX_VARIABLE, TempDir
 
 PROXIES = tuple(case for name in ("HTTP", "HTTPS", "ALL", "NO") for case in (f"{name}_PROXY", f"{name.lower()}_proxy"))
 _PASSED_ON = (
@@ -49,7 +48,7 @@ def _until_variables_change(find: Callable[[Mapping[str, str]], _Found]) -> Call
 
 
 @_until_variables_change
-def callers_secrets(variables: Mapping[str, str]) -> frozenset[str]:
+def environment_secrets(variables: Mapping[str, str]) -> frozenset[str]:
     return frozenset(secrets_in(variables))
 
 
@@ -79,7 +78,7 @@ def search_path(variables: Mapping[str, str]) -> str:
     return os.pathsep.join(entry for entry in os.get_exec_path(variables) if os.path.isabs(entry))
 
 
-def environment(folder: TempDir, allowed: Sequence[Path]) -> dict[str, str]:
+def program_environment(folder: TempDir, allowed: Sequence[Path]) -> dict[str, str]:
     toolchains = {name: root for name, root in _toolchains().items() if os.access(f"{root}/", os.F_OK)}
     caches = {}
     if allowed:
@@ -113,7 +112,7 @@ def _private_places(folder: TempDir) -> dict[str, str]:
         places["CFFIXED_USER_HOME"] = str(folder.home)  # Foundation's ~/Library
         places["xcrun_db"] = f"{folder.temp}/xcrun_db"  # the cache behind /usr/bin/git, python3 and cc
     if folder.user_folders:
-        places[macos.SUFFIX_VARIABLE] = folder.user_folders[0].name
+        places[MACOS_SUFFIX_VARIABLE] = folder.user_folders[0].name
     return places
 
 

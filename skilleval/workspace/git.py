@@ -22,7 +22,7 @@ def init_repository(work: Path) -> bool:
     return True
 
 
-def ignore(work: Path, link: str) -> None:
+def exclude_from_git(work: Path, link: str) -> None:
     """Without this, `git status` would differ between the arms, and `git add -A` would commit a skill's link."""
     place = ".git/info/exclude"
     if contents.describe(work, ".git") != "a folder":

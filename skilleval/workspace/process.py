@@ -15,7 +15,7 @@ from skilleval.core.protocols import Completed
 from skilleval.core.validators import StrPath
 from skilleval.reading.paths import on_disk, to_native
 from skilleval.workspace.contents import resolve
-from skilleval.workspace.environment import environment
+from skilleval.workspace.environment import program_environment
 from skilleval.workspace.sandbox import policy
 from skilleval.workspace.sandbox.base import Launch, Started
 from skilleval.workspace.tempdir import TempDir
@@ -58,7 +58,7 @@ def prepare_launch(
         if not (directory.is_relative_to(folder.work) and directory.is_dir()):
             raise WorkspaceError(f"{cwd} is not a folder in the workspace, so nothing can run there.")
     added = {name: _for_the_system(value) for name, value in env.items()}
-    variables = {**environment(folder, allowed), "PWD": str(directory), **added}
+    variables = {**program_environment(folder, allowed), "PWD": str(directory), **added}
     words = [_for_the_system(word) for word in argv]
     program = shutil.which(
         os.path.join(directory, words[0]) if os.sep in words[0] else words[0], path=variables["PATH"]

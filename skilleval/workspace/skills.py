@@ -20,7 +20,7 @@ from skilleval.reading.skill_file import skill_file
 from skilleval.workspace import git
 from skilleval.workspace.contents import resolve
 from skilleval.workspace.hidden import HiddenPaths
-from skilleval.workspace.staging import may_follow
+from skilleval.workspace.staging import may_follow_link
 from skilleval.workspace.tempdir import TempDir, remove_tree
 
 _NO_PART_OF_A_SKILL = {".git", ".env", "__pycache__", ".DS_Store"}
@@ -125,7 +125,7 @@ class InstalledSkills:
                 raise FixtureError(f"A fixture lies at {link}, so the baseline has the skill too. Remove it.")
             path.symlink_to(copy_of(skill), target_is_directory=True)
             self.links.add(link)
-            git.ignore(root, link)
+            git.exclude_from_git(root, link)
         return target
 
 
@@ -195,7 +195,7 @@ def _entries_in(source: Path, part: Path, withheld: Collection[Path], roots: tup
             continue
         if any(target.is_relative_to(path) for path in withheld) or (is_link and _leads_to_answers(target, roots[0])):
             continue
-        if is_link and not may_follow(target, (*roots, source)):
+        if is_link and not may_follow_link(target, (*roots, source)):
             loops = any(root.is_relative_to(target) for root in (*roots, source))
             yield place, os.path.relpath(target, source) if loops else str(target)
         elif target.is_file():

@@ -96,13 +96,13 @@ def _tree(source: Path, place: Path, answers: Collection[Path], roots: tuple[Pat
             yield from _tree(child, place / child.name, answers, roots)
         elif target.is_relative_to(roots[-1]):
             yield place / child.name, child
-        elif may_follow(target, roots):
+        elif may_follow_link(target, roots):
             yield from _tree(target, place / child.name, answers, (*roots, target))
         else:
             raise FixtureError(f"The link {child} leaves the repository or loops. Replace it with a copy.")
 
 
-def may_follow(target: Path, roots: tuple[Path, ...]) -> bool:
+def may_follow_link(target: Path, roots: tuple[Path, ...]) -> bool:
     """Whether a link stays in the repository of the first of `roots`, and leads back to none of them."""
     inside = target.is_relative_to(layout.repository(roots[0]) or roots[0])
     return inside and not any(root.is_relative_to(target) for root in roots)

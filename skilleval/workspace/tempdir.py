@@ -19,7 +19,35 @@ from typing import ClassVar
 
 from skilleval.core.errors import ErrorKind, WorkspaceError
 from skilleval.reading.paths import real_path
-from skilleval.workspace import macos
+
+# MERGED FROM workspace.macos: The folders that macOS gives each user for temporary files and caches, whatever `TMPDIR` says.
+# MERGED FROM workspace.macos: `mktemp`, Foundation, Java and clang ask the system for them. They are shared with all of the user's programs, so a
+# MERGED FROM workspace.macos: workspace gets a subfolder in each, which the system names in their place when `SUFFIX_VARIABLE` is set.
+
+
+MACOS_SUFFIX_VARIABLE = "DIRHELPER_USER_DIR_SUFFIX"
+MACOS_SUBFOLDER_PREFIX = "skilleval."
+
+_USER_DIR, _USER_TEMP_DIR, _USER_CACHE_DIR = 65536, 65537, 65538  # `_CS_DARWIN_...`; Python has no names for them
+
+
+def macos_user_folders() -> list[Path]:
+    """Their real paths. There are none on another system, or where macOS can't name them."""
+    if sys.platform != "darwin":
+        return []
+    try:
+        names = [os.confstr(key) or "" for key in (_USER_DIR, _USER_TEMP_DIR, _USER_CACHE_DIR)]
+    except OSError:
+        return []
+    # This process may have been given subfolders itself, and a program's suffix replaces ours.
+    own = "/" + os.environ.get(MACOS_SUFFIX_VARIABLE, "").strip("/")
+    return [real_path(name.rstrip("/").removesuffix(own)) for name in names] if all(names) else []
+
+
+def _macos_subfolders(root: Path) -> list[Path]:
+    """Where those of the workspace at `root` belong."""
+    return [folder / f"{MACOS_SUBFOLDER_PREFIX}{root.name}" for folder in macos_user_folders()]
+
 
 # MERGED FROM workspace.space: Noticing that the workspaces' disk is full, since whatever fails to be written then is not an agent's fault.
 # MERGED FROM workspace.space: All workspaces share the disk, and the one that filled it may be gone by the time another is graded. So what one of
@@ -99,7 +127,7 @@ class TempDir:
         self.work, self.home, self.temp, self.skills = (self.root / n for n in ("work", "home", "tmp", "skills"))
         for folder in (self.work, self.home, self.temp):
             folder.mkdir()
-        self.user_folders = macos.subfolders(self.root)
+        self.user_folders = _macos_subfolders(self.root)
         for folder in self.user_folders:
             folder.mkdir(mode=0o700, exist_ok=True)
         if keep:
@@ -130,7 +158,7 @@ class TempDir:
 def _temp_folder() -> Path:
     temp = real_path(tempfile.gettempdir())
     # Below the usual one of macOS, a program's TMPDIR would take 84 of the 103 bytes that a socket's path may have.
-    if temp in macos.user_folders() and os.access("/tmp", os.W_OK):
+    if temp in macos_user_folders() and os.access("/tmp", os.W_OK):
         return real_path("/tmp")
     return temp
 
@@ -180,7 +208,7 @@ def _remove_abandoned(parent: Path) -> None:
 
 def _move_user_folders_into(root: Path) -> None:
     """To be kept or removed with it. Where they are, macOS lets nobody remove a `TemporaryItems` folder in them."""
-    for folder in filter(os.path.lexists, macos.subfolders(root)):
+    for folder in filter(os.path.lexists, _macos_subfolders(root)):
         try:
             folder.rename(root / f"user-{folder.parent.name}")
         except OSError:

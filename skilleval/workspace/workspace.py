@@ -33,7 +33,7 @@ from skilleval.reading.paths import on_disk
 from skilleval.reading.skill_file import SkillsLike, as_skills
 from skilleval.workspace import contents, git, staging
 from skilleval.workspace.changes import apply_changes
-from skilleval.workspace.environment import callers_secrets, set_up_home
+from skilleval.workspace.environment import environment_secrets, set_up_home
 from skilleval.workspace.group import WorkspaceGroup
 from skilleval.workspace.hidden import HiddenPaths
 from skilleval.workspace.inputs import Fixtures
@@ -223,7 +223,7 @@ class Workspace:
             if git.init_repository(self.path):
                 self.tracker.record_git_init(self._folder())
             for link in self._installed.links:
-                git.ignore(self.path, link)
+                git.exclude_from_git(self.path, link)
 
     def restore(self, changes: Changes) -> None:
         """Put a fresh workspace in the state in which an agent left an earlier one, so that it can be graded again.
@@ -319,7 +319,7 @@ class Workspace:
     @property
     def secrets(self) -> set[str]:
         """The keys that must stay out of results: the caller's, and those that were passed to programs here."""
-        return self._passed_secrets | callers_secrets()
+        return self._passed_secrets | environment_secrets()
 
     def add_secret(self, secret: str) -> None:
         """Keep a key out of results although no environment variable holds it.

@@ -10,8 +10,8 @@ from pathlib import Path
 from attrs import evolve
 
 from skilleval.core.errors import SandboxError
-from skilleval.workspace import macos
 from skilleval.workspace.sandbox.base import Access, Launch, Rules, Supervised, access_to, outermost_first
+from skilleval.workspace.tempdir import MACOS_SUBFOLDER_PREFIX, macos_user_folders
 
 _PROGRAM = "/usr/bin/sandbox-exec"
 _OWN_EXIT_CODES = (64, 65, 71)  # bad arguments, a bad profile, and a sandbox or program that did not start
@@ -41,7 +41,7 @@ class Seatbelt(Supervised):
 
 def _command(rules: Rules, cwd: Path) -> list[str]:
     stored = {_as_stored(path): access for path, access in rules.items()}
-    other_workspaces = [folder / macos.SUBFOLDER_PREFIX for folder in macos.user_folders()]
+    other_workspaces = [folder / MACOS_SUBFOLDER_PREFIX for folder in macos_user_folders()]
     return [_PROGRAM, *options(stored, _as_stored(cwd), other_workspaces), "--"]
 
 
