@@ -1,4 +1,8 @@
-"""Behavioural evals as pytest tests. pytest finds the plugin by itself; docs/pytest.md describes it."""
+"""Behavioural evals as pytest tests. pytest finds the plugin by itself; docs/pytest.md describes it.
+
+pytest loads `hooks`, which starts a `session` once it finds an eval. The session reads each test (`evals`, `versions`)
+and runs its `attempts`. In an attempt, the `rig` or a test from `suites` runs the agent and fills in the `state`.
+"""
 
 import importlib.util
 from typing import TYPE_CHECKING

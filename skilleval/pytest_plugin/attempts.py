@@ -1,4 +1,4 @@
-"""One attempt at a test, which pytest itself would run only once."""
+"""Running one attempt at a test, and combining all attempts into the one result that pytest shows."""
 
 import os
 import traceback
@@ -15,16 +15,22 @@ from skilleval.core.text import clean, shorten
 from skilleval.core.trial import Trial, case_status
 from skilleval.core.verdict import Status, Verdict
 from skilleval.pytest_plugin.evals import Eval
-from skilleval.pytest_plugin.evidence import NO_MODEL, Evidence
-from skilleval.pytest_plugin.transcript import SHOWN, THE_TEST, score, transcript
+from skilleval.pytest_plugin.state import NO_MODEL, AttemptState
+from skilleval.pytest_plugin.transcript import REPORT_LIMIT, TEST_VERDICT, format_score, format_transcript
 from skilleval.runner.refusals import is_refusal
 
-EVIDENCE = pytest.StashKey[Evidence]()
+STATE = pytest.StashKey[AttemptState]()
+_NEVER_RAN = ErrorKind.TEST.with_message(
+    "the test passed without running the agent, which shows nothing. Call rig.run(prompt)."
+)
 
 
 @frozen
 class Attempt:
-    """`call` is `None` where the set-up did not pass."""
+    """A finished attempt. `call` is `None` if the set-up did not pass.
+
+    `is_last` says that no attempt follows, so that fixtures with a wider scope may have been torn down too.
+    """
 
     setup: pytest.TestReport
     call: pytest.TestReport | None
@@ -33,57 +39,51 @@ class Attempt:
     prompts: tuple[str, ...]
     secrets: set[str]
     log: bool
+    is_last: bool
 
-    def text(self, limit: int) -> str:
-        return transcript(self.trial, self.prompts, self.secrets, limit)
+    def transcript(self, *, for_log: bool) -> str:
+        return format_transcript(self.trial, self.prompts, self.secrets, for_log=for_log)
 
 
-def attempt(item: pytest.Function, test: Eval, nextitem: pytest.Item | None, *, last: bool) -> tuple[Attempt, bool]:
-    """Set up, call and tear down. It also says whether this was the end, so that wider fixtures have gone too."""
-    item.stash[EVIDENCE] = evidence = Evidence(test)
+def run_attempt(item: pytest.Function, test: Eval, nextitem: pytest.Item | None, *, is_last: bool) -> Attempt:
+    """Set up, call and tear down a test. A skip, a refusal or a session that is stopping makes the attempt the last."""
+    item.stash[STATE] = state = AttemptState(test)
     if not item._request:
-        _renew(item)
-    setup, error = _phase(item, "setup", lambda: item.ihook.pytest_runtest_setup(item=item))
+        _reset_item(item)
+    setup, error = _run_phase(item, "setup", lambda: item.ihook.pytest_runtest_setup(item=item))
     call = None
     if setup.passed:
-        call, error = _phase(item, "call", lambda: item.ihook.pytest_runtest_call(item=item))
-    if evidence.harness is None and not setup.skipped:
-        evidence.model = _model_without_rig(item)
-    secrets = evidence.secrets  # A fixture may take its key out of the environment again.
-    verdict = ending(call or setup, error, evidence)
-    refused = is_refusal(evidence.whole.error if evidence.whole else evidence.error)
+        call, error = _run_phase(item, "call", lambda: item.ihook.pytest_runtest_call(item=item))
+    if state.harness is None and not setup.skipped:
+        state.model = _model_without_rig(item)
+    secrets = state.secrets  # A fixture's teardown may take its key out of the environment.
+    status, reason = _test_status(call or setup, error, state)
+    verdict = Verdict(status, text=TEST_VERDICT, reason=shorten(redact(clean(reason), secrets), REPORT_LIMIT))
+
+    refused = is_refusal(state.suite_trial.error if state.suite_trial else state.error)
     stopping = bool(item.session.shouldfail or item.session.shouldstop)
-    last = last or setup.skipped or refused or stopping
-    # pytest tears down whatever the next node doesn't lie within. With the parent, that is this test's own fixtures.
-    following: Any = None if stopping else nextitem if last else item.parent
-    teardown, _ = _phase(item, "teardown", lambda: item.ihook.pytest_runtest_teardown(item=item, nextitem=following))
+    is_last = is_last or setup.skipped or refused or stopping
+    # pytest tears down what the next node doesn't need. With the parent as that node, it is this test's own fixtures.
+    next_node: Any = None if stopping else nextitem if is_last else item.parent
+    teardown, _ = _run_phase(
+        item, "teardown", lambda: item.ihook.pytest_runtest_teardown(item=item, nextitem=next_node)
+    )
     item._request, item.funcargs = False, None  # type: ignore[assignment]
-    del item.stash[EVIDENCE]
-    evidence.known_secrets |= secrets
-    turns = (turn for c in evidence.conversations for turn in c.case.turns[: len(c.replies)])
-    prompts = tuple(turn.prompt for turn in (test.loaded.case.turns if test.loaded else turns))
-    return Attempt(setup, call, teardown, evidence.trial(verdict), prompts, secrets, test.log or evidence.log), last
+    del item.stash[STATE]
+    state.saved_secrets |= secrets
+    trial = state.to_trial(verdict)
+    return Attempt(setup, call, teardown, trial, state.prompts, secrets, test.log or state.log, is_last)
 
 
-def _model_without_rig(item: pytest.Function) -> str:
-    """For a test that runs the agent itself, or whose set-up failed: a night without a key belongs in the history."""
-    if "_skilleval_rig" not in item.fixturenames and (harness := item.funcargs.get("skilleval_harness")):
-        return str(getattr(harness, "model", harness))
-    fixtures = item._fixtureinfo.name2fixturedefs.get("skilleval_harness")
-    # A project's own fixture may give the model another name.
-    ours = fixtures and fixtures[-1].func.__module__.startswith(f"{__package__}.") and hasattr(item, "callspec")
-    return str(item.callspec.params.get("skilleval_model", NO_MODEL)) if ours else NO_MODEL
-
-
-def _renew(item: pytest.Function) -> None:
-    """pytest has no public way to run an item again."""
+def _reset_item(item: pytest.Function) -> None:
+    """Prepare an item to run again, for which pytest has no public interface."""
     item._initrequest()
     item._report_sections.clear()
     if vars(item).pop("_instance", None) is not None:
         item._obj = None
 
 
-def _phase(
+def _run_phase(
     item: pytest.Item, when: Literal["setup", "call", "teardown"], run: Callable[[], object]
 ) -> tuple[pytest.TestReport, BaseException | None]:
     call = pytest.CallInfo.from_call(run, when, reraise=(pytest.exit.Exception, KeyboardInterrupt))
@@ -93,60 +93,66 @@ def _phase(
     return report, call.excinfo.value if call.excinfo else None
 
 
-# MERGED FROM pytest_plugin.endings: What the way that a test function ended says about the agent.
+def _model_without_rig(item: pytest.Function) -> str:
+    """Find the model of a test that runs the agent itself, or whose set-up failed.
+
+    A failed set-up needs a model too, so that a nightly run without a key shows in the history.
+    """
+    if "_skilleval_context" not in item.fixturenames and (harness := item.funcargs.get("skilleval_harness")):
+        return str(getattr(harness, "model", harness))
+    fixtures = item._fixtureinfo.name2fixturedefs.get("skilleval_harness")
+    # A project's own fixture may give the model another name.
+    is_our_fixture = fixtures and fixtures[-1].func.__module__.startswith(f"{__package__}.")
+    if is_our_fixture and hasattr(item, "callspec"):
+        return str(item.callspec.params.get("skilleval_model", NO_MODEL))
+    return NO_MODEL
 
 
-_NEVER_RAN = ErrorKind.TEST.with_message(
-    "the test passed without running the agent, which shows nothing. Call rig.run(prompt)."
-)
+def _test_status(report: pytest.TestReport, error: BaseException | None, state: AttemptState) -> tuple[Status, str]:
+    """Decide what the test's ending says about the agent, and give the reason.
 
-
-def ending(report: pytest.TestReport, error: BaseException | None, evidence: Evidence) -> Verdict:
-    """`report` is that of the call, or of the set-up where that did not pass."""
-    status, reason = _status(report, error, evidence)
-    return Verdict(status, text=THE_TEST, reason=shorten(redact(clean(reason), evidence.secrets), SHOWN))
-
-
-def _status(report: pytest.TestReport, error: BaseException | None, evidence: Evidence) -> tuple[Status, str]:
+    `report` is that of the call, or of the set-up if that did not pass.
+    """
     if report.skipped and (report.when == "setup" or not hasattr(report, "wasxfail")):
         return Status.SKIP, str(error or "")
-    had_a_try = report.when == "call" and (evidence.spent or evidence.verdicts or not evidence.by_rig)
+    agent_ran = report.when == "call" and (state.agent_usages or state.verdicts or not state.uses_only_rig)
     if error is None:
-        if not had_a_try:
+        if not agent_ran:
             return Status.ERROR, _NEVER_RAN
         # Subtests, and plugins that gather several failures, raise nothing.
-        if evidence.subtest_failed or (report.failed and not report.longreprtext.startswith("[XPASS")):
+        if state.subtest_failed or (report.failed and not report.longreprtext.startswith("[XPASS")):
             return Status.FAIL, report.longreprtext or "a subtest failed"
         return Status.PASS, ""
-    out_of_time = isinstance(error, pytest.fail.Exception) and str(error).startswith("Timeout")  # pytest-timeout
-    failed = isinstance(error, AssertionError | pytest.fail.Exception) or _missed_a_file(error, evidence)
-    if had_a_try and failed and not out_of_time:
+    timed_out = isinstance(error, pytest.fail.Exception) and str(error).startswith("Timeout")  # pytest-timeout
+    failed = isinstance(error, AssertionError | pytest.fail.Exception) or _is_missing_workspace_file(error, state)
+    if agent_ran and failed and not timed_out:
         return Status.FAIL, str(error) or type(error).__name__
     return Status.ERROR, describe(error, ErrorKind.TEST)
 
 
-def _missed_a_file(error: BaseException, evidence: Evidence) -> bool:
-    """Whether the test read a file that the agent didn't leave. As an error, that would enter no rate."""
+def _is_missing_workspace_file(error: BaseException, state: AttemptState) -> bool:
+    """Whether the test read a file that the agent didn't write. That is a failure, since errors are not scored."""
     if not isinstance(error, FileNotFoundError | IsADirectoryError | NotADirectoryError):
         return False
-    workspaces = [conversation.workspace for conversation in evidence.conversations if conversation.replies]
+    workspaces = [conversation.workspace for conversation in state.conversations if conversation.replies]
     if isinstance(error.filename, str | os.PathLike):
         return any(Path(error.filename).is_relative_to(workspace.path) for workspace in workspaces)
-    # A workspace's own methods name no path.
+    # Errors from a workspace's own methods have no filename.
     callers = [frame.f_locals.get("self") for frame, _ in traceback.walk_tb(error.__traceback__)]
     return any(caller is workspace for caller in callers for workspace in workspaces)
 
 
-# MERGED FROM pytest_plugin.reporting: All the attempts at a test as the one result that pytest shows.
+def combine_reports(test: Eval, attempts: Sequence[Attempt], statuses: Sequence[Status]) -> list[pytest.TestReport]:
+    """Make the reports that pytest shows for the test. `statuses` include those of attempts that were not run.
 
-
-def reports(test: Eval, attempts: Sequence[Attempt], statuses: Sequence[Status]) -> list[pytest.TestReport]:
-    """Those of the first attempt that ended as the whole test did, with the score and what went wrong in any."""
+    They are the reports of the first attempt that ended as the whole test did, with the score and the transcripts of
+    all failed attempts added.
+    """
     status = case_status(statuses, test.policy)
-    chosen = next(each for each in attempts if each.trial.status is status)
+    chosen = next(attempt for attempt in attempts if attempt.trial.status is status)
     main = chosen.call or chosen.setup
-    teardown = next((each.teardown for each in attempts if each.teardown.failed), attempts[-1].teardown)
-    main.duration = sum((each.call or each.setup).duration for each in attempts)
+    teardown = next((attempt.teardown for attempt in attempts if attempt.teardown.failed), attempts[-1].teardown)
+    main.duration = sum((attempt.call or attempt.setup).duration for attempt in attempts)
     if status is Status.ERROR:
         # To pytest, whatever goes wrong in the call is a failure, and only the set-up can be in error.
         if not (main.failed and kind_of(chosen.trial.error) is ErrorKind.TEST):
@@ -154,29 +160,32 @@ def reports(test: Eval, attempts: Sequence[Attempt], statuses: Sequence[Status])
         main.when, main.outcome = "setup", "failed"
         vars(main).pop("wasxfail", None)
     if status is not Status.SKIP:
-        scored = f"{score(statuses)}, {test.policy}: {status}"
-        vars(main)["skilleval_score"] = scored
+        score = f"{format_score(statuses)}, {test.policy}: {status}"
+        vars(main)["skilleval_score"] = score
         for report in (main, teardown):
-            report.user_properties.append(("skilleval", scored))
-    for number, each in enumerate(attempts, 1):
-        # They go into the failure itself, since JUnit files and --show-capture leave out a report's own sections.
-        news = each.trial.replies or each.trial.error != chosen.trial.error
-        if main.failed and each.trial.status in (Status.FAIL, Status.ERROR) and news:
-            _add_section(main, f"attempt {number} of {len(statuses)}: {each.trial.status}", each.text(SHOWN))
-    found = [main, teardown] if main.when == "setup" else [chosen.setup, main, teardown]
-    for report in found:
-        _redact(report, set[str]().union(*(each.secrets for each in attempts)))
-    return found
+            report.user_properties.append(("skilleval", score))
+    for number, attempt in enumerate(attempts, 1):
+        trial = attempt.trial
+        adds_information = trial.replies or trial.error != chosen.trial.error
+        if main.failed and trial.status in (Status.FAIL, Status.ERROR) and adds_information:
+            title = f"attempt {number} of {len(statuses)}: {trial.status}"
+            _add_to_failure(main, title, attempt.transcript(for_log=False))
+    reports = [main, teardown] if main.when == "setup" else [chosen.setup, main, teardown]
+    secrets = {secret for attempt in attempts for secret in attempt.secrets}
+    for report in reports:
+        _redact_report(report, secrets)
+    return reports
 
 
-def _add_section(report: pytest.TestReport, title: str, text: str) -> None:
+def _add_to_failure(report: pytest.TestReport, title: str, text: str) -> None:
+    """Add a section to the failure itself, since JUnit files and --show-capture leave out a report's own sections."""
     if add := getattr(report.longrepr, "addsection", None):
         add(title, text)
     else:
         report.longrepr = f"{report.longrepr}\n\n{title}\n{text}"
 
 
-def _redact(report: pytest.TestReport, secrets: set[str]) -> None:
+def _redact_report(report: pytest.TestReport, secrets: set[str]) -> None:
     report.sections = [(title, redact(text, secrets)) for title, text in report.sections]
-    if report.failed and (kept := redact(report.longreprtext, secrets)) != report.longreprtext:
-        report.longrepr = kept
+    if report.failed and (redacted := redact(report.longreprtext, secrets)) != report.longreprtext:
+        report.longrepr = redacted

@@ -1,6 +1,9 @@
-"""What pytest loads in every project. It imports the rest of skilleval only once an eval or a store turns up."""
+"""The options, hooks and fixtures that pytest loads in every project that has skilleval installed.
 
-from __future__ import annotations  # That project's pytest may be too old to have these types.
+The rest of skilleval is imported only when there is an eval or a store.
+"""
+
+from __future__ import annotations  # The project's pytest may be too old to have these types.
 
 import argparse
 from collections.abc import Iterator
@@ -8,14 +11,14 @@ from typing import Any
 
 import pytest
 
-_SESSION = "skilleval-session"
+_SESSION_PLUGIN = "skilleval-session"
 _NO_HARNESS = (
     "There is no agent to test. Pass --skilleval-model=anthropic/claude-sonnet-4-6, "
     "or define a skilleval_harness fixture in conftest.py that returns a harness."
 )
 
 
-def _count(text: str) -> int:
+def _positive_int(text: str) -> int:
     if not (text.isdecimal() and int(text)):
         raise argparse.ArgumentTypeError(f"takes a whole number of 1 or more, not {text!r}")
     return int(text)
@@ -24,7 +27,7 @@ def _count(text: str) -> int:
 def pytest_addoption(parser: pytest.Parser) -> None:
     add = parser.getgroup("skilleval", "behavioural evals (RUN_EVALS=1 runs the 'usually' ones too)").addoption
     add("--skilleval-model", action="append", default=[], metavar="PROVIDER/ID", help="a model to test; repeatable")
-    add("--skilleval-attempts", type=_count, metavar="N", help="run each eval N times, and score it")
+    add("--skilleval-attempts", type=_positive_int, metavar="N", help="run each eval N times, and score it")
     add("--skilleval-store", metavar="FOLDER", help="add this session to a ResultStore's history, as one run")
     add("--skilleval-label", metavar="TEXT", help="the run's label; only 'nightly' counts towards promotion")
     add("--skilleval-list", help=argparse.SUPPRESS)  # How `stability` and `promote` learn what a file declares.
@@ -39,11 +42,12 @@ def pytest_configure(config: pytest.Config) -> None:
 
 
 def _session(config: pytest.Config) -> Any:
-    if not config.pluginmanager.has_plugin(_SESSION):
+    """Return the `EvalSession`, and register it as a plugin on first use."""
+    if not config.pluginmanager.has_plugin(_SESSION_PLUGIN):
         from skilleval.pytest_plugin.session import EvalSession
 
-        config.pluginmanager.register(EvalSession(config), _SESSION)
-    return config.pluginmanager.get_plugin(_SESSION)
+        config.pluginmanager.register(EvalSession(config), _SESSION_PLUGIN)
+    return config.pluginmanager.get_plugin(_SESSION_PLUGIN)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -58,12 +62,14 @@ def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
-    # A project may have a fixture of its own that is called `rig`.
+    # Look for our private fixture, since a project may have its own fixture called `rig`.
     evals = [
-        i for i in items if "_skilleval_rig" in getattr(i, "fixturenames", ()) or i.get_closest_marker("skilleval")
+        item
+        for item in items
+        if "_skilleval_context" in getattr(item, "fixturenames", ()) or item.get_closest_marker("skilleval")
     ]
     if evals:
-        _session(config).adopt(evals)
+        _session(config).add_evals(evals)
 
 
 def pytest_terminal_summary(terminalreporter: Any) -> None:
@@ -71,8 +77,10 @@ def pytest_terminal_summary(terminalreporter: Any) -> None:
         terminalreporter.section("skilleval")
         for report in sorted(scored, key=lambda report: report.nodeid):
             terminalreporter.line(f"{report.nodeid}  {report.skilleval_score}")
-    if idle := sum("set RUN_EVALS=1" in str(report.longrepr) for report in terminalreporter.stats.get("skipped", ())):
-        terminalreporter.line(f'skilleval: {idle} "usually" skipped. Set RUN_EVALS=1 to run all evals.')
+    if skipped := sum(
+        "set RUN_EVALS=1" in str(report.longrepr) for report in terminalreporter.stats.get("skipped", ())
+    ):
+        terminalreporter.line(f'skilleval: {skipped} "usually" skipped. Set RUN_EVALS=1 to run all evals.')
 
 
 @pytest.fixture(scope="session")
@@ -93,17 +101,21 @@ def skilleval_harness(skilleval_model: str | None) -> object:
 
 @pytest.fixture(scope="session")
 def skilleval_judge() -> object:
-    """Who grades criteria. Override it to return anything that `judge=` takes."""
+    """The judge that grades criteria. Override it to return anything that `judge=` takes."""
     return "auto"
 
 
 @pytest.fixture
-def _skilleval_rig(request: pytest.FixtureRequest, skilleval_harness: object, skilleval_judge: object) -> Iterator[Any]:
-    with _session(request.config).rig(request.node, skilleval_harness, skilleval_judge) as made:
-        yield made
+def _skilleval_context(
+    request: pytest.FixtureRequest, skilleval_harness: object, skilleval_judge: object
+) -> Iterator[Any]:
+    with _session(request.config).rig_context(request.node, skilleval_harness, skilleval_judge) as context:
+        yield context
 
 
 @pytest.fixture
-def rig(_skilleval_rig: Any) -> Any:
+def rig(_skilleval_context: Any) -> Any:
     """Runs the agent in fresh workspaces, which last as long as the test."""
-    return _skilleval_rig
+    from skilleval.pytest_plugin.rig import Rig
+
+    return Rig(_skilleval_context)

@@ -1,15 +1,14 @@
-"""The hooks of a pytest session that has evals in it."""
+"""The hooks of a pytest session that has evals: they run each eval's attempts and save them as one run."""
 
 import contextlib
 import inspect
 import json
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pytest
-from attrs import evolve
 
 from skilleval.core.case_result import CaseResult
 from skilleval.core.errors import ArgumentError, ErrorKind, SkillEvalError
@@ -19,230 +18,262 @@ from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status
 from skilleval.harnesses.base import Harness
 from skilleval.harnesses.resolve import as_harness
-from skilleval.pytest_plugin.attempts import EVIDENCE, Attempt, attempt, reports
+from skilleval.judge.judge import Judge
+from skilleval.pytest_plugin.attempts import STATE, Attempt, combine_reports, run_attempt
 from skilleval.pytest_plugin.evals import Eval, read_eval
-from skilleval.pytest_plugin.evidence import NO_MODEL
-from skilleval.pytest_plugin.rig import Rig, account
-from skilleval.pytest_plugin.transcript import LOGGED, write_log
-from skilleval.pytest_plugin.versions import Sources
+from skilleval.pytest_plugin.rig import RigContext
+from skilleval.pytest_plugin.state import NO_MODEL
+from skilleval.pytest_plugin.transcript import write_log
+from skilleval.pytest_plugin.versions import SourceDigester
 from skilleval.runner.options import as_suites, harnesses_by_suite
-from skilleval.runner.refusals import Refusals
+from skilleval.runner.refusals import Refusals, Role
 from skilleval.store.recorder import Recorder
 from skilleval.store.store import ResultStore
 from skilleval.workspace.inputs import Fingerprinter
 
-_SKIPPED = 'a "usually" eval: set RUN_EVALS=1 to run it'
+_SKIP_REASON = 'a "usually" eval: set RUN_EVALS=1 to run it'
 # To pytest a test that returns False has passed, with a warning.
 _RETURNING_IS_AN_ERROR = pytest.mark.filterwarnings("error::pytest.PytestReturnNotNoneWarning")
+_ACCOUNT_SETTINGS = ("model", "base_url", "api_key", "env", "settings")
 
 
 class EvalSession:
-    def __init__(self, config: pytest.Config) -> None:
-        self.config, self.logs = config, config.rootpath / "evals" / "logs"
-        self.evals: dict[pytest.Item, Eval] = {}
-        self.problems: dict[pytest.Item, str] = {}
-        self.idle: set[pytest.Item] = set()
-        self.takers: dict[tuple[str, str, str], pytest.Item] = {}
-        self.refusals = Refusals(account)
-        self.origins: set[str] = set()
-        self.running: pytest.Item | None = None
-        self.saving: Saving | None = None
-        self.dry = config.option.collectonly or config.getoption("setuponly", False)
-        if (folder := config.option.skilleval_store) and not self.dry:
-            place = config.invocation_params.dir / os.path.expanduser(folder)
-            store = ResultStore(place, label=config.option.skilleval_label or None)
-            self.saving = Saving(store, getattr(config, "workerinput", {}).get("skilleval_run"))
+    """The pytest plugin that `hooks` registers once there is an eval or a store."""
 
-    def adopt(self, items: list[pytest.Item]) -> None:
-        sources, everything = Sources(), os.environ.get("RUN_EVALS", "").strip().lower() in ("1", "true", "yes")
+    def __init__(self, config: pytest.Config) -> None:
+        self._config = config
+        self._log_folder = config.rootpath / "evals" / "logs"
+        self._is_dry_run = config.option.collectonly or config.getoption("setuponly", False)
+        self._is_xdist_worker = hasattr(config, "workerinput")
+        self._evals: dict[pytest.Item, Eval] = {}
+        self._marker_errors: dict[pytest.Item, str] = {}
+        self._skipped: set[pytest.Item] = set()
+        self._item_by_key: dict[tuple[str, str, str], pytest.Item] = {}  # by suite, id and model
+        self._refusals = Refusals(_account_key)
+        self._suite_paths: set[str] = set()  # as xdist's workers report them
+        self._running: pytest.Item | None = None
+        self._saver: _SessionSaver | None = None
+        if (folder := config.option.skilleval_store) and not self._is_dry_run:
+            path = config.invocation_params.dir / os.path.expanduser(folder)
+            store = ResultStore(path, label=config.option.skilleval_label or None)
+            self._saver = _SessionSaver(store, getattr(config, "workerinput", {}).get("skilleval_run"))
+
+    def add_evals(self, items: list[pytest.Item]) -> None:
+        """Read the collected evals. The "usually" ones are skipped unless `RUN_EVALS` is set."""
+        digester = SourceDigester()
+        run_all = os.environ.get("RUN_EVALS", "").strip().lower() in ("1", "true", "yes")
         for item in items:
             try:
-                self.evals[item] = test = read_eval(item, sources)
+                self._evals[item] = test = read_eval(item, digester)
             except ArgumentError as error:
-                self.problems[item] = str(error)
+                self._marker_errors[item] = str(error)
                 continue
             if hasattr(pytest, "PytestReturnNotNoneWarning"):  # pytest 8.4.0 lacks it, and fails such a test itself.
                 item.add_marker(_RETURNING_IS_AN_ERROR)
-            if test.policy == "usually" and not everything:
-                self.idle.add(item)
-                item.add_marker(pytest.mark.skip(reason=_SKIPPED))
+            if test.policy == "usually" and not run_all:
+                self._skipped.add(item)
+                item.add_marker(pytest.mark.skip(reason=_SKIP_REASON))
 
     @contextlib.contextmanager
-    def rig(self, item: pytest.Function, harness: Any, judge: Any) -> Iterator[Rig]:
-        if EVIDENCE not in item.stash:
-            if self.dry:
-                yield harness
+    def rig_context(self, item: pytest.Function, harness_fixture: Any, judge: Any) -> Iterator[RigContext]:
+        """Make the context for the item's current attempt, and close it afterwards."""
+        if STATE not in item.stash:
+            if self._is_dry_run:
+                yield harness_fixture  # No test is called, so nothing uses the context.
                 return
             pytest.fail("Name rig among the test's arguments, or mark it with @pytest.mark.skilleval.", pytrace=False)
-        evidence = item.stash[EVIDENCE]
-        test = evidence.test
-        agent = _agent(harness, test)
-        if (other := self.takers.setdefault((test.suite, test.id, agent.model), item)) is not item:
+        state = item.stash[STATE]
+        test = state.test
+        harness = _harness_for(test, harness_fixture)
+        if (other := self._item_by_key.setdefault((test.suite, test.id, harness.model), item)) is not item:
             pytest.fail(
-                f"{other.nodeid} runs the same test on {agent.model}, and their results would mix. "
+                f"{other.nodeid} runs the same test on {harness.model}, and their results would mix. "
                 "Run it once, or give each harness its own label=.",
                 pytrace=False,
             )
-        evidence.note_harness(agent)
-        evidence.by_rig = test.loaded is None and "skilleval_harness" not in item._fixtureinfo.argnames
-        stores = [self.saving.store.directory] if self.saving else []
-        hide = (test.path.parent / "__pycache__", self.logs, *stores)
-        rig = Rig(agent, judge, evidence, self.refusals, hide, item.function)
-        try:
-            yield rig
-        finally:
-            rig._close()
+        state.record_harness(harness)
+        state.uses_only_rig = test.suite_case is None and "skilleval_harness" not in item._fixtureinfo.argnames
+        stores = [self._saver.store.directory] if self._saver else []
+        hide = (test.path.parent / "__pycache__", self._log_folder, *stores)
+        context = RigContext(
+            harness=harness, judge=judge, state=state, refusals=self._refusals, hide=hide, test_function=item.function
+        )
+        with contextlib.closing(context):
+            yield context
 
     def pytest_collection_finish(self, session: pytest.Session) -> None:
-        if listed := self.config.option.skilleval_list:
-            if self.problems:
-                raise pytest.UsageError(*(f"{item.nodeid}: {problem}" for item, problem in self.problems.items()))
-            write_listing(Path(listed), self.evals)
-        due = [self.evals[item] for item in session.items if item in self.evals and item not in self.idle]
-        if due and not session.testsfailed:
-            self._open(due)
+        if listing_path := self._config.option.skilleval_list:
+            if self._marker_errors:
+                raise pytest.UsageError(*(f"{item.nodeid}: {error}" for item, error in self._marker_errors.items()))
+            _write_listing(Path(listing_path), self._evals)
+        to_run = [self._evals[item] for item in session.items if item in self._evals and item not in self._skipped]
+        if to_run and not session.testsfailed:
+            self._begin_run(to_run)
 
     @pytest.hookimpl(optionalhook=True)
     def pytest_configure_node(self, node: Any) -> None:
-        node.workerinput["skilleval_run"] = self._open([])
+        node.workerinput["skilleval_run"] = self._begin_run([])
 
-    def _open(self, due: list[Eval]) -> str | None:
-        """A store that can't be written is refused before anything is spent."""
-        suites = {test.suite: test.loaded.suite for test in due if test.loaded}
+    def _begin_run(self, tests: list[Eval]) -> str | None:
+        """Begin the store's run and return its id. A store that can't be written is found before anything is spent."""
+        suites = {test.suite: test.suite_case.suite for test in tests if test.suite_case}
         try:
-            return self.saving.open(list(suites.values())).id if self.saving else None
+            return self._saver.open(list(suites.values())).id if self._saver else None
         except SkillEvalError as error:
             raise pytest.UsageError(str(error)) from None
 
     @pytest.hookimpl(tryfirst=True)
     def pytest_runtest_setup(self, item: pytest.Item) -> None:
-        if item in self.problems:
-            pytest.fail(self.problems[item], pytrace=False)
+        if item in self._marker_errors:
+            pytest.fail(self._marker_errors[item], pytrace=False)
 
     @pytest.hookimpl(tryfirst=True)
     def pytest_runtest_protocol(self, item: pytest.Item, nextitem: pytest.Item | None) -> bool | None:
-        if item not in self.evals or item in self.idle or self.dry or not isinstance(item, pytest.Function):
+        """Run all attempts at an eval, and report them as one test. Other tests are left to pytest."""
+        test = self._evals.get(item)
+        if test is None or item in self._skipped or self._is_dry_run or not isinstance(item, pytest.Function):
             return None
-        test = self.evals[item]
-        wanted, attempts, ended = self.config.option.skilleval_attempts or test.attempts, list[Attempt](), False
+        planned = self._config.option.skilleval_attempts or test.attempts
         item.ihook.pytest_runtest_logstart(nodeid=item.nodeid, location=item.location)
-        self.running = item
-        while not ended:
-            made, ended = attempt(item, test, nextitem, last=len(attempts) + 1 == wanted)
-            attempts.append(made)
-            self._keep(item, test, made.trial, made, len(attempts))
-        self.running = None
-        # Attempts that were never made could have gone either way.
-        unmade = [] if made.setup.skipped else [_unmade(made.trial) for _ in range(wanted - len(attempts))]
-        for trial in unmade:
-            self._keep(item, test, trial)
-        for report in reports(test, attempts, [each.status for each in (*(a.trial for a in attempts), *unmade)]):
-            if test.loaded and test.loaded.origin and hasattr(self.config, "workerinput"):
-                vars(report)["skilleval_origin"] = str(test.loaded.origin)
+        attempts: list[Attempt] = []
+        self._running = item
+        while not (attempts and attempts[-1].is_last):
+            attempt = run_attempt(item, test, nextitem, is_last=len(attempts) + 1 == planned)
+            attempts.append(attempt)
+            self._save(item, test, attempt.trial, attempt, len(attempts))
+        self._running = None
+        trials = [attempt.trial for attempt in attempts]
+        # Attempts that were not run count as errors, since they could have passed or failed.
+        while len(trials) < planned and not attempts[-1].setup.skipped:
+            trials.append(_not_run_trial(attempts[-1].trial))
+            self._save(item, test, trials[-1])
+        for report in combine_reports(test, attempts, [trial.status for trial in trials]):
+            if test.suite_case and test.suite_case.origin and self._is_xdist_worker:
+                vars(report)["skilleval_origin"] = str(test.suite_case.origin)
             item.ihook.pytest_runtest_logreport(report=report)
         item.ihook.pytest_runtest_logfinish(nodeid=item.nodeid, location=item.location)
         return True
 
-    def _keep(
-        self, item: pytest.Function, test: Eval, trial: Trial, made: Attempt | None = None, number: int = 0
+    def _save(
+        self, item: pytest.Function, test: Eval, trial: Trial, attempt: Attempt | None = None, number: int = 0
     ) -> None:
+        """Store the trial, and write the attempt's log if it has one. If that fails, the session stops."""
         if trial.model == NO_MODEL and (trial.status is Status.SKIP or "skilleval_harness" in item.fixturenames):
-            return  # No agent was ever made, so there is no model to file it under.
+            return  # No harness was made, so there is no model to store it under.
         try:
-            if self.saving:
-                self.saving.add(test, trial)
-            if made and made.log:
-                text = f"{test.suite} {test.id} on {trial.model}, attempt {number}: {trial.status}"
-                write_log(self.logs, (test.suite, test.id, trial.model), number, f"{text}\n{made.text(LOGGED)}\n")
+            if self._saver:
+                self._saver.add_trial(test, trial)
+            if attempt and attempt.log:
+                title = f"{test.suite} {test.id} on {trial.model}, attempt {number}: {trial.status}"
+                text = f"{title}\n{attempt.transcript(for_log=True)}\n"
+                write_log(self._log_folder, (test.suite, test.id, trial.model), number, text)
         except (SkillEvalError, OSError) as error:
-            item.session.shouldfail = f"skilleval stops, since what it pays for can't be kept: {error}"
+            item.session.shouldfail = f"skilleval stops, since what it pays for can't be saved: {error}"
 
     def pytest_runtest_logreport(self, report: pytest.TestReport) -> None:
-        if self.running and EVIDENCE in self.running.stash and report.failed:
-            self.running.stash[EVIDENCE].subtest_failed = True
-        if origin := getattr(report, "skilleval_origin", None):
-            self.origins.add(origin)
+        # During an attempt, only its subtests send reports.
+        if self._running and STATE in self._running.stash and report.failed:
+            self._running.stash[STATE].subtest_failed = True
+        if path := getattr(report, "skilleval_origin", None):
+            self._suite_paths.add(path)
 
     def pytest_sessionfinish(self, session: pytest.Session, exitstatus: int) -> None:
-        if not self.saving:
+        if not self._saver:
             return
         try:
-            self.saving.learn(() if hasattr(self.config, "workerinput") else sorted(self.origins))
-            self.saving.close(interrupted=exitstatus in (pytest.ExitCode.INTERRUPTED, pytest.ExitCode.INTERNAL_ERROR))
+            if not self._is_xdist_worker:
+                self._saver.add_suites(sorted(self._suite_paths))
+            self._saver.close(interrupted=exitstatus in (pytest.ExitCode.INTERRUPTED, pytest.ExitCode.INTERNAL_ERROR))
         except SkillEvalError as error:
             pytest.exit(str(error), returncode=pytest.ExitCode.INTERNAL_ERROR)
 
 
-def _agent(given: Any, test: Eval) -> Harness:
-    """From what the `skilleval_harness` fixture returned."""
-    if given is None:
-        raise ArgumentError("The skilleval_harness fixture returned None. Make it return the harness.")
-    if isinstance(given, Mapping):
-        if not test.loaded:
-            raise ArgumentError("Only a suite names its agent. For this test, make skilleval_harness return a harness.")
-        given = harnesses_by_suite(given, [test.loaded.suite])[test.suite]
-    several = list(given) if isinstance(given, list | tuple | set) else [given]
-    if len(several) != 1:
-        raise ArgumentError(
-            f"The skilleval_harness fixture returned {len(several)} harnesses, and a test runs on one. For a test on "
-            "each, write @pytest.fixture(params=[...]) above it, and return request.param."
-        )
-    return as_harness(several[0])
+class _SessionSaver:
+    """Saves a whole session as one run of a store, however many xdist workers it has.
 
+    In a worker, `run_id` is the id of the run that xdist's controller began.
+    """
 
-def _unmade(last: Trial) -> Trial:
-    error = last.error or ErrorKind.CANCELLED.with_message("pytest stopped")
-    blank = Trial(case_id=last.case_id, model=last.model, status=Status.ERROR, error=error)
-    return evolve(blank, fingerprints=last.fingerprints)
-
-
-# MERGED FROM pytest_plugin.saving: A whole pytest session as one run of a store, however many workers it has.
-
-
-class Saving:
-    """`joined` is the id of the run that xdist's controller began, where this process is one of its workers."""
-
-    def __init__(self, store: ResultStore, joined: str | None) -> None:
-        self.store, self._joined = store, joined
+    def __init__(self, store: ResultStore, run_id: str | None) -> None:
+        self.store, self._run_id = store, run_id
         self._recorder: Recorder | None = None
 
     def open(self, suites: Sequence[Suite] = ()) -> Recorder:
+        """Return the recorder. The first call begins or joins the run."""
         if self._recorder is None:
-            joined = self._joined
-            self._recorder = Recorder.join(self.store, joined) if joined else Recorder.begin(self.store, suites)
+            run_id = self._run_id
+            self._recorder = Recorder.join(self.store, run_id) if run_id else Recorder.begin(self.store, suites)
         return self._recorder
 
-    def add(self, test: Eval, trial: Trial) -> None:
+    def add_trial(self, test: Eval, trial: Trial) -> None:
         case = CaseResult(suite=test.suite, id=test.id, model=trial.model, trials=(trial,), policy=test.policy)
-        self.open().add(Results(cases=(case,), suites=(test.loaded.suite,) if test.loaded else ()))
+        self.open().add(Results(cases=(case,), suites=(test.suite_case.suite,) if test.suite_case else ()))
 
-    def learn(self, origins: Iterable[str]) -> None:
-        """The controller collects nothing, but writes the committed files, which need the suites."""
-        for origin in origins:
-            with contextlib.suppress(SkillEvalError):  # It has been edited since. Its trials are kept all the same.
-                self.open().add(Results(suites=tuple(as_suites(origin))))
+    def add_suites(self, paths: Iterable[str]) -> None:
+        """Load the suites that the workers ran. The controller collects no tests, but needs them for results files."""
+        for path in paths:
+            with contextlib.suppress(SkillEvalError):  # The suite was edited meanwhile. Its trials are still stored.
+                self.open().add(Results(suites=tuple(as_suites(path))))
 
     def close(self, *, interrupted: bool) -> None:
-        if self._recorder and self._joined:
+        if self._recorder and self._run_id:
             self._recorder.close()
         elif self._recorder:
             self._recorder.finish("cancelled" if interrupted else "finished")
 
 
-# MERGED FROM pytest_plugin.listing: What the collected evals declare, as JSON for `skilleval.improve`, which can't import a project's tests.
+def _harness_for(test: Eval, fixture_value: Any) -> Harness:
+    """Get the test's one harness from what the `skilleval_harness` fixture returned."""
+    if fixture_value is None:
+        raise ArgumentError("The skilleval_harness fixture returned None. Make it return the harness.")
+    if isinstance(fixture_value, Mapping):
+        if not test.suite_case:
+            raise ArgumentError("Only a suite names its agent. For this test, make skilleval_harness return a harness.")
+        fixture_value = harnesses_by_suite(fixture_value, [test.suite_case.suite])[test.suite]
+    harnesses = list(fixture_value) if isinstance(fixture_value, list | tuple | set) else [fixture_value]
+    if len(harnesses) != 1:
+        raise ArgumentError(
+            f"The skilleval_harness fixture returned {len(harnesses)} harnesses, and a test runs on one. For a test on "
+            "each, write @pytest.fixture(params=[...]) above it, and return request.param."
+        )
+    return as_harness(harnesses[0])
 
 
-def write_listing(path: Path, evals: Mapping[pytest.Item, Eval]) -> None:
+def _account_key(role: Role, asked: object) -> Hashable:
+    """A key that is the same for harnesses, or judges, that are refused together.
+
+    The object itself can't be the key, since a function-scoped fixture makes a new one for each attempt.
+    """
+    if isinstance(asked, Judge):
+        return Judge, asked.model if isinstance(asked.model, str) else _account_key(role, asked.model)
+    return type(asked), *(str(getattr(asked, name, None)) for name in _ACCOUNT_SETTINGS)
+
+
+def _not_run_trial(last: Trial) -> Trial:
+    """The trial for an attempt that was not run, because `last` ended the test."""
+    error = last.error or ErrorKind.CANCELLED.with_message("pytest stopped")
+    return Trial(
+        case_id=last.case_id, model=last.model, status=Status.ERROR, error=error, fingerprints=last.fingerprints
+    )
+
+
+def _write_listing(path: Path, evals: Mapping[pytest.Item, Eval]) -> None:
+    """Write the collected evals as JSON for `skilleval.improve`, which can't import a project's tests."""
     fingerprinter, rows = Fingerprinter(), []
     for item, test in evals.items():
         assert isinstance(item, pytest.Function)
-        row: dict[str, object] = {"suite": test.suite, "id": test.id, "policy": test.policy}
-        row["node"] = "::".join((str(item.path), *(n.name for n in item.listchain() if isinstance(n, pytest.Class))))
-        row["node"] = f"{row['node']}::{item.name}"
-        row["needs_model"] = "skilleval_model" in item.fixturenames
-        if loaded := test.loaded:
-            parts, source = fingerprinter.of(loaded.case, loaded.suite.skills), loaded.case.source
-            row |= {"case": parts.case, "checks": parts.checks, "path": source and str(source), "line": None}
+        classes = (node.name for node in item.listchain() if isinstance(node, pytest.Class))
+        row: dict[str, object] = {
+            "suite": test.suite,
+            "id": test.id,
+            "policy": test.policy,
+            "node": "::".join((str(item.path), *classes, item.name)),
+            "needs_model": "skilleval_model" in item.fixturenames,
+        }
+        if test.suite_case:
+            case = test.suite_case.case
+            parts = fingerprinter.of(case, test.suite_case.suite.skills)
+            row |= {"case": parts.case, "checks": parts.checks, "path": case.source and str(case.source), "line": None}
         else:
             code = inspect.unwrap(item.function).__code__
             row |= {"case": None, "checks": test.version, "path": code.co_filename, "line": code.co_firstlineno}

@@ -6,7 +6,7 @@ from attrs import evolve
 from skilleval import Case, CaseResult, Results, SkillEvalError, Suite, Trial, run_suite, run_trial
 from skilleval.assertions import Contains
 from skilleval.harnesses import FunctionHarness
-from skilleval.improve.policies import stability
+from skilleval.improve import stability
 from skilleval.store import ResultStore, Run
 
 CASE = Case("tidy", "Tidy up.", [Contains("good")])

@@ -1,5 +1,4 @@
-from skilleval.improve import promote
-from skilleval.improve.policies import stability
+from skilleval.improve import promote, stability
 from skilleval.reports import nightly_summary
 from tests.pytest_plugin.project import a_test
 
