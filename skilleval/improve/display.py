@@ -10,8 +10,8 @@ from skilleval.reports.wording import dollars
 _TINTS = {"+": "#2da44e33", "-": "#e5484d33"}
 
 
-class Printed:
-    """Lays out `_blocks`, and after them the lines of `_diff`."""
+class Printable:
+    """A record that prints its `_blocks` as a report, followed by the lines of its `_diff`."""
 
     __slots__ = ()
 
@@ -22,7 +22,7 @@ class Printed:
         return []
 
     def __str__(self) -> str:
-        diff = points("Diff", *(Item(line.expandtabs(4), whole=True) for line in self._diff()))
+        diff = bullet_section("Diff", *(Item(line.expandtabs(4), whole=True) for line in self._diff()))
         return render_terminal([*self._blocks(), *diff])
 
     def _repr_html_(self) -> str:
@@ -34,12 +34,12 @@ class Printed:
         return render_notebook(self._blocks()) + diff
 
 
-def points(title: str, *items: Item | str) -> list[Block]:
-    """A section, or nothing if it would be empty."""
+def bullet_section(title: str, *items: Item | str) -> list[Block]:
+    """A section with a list of items, or nothing if there are none."""
     return [Section(title, tuple(Item(item) if isinstance(item, str) else item for item in items))] if items else []
 
 
-def spent(usage: Usage) -> Statement:
+def spent_statement(usage: Usage) -> Statement:
     if usage.cost is None:
         return Statement("Spent", "unknown")
     return Statement("Spent", dollars(usage.cost) + (", and more that was not reported" if usage.partial else ""))

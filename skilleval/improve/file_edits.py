@@ -1,4 +1,4 @@
-"""An author's text files, changed as their own editor would, all together or not at all."""
+"""Editing an author's text files. Their encodings and line ends are kept, and either all files change or none does."""
 
 import codecs
 import contextlib
@@ -20,7 +20,7 @@ from skilleval.reading.paths import real_path
 
 _ENCODINGS = ("utf-8", "cp1252", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be")
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
-_MARK = codecs.BOM_UTF8.decode()
+_BYTE_ORDER_MARK = codecs.BOM_UTF8.decode()
 
 
 class ApplyError(SkillEvalError):
@@ -40,19 +40,19 @@ class AuthorFile:
 
     @classmethod
     def read(cls, path: Path) -> "AuthorFile | None":
-        """`None` unless it is text that can be written back with no byte lost."""
+        """Read a file. Returns `None` unless it is text that can be written back without losing a byte."""
         data = path.read_bytes()
         text = decode(data)[0]
         for encoding in () if "\0" in text else _ENCODINGS:
             with contextlib.suppress(UnicodeError):
-                if unix_lines(data.decode(encoding).lstrip(_MARK)) == text:
+                if unix_lines(data.decode(encoding).lstrip(_BYTE_ORDER_MARK)) == text:
                     return cls(path, data, text, encoding)
         return None
 
     def encoded(self, text: str) -> bytes:
-        """`text` in this file's encoding. A line that stays keeps its end, and a new one gets the commonest."""
+        """Encode new text for this file. An unchanged line keeps its line end, and a new one gets the most common."""
         whole = self.data.decode(self.encoding)
-        body = whole.lstrip(_MARK)
+        body = whole.lstrip(_BYTE_ORDER_MARK)
         written, old, new = _LINE.findall(body), _LINE.findall(self.text), _LINE.findall(text)
         end = (Counter(re.findall(r"\r\n|\r|\n", body)).most_common(1) or [("\n", 0)])[0][0]
         lines = [whole[: len(whole) - len(body)]]
@@ -73,7 +73,7 @@ def diff_lines(name: str, old: str, new: str) -> list[str]:
 
 
 def replace_all(read: Iterable[AuthorFile], contents: Mapping[Path, bytes]) -> None:
-    """Write `contents`, unless any file that was `read` is different now."""
+    """Write `contents` to all its files or to none. Raises `ApplyError` if a file that was `read` has changed since."""
     files = {file.path: file for file in read}
     for file in files.values():
         if not file.is_unchanged():
@@ -81,28 +81,31 @@ def replace_all(read: Iterable[AuthorFile], contents: Mapping[Path, bytes]) -> N
     for path in contents:
         if not os.access(path, os.W_OK):
             raise ApplyError(f"{path} is read-only. Make it writable, and apply again.")
-    with contextlib.ExitStack() as spares:
+    with contextlib.ExitStack() as cleanup:
         try:
-            # The old contents are made ready too, so that going back needs no room on the disk.
-            ready = {p: (_beside(p, data, spares), _beside(p, files[p].data, spares)) for p, data in contents.items()}
+            # The old contents are written out too, so that undoing needs no room on the disk.
+            ready = {
+                p: (_write_temporary(p, data, cleanup), _write_temporary(p, files[p].data, cleanup))
+                for p, data in contents.items()
+            }
             with contextlib.ExitStack() as undo:
                 for path, (new, old) in ready.items():
                     os.replace(new, path)
                     undo.callback(os.replace, old, path)
                 undo.pop_all()
         except OSError as error:
-            raise ApplyError(f"No file was changed, since one can't be written: {error}. Mend that first.") from None
+            raise ApplyError(f"No file was changed, since one can't be written: {error}. Fix that first.") from None
 
 
 def replace_one(path: Path, data: bytes) -> None:
-    """In one step, and with the file's permissions."""
-    with contextlib.ExitStack() as spares:
-        os.replace(_beside(path, data, spares), path)
+    """Replace a file atomically, and keep its permissions."""
+    with contextlib.ExitStack() as cleanup:
+        os.replace(_write_temporary(path, data, cleanup), path)
 
 
-def _beside(path: Path, data: bytes, spares: contextlib.ExitStack) -> Path:
+def _write_temporary(path: Path, data: bytes, cleanup: contextlib.ExitStack) -> Path:
     handle, name = tempfile.mkstemp(prefix=".skilleval-", dir=path.parent)
-    spares.callback(Path(name).unlink, missing_ok=True)
+    cleanup.callback(Path(name).unlink, missing_ok=True)
     with os.fdopen(handle, "wb") as file:
         file.write(data)
         file.flush()

@@ -372,7 +372,7 @@ def test_the_estimate_asks_no_model_and_unknown_stays_unknown(suite, scripted):
 
 
 @pytest.mark.parametrize(
-    ("options", "cure"),
+    ("options", "fix"),
     [
         ({"case": "by"}, 'Did you mean "bye"'),
         ({"targets": "tests"}, "not a kind of target"),
@@ -382,13 +382,13 @@ def test_the_estimate_asks_no_model_and_unknown_stays_unknown(suite, scripted):
         ({"results": "store"}, "ResultStore"),
     ],
 )
-def test_bad_arguments_name_the_cure(suite, options, cure):
-    with pytest.raises(ValueError, match=cure):
+def test_bad_arguments_name_the_fix(suite, options, fix):
+    with pytest.raises(ValueError, match=fix):
         propose_fix(suite, AGENT, **options)
 
 
 @pytest.mark.parametrize("given", ["evals/test_tidy.py", "evals/test_tidy.py::test_asks"])
-def test_a_pytest_file_in_place_of_a_suite_names_the_cure(given):
+def test_a_pytest_file_in_place_of_a_suite_names_the_fix(given):
     with pytest.raises(ValueError, match="suite_tests"):
         propose_fix(given, AGENT)
     with pytest.raises(ValueError, match="suite_tests"):

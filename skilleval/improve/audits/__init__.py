@@ -1,1 +1,1 @@
-"""TODO."""
+"""Finding the cases of a suite whose scores mislead."""

@@ -1,4 +1,7 @@
-"""What is wrong with a case, as far as useless answers show it."""
+"""Auditing a case by grading useless answers: nothing, the prompt itself, and a sentence about something else.
+
+No agent runs, and the case's programs run only in the sandbox.
+"""
 
 import contextlib
 import hashlib
@@ -23,8 +26,8 @@ from skilleval.core.trial import trial_status
 from skilleval.core.usage import total
 from skilleval.core.verdict import Status, Verdict
 from skilleval.harnesses.function import FunctionHarness
-from skilleval.improve.budget import Stopped, require_money_left
-from skilleval.improve.experiment import copied, files_of
+from skilleval.improve.cost import JobStopped, require_money_left
+from skilleval.improve.experiment import files_of, with_copied_skills
 from skilleval.reading.decoding import MAX_BYTES, decode
 from skilleval.reading.skill_file import split_front_matter
 from skilleval.runner.budget import Budget
@@ -32,16 +35,14 @@ from skilleval.runner.refusals import Refusals, Subject
 from skilleval.runner.trial import run_trial
 from skilleval.workspace.workspace import Workspace
 
-# MERGED FROM improve.probes: Useless answers, graded as a real agent's would be. No agent runs, and programs run only in the sandbox.
-
-
 OFF_TOPIC = "Herons stand quite still beside shallow water, and wait."
+_MIN_LENGTH = 12  # characters; two shorter files may be alike by chance
 _FORBIDS = re.compile(r"\b(?:not|no|never|nothing|none|neither|avoids?|refrains?|omits?|free of)\b|n['\u2019]t\b", re.I)
 
 
 @frozen
 class Probe:
-    """How one useless answer fared. `accepted` are the criteria that a real judge passed."""
+    """The result of grading one useless answer. `accepted` are the criteria that a real judge passed."""
 
     passed: bool
     verdicts: tuple[Verdict, ...]
@@ -57,23 +58,23 @@ def probe(
     budget: Budget,
     refusals: Refusals,
 ) -> Probe:
-    """Without a judge the criteria count as failed, so that no case is blamed for a check that was left out."""
+    """Grade one useless answer. Without a judge the criteria count as failed, so that they cause no finding."""
     subject = Subject((suite.name, case.id))
     if needs_judge(every_assertion(case)) and (refusal := refusals.error_for("judge", judge, subject)):
         return Probe(False, (), error=refusal)
-    listener = _Listener(judge, budget)
+    recorder = _RecordingJudge(judge, budget)
     harness = FunctionHarness(lambda request, workspace: Reply(answer(request, workspace), tool_calls=()))
     try:
-        trial = run_trial(case, harness, skills=suite.skills, judge=listener, sandbox=True)
+        trial = run_trial(case, harness, skills=suite.skills, judge=recorder, sandbox=True)
     except SandboxError as error:
         return Probe(False, (), error=describe(error, ErrorKind.SANDBOX))
-    if judge is not None and not listener.stopped:
+    if judge is not None and not recorder.stopped:
         refusals.record_judge(judge, subject, trial.verdicts)
     strict = [evolve(v, status=Status.FAIL, score=0) if v.status is Status.SKIP else v for v in trial.verdicts]
     passed = trial.status is Status.PASS and trial_status(strict, case.threshold) is Status.PASS
     negated = _negated(case)
-    accepted = tuple(criterion.name or criterion.text for criterion in listener.passed if criterion.text not in negated)
-    return Probe(passed, trial.verdicts, accepted, listener.stopped or trial.error)
+    accepted = tuple(criterion.name or criterion.text for criterion in recorder.passed if criterion.text not in negated)
+    return Probe(passed, trial.verdicts, accepted, recorder.stopped or trial.error)
 
 
 def forbids(criterion: str) -> bool:
@@ -89,8 +90,8 @@ def _negated(case: Case) -> set[str]:
     return {criterion._spelled_out().text for criterion in inside if isinstance(criterion, Criterion)}
 
 
-class _Listener:
-    """Stands before the judge: it keeps to the budget, and hears the verdicts that a `Composite` would merge."""
+class _RecordingJudge:
+    """Wraps the judge, to keep to the budget and to record the verdicts that a `Composite` would merge."""
 
     def __init__(self, judge: Judging | None, budget: Budget) -> None:
         self._judge, self._budget = judge, budget
@@ -103,7 +104,7 @@ class _Listener:
             return [Verdict(Status.PASS if criterion.text in negated else Status.FAIL) for criterion in criteria]
         try:
             require_money_left(self._budget)
-        except Stopped as stop:
+        except JobStopped as stop:
             self.stopped = str(stop)
             return judge_error_verdicts(criteria, self.stopped)
         verdicts = list(self._judge.grade(criteria, outcome))
@@ -115,9 +116,6 @@ class _Listener:
         return verdicts
 
 
-_SHORTEST = 12  # characters; two shorter files may be alike by chance
-
-
 def finding(case: Case, rule: str, message: str, severity: Literal["error", "warning"] = "warning") -> Finding:
     return Finding(case.source, None, rule, severity, f'Case "{case.id}" {message}')
 
@@ -127,39 +125,39 @@ def quoted(texts: Iterable[str]) -> str:
 
 
 class SkillContents:
-    """Knows a skill's files by their content, whatever they are called and however their lines end."""
+    """Recognises copies of a skill's files by their content, whatever their names and line ends."""
 
     def __init__(self, suite: Suite) -> None:
         self._names: dict[bytes, str] = {}
         self._largest = 0
-        with copied(suite) as copy:
+        with with_copied_skills(suite) as copy:
             for skill, its_copy in zip(suite.skills, copy.skills, strict=True):
-                for place in files_of(skill, its_copy.path):
-                    path = its_copy.path / place
-                    if not path.name.upper().startswith(("LICEN", "NOTICE", ".GIT")) and (mark := _mark(path)):
-                        self._names.setdefault(mark, place)
+                for relative in files_of(skill, its_copy.path):
+                    path = its_copy.path / relative
+                    if not path.name.upper().startswith(("LICEN", "NOTICE", ".GIT")) and (key := _content_key(path)):
+                        self._names.setdefault(key, relative)
                         self._largest = max(self._largest, path.stat().st_size)
 
     def within(self, workspace: Workspace) -> dict[str, str]:
-        """The skill's file that each of the workspace's is a copy of."""
+        """Map each file in the workspace that is such a copy to the skill's file."""
         found = {}
-        for place in workspace.list_files() if self._names else ():
-            path = workspace.path / place
+        for relative in workspace.list_files() if self._names else ():
+            path = workspace.path / relative
             with contextlib.suppress(OSError, SkillEvalError):
-                small = workspace.describe(place) == "a file" and path.stat().st_size <= 4 * self._largest + 4096
-                if small and (name := self._names.get(_mark(path))):
-                    found[place] = name
+                small = workspace.describe(relative) == "a file" and path.stat().st_size <= 4 * self._largest + 4096
+                if small and (name := self._names.get(_content_key(path))):
+                    found[relative] = name
         return found
 
 
-def _mark(path: Path) -> bytes:
+def _content_key(path: Path) -> bytes:
     with path.open("rb") as file:
         text = split_front_matter(decode(file.read(MAX_BYTES))[0])[1].strip()
-    return hashlib.sha256(text.encode(errors="replace")).digest() if len(text) >= _SHORTEST else b""
+    return hashlib.sha256(text.encode(errors="replace")).digest() if len(text) >= _MIN_LENGTH else b""
 
 
 def _is_negative(assertion: AssertionLike) -> bool:
-    """A negative check of a file fails while that is missing, so an idle agent doesn't show it to be one."""
+    """Whether an assertion only rules something out. An empty answer can't show that if the check needs a file."""
     return forbids(assertion.text) if isinstance(assertion, Criterion) else isinstance(assertion, NotRegex | Not)
 
 
@@ -173,11 +171,11 @@ class CaseAudit:
         self._copies: dict[str, str] = {}
         judge = judge if needs_judge(every_assertion(case)) else None
         self.idle = probe(suite, case, self._do_nothing, judge, budget, refusals)
-        self.echo = self.elsewhere = Probe(False, ())
+        self.echo = self.off_topic = Probe(False, ())
         if self.idle.verdicts:
             self.echo = probe(suite, case, lambda request, _: request.prompt, None, budget, refusals)
             if (judge and not self.idle.error) or self._echoed():
-                self.elsewhere = probe(suite, case, lambda *_: OFF_TOPIC, judge, budget, refusals)
+                self.off_topic = probe(suite, case, lambda *_: OFF_TOPIC, judge, budget, refusals)
 
     def _do_nothing(self, request: Request, workspace: Workspace) -> str:
         self._copies = self._skill.within(workspace)
@@ -196,42 +194,42 @@ class CaseAudit:
             yield finding(case, "nothing-checked", "has no assertion, so it is never graded. Add one.")
         if self.idle.passed:
             passing = quoted(verdict.text for verdict in self.idle.verdicts if verdict.status is Status.PASS)
-            cure = "Add a check that only the work can pass; for a refusal, that the reply gives the reason."
-            message = f"passes for an agent that does nothing, since {passing} holds from the start. {cure}"
+            hint = "Add a check that only the work can pass; for a refusal, that the reply gives the reason."
+            message = f"passes for an agent that does nothing, since {passing} holds from the start. {hint}"
             yield finding(case, "passes-doing-nothing", message, "error")
         yield from self._echoes()
         if self._copies:
-            copies = listing(f"{place} is the skill's {name}" for place, name in self._copies.items())
-            cure = "Take them out of the case's files: the arm with the skill has them already."
-            message = f"hands the skill's own files to the baseline, which hides the lift: {copies}. {cure}"
+            copies = listing(f"{relative} is the skill's {name}" for relative, name in self._copies.items())
+            hint = "Take them out of the case's files: the arm with the skill has them already."
+            message = f"hands the skill's own files to the baseline, which hides the lift: {copies}. {hint}"
             yield finding(
                 case, "skill-in-fixture", message, "error" if "SKILL.md" in self._copies.values() else "warning"
             )
-        for rule, what, fared in (
+        for rule, what, result in (
             ("criterion-passes-empty", "an empty answer", self.idle),
-            ("criterion-passes-off-topic", "an answer about something else", self.elsewhere),
+            ("criterion-passes-off-topic", "an answer about something else", self.off_topic),
         ):
-            if lax := [text for text in fared.accepted if fared.passed or not forbids(text)]:
-                cure = "Say in each criterion what a good answer must contain."
-                yield finding(case, rule, f"has criteria that the judge passes on {what}: {quoted(lax)}. {cure}")
-        error = self.idle.error or self.echo.error or self.elsewhere.error
+            if lenient := [text for text in result.accepted if result.passed or not forbids(text)]:
+                hint = "Say in each criterion what a good answer must contain."
+                yield finding(case, rule, f"has criteria that the judge passes on {what}: {quoted(lenient)}. {hint}")
+        error = self.idle.error or self.echo.error or self.off_topic.error
         if error and kind_of(error) is ErrorKind.ASSERTION and ErrorKind.SANDBOX not in error:
-            cure = "Make the check fail instead: errors enter no rate, so such trials would not count against it."
-            yield finding(case, "check-breaks", f"has a check that breaks on a useless answer ({error}). {cure}")
+            hint = "Make the check fail instead: errors enter no rate, so such trials would not count against it."
+            yield finding(case, "check-breaks", f"has a check that breaks on a useless answer ({error}). {hint}")
         elif error:
-            message = f"was not audited in full. {error.rstrip('.')}. Mend that, and audit again."
+            message = f"was not audited in full. {error.rstrip('.')}. Fix that, and audit again."
             yield finding(case, "not-audited", message)
 
     def _echoed(self) -> list[int]:
-        """The checks that the prompt passes and silence does not."""
+        """The indexes of the checks that the prompt passes and an empty answer does not."""
         pairs = enumerate(zip(self.idle.verdicts, self.echo.verdicts, strict=False))
         return [n for n, (idle, echo) in pairs if echo.status is Status.PASS and idle.status is Status.FAIL]
 
     def _echoes(self) -> Iterator[Finding]:
-        # A check that any words pass only guards against silence.
-        any_words = {n for n, verdict in enumerate(self.elsewhere.verdicts) if verdict.status is Status.PASS}
+        # A check that any words pass only guards against an empty answer.
+        any_words = {n for n, verdict in enumerate(self.off_topic.verdicts) if verdict.status is Status.PASS}
         if weak := [self.echo.verdicts[n].text for n in self._echoed() if self.echo.passed or n not in any_words]:
             how = "passes for" if self.echo.passed else "has checks that are passed by"
-            cure = "Check for something that the prompt does not contain."
-            message = f"{how} an agent that only repeats the prompt: {quoted(weak)}. {cure}"
+            hint = "Check for something that the prompt does not contain."
+            message = f"{how} an agent that only repeats the prompt: {quoted(weak)}. {hint}"
             yield finding(self.case, "passes-echoing-prompt", message, "error" if self.echo.passed else "warning")

@@ -1,4 +1,4 @@
-"""What is wrong with a case, as far as its results on one model show it."""
+"""Auditing a case by its results on one model."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -30,12 +30,13 @@ def findings_in(result: CaseResult, case: Case, is_guard: Callable[[Verdict], bo
     yield from _worse(result, case)
     yield from _never_opened(result, case, graded)
     passes = (v for trial in (*result.trials, *result.baseline) for v in trial.verdicts if v.status is Status.PASS)
-    if unfounded := [verdict.text for verdict in passes if verdict.verified is False]:
+    if unverified := [verdict.text for verdict in passes if verdict.verified is False]:
         yield finding(
             case,
             "evidence-not-found",
-            f"was passed {counted(len(unfounded), 'time')} on {result.model} on a quote that is in no reply, tool call "
-            f"or file: {quoted(unfounded)}. Read those trials, and make the criterion ask for something quotable.",
+            f"was passed {counted(len(unverified), 'time')} on {result.model} on a quote that is in no reply, tool "
+            f"call or file: {quoted(unverified)}. "
+            "Read those trials, and make the criterion ask for something quotable.",
         )
 
 
@@ -58,39 +59,39 @@ def _alike_in_both_arms(result: CaseResult, case: Case, is_guard: Callable[[Verd
     where = "in every trial on {} ({:,} with the skill, {:,} without)".format(result.model, *counts)
     always = [verdicts[0] for verdicts in both if all(verdict.status is Status.PASS for verdict in verdicts)]
     if always and len(always) == len(own):
-        cure = "Make the case one that fails without the skill."
-        yield finding(case, "passes-in-both-arms", f"passes {where}, so it can't show that the skill helps. {cure}")
+        hint = "Make the case one that fails without the skill."
+        yield finding(case, "passes-in-both-arms", f"passes {where}, so it can't show that the skill helps. {hint}")
     elif free := [verdict.text for verdict in always if not is_guard(verdict)]:
-        cure = "They dilute the lift: make them stricter, or give them in_lift=False."
-        yield finding(case, "passes-in-both-arms", f"has checks that pass {where}: {quoted(free)}. {cure}")
+        hint = "They dilute the lift: make them stricter, or give them in_lift=False."
+        yield finding(case, "passes-in-both-arms", f"has checks that pass {where}: {quoted(free)}. {hint}")
     if never := [verdicts[0].text for verdicts in both if all(verdict.status is Status.FAIL for verdict in verdicts)]:
-        cure = "See that a right answer can pass them; if so, teach it in the skill."
-        yield finding(case, "fails-in-both-arms", f"has checks that fail {where}: {quoted(never)}. {cure}")
+        hint = "See that a right answer can pass them; if so, teach it in the skill."
+        yield finding(case, "fails-in-both-arms", f"has checks that fail {where}: {quoted(never)}. {hint}")
 
 
 def _flaky(result: CaseResult, case: Case, graded: list[Trial], tries: int) -> Iterator[Finding]:
     passes = sum(trial.status is Status.PASS for trial in graded)
     if 0 < passes < len(graded):
         chance, low, high = map(percent, all_pass(passes, len(graded), tries))
-        unsteady = [v[0].text for v in _by_check(graded).values() if len({verdict.status for verdict in v}) > 1]
+        flaky = [v[0].text for v in _by_check(graded).values() if len({verdict.status for verdict in v}) > 1]
         yield finding(
             case,
             "flaky",
             f"passed {passes:,} of {len(graded):,} graded trials on {result.model}. The chance of {tries:,} passes in "
             f"a row is about {chance}, but could be anywhere from {low} to {high} (95% interval). Make the "
-            f"prompt or the skill more definite{f' about {quoted(unsteady)}' if unsteady else ''}.",
+            f"prompt or the skill more definite{f' about {quoted(flaky)}' if flaky else ''}.",
         )
 
 
 def _worse(result: CaseResult, case: Case) -> Iterator[Finding]:
     if (scores := lift_scores(result)) and (lift := estimate_lift([scores])).value < -_ROUNDING:
         sure = lift.verdict == "hurts"
-        cure = "Compare" if sure else "So few trials may differ by chance: run more, and compare"
+        hint = "Compare" if sure else "So few trials may differ by chance: run more, and compare"
         yield finding(
             case,
             "skill-makes-worse",
             f"scores {lift.with_skill:.2f} with the skill and {lift.without_skill:.2f} without on {result.model} "
-            f"(95% interval {lift.low:+.2f} to {lift.high:+.2f}). {cure} the arms' replies to see what misleads.",
+            f"(95% interval {lift.low:+.2f} to {lift.high:+.2f}). {hint} the arms' replies to see what misleads.",
             "error" if sure else "warning",
         )
 
@@ -98,7 +99,7 @@ def _worse(result: CaseResult, case: Case) -> Iterator[Finding]:
 def _never_opened(result: CaseResult, case: Case, graded: list[Trial]) -> Iterator[Finding]:
     observed = [trial for trial in graded if trial.skills and trial.activated is not None]
     about_opening = [verdict for trial in observed for verdict in trial.verdicts if not verdict.in_lift]
-    meant = any(verdict.status is Status.PASS and _wants_it_shut(case, verdict) for verdict in about_opening)
+    meant = any(verdict.status is Status.PASS and _expects_no_activation(case, verdict) for verdict in about_opening)
     if observed and not meant and not any(trial.activated for trial in observed):
         yield finding(
             case,
@@ -108,5 +109,5 @@ def _never_opened(result: CaseResult, case: Case, graded: list[Trial]) -> Iterat
         )
 
 
-def _wants_it_shut(case: Case, verdict: Verdict) -> bool:
+def _expects_no_activation(case: Case, verdict: Verdict) -> bool:
     return any(isinstance(a, Not) and assertion_label(a) == verdict.text for a in every_assertion(case))

@@ -1,4 +1,4 @@
-"""Whether a suite's scores can be trusted."""
+"""`audit`: find out whether a suite's scores can be trusted."""
 
 from collections.abc import Iterable, Iterator
 
@@ -15,11 +15,11 @@ from skilleval.core.text import counted, listing
 from skilleval.core.usage import Usage
 from skilleval.core.validators import require_count
 from skilleval.harnesses.resolve import preflight
+from skilleval.improve.arguments import ResultsLike, results_of, suites_to_improve
 from skilleval.improve.audits.probes import CaseAudit, SkillContents, finding
 from skilleval.improve.audits.results import findings_in
-from skilleval.improve.display import Printed, points, spent
-from skilleval.improve.expenses import CostEstimate, Expense, as_before, as_estimate, by_length
-from skilleval.improve.experiment import ResultsLike, results_of, suites_to_improve
+from skilleval.improve.cost import CostEstimate, Expense, as_estimate, expense_from_history, expense_from_prices
+from skilleval.improve.display import Printable, bullet_section, spent_statement
 from skilleval.judge.grade import JudgeLike
 from skilleval.judge.judge import Judge
 from skilleval.reports.blocks import Block, Heading, Item, Statement
@@ -27,12 +27,17 @@ from skilleval.runner.budget import Budget, mean_cost
 from skilleval.runner.options import SuitesLike, judge_for
 from skilleval.runner.refusals import Refusals
 
-_JUDGES_OWN_WORDS = 2_000  # characters
+_JUDGE_PROMPT_LENGTH = 2_000  # characters
 _JUDGED_ANSWERS = 2
 
 
-class Audit(Printed, list[Finding]):
-    """A list of `Finding` that prints as a report. `usage` is what the judge spent, and `notes` what was left out."""
+class Audit(Printable, list[Finding]):
+    """A list of `Finding` that prints as a report.
+
+    Attributes:
+        usage: What the judge spent.
+        notes: What was not audited, and how to include it.
+    """
 
     def __init__(self, findings: Iterable[Finding] = (), *, usage: Usage | None = None, notes: Iterable[str] = ()):
         super().__init__(findings)
@@ -43,9 +48,9 @@ class Audit(Printed, list[Finding]):
         files: dict[str, list[Item]] = {}
         for found in self:
             files.setdefault(str(found.path or "(in code)"), []).append(Item(str(evolve(found, path=None))))
-        blocks += points("Findings", *(Item(file, tuple(items), whole=True) for file, items in files.items()))
+        blocks += bullet_section("Findings", *(Item(file, tuple(items), whole=True) for file, items in files.items()))
         blocks += (Statement("Note", note) for note in self.notes)
-        return blocks if self.usage.cost == 0 else [*blocks, spent(self.usage)]
+        return blocks if self.usage.cost == 0 else [*blocks, spent_statement(self.usage)]
 
 
 def audit(
@@ -57,17 +62,30 @@ def audit(
     tries: int = 5,
     max_cost: float | None = None,
 ) -> Audit:
-    """Find the cases whose scores mislead. No agent runs, and no model is asked unless you pass a `judge`.
+    """Find the cases whose scores mislead, such as one that passes for an agent that does nothing.
 
-    `results` are those of `run_suite`, a `ResultStore` or its history. `trials` is how often you mean to run
-    each case: by default as in the results, or else as the suite says. For a flaky case it gives the chance that
-    `tries` trials all pass. Once the judge has spent `max_cost` US dollars, the remaining cases are `not-audited`.
+    No agent runs, and no model is asked unless you pass a `judge`.
+
+    Args:
+        suite: A `Suite`, a path, or several of these.
+        results: What `run_suite` returned, a `ResultStore`, or its history. They show flaky cases, and checks that
+            don't tell the arms apart.
+        judge: Who grades the criteria on useless answers, as for `run_suite`.
+        trials: How often you mean to run each case. By default as in the results, or else as the suite says.
+        tries: For a flaky case, the finding gives the chance that this many trials all pass.
+        max_cost: The US dollars that the judge may spend. After that, the remaining cases are `not-audited`.
+
+    Returns:
+        The findings.
+
+    Raises:
+        SkillEvalError: For a bad argument, results without a case of the suite, or a judge that can't run here.
     """
-    return Auditing(suite, results, judge=judge, trials=trials, tries=tries, max_cost=max_cost).run()
+    return AuditJob(suite, results, judge=judge, trials=trials, tries=tries, max_cost=max_cost).run()
 
 
 @frozen
-class _Subject:
+class _AuditedSuite:
     suite: Suite
     results: Results
     judge: Judging | None
@@ -81,7 +99,9 @@ class _Subject:
         return [case for case in self.cases if needs_judge(every_assertion(case))]
 
 
-class Auditing:
+class AuditJob:
+    """One call of `audit`. Making it checks the arguments, and asks no model."""
+
     def __init__(
         self,
         suite: SuitesLike,
@@ -98,7 +118,7 @@ class Auditing:
         self._trials, self._tries, self._budget = trials, tries, Budget(max_cost)
         self._refusals = Refusals()
         self._subjects = [
-            _Subject(each, results_of(each, results), judge_for(each, judge)) for each in suites_to_improve(suite)
+            _AuditedSuite(each, results_of(each, results), judge_for(each, judge)) for each in suites_to_improve(suite)
         ]
         self._given = results is not None
         if self._given and not any(subject.results.cases for subject in self._subjects):
@@ -106,7 +126,7 @@ class Auditing:
             raise ArgumentError(f"The results hold no case of {names}. Pass that suite's results, or none.")
 
     def estimate(self) -> CostEstimate:
-        return as_estimate(_judging(subject) for subject in self._subjects if subject.judge)
+        return as_estimate(_judge_expense(subject) for subject in self._subjects if subject.judge)
 
     def run(self) -> Audit:
         for subject in self._subjects:
@@ -120,13 +140,11 @@ class Auditing:
             notes.append("Pass results to find flaky cases, and checks that don't tell the arms apart.")
         return Audit(findings, usage=self._budget.usage, notes=notes)
 
-    def _findings(self, subject: _Subject) -> Iterator[Finding]:
+    def _findings(self, subject: _AuditedSuite) -> Iterator[Finding]:
         suite, contents = subject.suite, SkillContents(subject.suite)
         for case in suite.cases:
             if case.error:
-                yield finding(
-                    case, "not-audited", f"can't start. {case.error.rstrip('.')}. Mend that, and audit again."
-                )
+                yield finding(case, "not-audited", f"can't start. {case.error.rstrip('.')}. Fix that, and audit again.")
             elif not case.skip:
                 probed = CaseAudit(suite, case, contents, subject.judge, self._budget, self._refusals)
                 yield from probed.findings()
@@ -137,7 +155,7 @@ class Auditing:
                     yield from findings_in(result, case, probed.is_guard, self._tries)
         yield from self._too_few(subject)
 
-    def _too_few(self, subject: _Subject) -> Iterator[Finding]:
+    def _too_few(self, subject: _AuditedSuite) -> Iterator[Finding]:
         suite, cases = subject.suite, [case for case in subject.cases if every_assertion(case)]
         if not (suite.skills and cases):
             return
@@ -155,16 +173,20 @@ class Auditing:
         yield Finding(next(iter(suite.sources), None), None, "too-few-trials", "warning", message)
 
 
-def _judging(subject: _Subject) -> Expense:
-    """One conversation for each turn that has criteria and one for the final ones, for each useless answer."""
+def _judge_expense(subject: _AuditedSuite) -> Expense:
+    """Estimate the judge's cost. Each useless answer takes one conversation for each group of criteria."""
     what = f"the judge, for {subject.suite.name}"
     lengths = _JUDGED_ANSWERS * [
-        _JUDGES_OWN_WORDS + sum(len(turn.prompt) for turn in case.turns) + sum(len(assertion_label(a)) for a in group)
+        _JUDGE_PROMPT_LENGTH
+        + sum(len(turn.prompt) for turn in case.turns)
+        + sum(len(assertion_label(a)) for a in group)
         for case in subject.judged
         for group in (*(turn.assertions for turn in case.turns), case.assertions)
         if needs_judge(group)
     ]
     if isinstance(judge := subject.judge, Judge):
         extra = len(judge.instructions or "") + len(judge.context or "")
-        return by_length(what, judge.model, (length + extra for length in lengths))
-    return as_before(what, [mean_cost(trial.judge_usage for trial in every_trial(subject.results))] * len(lengths))
+        return expense_from_prices(what, judge.model, (length + extra for length in lengths))
+    return expense_from_history(
+        what, [mean_cost(trial.judge_usage for trial in every_trial(subject.results))] * len(lengths)
+    )

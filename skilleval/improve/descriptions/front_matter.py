@@ -1,4 +1,4 @@
-"""Giving a SKILL.md another description, and leaving every other character as it is."""
+"""Replacing the description in a SKILL.md, without changing any other character."""
 
 import contextlib
 import json
@@ -21,13 +21,13 @@ _NEEDS_NO_QUOTES = re.compile(r"[^\W\d_][^:#\"'\\]* [^:#\"\\]*")
 
 
 def with_description(text: str, description: str) -> str | None:
-    """`None` if it can't be done so that all else reads as before, as where another field is an alias of it."""
+    """Return the text with a new description, or `None` if another field would change too, as an alias of it would."""
     front = split_front_matter(text)[0]
     if front is None:
         return None
     offset = text.index("\n", text.index("---")) + 1
     wanted = {**(_fields(text) or {}), "description": description}
-    for start, end, key in _places(front):
+    for start, end, key in _value_spans(front):
         plain = _NEEDS_NO_QUOTES.fullmatch(description) and front[start:end].lstrip()[:1] not in ("'", '"')
         for value in (*([description] if plain else ()), json.dumps(description, ensure_ascii=False)):
             changed = text[: offset + start] + key.format(value) + text[offset + end :]
@@ -36,8 +36,8 @@ def with_description(text: str, description: str) -> str | None:
     return None
 
 
-def _places(front: str) -> Iterator[tuple[int, int, str]]:
-    """Where the value may lie, and what to write around it: by YAML, then as the agents read what is not valid YAML."""
+def _value_spans(front: str) -> Iterator[tuple[int, int, str]]:
+    """Yield where the value may be, with a template for it: first by YAML, then as agents read invalid YAML."""
     with contextlib.suppress(yaml.YAMLError, RecursionError):
         root = yaml.compose(front, Loader=yaml.SafeLoader)
         for key, value in reversed(root.value) if isinstance(root, yaml.MappingNode) else ():
@@ -59,7 +59,7 @@ def _fields(text: str) -> dict[str, Any] | None:
 
 
 def main_file(skill: Skill) -> AuthorFile:
-    """Its SKILL.md, if the description in that can be replaced."""
+    """Read a skill's SKILL.md. Raises `LoadError` unless its description can be replaced."""
     folder = real_path(skill.path)
     path = skill_file(folder) or folder / "SKILL.md"
     if path.is_symlink():
@@ -67,6 +67,6 @@ def main_file(skill: Skill) -> AuthorFile:
     if (file := AuthorFile.read(path)) is None:
         raise LoadError("has damaged characters, so it can't be rewritten safely. Save it as UTF-8.", path)
     if with_description(file.text, "A description.") is None:
-        cure = 'Give it front matter with a "description:" that no other field refers to.'
-        raise LoadError(f"has no description that can be replaced alone. {cure}", path, 1)
+        hint = 'Give it front matter with a "description:" that no other field refers to.'
+        raise LoadError(f"has no description that can be replaced alone. {hint}", path, 1)
     return file

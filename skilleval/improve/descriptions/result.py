@@ -1,4 +1,4 @@
-"""A proposed description, and how it fared."""
+"""`Rewrite`: a proposed description, and the comparison of the results before and after it."""
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -11,7 +11,7 @@ from skilleval.core.suite import Trigger
 from skilleval.core.text import excerpt, listing
 from skilleval.core.trigger_result import TriggerResult
 from skilleval.core.verdict import Status
-from skilleval.improve.display import points
+from skilleval.improve.display import bullet_section
 from skilleval.improve.proposal import Proposal
 from skilleval.reading.skill_file import load_skill
 from skilleval.reports.blocks import Block, Heading, Table
@@ -29,11 +29,23 @@ class Candidate:
 
 @frozen(kw_only=True, repr=False, eq=False)
 class Rewrite(Proposal):
-    """The `description` that won among the `candidates`, the first of which is the original, and its `diff`.
+    """A description that a model proposed, and how it did. It prints as a report.
 
-    `before` and `after` are the original's and the winner's results on the `held_out` queries, and `neighbours_before`
-    and `neighbours_after` those on the other skills' queries; each is `None` where it did not get that far. `reasons`
-    say why it is rejected, `notes` what else to look at, and `usage` is all that was spent.
+    Each of the four results is `None` if the job stopped before it was measured.
+
+    Attributes:
+        suite: The suite's name.
+        description: The best of the candidates.
+        diff: The change to SKILL.md, as a unified diff.
+        candidates: Each `description` that was tried, with its `results`. The first is the original.
+        held_out: The queries that the model never saw.
+        before: The original's results on those.
+        after: The new description's results on those.
+        neighbours_before: The results of the other skills' queries with the original.
+        neighbours_after: The same with the new description.
+        reasons: Why it is rejected. There are none if it is `accepted`.
+        notes: What else to look at before applying it.
+        usage: All that the job spent.
     """
 
     description: str
@@ -46,9 +58,13 @@ class Rewrite(Proposal):
     _folder: Path
 
     def apply(self) -> Skill:
-        """Write the description into the skill's front matter, and return the skill as it is then.
+        """Write the description into the skill's front matter.
 
-        Raises `ApplyError`, and changes nothing, if the description is rejected or SKILL.md was edited since.
+        Returns:
+            The skill, read again.
+
+        Raises:
+            ApplyError: If the description is rejected, or SKILL.md was edited since. No file has changed then.
         """
         self._write()
         return load_skill(self._folder)
@@ -62,9 +78,9 @@ class Rewrite(Proposal):
         rows = tuple(self._rows())
         return [
             Heading(f"Description for {self.suite}: {self._outcome}"),
-            *points("Candidates, on the queries that they were written from (which flatters them)", *tried),
+            *bullet_section("Candidates, on the queries that they were written from (which flatters them)", *tried),
             *([Table(("queries passed", "before", "after"), rows, numeric=(1, 2))] if rows else []),
-            *self._closing(),
+            *self._closing_blocks(),
         ]
 
     def _rows(self) -> Iterator[tuple[str, str, str]]:
@@ -95,7 +111,7 @@ def grouped(before: Results | None, after: Results | None) -> dict[tuple[str, st
 
 
 def losses(before: Results, after: Results, whose: str) -> tuple[list[str], list[str]]:
-    """Reasons, where a skill passes fewer queries on a model, and notes, where gains make up for what it lost."""
+    """Find the queries that were lost. They are reasons to reject if a skill passes fewer on a model, or else notes."""
     reasons, notes = [], []
     for (skill, model), (old, new) in grouped(before, after).items():
         kept = {(result.query, result.should_trigger) for result in new if result.status is Status.PASS}

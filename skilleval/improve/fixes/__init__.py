@@ -1,1 +1,1 @@
-"""TODO."""
+"""Proposing a fix for failing cases, and testing it."""

@@ -1,4 +1,4 @@
-"""A proposed fix, and how it fared."""
+"""`Fix`: a proposed fix, and the comparison of the results before and after it."""
 
 from collections.abc import Iterable, Iterator, Mapping
 
@@ -9,7 +9,7 @@ from skilleval.core.results import Results
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status
 from skilleval.harnesses.base import Harness
-from skilleval.improve.display import points
+from skilleval.improve.display import bullet_section
 from skilleval.improve.proposal import Proposal
 from skilleval.reports.blocks import Block, Heading, Table
 from skilleval.reports.figures import tally
@@ -18,10 +18,18 @@ from skilleval.reports.wording import rate
 
 @frozen(kw_only=True, repr=False, eq=False)
 class Fix(Proposal):
-    """A model's `diagnosis` and change, as a `diff` and as the new `texts` by their target's name.
+    """A change that a model proposed for failing cases, and how it did. It prints as a report.
 
-    `before` and `after` are the results without and with the change, and `None` where it did not get that far.
-    `reasons` say why it is rejected, `notes` what else to look at, and `usage` is all that was spent.
+    Attributes:
+        suite: The suite's name.
+        diagnosis: The cause of the failures, in the model's words.
+        diff: The change, as a unified diff.
+        texts: The new text of each changed target, by its name.
+        before: The results without the change, or `None` if the job stopped earlier.
+        after: The results with it, or `None`.
+        reasons: Why it is rejected. There are none if it is `accepted`.
+        notes: What else to look at before applying it.
+        usage: All that the job spent.
     """
 
     diagnosis: str
@@ -31,18 +39,22 @@ class Fix(Proposal):
     _harnesses: tuple[Harness, ...]
 
     def apply(self) -> Harness | list[Harness]:
-        """Write the changed files, and return the harness (a list for several) with any new system prompt or tool.
+        """Write the changed files.
 
-        Raises `ApplyError`, and changes nothing, if the fix is rejected or the skill's files were edited since.
+        Returns:
+            The harness with any new system prompt or tool description, or a list if there are several.
+
+        Raises:
+            ApplyError: If the fix is rejected, or the skill's files were edited since. No file has changed then.
         """
         self._write()
         return self._harnesses[0] if len(self._harnesses) == 1 else list(self._harnesses)
 
     def _blocks(self) -> list[Block]:
-        diagnosis = points("The model's diagnosis", *filter(str.strip, self.diagnosis.split("\n")))
-        return [Heading(f"Fix for {self.suite}: {self._outcome}"), *diagnosis, *self._grids(), *self._closing()]
+        diagnosis = bullet_section("The model's diagnosis", *filter(str.strip, self.diagnosis.split("\n")))
+        return [Heading(f"Fix for {self.suite}: {self._outcome}"), *diagnosis, *self._tables(), *self._closing_blocks()]
 
-    def _grids(self) -> Iterator[Table]:
+    def _tables(self) -> Iterator[Table]:
         pairs = paired(self.before, self.after) if self.before else []
         for model in dict.fromkeys(old.model for old, _ in pairs):
             own = [(old, new) for old, new in pairs if old.model == model]
@@ -52,7 +64,7 @@ class Fix(Proposal):
 
 
 def paired(before: Results, after: Results | None) -> list[tuple[CaseResult, CaseResult]]:
-    """Each case's two results. One that was not run again has no trials the second time."""
+    """Pair each case's results before and after. A case that was not run again has no trials in the second."""
     later = {(case.model, case.id): case for case in (after.cases if after else ())}
     return [
         (case, later.get((case.model, case.id)) or CaseResult(suite=case.suite, id=case.id, model=case.model))
@@ -69,8 +81,8 @@ def _change(old: CaseResult, new: CaseResult) -> str:
     return (words | {(Status.FAIL, Status.FAIL): "still fails"}).get((old.status, new.status), "")
 
 
-def weigh(before: Results, after: Results, wanted: Iterable[tuple[str, str]]) -> tuple[list[str], list[str]]:
-    """The reasons against a change, and notes on it. It is meant to fix the `wanted` models and cases."""
+def compare_results(before: Results, after: Results, wanted: Iterable[tuple[str, str]]) -> tuple[list[str], list[str]]:
+    """Return the reasons to reject a change, and notes. `wanted` are the (model, case) pairs that it should fix."""
     reasons, notes, fixed, wanted = [], [], False, set(wanted)
     for old, new in paired(before, after):
         where = f'case "{old.id}" on {old.model}: {passes(old.trials)} passed before, {passes(new.trials)} after.'

@@ -1,4 +1,4 @@
-"""The tests and cases that files declare now."""
+"""Listing the tests and cases that files declare now, with their policies."""
 
 import json
 import os
@@ -19,10 +19,12 @@ from skilleval.loaders.load import load_suites
 from skilleval.runner.options import as_suites
 from skilleval.workspace.inputs import Fingerprinter
 
+_NOTHING_COLLECTED = 5  # an exit code of pytest
+
 
 @frozen
 class Version:
-    """The test itself, without the skill, agent or judge. `case` is `None` where only a run can tell it."""
+    """The digests of a test itself, without the skill, agent or judge. `case` is `None` if only a run can tell it."""
 
     case: str | None
     checks: str
@@ -31,12 +33,12 @@ class Version:
         return self.checks == other.checks and (self.case == other.case or None in (self.case, other.case))
 
 
-_NOTHING_COLLECTED = 5
-
-
 @frozen(kw_only=True)
-class Declared:
-    """`path` holds its policy, and `line` is set where that is Python. `nodes` are pytest's names for it."""
+class Declaration:
+    """One test or case as its file declares it.
+
+    `path` is the file with its policy, and `line` is set if that is Python. `nodes` are its pytest node ids.
+    """
 
     suite: str
     id: str
@@ -53,8 +55,8 @@ class Declared:
         return self.suite, self.id
 
 
-def declared_in(given: Suite | StrPath, pytest_args: Sequence[str] = ()) -> list[Declared]:
-    """A folder may hold both suite files and pytest's."""
+def declared_in(given: Suite | StrPath, pytest_args: Sequence[str] = ()) -> list[Declaration]:
+    """List the tests and cases in a suite, a file or a folder. A folder may hold both eval files and pytest files."""
     if isinstance(given, Suite):
         return _of_suites([given])
     path = Path(given).expanduser().absolute()
@@ -69,7 +71,7 @@ def declared_in(given: Suite | StrPath, pytest_args: Sequence[str] = ()) -> list
     return list({each.key: each for each in (*tests, *_of_suites(load_suites(path)))}.values())
 
 
-def _of_suites(suites: Iterable[Suite]) -> list[Declared]:
+def _of_suites(suites: Iterable[Suite]) -> list[Declaration]:
     found, fingerprinter = [], Fingerprinter()
     for suite in suites:
         if unread := next((finding for finding in suite.findings if finding.rule == "unreadable-file"), None):
@@ -78,25 +80,25 @@ def _of_suites(suites: Iterable[Suite]) -> list[Declared]:
             parts = fingerprinter.of(case, suite.skills)
             version = Version(parts.case, parts.checks)
             found.append(
-                Declared(
+                Declaration(
                     suite=suite.name, id=case.id, policy=case.policy, version=version, path=case.source, loaded=suite
                 )
             )
     return found
 
 
-def _of_tests(path: Path, pytest_args: Sequence[str]) -> list[Declared]:
+def _of_tests(path: Path, pytest_args: Sequence[str]) -> list[Declaration]:
     with tempfile.TemporaryDirectory(prefix="skilleval-") as folder:
         listing = Path(folder, "listing.json")
         done = run_pytest([str(path), *pytest_args, "--collect-only", f"--skilleval-list={listing}"])
         if done.returncode not in (0, _NOTHING_COLLECTED) or not listing.exists():
-            raise LoadError(f"can't be collected by pytest. Mend this:\n{shorten(done.stdout, 4000)}", path)
+            raise LoadError(f"can't be collected by pytest. Fix this:\n{shorten(done.stdout, 4000)}", path)
         rows = json.loads(listing.read_bytes())
     nodes: dict[tuple[str, str], dict[str, None]] = {}
     for row in rows:
         nodes.setdefault((row["suite"], row["id"]), {})[row["node"]] = None
     return [
-        Declared(
+        Declaration(
             suite=row["suite"],
             id=row["id"],
             policy=row["policy"],
@@ -111,7 +113,7 @@ def _of_tests(path: Path, pytest_args: Sequence[str]) -> list[Declared]:
 
 
 def run_pytest(arguments: Sequence[str]) -> "subprocess.CompletedProcess[str]":
-    """In a process of its own, since it imports the project's code, and without `RUN_EVALS`, as in a pull request."""
+    """Run pytest in a new process, since it imports the project's code. `RUN_EVALS` is unset, as in a pull request."""
     kept = {name: value for name, value in os.environ.items() if name != "RUN_EVALS"}
     return subprocess.run(
         [sys.executable, "-B", "-m", "pytest", "-q", "--color=no", *arguments],

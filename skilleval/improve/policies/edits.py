@@ -1,4 +1,4 @@
-"""Making one case "always" in a JSON or YAML file, and leaving every other byte of it."""
+"""Setting one test's policy to "always" in a Python, JSON or YAML file, without changing any other byte."""
 
 import ast
 import copy
@@ -19,11 +19,15 @@ from skilleval.reading.decoding import decode
 from skilleval.reading.document import Value, parse_document
 from skilleval.reading.tree import Keys
 
-# MERGED FROM improve.promotion_python: Making one test function "always", and leaving every other byte of its file.
+_WIDE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
+_JSON_START = re.compile(r"\s*(?:[\[{]|/[/*])")
+_JSON_TOKEN = re.compile(r'//[^\r\n]*|/\*.*?\*/|"(?:[^"\\]|\\.)*+"|[\[\]{}]|[^\s\[\]{},:"/]+', re.DOTALL)
+_FRONT_MATTER = re.compile(r"(\s*---[ \t]*(?:\r\n?|\n))(.*?[\r\n])(?=---)", re.DOTALL)
+_REST_OF_LINE = re.compile(r"[^\r\n]*(\r\n?|\n)")
 
 
 def python_edits(data: bytes, line: int) -> Iterator[bytes]:
-    """`line` is that of the function's first decorator, or of its `def`."""
+    """Yield the file with the marker changed. `line` is that of the function's first decorator, or of its `def`."""
     encoding = tokenize.detect_encoding(io.BytesIO(data).readline)[0]
     # `ast` counts columns in UTF-8 bytes, whatever the file is saved in.
     source = data.decode(encoding).encode()
@@ -62,16 +66,9 @@ def _is_marker(node: ast.expr) -> bool:
     return isinstance(node, ast.Attribute) and node.attr == "skilleval"
 
 
-_WIDE = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
-_JSON_START = re.compile(r"\s*(?:[\[{]|/[/*])")
-_JSON_TOKEN = re.compile(r'//[^\r\n]*|/\*.*?\*/|"(?:[^"\\]|\\.)*+"|[\[\]{}]|[^\s\[\]{},:"/]+', re.DOTALL)
-_FRONT_MATTER = re.compile(r"(\s*---[ \t]*(?:\r\n?|\n))(.*?[\r\n])(?=---)", re.DOTALL)
-_REST_OF_LINE = re.compile(r"[^\r\n]*(\r\n?|\n)")
-
-
 @frozen
 class Pair:
-    """Where a key begins, and where its value does and ends if that is a scalar."""
+    """A key in a map: where it starts, and the span of its value if that is a scalar."""
 
     key: str
     start: int
@@ -82,7 +79,7 @@ Maps = dict[Keys, list[Pair]]
 
 
 def data_edits(data: bytes, path: Path, id: str) -> Iterator[bytes]:
-    """Versions of the file in which one map that may be the case has the policy, the likeliest first."""
+    """Yield a version of the file for each map that may be the case, the likeliest first."""
     encoding = _encoding(data)
     whole = data.decode(encoding, "surrogateescape")
     start, end = len(whole) - len(whole.lstrip("\ufeff")), len(whole)
@@ -110,7 +107,7 @@ def data_edits(data: bytes, path: Path, id: str) -> Iterator[bytes]:
 
 
 def _encoding(data: bytes) -> str:
-    """One that gives the same bytes back, a byte order mark included."""
+    """An encoding that gives the same bytes back, including a byte order mark."""
     for name in _WIDE:
         if data.startswith("\ufeff".encode(name)):
             return name
@@ -148,7 +145,7 @@ def _entries(value: Value) -> Iterator[Value]:
 
 
 def _with_policy(text: str, pairs: list[Pair]) -> Iterator[str]:
-    """The tidiest first. The caller parses each, so they need not all be sound."""
+    """Yield ways to write the policy into a map, the neatest first. Some may be invalid, so the caller parses each."""
     if written := next((pair.value for pair in reversed(pairs) if pair.key == "policy"), None):
         start, end = written
         quote = text[start] if text[start : start + 1] in ("'", '"') else ""
@@ -173,7 +170,7 @@ def _is_list(text: str) -> bool:
 
 
 def _json_maps(text: str, *, several: bool) -> Maps:
-    """`several` says that the file is JSON Lines."""
+    """Find the keys of every map in JSON text. `several` says that it is JSON Lines."""
     tokens, maps = (token for token in _JSON_TOKEN.finditer(text) if not token[0].startswith("/")), Maps()
 
     def read(token: re.Match[str], keys: Keys) -> tuple[int, int] | None:

@@ -1,14 +1,15 @@
-"""What a job is likely to cost, worked out without asking any model."""
+"""Estimating what a job will cost without asking a model, and stopping it when its budget is spent."""
 
 from collections.abc import Iterable
 
 from attrs import frozen
 
+from skilleval.core.errors import ErrorKind, SkillEvalError
 from skilleval.core.usage import Usage
-from skilleval.improve.display import Printed, points
+from skilleval.improve.display import Printable, bullet_section
 from skilleval.reports.blocks import Block, Heading, Statement, Table
 from skilleval.reports.wording import dollars
-from skilleval.runner.budget import total_cost
+from skilleval.runner.budget import Budget, total_cost
 
 _CHARACTERS_PER_TOKEN = 3
 _ANSWER_TOKENS = 1_000
@@ -16,7 +17,14 @@ _ANSWER_TOKENS = 1_000
 
 @frozen
 class Expense:
-    """`runs` conversations of one kind, and their `cost` together. `basis` says where that figure comes from."""
+    """One kind of run in a `CostEstimate`.
+
+    Attributes:
+        what: Who runs, such as "agents" or "the judge".
+        runs: The number of conversations.
+        cost: What they cost together in US dollars, or `None` if that is unknown.
+        basis: Where the figure comes from.
+    """
 
     what: str
     runs: int
@@ -25,19 +33,23 @@ class Expense:
 
 
 @frozen(repr=False)
-class CostEstimate(Printed):
-    """The `expenses` of a job that goes all the way. It often stops earlier; retries are not counted."""
+class CostEstimate(Printable):
+    """What a job is likely to cost if it runs to its end. It often stops earlier, and retries are not counted.
+
+    Attributes:
+        expenses: The runs of each kind, with their cost.
+    """
 
     expenses: tuple[Expense, ...]
 
     @property
     def runs(self) -> int:
-        """The conversations with agents, the judge and the proposing model."""
+        """The number of conversations with agents, the judge and the proposing model."""
         return sum(expense.runs for expense in self.expenses)
 
     @property
     def cost(self) -> float | None:
-        """In US dollars, or `None` if any part is unknown."""
+        """The total in US dollars, or `None` if any part is unknown."""
         return total_cost(expense.cost for expense in self.expenses)
 
     def __repr__(self) -> str:
@@ -50,7 +62,7 @@ class CostEstimate(Printed):
         return [
             Heading("Likely cost"),
             Table(("", "runs", "cost"), rows, ("in all", f"{self.runs:,}", _about(self.cost)), numeric=(1, 2)),
-            *points("Basis", *(f"{expense.what}: {expense.basis}" for expense in self.expenses)),
+            *bullet_section("Basis", *(f"{expense.what}: {expense.basis}" for expense in self.expenses)),
         ]
 
 
@@ -62,16 +74,16 @@ def as_estimate(expenses: Iterable[Expense]) -> CostEstimate:
     return CostEstimate(tuple(expense for expense in expenses if expense.runs))
 
 
-def as_before(what: str, prices: Iterable[float | None]) -> Expense:
-    """Runs that will cost what earlier ones did. There is one price for each."""
+def expense_from_history(what: str, prices: Iterable[float | None]) -> Expense:
+    """Estimate runs from what earlier ones cost. `prices` has one entry for each run."""
     prices = list(prices)
     if (cost := total_cost(prices)) is None:
         return Expense(what, len(prices), None, "no earlier result gives the cost of each run")
     return Expense(what, len(prices), cost, "what the same runs cost in the results")
 
 
-def by_length(what: str, model: object, lengths: Iterable[int]) -> Expense:
-    """Messages of so many characters to `model`, a name or a harness, at its list price."""
+def expense_from_prices(what: str, model: object, lengths: Iterable[int]) -> Expense:
+    """Estimate messages to `model`, a name or a harness, from its list price and their `lengths` in characters."""
     from skilleval.harnesses.models import split_model
     from skilleval.harnesses.prices import with_cost  # The table of prices is slow to load.
 
@@ -85,3 +97,22 @@ def by_length(what: str, model: object, lengths: Iterable[int]) -> Expense:
         return Expense(what, len(lengths), None, "its model has no known price")
     basis = f"list prices, for the length of the message and an answer of {_ANSWER_TOKENS:,} tokens"
     return Expense(what, len(lengths), cost, basis)
+
+
+class JobStopped(SkillEvalError):
+    """The job can't continue. The message is a sentence for its report."""
+
+    kind = ErrorKind.CANCELLED
+
+
+def require_money_left(budget: Budget) -> None:
+    """Raise `JobStopped` if the budget has a cap that is spent, or that can't be kept because a cost is unknown."""
+    if budget.max_cost is None:
+        return
+    if budget.is_spent:
+        raise JobStopped(f"It was cut short: the max_cost of {dollars(budget.max_cost)} is spent. Raise max_cost.")
+    for name in budget.unpriced.values():
+        raise JobStopped(
+            f"It was cut short: the cost of {name} is unknown, so max_cost can't be held. "
+            "Leave max_cost out, or use a model with a known price."
+        )
