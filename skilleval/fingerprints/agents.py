@@ -1,4 +1,4 @@
-"""What tells one agent from another, in a form that is the same on every machine."""
+"""Digests of a harness's settings, programs and functions, which are the same on every machine."""
 
 import functools
 import hashlib
@@ -16,7 +16,7 @@ from skilleval.fingerprints.files import unique_on_error
 from skilleval.fingerprints.source import read_code
 
 _SERVER = re.compile(r"(?<=://)(?:[^/@\s]*@)?(\[[^]/\s]*]|[^/:\s]*)(?::\d+)?")
-_PYTHONS_OWN = sys.stdlib_module_names - {"builtins"}  # A class made by `exec` claims that one.
+_STANDARD_LIBRARY = sys.stdlib_module_names - {"builtins"}  # A class made by `exec` claims that one.
 _PLAIN = str | int | float | bool | None
 
 
@@ -25,7 +25,7 @@ def json_digest(*parts: object) -> str:
 
 
 def portable(value: object) -> object:
-    """A setting as JSON, without keys, ports and the folders of absolute paths."""
+    """Convert a setting to JSON data, without API keys, ports and the folders of absolute paths."""
     if isinstance(value, Tool):
         return [value.name, value.description, value.schema, source_digest(value.function)]
     if isinstance(value, Mapping):
@@ -81,7 +81,7 @@ def source_digest(function: object) -> str:
         ]
         return json_digest(read_code(code).text, portable([d for d in defaults if isinstance(d, _PLAIN)]))
     kind = function if isinstance(function, type) else type(function)
-    own = [base for base in kind.__mro__ if base.__module__.partition(".")[0] not in _PYTHONS_OWN]
+    own = [base for base in kind.__mro__ if base.__module__.partition(".")[0] not in _STANDARD_LIBRARY]
     # attrs and dataclasses write special methods, which differ between their versions.
     named = [
         (name, item) for base in own for name, item in vars(base).items() if name == "__call__" or name[:2] != "__"

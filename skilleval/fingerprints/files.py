@@ -1,4 +1,4 @@
-"""Digests of files and folders, by their content and never by where they lie."""
+"""Digests of files and folders. They depend on the content, and never on the location."""
 
 import functools
 import hashlib
@@ -16,16 +16,21 @@ from skilleval.reading import layout
 from skilleval.reading.layout import is_store
 from skilleval.reading.paths import from_native, on_disk
 
-# MERGED FROM workspace.digests.failures: A fingerprint that can't be taken must never cost a trial.
-
-
 log = logging.getLogger("skilleval")
+
+_SETTLE_SECONDS = 2
+_SUITE = re.compile(r"(?:.*\.)?(?:evals?|triggers)\.(?:jsonc?|jsonl|ya?ml)", re.IGNORECASE)
+_GENERATED = {"__pycache__", ".DS_Store"}
+
 
 _Arguments = ParamSpec("_Arguments")
 
 
 def unique_on_error(digest: Callable[_Arguments, str]) -> Callable[_Arguments, str]:
-    """Where `digest` raises, give one that equals no other: the result is then kept, but stale and never reused."""
+    """Make a digest function return a unique value instead of raising, so that no paid trial is lost.
+
+    The result is then stored, but it is stale and never reused.
+    """
 
     @functools.wraps(digest)
     def guarded(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> str:
@@ -38,13 +43,8 @@ def unique_on_error(digest: Callable[_Arguments, str]) -> Callable[_Arguments, s
     return guarded
 
 
-_SETTLED = 2  # seconds
-_SUITE = re.compile(r"(?:.*\.)?(?:evals?|triggers)\.(?:jsonc?|jsonl|ya?ml)", re.IGNORECASE)
-_LITTER = {"__pycache__", ".DS_Store"}
-
-
 def short_digest(text: str) -> str:
-    """48 bits, which is ample: a digest is only ever compared with the one that it would replace."""
+    """A digest of 48 bits. That is enough, since it is only compared with the one that it would replace."""
     return hashlib.sha256(text.encode("utf-8", "surrogatepass")).hexdigest()[:12]
 
 
@@ -53,11 +53,11 @@ def bytes_digest(data: bytes) -> str:
 
 
 def file_digest(path: Path) -> str:
-    """The content, and whether it may be run: the one part of a mode that git keeps."""
+    """The digest of a file's content and executable bit, which is the only part of a mode that git keeps."""
     status = os.stat(path)
     version = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
     # Clocks of file systems are coarse, so a file that has just changed may change again unnoticed.
-    settled = time.time() - status.st_ctime > _SETTLED
+    settled = time.time() - status.st_ctime > _SETTLE_SECONDS
     return (_read if settled else _read.__wrapped__)(str(path), version) + ("x" if status.st_mode & 0o100 else "")
 
 
@@ -68,7 +68,7 @@ def _read(path: str, _version: tuple[int, ...]) -> str:
 
 
 def path_digest(path: Path) -> str:
-    """Whatever is at `path`: a file, a folder with all that is in it, or nothing."""
+    """The digest of a file, or of a folder with all its content. It also works for a missing path."""
     try:
         path = Path(on_disk(path))
         if path.is_dir():
@@ -82,7 +82,7 @@ def _below(folder: Path, prefix: str) -> Iterator[tuple[str, str]]:
     for child in folder.iterdir():
         name, mode = prefix + from_native(child.name), child.lstat().st_mode
         # A script's folder often holds the suite too, and an edit to one case must not touch the others.
-        if child.name == ".git" or child.name in _LITTER or _SUITE.fullmatch(child.name):
+        if child.name == ".git" or child.name in _GENERATED or _SUITE.fullmatch(child.name):
             continue
         if stat.S_ISLNK(mode):
             yield name, file_digest(child) if child.is_file() else "link"
@@ -93,11 +93,12 @@ def _below(folder: Path, prefix: str) -> Iterator[tuple[str, str]]:
 
 
 def commit_digest(repository: Path, ref: str) -> str:
-    """The commit that `ref` names in a local repository, whose working files are no part of a checkout of it."""
+    """The id of the commit that `ref` names in a local repository. Uncommitted changes don't count."""
     return git_output(repository, "rev-parse", "--verify", "--quiet", f"{ref}^{{commit}}") or "missing"
 
 
 def git_output(folder: Path, *arguments: str) -> str | None:
+    """Run git in a folder, and return its output, or `None` if it fails."""
     # In a git hook, these would point at another repository.
     env = {name: value for name, value in os.environ.items() if name not in ("GIT_DIR", "GIT_WORK_TREE")}
     try:
@@ -109,9 +110,9 @@ def git_output(folder: Path, *arguments: str) -> str | None:
     return None if done.returncode else done.stdout.decode("utf-8", "replace").strip()
 
 
-def is_incidental(place: Path) -> bool:
-    """Whether this differs between two checkouts of the same commit. Of a repository, only its references don't."""
-    parts = place.parts
+def is_incidental(path: Path) -> bool:
+    """Whether this file may differ between two checkouts of one commit. In `.git`, only the references count."""
+    parts = path.parts
     if ".git" in parts[:-1]:
         return parts[parts.index(".git") + 1] not in ("HEAD", "refs", "packed-refs")
-    return not _LITTER.isdisjoint(parts)
+    return not _GENERATED.isdisjoint(parts)

@@ -1,4 +1,7 @@
-"""TODO."""
+"""The digest of each part of `Fingerprints` (case, skills, agent, checks, judge), and of a trigger's query.
+
+These digests are stored. A change to how one is computed makes users' results stale, and they pay to run them again.
+"""
 
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -22,14 +25,11 @@ from skilleval.fingerprints.values import (
 )
 from skilleval.reading.skill_file import load_skill
 
-# MERGED FROM workspace.digests.parts: Each part of `Fingerprints`, from what it stands for.
-
-
 _LABELS = ("id", "name", "description", "tags", "policy", "trials", "models", "source", "hide")
 _GRADING = ("assertions", "expected_output", "threshold", "skip")
-_APART = ("prompt", "turns", "files", "setup", "settings", "error")
+_DIGESTED_SEPARATELY = ("prompt", "turns", "files", "setup", "settings", "error")
 # A field that is added to `Case` counts as seen by the agent until it is listed above.
-_SEEN = field_defaults(Case, without=(*_LABELS, *_GRADING, *_APART))
+_SEEN = field_defaults(Case, without=(*_LABELS, *_GRADING, *_DIGESTED_SEPARATELY))
 
 
 def join_digests(authored: str, seen: str) -> str:
@@ -67,6 +67,7 @@ def _case_digest(case: Case, fixtures: str) -> str:
 
 @unique_on_error
 def checks_digest(case: Case) -> str:
+    """The digest of how a case is graded."""
     turns = tuple([turn.assertions for turn in case.turns])
     return value_digest((turns, case.assertions, case.expected_output, case.threshold, case.skip))
 
@@ -83,7 +84,7 @@ def skills_digest(digests: Mapping[Skill, str]) -> str:
 @unique_on_error
 @functools.lru_cache(64)
 def agent_digest(fingerprint: str | None) -> str:
-    """From what a harness's `fingerprint()` returned."""
+    """The digest of what a harness's `fingerprint()` returned."""
     return files.short_digest(fingerprint) if fingerprint else ""
 
 
@@ -93,30 +94,29 @@ def replies_digest(replies: Sequence[Reply]) -> str:
 
 @unique_on_error
 def judge_digest(judge: object) -> str:
-    # Its model is named even where that is the default, which a later release may move.
+    """The digest of a judge and its settings."""
+    # The model is included even if it is the default, since a later release may change the default.
     return "none" if judge is None else value_digest((getattr(judge, "model", None), judge))
-
-
-# MERGED FROM workspace.digests.stamps: The fingerprints that a runner adds to results, so that a store can take them at any later time.
 
 
 @unique_on_error
 def harness_digest(harness: object) -> str:
-    """Empty for a harness without `fingerprint()`, which is known by its `model` alone."""
+    """The digest of a harness. It is empty for one without `fingerprint()`, which only its `model` identifies."""
     own = getattr(harness, "fingerprint", None)
     return agent_digest(own() if own else None)
 
 
 def with_agent(trial: Trial, agent: str) -> Trial:
-    """Only our own harnesses sign their replies, so a runner gives every trial the `of_harness` that it planned by."""
+    """Set the agent's digest in a trial. Only our own harnesses put it in their replies, so the runner adds it."""
     known = trial.fingerprints
     return trial if known is None or known.agent == agent else evolve(trial, fingerprints=evolve(known, agent=agent))
 
 
 def offer_digest(skills: Iterable[Skill], *, reread: bool = True) -> str:
-    """Their names and descriptions: as they are on disk now, or else as they were loaded.
+    """The digest of the names and descriptions of the skills on offer.
 
-    `load` compares with the suite's `skills` and `neighbours`, so pass those.
+    With `reread` they are taken from the files as they are now. A store compares with the suite's `skills` and
+    `neighbours`, so pass those.
     """
     current = (_reread(skill) if reread else skill for skill in skills)
     return short_digest(ascii(sorted({(skill.name, skill.description) for skill in current})))
@@ -130,11 +130,12 @@ def _reread(skill: Skill) -> Skill:
 
 
 def query_digest(query: str, offer: str, agent: str = "") -> str:
-    """A `TriggerRun.fingerprint`, from `on_offer` and `of_harness`. Without `agent` it is the authored beginning."""
+    """Make a `TriggerRun.fingerprint` from an `offer_digest` and a `harness_digest`."""
     return f"{offer}{short_digest(query)}-{agent}"
 
 
 def rubric_digest(suite: Suite) -> str:
+    """The digest of the judge's settings in a suite's file, or an empty string if it has none."""
     settings = suite.judge_model, suite.judge_instructions, suite.judge_context
     return short_digest(ascii(settings)) if any(settings) else ""
 

@@ -1,4 +1,4 @@
-"""A function's code as text that no comment, path or line number is part of."""
+"""Reading a function's code as text without comments, paths or line numbers."""
 
 import ast
 import contextlib
@@ -16,7 +16,7 @@ from attrs import frozen
 
 _IMPORTED = time.time()
 _OURS = __name__.partition(".")[0]
-_READING = threading.RLock()
+_PARSE_LOCK = threading.RLock()
 _MUTATORS = {
     *("append", "appendleft", "extend", "insert", "add", "update", "setdefault", "put", "set"),
     *("pop", "popleft", "remove", "discard", "clear", "write", "write_text", "write_bytes", "touch", "mkdir", "unlink"),
@@ -25,7 +25,7 @@ _MUTATORS = {
 
 @frozen
 class Code:
-    """`names` are those that the code looks up. `written` are those that it changes: its state, not its settings."""
+    """A function's `text`, the `names` that it looks up, and those that it changes, which count as state."""
 
     text: str
     names: tuple[str, ...]
@@ -34,7 +34,7 @@ class Code:
 
 @functools.cache
 def is_library(module: str | None) -> bool:
-    """Whether a module is ours, Python's or an installed package's. Such code is known by its name alone."""
+    """Whether a module is ours, Python's or an installed package's. Only the name of such code is digested."""
     if (module or "").partition(".")[0] in (_OURS, *sys.builtin_module_names):
         return True
     file = getattr(sys.modules.get(module or ""), "__file__", None) or ""
@@ -43,7 +43,7 @@ def is_library(module: str | None) -> bool:
 
 def read_code(code: CodeType) -> Code:
     # Python 3.11 raises SystemError where two threads parse at once. The lock keeps ours apart, but not the caller's.
-    with _READING:
+    with _PARSE_LOCK:
         for _ in range(20):
             with contextlib.suppress(SystemError):
                 return _read(code, code.co_filename)
@@ -69,7 +69,7 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
 
 
 def _compiled(code: CodeType) -> str:
-    """For code without source, as at the prompt. It differs between versions of Python."""
+    """Describe code that has no source, as at the prompt, by its bytecode. That differs between Python versions."""
 
     def constant(value: object) -> object:
         if isinstance(value, frozenset):
@@ -124,7 +124,7 @@ def _written(function: ast.AST) -> Iterator[str]:
 
 
 def _root(node: ast.AST) -> str:
-    """`calls` of `calls[0].count`, and `self.calls` of `self.calls[0]`."""
+    """The variable that an expression starts from: `calls` for `calls[0].count`, `self.calls` for `self.calls[0]`."""
     if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name) and node.value.id == "self":
         return f"self.{node.attr}"
     if isinstance(node, ast.Attribute | ast.Subscript):

@@ -208,7 +208,7 @@ def _fallback_criterion(entry: Value, kind: str, where: str, problem: str) -> Cr
         entry.report("judged-instead", "warning", f"{where}: {problem} Until then the judge grades its text.")
     # Without its type, {"type": "not_contains", "text": "TODO"} would ask for the opposite.
     if says_more or kind.startswith("not_") or kind.endswith("_absent"):
-        entry.pass_over()
+        entry.mark_read()
         text = f"{text or options['name']}\nThis check holds: {as_json(entry)}"
     elif (expected := entry["expected"]) and as_prose(expected).lower() != "true":
         text = f"{text}\nExpected: {as_prose(expected)}"

@@ -86,14 +86,14 @@ class CaseDraft:
     ) -> None:
         """Report an error finding at `value`. The first one becomes the case's error."""
         message = f"{self.label(part)}: {problem}"
-        value.pass_over()
+        value.mark_read()
         value.report(rule, "error", message)
         self.error = self.error or kind.with_message(located(message, value.document.path, value.line))
 
     def skip_unsupported(self, value: Value, what: str, hint: str = "skilleval lacks that; replace it.") -> None:
         """Skip the case because it needs `what`. A run without that would give a misleading score."""
         reason = f"it needs {what}."
-        value.pass_over()
+        value.mark_read()
         value.report("unsupported", "warning", f"{self.label()} is skipped: {reason} {hint}")
         self.fields.setdefault("skip", reason)
 
@@ -238,7 +238,7 @@ def _turn_text(turn: Value) -> str:
     if not isinstance(turn.data, dict):
         return required_text(turn)
     if turn["role"].data not in (None, "user") or len(turn.data.keys() - {"role", *aliases.CHECKS}) > 1:
-        turn.pass_over()
+        turn.mark_read()
         raise Unsupported("a turn that holds more than the user's words and checks", _TURNS_HINT)
     return required_text(turn.first(*aliases.TURN_TEXT))
 

@@ -60,7 +60,7 @@ def read_eval_file(
             error = LoadError(f"is not a suite. Expected {_EXPECTED_SHAPES}.", path)
             return EvalFile(path, skill, declared_skill, error=error, not_a_suite=True) if expected else None
         recognised = True
-        document.asked.clear()
+        document.looked_up.clear()
         mark_read(root, "$schema", *aliases.SKILL)
         contents = dialect.read(root, context)
     except LoadError as error:

@@ -1,1 +1,1 @@
-"""Bytes to text, text to data with line numbers, SKILL.md, and where things lie in a repository."""
+"""Reading users' files: encodings, JSON and YAML with line numbers, SKILL.md, paths, and a repository's layout."""

@@ -1,4 +1,4 @@
-"""Files as people save them, as text."""
+"""Decoding text files, whatever encoding and line ends they were saved with."""
 
 import codecs
 import re
@@ -11,9 +11,9 @@ from skilleval.core.text import unix_lines
 
 MAX_BYTES = 20 * 1024 * 1024
 
-# Western text has its accents among plain letters. Whole words of them are another code page's.
+# Western text has accents among plain letters. A whole word of them suggests another code page.
 _OTHER_SCRIPT = re.compile(r"([^\x00-\x7f])(?!\1)[^\x00-\x7f]{3}")
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -22,13 +22,15 @@ _MARKS = (
 
 
 def decode(data: bytes) -> tuple[str, str | None]:
-    """The text with `\\n` line ends, and a description of any guess that it took."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None) or _unmarked(data[:200])
+    """Decode bytes to text with `\\n` line ends. Also returns a description of any guess about the encoding."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None) or _detect_encoding(
+        data[:200]
+    )
     try:
         text, guess = data.decode(encoding), None
     except UnicodeDecodeError:
         text = data.decode(encoding, "replace")
-        # A file with sound characters beyond ASCII is damaged, not in another encoding.
+        # A file with valid characters beyond ASCII is damaged, not in another encoding.
         if encoding == "utf-8" and text.replace("\ufffd", "").isascii():
             text, guess = data.decode("cp1252", "replace"), "is not UTF-8, and was read as Windows-1252"
         else:
@@ -37,12 +39,13 @@ def decode(data: bytes) -> tuple[str, str | None]:
 
 
 def garbled_line(text: str) -> int | None:
-    """In text that took a guess, the line that shows it to be wrong."""
+    """For text whose encoding was guessed, the first line that shows the guess to be wrong."""
     found = re.search("\ufffd", text) or _OTHER_SCRIPT.search(text)
     return text.count("\n", 0, found.start()) + 1 if found else None
 
 
-def _unmarked(start: bytes) -> str:
+def _detect_encoding(start: bytes) -> str:
+    """Detect the encoding of a file without a byte order mark."""
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 > min(even, odd) * 4:
         return "utf-16-le" if odd > even else "utf-16-be"
@@ -54,7 +57,7 @@ def encoding_finding(path: Path, guess: str) -> Finding:
 
 
 def read_text(path: Path) -> tuple[str, str | None]:
-    """`decode` for an author's file."""
+    """Read and `decode` an author's file. Raises `LoadError` if it is unreadable or too large."""
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):

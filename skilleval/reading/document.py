@@ -29,8 +29,8 @@ class Document:
     path: Path
     tree: Tree
     findings: list[Finding] = Factory(list)
-    asked: dict[Keys, tuple[dict[str, Any], set[str]]] = Factory(dict)
-    """Each map that was looked into, with the keys that were looked up."""
+    looked_up: dict[Keys, tuple[dict[str, Any], set[str]]] = Factory(dict)
+    """Each map that was read, with the keys that were looked up in it."""
 
     @property
     def root(self) -> "Value":
@@ -41,13 +41,13 @@ class Document:
         return self.tree.lines()
 
     def unread(self) -> Iterator["Value"]:
-        """What is written in the maps that were looked into, under keys that nobody looked up."""
-        for keys, (data, asked) in self.asked.items():
-            yield from filter(None, (Value(self, (*keys, key), data[key]) for key in data if key not in asked))
+        """The values under keys that no loader looked up, in the maps that were read."""
+        for keys, (data, looked_up) in self.looked_up.items():
+            yield from filter(None, (Value(self, (*keys, key), data[key]) for key in data if key not in looked_up))
 
 
 def parse_document(path: Path, text: str, guess: str | None = None) -> Document:
-    """JSON, JSON with comments, JSON Lines or YAML, told from the content. `text` and `guess` are `read_text`'s."""
+    """Parse JSON, JSON with comments, JSON Lines or YAML, by its content. `text` and `guess` come from `read_text`."""
     if guess and (line := garbled_line(text)):
         raise LoadError("is damaged here, or in a code page that we can't tell. Save it as UTF-8.", path, line)
     if not text.strip():
@@ -93,10 +93,10 @@ class Value:
     def __getitem__(self, key: str) -> "Value":
         if not isinstance(self.data, dict):
             return Value(self.document, (*self.keys, key), None)
-        if asked := self.document.asked.get(self.keys):
-            asked[1].add(key)
+        if looked_up := self.document.looked_up.get(self.keys):
+            looked_up[1].add(key)
         else:
-            self.document.asked[self.keys] = (self.data, {key})
+            self.document.looked_up[self.keys] = (self.data, {key})
         return Value(self.document, (*self.keys, key), self.data.get(key))
 
     def __bool__(self) -> bool:
@@ -112,19 +112,19 @@ class Value:
         return self[keys[0]]
 
     def each(self, *keys: str) -> Iterator["Value"]:
-        """Those of several fields that have a value."""
+        """The values of those of these keys that have one."""
         if isinstance(self.data, dict):
             for key in keys:
                 if key in self.data and (value := self[key]):
                     yield value
 
-    def pass_over(self) -> None:
-        """Count none of this map's keys as unread, as when an error has cut its reading short."""
+    def mark_read(self) -> None:
+        """Mark all of this map's keys as read, as when an error has stopped a loader halfway through it."""
         if isinstance(self.data, dict):
-            self.document.asked[self.keys] = (self.data, set(self.data))
+            self.document.looked_up[self.keys] = (self.data, set(self.data))
 
     def items(self) -> Iterator["Value"]:
-        """The items of a list. One value stands for a list of one."""
+        """The items of a list. A single value counts as a list of one."""
         if isinstance(self.data, list):
             for index, item in enumerate(self.data):
                 yield Value(self.document, (*self.keys, index), item)
@@ -135,7 +135,7 @@ class Value:
         if isinstance(self.data, bool):
             return str(self.data).lower()
         if not isinstance(self.data, str):
-            raise self._not("text")
+            raise self._type_error("text")
         return encodable(str(self.data))
 
     def optional_text(self) -> str | None:
@@ -147,21 +147,21 @@ class Value:
     def flag(self) -> bool:
         if isinstance(self.data, bool | str) and (word := str(self.data).strip().lower()) in _FLAGS:
             return _FLAGS[word]
-        raise self._not("true or false")
+        raise self._type_error("true or false")
 
     def number(self) -> float:
         if isinstance(self.data, str) and _NUMBER.fullmatch(self.data.strip()) and math.isfinite(float(self.data)):
             return float(self.data)
-        raise self._not("a number")
+        raise self._type_error("a number")
 
     def integer(self) -> int:
         if not self.number().is_integer():
-            raise self._not("a whole number")
+            raise self._type_error("a whole number")
         return int(self.number())
 
     @property
     def line(self) -> int | None:
-        """Its line, or that of the nearest value around it."""
+        """The line of this value, or of the nearest value that contains it."""
         lines = self.document.lines
         return next((lines[self.keys[:n]] for n in range(len(self.keys), -1, -1) if self.keys[:n] in lines), None)
 
@@ -171,7 +171,7 @@ class Value:
     def report(self, rule: str, severity: Literal["error", "warning"], message: str) -> None:
         self.document.findings.append(Finding(self.document.path, self.line, rule, severity, message))
 
-    def _not(self, wanted: str) -> LoadError:
+    def _type_error(self, wanted: str) -> LoadError:
         name = next((f'"{key}"' for key in reversed(self.keys) if isinstance(key, str)), "the value")
         if self.data is None:
             return self.error(f"{name} is missing. Add it as {wanted}.")

@@ -1,4 +1,4 @@
-"""JSON, with or without comments and trailing commas, and JSON Lines."""
+"""Parsing JSON, with or without comments and trailing commas, and JSON Lines."""
 
 import json
 import re
@@ -36,7 +36,7 @@ def parse_json(text: str, path: Path) -> Tree:
             values = _values(text, decoder)
     except json.JSONDecodeError as error:
         raise LoadError(
-            f"is not valid JSON at column {error.colno}: {error.msg.removesuffix(' at')}. {_cure(error)}",
+            f"is not valid JSON at column {error.colno}: {error.msg.removesuffix(' at')}. {_hint(error)}",
             path,
             error.lineno,
         ) from None
@@ -45,11 +45,11 @@ def parse_json(text: str, path: Path) -> Tree:
     several = len(values) != 1
     data = values if several else values[0]
     _check_size(data, path)
-    return Tree(data, lambda: _index(text, several)[0], _index(text, several)[1] if repeats else ())
+    return Tree(data, lambda: _find_lines(text, several)[0], _find_lines(text, several)[1] if repeats else ())
 
 
 def _blank(found: re.Match[str]) -> str:
-    """Spaces in place of anything but a string, so that lines and columns stay where they were."""
+    """Replace anything but a string with spaces, so that lines and columns stay the same."""
     return found[0] if found[0].startswith('"') else re.sub(r"[^\n]", " ", found[0])
 
 
@@ -64,7 +64,7 @@ def _values(text: str, decoder: json.JSONDecoder) -> list[Any]:
     return values
 
 
-def _cure(error: json.JSONDecodeError) -> str:
+def _hint(error: json.JSONDecodeError) -> str:
     if "escape" in error.msg:
         return "Write each backslash twice."
     if error.doc.startswith(("<<<<<<<", "=======", ">>>>>>>"), error.pos):
@@ -90,7 +90,7 @@ def _check_size(data: Any, path: Path) -> None:
         raise LoadError(TOO_DEEP, path)
 
 
-def _index(text: str, several: bool) -> tuple[dict[Keys, int], tuple[tuple[str, int], ...]]:
+def _find_lines(text: str, several: bool) -> tuple[dict[Keys, int], tuple[tuple[str, int], ...]]:
     """The line of every value in valid JSON, and the repeated keys."""
     lines: dict[Keys, int] = {}
     repeated = []

@@ -1,4 +1,4 @@
-"""Where things lie in an author's repository."""
+"""The layout of an author's repository: its root, its git folders, its eval files and its stores of results."""
 
 import functools
 import itertools
@@ -12,10 +12,16 @@ EVAL_FOLDERS = {"evals", "eval", "evaluations"}
 EVAL_FILE = re.compile(r"(?:.*[._-])?(?:evals?|triggers?)(?:[._-].*)?\.(?:jsonc?|jsonl|ya?ml)", re.IGNORECASE)
 SHIPPED = {"templates", "template", "assets", "references", "examples", "schemas", "scripts"}
 ROOT_MARKS = (".git", ".claude-plugin", ".codex-plugin")
+STORE_MARKER = ".skilleval-store"
+
+_STORE_SEARCH_DEPTH = 3
+_MOST_FOLDERS = 500  # for each folder that the search starts from
+_SETTLE_SECONDS = 2
+_NOT_SEARCHED = {".git", "node_modules", "__pycache__", "site-packages"}
 
 
 def repository(path: Path) -> Path | None:
-    """The checkout around `path`; without one, the outermost plugin or marketplace."""
+    """The root of the git checkout that contains `path`. Without one, the outermost plugin or marketplace."""
     found = None
     for folder in (path, *path.parents):
         if os.path.exists(folder / ".git"):
@@ -26,7 +32,7 @@ def repository(path: Path) -> Path | None:
 
 
 def git_folders(path: Path) -> Iterator[Path]:
-    """Wherever the history of `path` may be kept, through worktrees and submodules too."""
+    """Every git folder that may hold the history of `path`, including those of worktrees and submodules."""
     for folder in (path, *path.parents):
         git = folder / ".git"
         if os.path.isdir(git):
@@ -44,7 +50,7 @@ def is_environment(folder: Path) -> bool:
 
 
 def is_eval_path(within_skill: Path) -> bool:
-    """Whether, by its name, this part of a skill belongs to its suites. A skill's templates and the like never do."""
+    """Whether this part of a skill belongs to its suites, by its name. Templates, assets and the like never do."""
     *folders, name = within_skill.parts
     return SHIPPED.isdisjoint(folders) and (name in EVAL_FOLDERS or bool(EVAL_FILE.fullmatch(name)))
 
@@ -54,18 +60,8 @@ def eval_folder(source: Path) -> Path | None:
     return next((folder for folder in source.parents[:2] if folder.name in EVAL_FOLDERS), None)
 
 
-# MERGED FROM workspace.stores: Recognising stores of results, which hold every expected output, by their marker file.
-
-
-STORE_MARKER = ".skilleval-store"
-
-_DEPTH = 3
-_MOST_FOLDERS = 500  # for each place that the search starts from
-_SETTLE_SECONDS = 2  # seconds
-_NOT_SEARCHED = {".git", "node_modules", "__pycache__", "site-packages"}
-
-
 def is_store(folder: str | Path) -> bool:
+    """Whether this folder is a store of results. Agents must not read one, since it holds the expected outputs."""
     return os.access(f"{folder}/{STORE_MARKER}", os.F_OK)
 
 
@@ -75,17 +71,17 @@ def leads_into_store(target: Path, start: Path) -> bool:
 
 
 def stores_near(starts: Iterable[Path], workspaces: Path) -> set[Path]:
-    """The stores a few levels below `starts`. One may be made at any time, so each program needs a new search."""
+    """Find the stores a few levels below `starts`. A store may appear at any time, so search again for each program."""
     listed: dict[str, list[str]] = {str(workspaces): []}
     near = {folder for start in starts for folder in itertools.islice(_below(str(start), listed), _MOST_FOLDERS)}
     return {Path(folder) for folder in near if is_store(folder)}
 
 
 def _below(start: str, listed: dict[str, list[str]]) -> Iterator[str]:
-    """`start` and its folders, nearest first."""
+    """Yield `start` and the folders below it, nearest first."""
     yield start
     level = [start]
-    for _ in range(_DEPTH):
+    for _ in range(_STORE_SEARCH_DEPTH):
         parents, level = level, []
         for parent in parents:
             if parent not in listed:

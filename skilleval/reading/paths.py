@@ -1,4 +1,4 @@
-"""TODO."""
+"""Resolving paths, and converting file names so that they work under any locale."""
 
 import functools
 import os
@@ -12,12 +12,17 @@ as_path: Callable[[str], Path] = functools.lru_cache(4096)(Path)
 
 
 def to_native(name: StrPath) -> str:
-    """A name that reaches the system as UTF-8, whatever the locale says."""
+    """Convert a name so that the operating system gets it as UTF-8, whatever the locale."""
     return os.fsdecode(os.fspath(name).encode("utf-8", "surrogateescape"))
 
 
+def from_native(name: str) -> str:
+    """The reverse of `to_native`."""
+    return os.fsencode(name).decode("utf-8", "surrogateescape")
+
+
 def on_disk(path: StrPath) -> str:
-    """A path of the caller's as the locale spells it, or as UTF-8 where the locale can't."""
+    """Convert a caller's path for the operating system: in the locale's encoding if possible, or else as UTF-8."""
     try:
         return os.fsdecode(os.fsencode(path))
     except UnicodeEncodeError:
@@ -25,7 +30,7 @@ def on_disk(path: StrPath) -> str:
 
 
 def real_path(path: StrPath) -> Path:
-    """`path` with all links followed."""
+    """Resolve all links in a path."""
     name = on_disk(path)
     return as_path(name if _is_real(name) else os.path.realpath(name))
 
@@ -40,7 +45,3 @@ def _is_real(name: str) -> bool:
     except OSError:
         return False
     return not name
-
-
-def from_native(name: str) -> str:
-    return os.fsencode(name).decode("utf-8", "surrogateescape")

@@ -1,4 +1,4 @@
-"""SKILL.md, read as leniently as the agents read it."""
+"""Reading SKILL.md, as leniently as the agents do."""
 
 import os
 import re
@@ -37,22 +37,33 @@ class SkillFile:
 
 
 def load_skill(path: StrPath) -> Skill:
-    """Read a skill from its folder or its SKILL.md."""
+    """Read a skill.
+
+    Args:
+        path: The skill's folder, or its SKILL.md.
+
+    Returns:
+        The skill. Without a name in its front matter, it is named after its folder.
+
+    Raises:
+        SkillEvalError: If there is no SKILL.md, or it can't be read.
+    """
     return read_skill(Path(path))[0]
 
 
 def as_skills(skills: SkillsLike) -> tuple[Skill, ...]:
-    """One skill or several, each a record or a folder."""
+    """Convert one skill or several, each a `Skill` or a folder, to a tuple without duplicates."""
     several = [skills] if isinstance(skills, Skill | str | os.PathLike) else skills
     return tuple(dict.fromkeys(skill if isinstance(skill, Skill) else load_skill(skill) for skill in several))
 
 
 def skill_file(folder: Path) -> Path | None:
+    """The SKILL.md in a folder, under any of its usual spellings."""
     return next((file for name in FILE_NAMES if os.path.isfile(file := folder / name)), None)
 
 
 def split_front_matter(text: str) -> tuple[str | None, str]:
-    """The front matter, if there is any, and the body."""
+    """Split a Markdown file into its front matter, if it has any, and its body."""
     found = _FRONT_MATTER.match(text)
     return (found[1], text[found.end() :]) if found else (None, text)
 
@@ -73,18 +84,18 @@ def read_skill_file(path: Path) -> SkillFile:
     findings = [encoding_finding(file, guess)] if guess else []
     found = _FRONT_MATTER.match(text)
     if found is None:
-        cure = 'Start the file with "name:" and "description:" between two lines that hold only "---".'
-        message = f"There is no front matter, and some agents skip such a skill. {cure}"
+        hint = 'Start the file with "name:" and "description:" between two lines that hold only "---".'
+        message = f"There is no front matter, and some agents skip such a skill. {hint}"
         findings.append(Finding(file, 1, "front-matter-missing", "error", message))
         return SkillFile(Skill(folder.name, "", folder), file, text, None, 0, findings)
-    front = _front(found[1], file, text.count("\n", 0, found.start(1)) + 1, findings)
+    front = _parse_front_matter(found[1], file, text.count("\n", 0, found.start(1)) + 1, findings)
     name, description = (_text((front.data or {}).get(key)) for key in ("name", "description"))
     return SkillFile(Skill(name or folder.name, description, folder), file, text, front, found.end(), findings)
 
 
-def _front(front: str, file: Path, first_line: int, findings: list[Finding]) -> Tree:
-    def mend(field: re.Match[str]) -> str:
-        if _is_sound(field[0], file):
+def _parse_front_matter(front: str, file: Path, first_line: int, findings: list[Finding]) -> Tree:
+    def quote_if_invalid(field: re.Match[str]) -> str:
+        if _is_valid(field[0], file):
             return field[0]
         line = front.count("\n", 0, field.start()) + first_line
         message = f'"{field[1]}" is not valid as YAML, and was read as plain text. Put the value in quotes.'
@@ -93,17 +104,17 @@ def _front(front: str, file: Path, first_line: int, findings: list[Finding]) -> 
 
     try:
         tree = parse_yaml(front, file, first_line)
-        sound = not isinstance(tree.data, dict) or _has_texts(tree.data)
+        valid = not isinstance(tree.data, dict) or _has_texts(tree.data)
     except LoadError:
-        sound = False
-    if not sound:
-        tree = parse_yaml(_FIELD.sub(mend, front), file, first_line)
+        valid = False
+    if not valid:
+        tree = parse_yaml(_FIELD.sub(quote_if_invalid, front), file, first_line)
     if not isinstance(tree.data, dict | None):
         raise LoadError('The front matter must be "key: value" lines, such as "name: my-skill".', file, first_line)
     return tree
 
 
-def _is_sound(field: str, file: Path) -> bool:
+def _is_valid(field: str, file: Path) -> bool:
     try:
         data = parse_yaml(field, file).data
     except LoadError:
@@ -112,7 +123,7 @@ def _is_sound(field: str, file: Path) -> bool:
 
 
 def _has_texts(data: dict[str, Any]) -> bool:
-    """A description such as `[Beta]` is valid YAML, but no longer text."""
+    """Whether the name and description are text. `[Beta]` is valid YAML, but it is a list."""
     return all(isinstance(data.get(key), str | None) for key in ("name", "description"))
 
 

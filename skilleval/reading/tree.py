@@ -1,4 +1,4 @@
-"""What the JSON and YAML readers both produce."""
+"""The parsed data that the JSON and YAML readers both return, and their limits."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -14,14 +14,14 @@ Keys = tuple[str | int, ...]
 
 
 class Bare(str):
-    """A scalar written without quotes. It stays as typed (`no`, `1.10`, `010`) until a field wants another type."""
+    """A scalar written without quotes. It stays as written (`no`, `1.10`, `010`) until a field needs another type."""
 
     __slots__ = ()
 
 
 @frozen
 class Tree:
-    """Dicts, lists and scalars. `lines()` finds each value's line, which only a problem needs."""
+    """Parsed dicts, lists and scalars. `lines()` finds each value's line on demand, as only an error needs it."""
 
     data: Any
     lines: Callable[[], Mapping[Keys, int]]

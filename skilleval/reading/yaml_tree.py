@@ -1,4 +1,8 @@
-"""YAML, built from the parser's events: no recursion to overflow, no tags to run, and no guessing at types."""
+"""Parsing YAML.
+
+The data is built from the parser's events, so deep nesting can't overflow the stack, no tag runs code, and no scalar's
+type is guessed.
+"""
 
 import re
 from collections.abc import Iterator
@@ -19,7 +23,7 @@ _NULLS = ("", "~", "null", "Null", "NULL")
 
 @define
 class _Node:
-    """A value with what the limits need to know of it."""
+    """A value, with the sizes that are checked against the limits."""
 
     value: Any
     line: int
@@ -44,11 +48,11 @@ def parse_yaml(text: str, path: Path, first_line: int = 1) -> Tree:
         line = error.problem_mark.line + first_line if error.problem_mark else None
         if "nesting depth" in str(error.problem):  # The scanner reads ahead, and may meet its own limit first.
             raise LoadError(TOO_DEEP, path, line) from None
-        cure = 'Indent with spaces, and put text that holds ": " or starts with a symbol in single quotes.'
+        hint = 'Indent with spaces, and put text that holds ": " or starts with a symbol in single quotes.'
         if stray := _NO_BREAK_SPACE.search(text):
             at = text.count("\n", 0, stray.start()) + first_line
-            cure = f"Line {at} has a no-break space. Replace it with a plain one."
-        raise LoadError(f"is not valid YAML: {error.problem}. {cure}", path, line) from None
+            hint = f"Line {at} has a no-break space. Replace it with a plain one."
+        raise LoadError(f"is not valid YAML: {error.problem}. {hint}", path, line) from None
     except (yaml.YAMLError, ValueError, OverflowError):
         raise LoadError("is not valid YAML: it holds a control character. Save it as plain text.", path) from None
 

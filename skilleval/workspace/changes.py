@@ -1,14 +1,7 @@
-"""Keeping the content of changed files on disk, so that thousands of trials hold next to no memory.
-
-It lies in nameless temporary files, each of which goes when the last trial that points into it does.
-"""
+"""Recording what an agent changed in a workspace, within size limits, and making those changes again to regrade."""
 
 import os
 import stat
-import sys
-import tempfile
-import threading
-import weakref
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Literal
@@ -18,22 +11,19 @@ from attrs import Factory, define, evolve
 from skilleval.core import validators
 from skilleval.core.errors import ArgumentError, RebuildError, WorkspaceError
 from skilleval.core.secrets import redact
-from skilleval.core.trial import ChangedFile, Changes, Content
+from skilleval.core.trial import ChangedFile, Changes
 from skilleval.fingerprints import files
-from skilleval.fingerprints.files import bytes_digest
 from skilleval.reading import paths
 from skilleval.reading.paths import from_native, to_native
 from skilleval.workspace.contents import Stamp, file_stamp, read_bytes, walk
+from skilleval.workspace.spool import spool_content
 from skilleval.workspace.tempdir import remove_tree
 
-# MERGED FROM workspace.capture: Finding what an agent changed in a folder, and keeping it within limits.
+MAX_FILE_BYTES = 2 * 1024 * 1024
+MAX_TOTAL_BYTES = 10 * 1024 * 1024
+MAX_FILES = 200
 
-
-LARGEST_FILE = 2 * 1024 * 1024
-MOST_BYTES = 10 * 1024 * 1024
-MOST_FILES = 200
-
-_INSTALLED = {"node_modules", "site-packages", ".venv", "venv", "__pycache__", "target", "vendor", ".cache"}
+_PACKAGE_FOLDERS = {"node_modules", "site-packages", ".venv", "venv", "__pycache__", "target", "vendor", ".cache"}
 
 
 @define
@@ -56,25 +46,26 @@ def scan_folder(root: Path) -> FolderState:
             found.unreadable = True
             continue
         for name, status in entries:
-            place = from_native(prefix + name)
+            relative = from_native(prefix + name)
             if not stat.S_ISDIR(status.st_mode):
-                found.files[place] = file_stamp(status)
+                found.files[relative] = file_stamp(status)
             elif name == ".git":
-                found.git.update(git_stamps(root, place))
+                found.git.update(git_stamps(root, relative))
             else:
-                found.folders[place] = stat.S_IMODE(status.st_mode)
+                found.folders[relative] = stat.S_IMODE(status.st_mode)
                 pending.append(f"{prefix}{name}/")
     return found
 
 
-def git_stamps(root: Path, place: str) -> Iterator[tuple[str, Stamp]]:
-    # We list the skills' links in `info/exclude`.
-    inside = walk(root / to_native(place))
-    return ((f"{place}/{name}", stamp) for name, stamp in inside if name != "info/exclude")
+def git_stamps(root: Path, relative: str) -> Iterator[tuple[str, Stamp]]:
+    """The stamps of the files in a `.git` folder."""
+    # `info/exclude` is left out, since we add the skills' links to it.
+    inside = walk(root / to_native(relative))
+    return ((f"{relative}/{name}", stamp) for name, stamp in inside if name != "info/exclude")
 
 
 def content_digest(root: Path, state: FolderState) -> str:
-    """Of all files outside `.git`, to tell whether a set-up made the same ones twice."""
+    """The digest of all files outside `.git`, to tell whether a set-up made the same ones twice."""
     names = (name for name in sorted(state.files) if not files.is_incidental(Path(name)))
     found = [(name, _entry_digest(root / to_native(name))) for name in names]
     return files.short_digest(ascii(found))
@@ -85,26 +76,26 @@ def _entry_digest(path: Path) -> str:
 
 
 def capture_changes(root: Path, before: FolderState, ours: Collection[str], secrets: Collection[str]) -> Changes:
-    """What differs from `before`, apart from the links and folders that are `ours`."""
+    """Record what differs from `before`, apart from the links and folders that we made, which are `ours`."""
     now = scan_folder(root)
-    found = sorted(_differences(before, now, ours), key=lambda file: (_is_installed(file.path), file.path))
-    obstacles = ["a folder can't be read"] if now.unreadable else []
+    found = sorted(_differences(before, now, ours), key=lambda file: (_is_in_package_folder(file.path), file.path))
+    problems = ["a folder can't be read"] if now.unreadable else []
     if now.git != before.git:
-        obstacles.append("the agent changed the git repository, which is not kept")
-    if len(found) > MOST_FILES:
-        obstacles.append(f"the agent changed {len(found):,} files, and {MOST_FILES} are kept")
-    kept, room = [], MOST_BYTES
-    for file in found[:MOST_FILES]:
-        file, obstacle = _filled(file, root, min(room, LARGEST_FILE), secrets)
+        problems.append("the agent changed the git repository, which is not kept")
+    if len(found) > MAX_FILES:
+        problems.append(f"the agent changed {len(found):,} files, and {MAX_FILES} are kept")
+    recorded, room = [], MAX_TOTAL_BYTES
+    for file in found[:MAX_FILES]:
+        file, problem = _with_content(file, root, min(room, MAX_FILE_BYTES), secrets)
         room -= (file.size or 0) if file.digest else 0
         if (name := redact(file.path, secrets)) != file.path:
-            file, obstacle = evolve(file, path=name), "had a secret in its name, which is not kept"
-        kept.append(file)
-        obstacles += [f"{name} {obstacle}"] if obstacle else []
+            file, problem = evolve(file, path=name), "had a secret in its name, which is not kept"
+        recorded.append(file)
+        problems += [f"{name} {problem}"] if problem else []
     return Changes(
-        files=tuple(sorted(kept, key=lambda file: file.path)),
-        omitted=len(found) - len(kept),
-        obstacle=obstacles[0] if obstacles else None,
+        files=tuple(sorted(recorded, key=lambda file: file.path)),
+        omitted=len(found) - len(recorded),
+        obstacle=problems[0] if problems else None,
     )
 
 
@@ -135,8 +126,10 @@ def _kind(mode: int) -> Literal["file", "link", "other"]:
     return "file" if stat.S_ISREG(mode) else "link" if stat.S_ISLNK(mode) else "other"
 
 
-def _filled(file: ChangedFile, root: Path, limit: int, secrets: Collection[str]) -> tuple[ChangedFile, str | None]:
-    """With its content or target, and what stands in the way of making it again."""
+def _with_content(
+    file: ChangedFile, root: Path, limit: int, secrets: Collection[str]
+) -> tuple[ChangedFile, str | None]:
+    """Add a file's content or a link's target. Also returns the reason, if any, why it can't be made again."""
     if file.change == "deleted" or file.kind == "folder":
         return file, None
     if file.kind == "other":
@@ -153,78 +146,19 @@ def _filled(file: ChangedFile, root: Path, limit: int, secrets: Collection[str])
     clean = data
     for secret in sorted(secrets, key=len, reverse=True):
         clean = clean.replace(secret.encode("utf-8", "replace"), b"[secret]")
-    obstacle = None
+    problem = None
     if clean != data:
-        obstacle = "held a secret, which is not kept"
+        problem = "held a secret, which is not kept"
     elif os.fsencode(root.parent) in data:
-        obstacle = "names the workspace's own path, which a rebuilt one would not have"
+        problem = "names the workspace's own path, which a rebuilt one would not have"
     if file.kind == "link":
-        return evolve(file, target=clean.decode("utf-8", "surrogateescape")), obstacle
+        return evolve(file, target=clean.decode("utf-8", "surrogateescape")), problem
     digest = files.bytes_digest(clean)
-    return evolve(file, digest=digest, content=spool_content(clean, digest)), obstacle
+    return evolve(file, digest=digest, content=spool_content(clean, digest)), problem
 
 
-def _is_installed(name: str) -> bool:
-    return not _INSTALLED.isdisjoint(name.split("/")[:-1])
-
-
-_SMALL = 256  # bytes, about what it takes to remember a place on disk
-_FULL = 64 * 1024 * 1024
-
-
-class _Spool:
-    def __init__(self) -> None:
-        with tempfile.TemporaryFile() as file:
-            self.descriptor = os.dup(file.fileno())
-        weakref.finalize(self, os.close, self.descriptor)
-        self.size = 0
-
-
-class _Kept:
-    """Call it for the content. Pickling takes the content along."""
-
-    __slots__ = ("__weakref__", "_data", "_place")
-
-    def __init__(self, data: bytes, place: tuple[_Spool, int, int] | None = None) -> None:
-        self._data, self._place = data, place
-
-    def __call__(self) -> bytes:
-        if self._place is None:
-            return self._data
-        spool, offset, size = self._place
-        return os.pread(spool.descriptor, size, offset)
-
-    def __reduce__(self) -> tuple[object, tuple[bytes]]:
-        return spool_content, (self(),)
-
-
-_lock = threading.Lock()
-_by_digest: "weakref.WeakValueDictionary[str, _Kept]" = weakref.WeakValueDictionary()
-_open: "weakref.WeakValueDictionary[int, _Spool]" = weakref.WeakValueDictionary()
-
-
-def spool_content(data: bytes, digest: str | None = None) -> Content:
-    if len(data) <= _SMALL or sys.platform == "win32":
-        return _Kept(data)
-    digest = digest or bytes_digest(data)
-    with _lock:
-        if (kept := _by_digest.get(digest)) is None:
-            kept = _by_digest[digest] = _written(data) or _Kept(data)
-        return kept
-
-
-def _written(data: bytes) -> _Kept | None:
-    try:
-        # By process, as a forked child must not write where its parent will.
-        spool = _open.get(os.getpid())
-        if spool is None or spool.size > _FULL:
-            spool = _open[os.getpid()] = _Spool()
-        if os.pwrite(spool.descriptor, data, spool.size) < len(data):
-            return None
-    except OSError:
-        return None
-    spool.size += len(data)
-    return _Kept(b"", (spool, spool.size - len(data), len(data)))
+def _is_in_package_folder(name: str) -> bool:
+    return not _PACKAGE_FOLDERS.isdisjoint(name.split("/")[:-1])
 
 
 def apply_changes(files: Sequence[ChangedFile], root: Path) -> None:

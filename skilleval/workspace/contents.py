@@ -1,4 +1,4 @@
-"""Reading what an agent left, which may be links to anywhere, pipes, or gigabytes."""
+"""Reading what an agent left in a workspace. That may be a link to anywhere, a pipe, or a file of gigabytes."""
 
 import os
 import stat
@@ -12,7 +12,7 @@ from skilleval.reading.paths import from_native, real_path, to_native
 MAX_READ = 20 * 1024 * 1024
 
 Stamp = tuple[int, int, int, int]
-"""For the names that every workspace meets: a `Path` is slow to make, and to hash and print for the first time."""
+"""A file's size, modification time, inode and mode. It changes when the file is written."""
 
 
 def resolve(root: Path, path: StrPath) -> Path:
@@ -24,7 +24,7 @@ def resolve(root: Path, path: StrPath) -> Path:
 
 
 def describe(root: Path, path: StrPath) -> str | None:
-    """What is at `path`, or `None` for nothing."""
+    """Say in words what is at `path`, or return `None` if there is nothing."""
     return _describe(root, resolve(root, path)) if os.path.lexists(root / to_native(path)) else None
 
 
@@ -39,7 +39,7 @@ def _describe(root: Path, target: Path) -> str:
 
 
 def read_bytes(root: Path, path: StrPath) -> bytes:
-    """A regular file's content. Anything else at `path` is as good as missing."""
+    """Read a regular file. Anything else at `path` raises `FileNotFoundError`."""
     if not os.path.lexists(root / to_native(path)):
         raise FileNotFoundError(f"there is no {path}")
     if (found := _describe(root, target := resolve(root, path))) != "a file":
@@ -61,7 +61,7 @@ def file_stamp(status: os.stat_result) -> Stamp:
 
 
 def walk(root: Path) -> Iterator[tuple[str, Stamp]]:
-    """Everything but folders below `root` and outside any `.git`, each with what changes when it is written."""
+    """Yield the relative path and the stamp of everything below `root`, except folders and the content of `.git`."""
     pending = [""]
     while pending:
         prefix = pending.pop()

@@ -68,7 +68,7 @@ def _without_secrets(variables: Mapping[str, str]) -> dict[str, str]:
 
 
 def set_up_home(folder: TempDir) -> None:
-    """Without an identity, every `git commit` would fail for a reason that is not the agent's."""
+    """Give the private home a git identity. Without one, every `git commit` by the agent would fail."""
     (folder.home / ".gitconfig").write_bytes(_GIT_IDENTITY.encode())
 
 
@@ -79,6 +79,7 @@ def search_path(variables: Mapping[str, str]) -> str:
 
 
 def program_environment(folder: TempDir, allowed: Sequence[Path]) -> dict[str, str]:
+    """The variables that every program in a workspace gets."""
     toolchains = {name: root for name, root in _toolchains().items() if os.access(f"{root}/", os.F_OK)}
     caches = {}
     if allowed:
@@ -93,27 +94,27 @@ def program_environment(folder: TempDir, allowed: Sequence[Path]) -> dict[str, s
         **toolchains,
         **_without_secrets(caches),
         "PATH": search_path(),
-        **_private_places(folder),
+        **_private_folders(folder),
         "LANG": _language(),
         "TERM": "dumb",
         "NO_COLOR": "1",
     }
 
 
-def _private_places(folder: TempDir) -> dict[str, str]:
+def _private_folders(folder: TempDir) -> dict[str, str]:
     """`HOME`, `TMPDIR`, and the variables of programs that ignore them. Any program may start one of those."""
-    places = {
+    folders = {
         "HOME": str(folder.home),
         "TMPDIR": str(folder.temp),
         "TMPPREFIX": f"{folder.temp}/zsh",  # zsh's here-documents, else in /tmp
         "CLAUDE_CODE_TMPDIR": str(folder.temp),  # on macOS, else in /tmp
     }
     if sys.platform == "darwin":
-        places["CFFIXED_USER_HOME"] = str(folder.home)  # Foundation's ~/Library
-        places["xcrun_db"] = f"{folder.temp}/xcrun_db"  # the cache behind /usr/bin/git, python3 and cc
+        folders["CFFIXED_USER_HOME"] = str(folder.home)  # Foundation's ~/Library
+        folders["xcrun_db"] = f"{folder.temp}/xcrun_db"  # the cache behind /usr/bin/git, python3 and cc
     if folder.user_folders:
-        places[MACOS_SUFFIX_VARIABLE] = folder.user_folders[0].name
-    return places
+        folders[MACOS_SUFFIX_VARIABLE] = folder.user_folders[0].name
+    return folders
 
 
 def _language() -> str:

@@ -1,4 +1,4 @@
-"""Feeding a started program and collecting its output, within limits of time and memory."""
+"""Running a program in a workspace: checking its command, and collecting its output within time and memory limits."""
 
 import os
 import selectors
@@ -20,10 +20,14 @@ from skilleval.workspace.sandbox import policy
 from skilleval.workspace.sandbox.base import Launch, Started
 from skilleval.workspace.tempdir import TempDir
 
-# MERGED FROM workspace.launching: From a caller's command to what a back end starts. Every mistake in it is found before anything runs.
+_POLL = 0.05
+_CHUNK = 65536
+_MAX_OUTPUT = 1024 * 1024
+_MAX_LINE = 32 * 1024 * 1024
 
 
 def require_command(argv: Sequence[StrPath], env: Mapping[str, str], timeout: float | None, input: object) -> None:
+    """Raise `ArgumentError` for a command that can't be run as it is given."""
     if isinstance(argv, str | bytes | os.PathLike) or not argv:
         raise ArgumentError(f'argv is a list of words. For a shell command write ["sh", "-c", {argv!r}].')
     for number, word in enumerate(argv):
@@ -32,7 +36,7 @@ def require_command(argv: Sequence[StrPath], env: Mapping[str, str], timeout: fl
     for name, value in env.items():
         if not (isinstance(name, str) and name and "=" not in name and _is_word(name) and _is_word(value)):
             raise ArgumentError(f'env[{name!r}] needs a name without "=", and text without NUL characters.')
-    if timeout is not None and not (isinstance(timeout, int | float) and timeout == timeout):  # NaN would never come
+    if timeout is not None and not (isinstance(timeout, int | float) and timeout == timeout):  # not NaN
         raise ArgumentError(f"timeout must be a number of seconds, not {timeout!r}.")
     if not isinstance(input, str | bytes | None):
         raise ArgumentError(f"input must be text or bytes, not {type(input).__name__}.")
@@ -47,41 +51,35 @@ def prepare_launch(
     env: Mapping[str, str],
     cwd: StrPath | None,
     folder: TempDir,
-    answers: Collection[Path] | None,
+    hidden: Collection[Path] | None,
     allowed: Sequence[Path],
     copies: Collection[Path],
 ) -> Launch:
-    """`answers` is `None` where there is no sandbox to hide them."""
+    """Work out the program, environment and access rules. `hidden` is `None` if there is no sandbox."""
     directory = folder.work
     if cwd:
         directory = resolve(folder.work, cwd)
         if not (directory.is_relative_to(folder.work) and directory.is_dir()):
             raise WorkspaceError(f"{cwd} is not a folder in the workspace, so nothing can run there.")
-    added = {name: _for_the_system(value) for name, value in env.items()}
+    added = {name: _native(value) for name, value in env.items()}
     variables = {**program_environment(folder, allowed), "PWD": str(directory), **added}
-    words = [_for_the_system(word) for word in argv]
+    words = [_native(word) for word in argv]
     program = shutil.which(
         os.path.join(directory, words[0]) if os.sep in words[0] else words[0], path=variables["PATH"]
     )
     if not program:
         raise WorkspaceError(f'The program "{argv[0]}" is missing or not executable. Install it, or add it to PATH.')
-    rules = {} if answers is None else policy.workspace_rules(folder, answers, allowed, copies)
+    rules = {} if hidden is None else policy.workspace_rules(folder, hidden, allowed, copies)
     rules = policy.with_toolchain(rules, program, variables["PATH"])
     return Launch(words, variables, directory, rules, folder.temp, program)
 
 
-def _for_the_system(word: StrPath) -> str:
+def _native(word: StrPath) -> str:
     return to_native(word) if isinstance(word, str) else on_disk(word)
 
 
-_POLL = 0.05
-_CHUNK = 65536
-_KEPT_OUTPUT = 1024 * 1024
-_LONGEST_LINE = 32 * 1024 * 1024
-
-
 class Capture:
-    """The start and the end of a stream of any length."""
+    """Keeps the start and the end of a stream, up to `limit` bytes in all."""
 
     def __init__(self, limit: int) -> None:
         self._half = limit // 2
@@ -106,8 +104,8 @@ class Process:
     def __init__(self, started: Started, input: bytes, timeout: float | None, should_stop: Callable[[], bool]) -> None:
         self._started, self._input, self._should_stop = started, memoryview(input), should_stop
         self._deadline = None if timeout is None else time.monotonic() + timeout
-        self._ending, self._ended = threading.Lock(), False
-        self.stdout, self.stderr = Capture(_KEPT_OUTPUT), Capture(_KEPT_OUTPUT)
+        self._end_lock, self._ended = threading.Lock(), False
+        self.stdout, self.stderr = Capture(_MAX_OUTPUT), Capture(_MAX_OUTPUT)
         self.timed_out = self.stopped = False
 
     def __enter__(self) -> Self:
@@ -126,18 +124,19 @@ class Process:
 
     def end(self) -> None:
         """Kill whatever still runs, and wait until it is gone. Any thread may call this."""
-        with self._ending:
+        with self._end_lock:
             if not self._ended:
                 self._started.end()
                 self._ended = True
 
     def wait(self) -> Completed:
+        """Wait until the program has ended, and return its output."""
         for _ in self._chunks():
             pass
         return Completed(self.returncode, self.stdout.text(), self.stderr.text(), self.timed_out)
 
     def lines(self) -> Iterator[str]:
-        """Standard output as it comes. A line that is too long to be an agent's event is dropped."""
+        """Yield the lines of standard output as they come. One that is too long to be an agent's event is dropped."""
         line, too_long = bytearray(), False
         for chunk in self._chunks():
             *ends, rest = chunk.split(b"\n")
@@ -146,7 +145,7 @@ class Process:
                     yield (line + end).decode("utf-8", "replace")
                 line, too_long = bytearray(), False
             line += rest
-            if len(line) > _LONGEST_LINE:
+            if len(line) > _MAX_LINE:
                 line, too_long = bytearray(), True
         if line and not too_long:
             yield line.decode("utf-8", "replace")
@@ -161,7 +160,7 @@ class Process:
             for pipe, capture in ((stdin, None), (stdout, self.stdout), (stderr, self.stderr)):
                 os.set_blocking(pipe.fileno(), False)
                 selector.register(pipe, selectors.EVENT_READ if capture else selectors.EVENT_WRITE, capture)
-            while self._goes_on():
+            while self._should_continue():
                 if selector.get_map():
                     yield from self._exchange(selector, _POLL)
                 else:
@@ -175,7 +174,7 @@ class Process:
         if by_itself:
             self._started.require_start(self.stderr.text())
 
-    def _goes_on(self) -> bool:
+    def _should_continue(self) -> bool:
         if self._started.popen.poll() is not None:
             return False
         self.stopped = self._should_stop()

@@ -1,4 +1,4 @@
-"""Running the author's own programs in the sandbox, where the folders that they lie in are hidden."""
+"""Running the author's scripts in the sandbox. Their folders are hidden there, so they run from copies."""
 
 import os
 import sys
@@ -34,21 +34,21 @@ def run_script(
     words = _words(command, here)
     if isinstance(cwd, Path):
         words = ["sh", "-c", 'cd "$0" && exec "$@"', cwd, *words]
-    place = cwd if isinstance(cwd, str) else None
+    relative_cwd = cwd if isinstance(cwd, str) else None
     sources = [path for path in (folder, *words) if isinstance(path, Path)]
     if not sources:
-        return workspace.run(words, timeout=timeout, env=env, input=input, cwd=place)
+        return workspace.run(words, timeout=timeout, env=env, input=input, cwd=relative_cwd)
     copies = private_folder(workspace)
     try:
         _copy(sources, copies)
-        argv = [copies / _within(word) if isinstance(word, Path) else word for word in words]
-        return workspace.run(argv, timeout=timeout, env=env, input=input, cwd=place)
+        argv = [copies / _relative_copy(word) if isinstance(word, Path) else word for word in words]
+        return workspace.run(argv, timeout=timeout, env=env, input=input, cwd=relative_cwd)
     finally:
         remove_tree(copies)
 
 
 def private_folder(workspace: WorkspaceView) -> Path:
-    """A new folder that the workspace's programs can use, outside the agent's own. The caller removes it."""
+    """Make a folder that the workspace's programs can use, outside the working directory. The caller removes it."""
     temp = workspace.run(["sh", "-c", 'printf %s "$TMPDIR"']).stdout
     if not os.path.isabs(temp):
         raise WorkspaceError("The shell did not name the workspace's temp folder. Check that sh works.")
@@ -67,7 +67,7 @@ def _words(command: CommandLine, workspace: str) -> list[str | Path]:
 
 
 def _interpreter(script: Path) -> list[str]:
-    """Read here, since a checkout often loses the mode that lets the system do it."""
+    """The interpreter for a script. We read its `#!` line, since a checkout often loses the executable bit."""
     try:
         with script.open("rb") as file:
             first = file.readline(1000)
@@ -78,8 +78,8 @@ def _interpreter(script: Path) -> list[str]:
     return [_INTERPRETERS.get(script.suffix, "bash")]
 
 
-def _within(path: Path) -> Path:
-    """Copies keep their whole paths, so that they find each other as the originals do."""
+def _relative_copy(path: Path) -> Path:
+    """Where a path's copy goes. Copies keep their full paths, so that they find each other as the originals do."""
     return path.relative_to(path.anchor)
 
 
@@ -89,11 +89,11 @@ def plan_script_copies(sources: list[Path]) -> staging.Plan:
     unwanted = set()
     for folder in filter(Path.is_dir, map(real_path, outermost)):
         unwanted |= {folder / ".git", folder / ".env", *filter(layout.is_environment, folder.glob("*"))}
-    return staging.plan({_within(path).as_posix(): path for path in outermost}, unwanted)
+    return staging.plan({_relative_copy(path).as_posix(): path for path in outermost}, unwanted)
 
 
 def _copy(sources: list[Path], copies: Path) -> None:
     staging.stage(plan_script_copies(sources), copies)
     for path in sources:
-        if not (copies / _within(path)).exists():
+        if not (copies / _relative_copy(path)).exists():
             raise WorkspaceError(f"{path} does not exist. Add it, or correct the command.")

@@ -1,4 +1,4 @@
-"""Proving that a shell works in the sandbox. If none does, every command of an agent fails, and that is scored."""
+"""Checking that a shell works in the sandbox. If not, every command would fail, and the agent would get the blame."""
 
 import os
 import shutil
@@ -43,7 +43,7 @@ def require_working_shell(sandbox: bool | str) -> None:
 
 
 def _installed_shells() -> list[str]:
-    """Those on `PATH`, and those in /bin, which scripts and agents name outright. On a Mac they often differ."""
+    """The shells on `PATH` and those in /bin, which scripts name by full path. On a Mac they often differ."""
     shells: dict[tuple[str, str], str] = {}
     for name in _SHELLS:
         for folders in (search_path(), "/bin"):

@@ -23,11 +23,11 @@ from skilleval.workspace.hidden import HiddenPaths
 from skilleval.workspace.staging import may_follow_link
 from skilleval.workspace.tempdir import TempDir, remove_tree
 
-_NO_PART_OF_A_SKILL = {".git", ".env", "__pycache__", ".DS_Store"}
+_NEVER_COPIED = {".git", ".env", "__pycache__", ".DS_Store"}
 _MAIN = Path("SKILL.md")
 
 Entry = tuple[Path, Path | str | None]
-"""A place in the copy, with the file to copy there, a link's target, or `None` for a folder."""
+"""A relative path in the copy, with the file to copy there, a link's target, or `None` for a folder."""
 
 
 class SkillCache:
@@ -137,30 +137,32 @@ def skill_digest(skill: Skill, hidden: HiddenPaths, *, copy_to: Path | None = No
     return join_digests(authored or seen, seen)
 
 
-def copy_skill(skill: Skill, copy: Path, answers: Collection[Path]) -> str:
+def copy_skill(skill: Skill, copy: Path, hidden: Collection[Path]) -> str:
     """Make the copy, and return its digest."""
     try:
-        entries = skill_entries(skill, answers)
+        entries = skill_entries(skill, hidden)
         copy.mkdir(parents=True)
-        for place, source in entries:
+        for relative, source in entries:
             if isinstance(source, Path):
-                _copy_read_only(source, copy / place)
+                _copy_read_only(source, copy / relative)
             elif source is None:
-                (copy / place).mkdir()
+                (copy / relative).mkdir()
             else:
-                (copy / place).symlink_to(source)
-        for folder in (copy, *(copy / place for place, source in entries if source is None)):
+                (copy / relative).symlink_to(source)
+        for folder in (copy, *(copy / relative for relative, source in entries if source is None)):
             folder.chmod(0o555)
-        return _digest((place, copy / place if isinstance(source, Path) else source) for place, source in entries)
+        return _digest(
+            (relative, copy / relative if isinstance(source, Path) else source) for relative, source in entries
+        )
     except OSError as error:
         remove_tree(copy)  # A second try must not take half a copy for a whole one.
         raise WorkspaceError(f'The skill "{skill.name}" can\'t be copied: {error}.') from None
 
 
-def _digest_without_copying(skill: Skill, answers: Collection[Path]) -> str:
+def _digest_without_copying(skill: Skill, hidden: Collection[Path]) -> str:
     """What `copy_skill` would return now, with nothing copied."""
     try:
-        return _digest(skill_entries(skill, answers))
+        return _digest(skill_entries(skill, hidden))
     except (OSError, WorkspaceError):
         return "unreadable"
 
@@ -168,14 +170,18 @@ def _digest_without_copying(skill: Skill, answers: Collection[Path]) -> str:
 def _digest(entries: Iterable[Entry]) -> str:
     # Folders are left out, as git keeps no empty one. An absolute link's target would name this machine.
     found = [
-        (from_native(place.as_posix()), file_digest(source) if isinstance(source, Path) else os.path.basename(source))
-        for place, source in entries
+        (
+            from_native(relative.as_posix()),
+            file_digest(source) if isinstance(source, Path) else os.path.basename(source),
+        )
+        for relative, source in entries
         if source is not None
     ]
     return short_digest(ascii(sorted(found)))
 
 
-def skill_entries(skill: Skill, answers: Collection[Path]) -> list[Entry]:
+def skill_entries(skill: Skill, hidden: Collection[Path]) -> list[Entry]:
+    """List what goes into a skill's copy."""
     source = real_path(skill.path)
     if is_store(source):
         raise WorkspaceError(f"{skill.path} is both a skill and a store of results. Give the store its own folder.")
@@ -183,42 +189,44 @@ def skill_entries(skill: Skill, answers: Collection[Path]) -> list[Entry]:
     if main is None:
         raise WorkspaceError(f"{skill.path} has no SKILL.md any more. Load the skill again.")
     # Another skill is hidden as a whole, but this one may still link to a file of it.
-    withheld = [path for path in answers if not source.is_relative_to(path) and skill_file(path) is None]
+    withheld = [path for path in hidden if not source.is_relative_to(path) and skill_file(path) is None]
     return [(_MAIN, main), *_entries_in(source, Path(), withheld, (source,))]
 
 
 def _entries_in(source: Path, part: Path, withheld: Collection[Path], roots: tuple[Path, ...]) -> Iterator[Entry]:
     for child in source.iterdir():
         is_link = child.is_symlink()
-        target, place = real_path(child) if is_link else child, part / child.name
-        if _is_main(place, source) or _is_left_out(place) or is_store(target):
+        target, relative = real_path(child) if is_link else child, part / child.name
+        if _is_main(relative, source) or _is_left_out(relative) or is_store(target):
             continue
-        if any(target.is_relative_to(path) for path in withheld) or (is_link and _leads_to_answers(target, roots[0])):
+        if any(target.is_relative_to(path) for path in withheld) or (is_link and _leads_to_hidden(target, roots[0])):
             continue
         if is_link and not may_follow_link(target, (*roots, source)):
             loops = any(root.is_relative_to(target) for root in (*roots, source))
-            yield place, os.path.relpath(target, source) if loops else str(target)
+            yield relative, os.path.relpath(target, source) if loops else str(target)
         elif target.is_file():
-            yield place, target
+            yield relative, target
         elif target.is_dir() and not layout.is_environment(target):
-            yield place, None
-            yield from _entries_in(target, place, withheld, (*roots, source))
+            yield relative, None
+            yield from _entries_in(target, relative, withheld, (*roots, source))
 
 
-def _is_main(place: Path, source: Path) -> bool:
+def _is_main(relative: Path, source: Path) -> bool:
     """Whether this would land on SKILL.md, as `skill.md` does where the file system ignores case."""
-    if str(place).lower() != "skill.md":
+    if str(relative).lower() != "skill.md":
         return False
-    return place == _MAIN or (os.path.exists(source / _MAIN) and os.path.samefile(source / place, source / _MAIN))
+    return relative == _MAIN or (os.path.exists(source / _MAIN) and os.path.samefile(source / relative, source / _MAIN))
 
 
-def _is_left_out(place: Path) -> bool:
-    return place.name in _NO_PART_OF_A_SKILL or layout.is_eval_path(place)
+def _is_left_out(relative: Path) -> bool:
+    return relative.name in _NEVER_COPIED or layout.is_eval_path(relative)
 
 
-def _leads_to_answers(target: Path, skill: Path) -> bool:
-    place = target.relative_to(skill) if target.is_relative_to(skill) else Path()
-    return leads_into_store(target, skill) or any(_is_left_out(part) for part in (place, *place.parents) if part.name)
+def _leads_to_hidden(target: Path, skill: Path) -> bool:
+    relative = target.relative_to(skill) if target.is_relative_to(skill) else Path()
+    return leads_into_store(target, skill) or any(
+        _is_left_out(part) for part in (relative, *relative.parents) if part.name
+    )
 
 
 def _copy_read_only(source: Path, target: Path) -> None:

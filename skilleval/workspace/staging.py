@@ -1,4 +1,4 @@
-"""Putting a case's files in place."""
+"""Copying a case's fixtures into a workspace."""
 
 import os
 import shutil
@@ -14,15 +14,16 @@ from skilleval.reading.layout import is_store, leads_into_store
 from skilleval.reading.paths import as_path, on_disk, real_path, to_native
 
 Plan = dict[Path, Fixture]
-"""Each single file, folder and link by its place."""
+"""Each file, folder and link to make, by its path in the workspace."""
 
 
 def stage(plan: Plan, work: Path) -> None:
+    """Make the files of a plan in the folder `work`."""
     # Clocks of file systems are coarse, and a file that is rewritten at once must still count as changed.
     earlier = time.time() - 2
     made = {str(work)}
-    for place, content in plan.items():
-        target = os.path.join(work, place)
+    for destination, content in plan.items():
+        target = os.path.join(work, destination)
         try:
             if (parent := os.path.dirname(target)) not in made:
                 os.makedirs(parent, exist_ok=True)
@@ -34,7 +35,9 @@ def stage(plan: Plan, work: Path) -> None:
                     file.write(content.encode("utf-8", "surrogateescape") if isinstance(content, str) else content)
                 os.utime(target, (earlier, earlier))
         except (OSError, UnicodeEncodeError) as error:
-            raise FixtureError(f"\"{place}\" can't be put in the workspace: {error}. Check the case's files.") from None
+            raise FixtureError(
+                f"\"{destination}\" can't be put in the workspace: {error}. Check the case's files."
+            ) from None
 
 
 def _copy(source: Path, target: str) -> None:
@@ -53,51 +56,53 @@ def _copy(source: Path, target: str) -> None:
 
 
 def is_plain(files: Files) -> bool:
-    """Whether these are only texts and readable single files, in which `plan` would find no fault."""
+    """Whether these are only texts and readable single files, for which `plan` can't fail."""
     sources = (on_disk(content) for content in files.values() if isinstance(content, Path))
     return all(os.path.isfile(source) and os.access(source, os.R_OK) for source in sources)
 
 
-def plan(files: Files, answers: Collection[Path]) -> Plan:
-    """What `stage` is to make. Whatever can be known to fail raises here, with nothing copied."""
+def plan(files: Files, hidden: Collection[Path]) -> Plan:
+    """List what `stage` has to make, without the `hidden` paths. Raises `FixtureError` for what is known to fail."""
     found: Plan = {}
     for written, content in files.items():
-        place = as_path(to_native(written))
-        entries: Iterator[tuple[Path, Fixture]] = iter([(place, content)])
+        destination = as_path(to_native(written))
+        entries: Iterator[tuple[Path, Fixture]] = iter([(destination, content)])
         if isinstance(content, Path):
             source = real_path(content)
             if is_store(source):
                 raise FixtureError(f"The fixture {source} is a store of results. Name single files, or a copy of them.")
-            entries = _tree(source, place, answers, (source,))
+            entries = _tree(source, destination, hidden, (source,))
         for target, entry in entries:
             if target in found and not all(isinstance(e, Path) and e.is_dir() for e in (entry, found[target])):
-                raise FixtureError(f'Two files land on "{target}". Give each its own place.')
+                raise FixtureError(f'Two files land on "{target}". Give each its own destination.')
             found[target] = entry
     return found
 
 
-def _tree(source: Path, place: Path, answers: Collection[Path], roots: tuple[Path, ...]) -> Iterator[tuple[Path, Path]]:
+def _tree(
+    source: Path, destination: Path, hidden: Collection[Path], roots: tuple[Path, ...]
+) -> Iterator[tuple[Path, Path]]:
     is_file = os.path.isfile(source)
     if not (is_file or os.path.isdir(source)):
         problem = "is not a file or folder" if os.path.lexists(source) else "does not exist"
         raise FixtureError(f"The fixture {source} {problem}. Add it, or correct the case's files.")
     if not os.access(source, os.R_OK if is_file else os.R_OK | os.X_OK):
         raise FixtureError(f"The fixture {source} can't be read. Correct its permissions.")
-    yield place, source
+    yield destination, source
     for child in () if is_file else sorted(source.iterdir()):
         is_link = child.is_symlink()
         target = real_path(child) if is_link else child
-        # A checkout that is a fixture may hold the answers in its history.
-        if target in answers or (child.name == ".git" and any(a.is_relative_to(source) for a in answers)):
+        # A checkout that is a fixture may hold the hidden files in its history.
+        if target in hidden or (child.name == ".git" and any(path.is_relative_to(source) for path in hidden)):
             continue
         if is_store(target) or (is_link and leads_into_store(target, source)):
             continue
         if not is_link:
-            yield from _tree(child, place / child.name, answers, roots)
+            yield from _tree(child, destination / child.name, hidden, roots)
         elif target.is_relative_to(roots[-1]):
-            yield place / child.name, child
+            yield destination / child.name, child
         elif may_follow_link(target, roots):
-            yield from _tree(target, place / child.name, answers, (*roots, target))
+            yield from _tree(target, destination / child.name, hidden, (*roots, target))
         else:
             raise FixtureError(f"The link {child} leaves the repository or loops. Replace it with a copy.")
 

@@ -13,16 +13,16 @@ import stat
 import sys
 import tempfile
 import time
-import weakref
 from pathlib import Path
-from typing import ClassVar
 
-from skilleval.core.errors import ErrorKind, WorkspaceError
+from skilleval.core.errors import WorkspaceError
 from skilleval.reading.paths import real_path
+from skilleval.workspace.disk_space import SpaceWatch
 
-# MERGED FROM workspace.macos: The folders that macOS gives each user for temporary files and caches, whatever `TMPDIR` says.
-# MERGED FROM workspace.macos: `mktemp`, Foundation, Java and clang ask the system for them. They are shared with all of the user's programs, so a
-# MERGED FROM workspace.macos: workspace gets a subfolder in each, which the system names in their place when `SUFFIX_VARIABLE` is set.
+log = logging.getLogger("skilleval")
+
+_KEPT = "kept"
+_ABANDONED_AFTER = 60  # seconds; a younger folder's owner may not have locked it yet
 
 
 MACOS_SUFFIX_VARIABLE = "DIRHELPER_USER_DIR_SUFFIX"
@@ -31,98 +31,17 @@ MACOS_SUBFOLDER_PREFIX = "skilleval."
 _USER_DIR, _USER_TEMP_DIR, _USER_CACHE_DIR = 65536, 65537, 65538  # `_CS_DARWIN_...`; Python has no names for them
 
 
-def macos_user_folders() -> list[Path]:
-    """Their real paths. There are none on another system, or where macOS can't name them."""
-    if sys.platform != "darwin":
-        return []
-    try:
-        names = [os.confstr(key) or "" for key in (_USER_DIR, _USER_TEMP_DIR, _USER_CACHE_DIR)]
-    except OSError:
-        return []
-    # This process may have been given subfolders itself, and a program's suffix replaces ours.
-    own = "/" + os.environ.get(MACOS_SUFFIX_VARIABLE, "").strip("/")
-    return [real_path(name.rstrip("/").removesuffix(own)) for name in names] if all(names) else []
-
-
-def _macos_subfolders(root: Path) -> list[Path]:
-    """Where those of the workspace at `root` belong."""
-    return [folder / f"{MACOS_SUBFOLDER_PREFIX}{root.name}" for folder in macos_user_folders()]
-
-
-# MERGED FROM workspace.space: Noticing that the workspaces' disk is full, since whatever fails to be written then is not an agent's fault.
-# MERGED FROM workspace.space: All workspaces share the disk, and the one that filled it may be gone by the time another is graded. So what one of
-# MERGED FROM workspace.space: them sees counts for all that were open in this process at that moment.
-
-
-_LEAST_FREE = 16 * 1024 * 1024  # A file system refuses writes before it reports no room at all.
-_PATIENCE = 30  # seconds
-
-
-class DiskFull(WorkspaceError):
-    """The disk was full at some time while a workspace was open."""
-
-    kind = ErrorKind.DISK_FULL
-
-
-class SpaceWatch:
-    """Lasts from before a workspace's folder is made until it is removed."""
-
-    _last_full = -float("inf")
-    _ending: ClassVar["weakref.WeakSet[SpaceWatch]"] = weakref.WeakSet()
-
-    def __init__(self, place: str) -> None:
-        self._place = place
-        # Those that have met the full disk are about to free it. Until then, a whole queue could fail in a moment.
-        deadline = time.monotonic() + _PATIENCE
-        while self._ending and time.monotonic() < deadline:
-            time.sleep(0.05)
-        self._since = time.monotonic()
-
-    def ran_out(self) -> bool:
-        if _is_full(self._place):
-            SpaceWatch._last_full = time.monotonic()
-            self._ending.add(self)
-        return SpaceWatch._last_full >= self._since
-
-    def require_room(self) -> None:
-        if self.ran_out():
-            raise DiskFull(
-                f"The disk of {self._place} was full during this run. Free some space, set TMPDIR to a larger disk, "
-                "or look for an agent that writes without end."
-            )
-
-    def close(self) -> None:
-        self._ending.discard(self)
-
-
-def _is_full(place: str) -> bool:
-    if sys.platform == "win32":
-        return False
-    try:
-        disk = os.statvfs(place)
-    except OSError:
-        return False
-    # A file system that has no fixed size, or no fixed number of files, reports 0 for it.
-    least = min(_LEAST_FREE, disk.f_blocks * disk.f_frsize // 100)
-    return disk.f_bavail * disk.f_frsize < least or (disk.f_files > 0 and disk.f_favail == 0)
-
-
-log = logging.getLogger("skilleval")
-
-_KEPT = "kept"
-_YOUNGEST_ABANDONED = 60  # seconds; a younger folder's owner may not have locked it yet
-
-
 class TempDir:
-    """`work` is the agent's directory. `home` and `temp` are its own too; `skills` holds the read-only copies.
+    """The folders of one workspace, under `root`.
 
-    On macOS, `user_folders` are its own parts of the user's temp and cache folders. Elsewhere there are none.
+    `work` is the agent's working directory, `home` and `temp` are its private ones, and `skills` holds the read-only
+    copies. On macOS, `user_folders` are its subfolders of the user's temp and cache folders.
     """
 
     def __init__(self, *, keep: bool) -> None:
-        place = _temp_folder()
-        self.keep, self.space = keep, SpaceWatch(str(place))
-        self.root = _make_root(place)
+        location = _temp_folder()
+        self.keep, self.space = keep, SpaceWatch(str(location))
+        self.root = _make_root(location)
         self._lock = _lock(self.root)
         self.work, self.home, self.temp, self.skills = (self.root / n for n in ("work", "home", "tmp", "skills"))
         for folder in (self.work, self.home, self.temp):
@@ -136,7 +55,7 @@ class TempDir:
     def release(self) -> None:
         """Remove the folder unless it is kept. Ctrl-C waits until that is done."""
         try:
-            self.space.ran_out()  # The others could no longer see it for themselves.
+            self.space.ran_out()  # Tell the other workspaces, before the removal frees the disk.
             self._remove()
         except KeyboardInterrupt:
             self._remove()
@@ -155,6 +74,28 @@ class TempDir:
                 self.root.parent.rmdir()
 
 
+def macos_user_folders() -> list[Path]:
+    """The folders that macOS gives each user for temporary files and caches. Empty on other systems.
+
+    `mktemp`, Foundation, Java and clang use them whatever `TMPDIR` says. All of the user's programs share them, so a
+    workspace gets a subfolder in each, which macOS returns instead when `MACOS_SUFFIX_VARIABLE` is set.
+    """
+    if sys.platform != "darwin":
+        return []
+    try:
+        names = [os.confstr(key) or "" for key in (_USER_DIR, _USER_TEMP_DIR, _USER_CACHE_DIR)]
+    except OSError:
+        return []
+    # This process may have been given subfolders itself, and a program's suffix replaces ours.
+    own = "/" + os.environ.get(MACOS_SUFFIX_VARIABLE, "").strip("/")
+    return [real_path(name.rstrip("/").removesuffix(own)) for name in names] if all(names) else []
+
+
+def _macos_subfolders(root: Path) -> list[Path]:
+    """The subfolders of `macos_user_folders` that belong to the workspace at `root`."""
+    return [folder / f"{MACOS_SUBFOLDER_PREFIX}{root.name}" for folder in macos_user_folders()]
+
+
 def _temp_folder() -> Path:
     temp = real_path(tempfile.gettempdir())
     # Below the usual one of macOS, a program's TMPDIR would take 84 of the 103 bytes that a socket's path may have.
@@ -163,9 +104,9 @@ def _temp_folder() -> Path:
     return temp
 
 
-def _make_root(place: Path) -> Path:
+def _make_root(location: Path) -> Path:
     user = os.getuid() if sys.platform != "win32" else "workspaces"
-    parent = place / f"skilleval-{user}"
+    parent = location / f"skilleval-{user}"
     for _ in range(100):
         # Another workspace may remove the empty parent at any point in here.
         with contextlib.suppress(FileNotFoundError):
@@ -173,14 +114,14 @@ def _make_root(place: Path) -> Path:
                 parent.mkdir(mode=0o700)
             status = parent.lstat()
             if not stat.S_ISDIR(status.st_mode) or (sys.platform != "win32" and status.st_uid != user):
-                raise WorkspaceError(f"{parent} is not a folder of yours. Remove it, or set TMPDIR to another place.")
+                raise WorkspaceError(f"{parent} is not a folder of yours. Remove it, or set TMPDIR to another folder.")
             _remove_abandoned(parent)
             return Path(tempfile.mkdtemp(prefix="w", dir=parent))
     raise WorkspaceError(f"{parent} can't be made. Set TMPDIR to a folder that exists.")
 
 
 def _lock(folder: Path) -> int | None:
-    """A descriptor that marks the folder as in use until it is closed, or `None` if someone else has it."""
+    """Lock a folder to mark it as in use. Returns the descriptor to close, or `None` if it is locked already."""
     if sys.platform == "win32":
         return None
     import fcntl
@@ -196,10 +137,10 @@ def _lock(folder: Path) -> int | None:
 
 @functools.cache
 def _remove_abandoned(parent: Path) -> None:
-    """Once in a process, clear away what a killed one left."""
+    """Remove the workspaces that a killed process left. This runs once in a process."""
     for root in parent.iterdir():
         with contextlib.suppress(OSError):
-            old = time.time() - root.lstat().st_mtime > _YOUNGEST_ABANDONED
+            old = time.time() - root.lstat().st_mtime > _ABANDONED_AFTER
             if old and not (root / _KEPT).exists() and (lock := _lock(root)) is not None:
                 _move_user_folders_into(root)
                 remove_tree(root)
@@ -207,7 +148,7 @@ def _remove_abandoned(parent: Path) -> None:
 
 
 def _move_user_folders_into(root: Path) -> None:
-    """To be kept or removed with it. Where they are, macOS lets nobody remove a `TemporaryItems` folder in them."""
+    """Move a workspace's macOS subfolders into it. macOS can't remove a `TemporaryItems` folder where they are."""
     for folder in filter(os.path.lexists, _macos_subfolders(root)):
         try:
             folder.rename(root / f"user-{folder.parent.name}")
@@ -221,12 +162,12 @@ def remove_tree(root: Path) -> None:
         shutil.rmtree(root)
     except (OSError, RecursionError):
         try:
-            _remove_stubborn(root)
+            _force_remove(root)
         except OSError as error:
             log.warning("The workspace %s could not be removed: %s", root, error)
 
 
-def _remove_stubborn(root: Path) -> None:
+def _force_remove(root: Path) -> None:
     if not os.path.lexists(root):
         return
     _clear_flags(root)
@@ -250,7 +191,7 @@ def _remove_stubborn(root: Path) -> None:
 
 
 def _clear_flags(path: str | Path) -> None:
-    """On macOS, a file that was locked with `chflags uchg` can't be changed or removed."""
+    """Unlock a file that was locked with `chflags uchg` on macOS, so that it can be removed."""
     if sys.platform == "darwin":
         with contextlib.suppress(OSError):
             os.lchflags(path, 0)

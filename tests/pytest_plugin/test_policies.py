@@ -50,7 +50,7 @@ def test_only_always_runs_without_run_evals(project, monkeypatch, value):
     assert '3 "usually" skipped. Set RUN_EVALS=1' in result.stdout.str()
 
 
-def test_mistakes_name_the_cure(project):
+def test_mistakes_name_the_fix(project):
     project.pytester.makeconftest("")
     project.write(
         a_test("a", '@pytest.mark.skilleval("allways")'), a_test("b", "@pytest.mark.skilleval(lg=1)"), a_test()
@@ -142,14 +142,14 @@ def test_x_stops_after_all_the_attempts_of_the_first_failure(project):
 
 
 @pytest.mark.parametrize(
-    ("returned", "cure"),
+    ("returned", "fix"),
     [("['acme/a', 'acme/b']", "params="), ("None", "returned None"), ("{'bot': 'acme/a'}", "Only a suite names")],
 )
-def test_a_fixture_that_returns_no_single_harness_is_told_the_cure(project, returned, cure):
+def test_a_fixture_that_returns_no_single_harness_is_told_the_fix(project, returned, fix):
     project.write(f"@pytest.fixture(scope='session')\ndef skilleval_harness(): return {returned}\n", a_test())
     result = project.run()
     result.assert_outcomes(errors=1)
-    assert cure in result.stdout.str()
+    assert fix in result.stdout.str()
 
 
 def test_an_expected_failure_is_scored_and_hides_no_error(project):

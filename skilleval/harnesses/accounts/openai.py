@@ -26,13 +26,13 @@ _OPT_OUT = f"To use OpenAI's own API, set {TYPE}=openai."
 class Endpoint:
     """A server with OpenAI's API.
 
-    `key` fetches the bearer token, which a gateway may not need. `cure` is the hint for an authentication error.
+    `key` fetches the bearer token, which a gateway may not need. `auth_hint` is the hint for an authentication error.
     """
 
     title: str
     url: str = field(repr=False)
     key: Callable[[], str | None]
-    cure: str
+    auth_hint: str
     headers: Mapping[str, str] = field(factory=dict, repr=False)
     query: Mapping[str, str] = field(factory=dict, repr=False)
 
@@ -95,7 +95,7 @@ def _azure(variables: Mapping[str, str], base_url: str | None, api_key: str | No
 
     # The portal also shows the endpoint with a deployment's path and an API version. The v1 API takes neither.
     root = re.sub(r"(?<!/)/openai(?:[/?].*)?$", "", url).rstrip("/")
-    return Endpoint(title="Azure OpenAI", url=f"{root}/openai/v1", key=key, cure=_AZURE_AUTH_HINT)
+    return Endpoint(title="Azure OpenAI", url=f"{root}/openai/v1", key=key, auth_hint=_AZURE_AUTH_HINT)
 
 
 def _from_settings(variables: Mapping[str, str]) -> Endpoint | None:
@@ -120,7 +120,7 @@ def _from_settings(variables: Mapping[str, str]) -> Endpoint | None:
         title="Azure OpenAI" if is_azure else f'the Codex provider "{name}"',
         url=url,
         key=lambda: _provider_key(provider, variables, source),
-        cure=f'Check the key of the provider "{name}" in your Codex config.toml.',
+        auth_hint=f'Check the key of the provider "{name}" in your Codex config.toml.',
         headers={**get_strings(provider, "http_headers"), **sources.pick(from_variables, from_variables)},
         query=get_strings(provider, "query_params"),
     )

@@ -197,7 +197,7 @@ def _endpoint_access(endpoint: openai.Endpoint) -> Access:
         **{names[header]: value for header, value in secret.items()},
         **({_PROVIDER_KEY: key} if key else {}),
     }
-    return Access(credentials=credentials, settings=provider, auth_hint=endpoint.cure)
+    return Access(credentials=credentials, settings=provider, auth_hint=endpoint.auth_hint)
 
 
 def _unsupported_notes(request: Request) -> Iterator[str]:

@@ -138,13 +138,13 @@ def read_entities(context: FileContext) -> tuple[Entities | None, str | None, li
                 if records.setdefault(record["ref"], record) is not record:
                     raise entry.error(f'The ref "{shorten(record["ref"], 80)}" is taken. Give each entity its own.')
             except LoadError as error:
-                entry.pass_over()
+                entry.mark_read()
                 problems.append(error)
     for entry in (entry for root in roots for entry in root["relations"].items()):
         try:
             relations.append(_relation(entry, records))
         except LoadError as error:
-            entry.pass_over()
+            entry.mark_read()
             problems.append(error)
     for problem in problems:
         path = problem.path or context.file

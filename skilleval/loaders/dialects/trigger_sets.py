@@ -118,7 +118,7 @@ def _catch_errors(entry: Value, part: str) -> Iterator[None]:
     try:
         yield
     except LoadError as error:
-        entry.pass_over()
+        entry.mark_read()
         number = f" {entry.keys[-1] + 1}" if entry.keys and isinstance(entry.keys[-1], int) else ""
         entry.report("bad-trigger", "error", f"{part}{number}: {error.message}")
 

@@ -30,11 +30,10 @@ from skilleval.reading.paths import real_path
 from skilleval.runner.execution.workers import Stop
 from skilleval.runner.task import Task
 from skilleval.workspace import staging
-from skilleval.workspace.git import CHECK_OUT
 from skilleval.workspace.hidden import HiddenPaths
 from skilleval.workspace.inputs import Fingerprinter
+from skilleval.workspace.repositories import CHECK_OUT, GIT_ENV, GIT_TIMEOUT, fetch_archive
 from skilleval.workspace.scripts import plan_script_copies
-from skilleval.workspace.setup import GIT_ENV, GIT_TIMEOUT, fetch_archive
 from skilleval.workspace.skills import skill_entries
 from skilleval.workspace.workspace import Workspace
 

@@ -23,7 +23,7 @@ def require_sandbox_choice(sandbox: object) -> None:
 
 
 def backend(sandbox: bool | str) -> Start:
-    """What starts programs under this choice. It is never less than was asked for."""
+    """The function that starts programs under this choice. It raises instead of falling back to no sandbox."""
     require_sandbox_choice(sandbox)
     if sys.platform == "win32":
         raise SandboxError("Programs can't be run in a workspace on Windows. Use WSL 2.")
@@ -31,18 +31,19 @@ def backend(sandbox: bool | str) -> Start:
 
 
 def backend_name(sandbox: bool | str) -> str:
+    """The name of the first back end that works here, among those that `sandbox` allows."""
     native = ["sandbox-exec"] if sys.platform == "darwin" else ["bubblewrap", "landlock"]
-    obstacles = []
+    reasons = []
     for name in [sandbox] if isinstance(sandbox, str) else native:
-        if (obstacle := BACKENDS[name][1]()) is None:
+        if (reason := BACKENDS[name][1]()) is None:
             return name
-        obstacles.append(f"{name}: {obstacle}")
+        reasons.append(f"{name}: {reason}")
     fix = (
         "Use sandbox=True and run outside any other sandbox, such as a coding agent's, since macOS can't nest them"
         if sys.platform == "darwin"
         else "Install bubblewrap (apt install bubblewrap)"
     )
     raise SandboxError(
-        f"There is no working sandbox ({'; '.join(obstacles)}). {fix}, "
+        f"There is no working sandbox ({'; '.join(reasons)}). {fix}, "
         "or pass sandbox=False to run agents unconfined, on a machine that you can throw away."
     )

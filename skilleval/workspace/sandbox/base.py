@@ -1,4 +1,4 @@
-"""Starting a program under `supervisor.py`, for the back ends that end no stray processes themselves."""
+"""What the back ends share: the access rules, the program to launch, and starting it under `supervisor.py`."""
 
 import contextlib
 import enum
@@ -15,7 +15,8 @@ from attrs import frozen
 
 from skilleval.core.errors import SandboxError
 
-# MERGED FROM workspace.sandbox.rules: What may be touched, said once for all back ends.
+_SUPERVISOR = str(Path(__file__).with_name("supervisor.py"))
+_TIMEOUT = 10  # seconds for the supervisor to end everything
 
 
 class Access(enum.Enum):
@@ -25,11 +26,11 @@ class Access(enum.Enum):
 
 
 Rules = Mapping[Path, Access]
-"""Real paths that exist. The rule nearest to a file decides, and what no rule covers can be read."""
+"""Access by path. Each path is resolved and exists. The nearest rule decides, and the default is `READ`."""
 
 
 def outermost_first(rules: Rules) -> list[tuple[Path, Access]]:
-    """The rules that change something, each after those that it overrides."""
+    """Sort the rules so that each comes after those that it overrides. Rules that change nothing are dropped."""
     by_parts = {path.parts: access for path, access in rules.items()}
     ordered = sorted(rules.items(), key=lambda rule: (len(rule[0].parts), rule[0].parts))
     return [(path, access) for path, access in ordered if access is not _nearest(path.parts[:-1], by_parts)]
@@ -45,11 +46,10 @@ def _nearest(parts: tuple[str, ...], rules: Mapping[tuple[str, ...], Access]) ->
     return rules.get(parts, Access.READ)
 
 
-# MERGED FROM workspace.sandbox.launch: What every back end is given, and what it gives back.
-
-
 @frozen
 class Launch:
+    """What a back end needs to start a program."""
+
     argv: Sequence[str]
     env: Mapping[str, str]
     cwd: Path
@@ -59,17 +59,19 @@ class Launch:
 
 
 class Started(Protocol):
+    """A program that a back end has started."""
+
     popen: subprocess.Popen[bytes]
 
     def end(self) -> None:
         """Kill the program and all that it started, and return once they are gone."""
 
     def require_start(self, stderr: str) -> None:
-        """After `end`: raise if the program never ran, so that our failure is not taken for its exit code."""
+        """Raise if the program never ran, so that our failure is not taken for its exit code. Call it after `end`."""
 
 
 def spawn(argv: Sequence[str], env: Mapping[str, str], descriptor: int) -> subprocess.Popen[bytes]:
-    """In a session of its own, so that it has no terminal and Ctrl-C reaches only us."""
+    """Start a process in its own session, so that it has no terminal and Ctrl-C reaches only us."""
     pipe = subprocess.PIPE
     try:
         return subprocess.Popen(
@@ -79,15 +81,14 @@ def spawn(argv: Sequence[str], env: Mapping[str, str], descriptor: int) -> subpr
         raise SandboxError(f"The program could not be started: {error}.") from None
 
 
-_SUPERVISOR = str(Path(__file__).with_name("supervisor.py"))
-_PATIENCE = 10  # seconds for the supervisor to end everything
-
-
 class Supervised:
-    """With `allowed`, the program is confined by Landlock to those paths; without, it is only supervised."""
+    """A program that runs under `supervisor.py`, which ends all the processes that it starts.
+
+    With `allowed`, Landlock confines it to those paths. Each comes with a flag that allows writing.
+    """
 
     def __init__(self, launch: Launch, allowed: Sequence[tuple[str, bool]] | None = None) -> None:
-        order = marshal.dumps(
+        request = marshal.dumps(
             (
                 [os.fsencode(word) for word in launch.argv],
                 {os.fsencode(name): os.fsencode(value) for name, value in launch.env.items()},
@@ -95,31 +96,31 @@ class Supervised:
                 None if allowed is None else [(os.fsencode(path), writable) for path, writable in allowed],
             )
         )
-        self._line, theirs = socket.socketpair()
-        self._line.settimeout(_PATIENCE)
+        self._socket, theirs = socket.socketpair()
+        self._socket.settimeout(_TIMEOUT)
         self._report = b""
         try:
             with theirs:
                 env = {name: os.environ[name] for name in ("LD_LIBRARY_PATH",) if name in os.environ}
                 self.popen = spawn([sys.executable, "-IS", _SUPERVISOR, str(theirs.fileno())], env, theirs.fileno())
             with contextlib.suppress(OSError):  # `require_start` tells of a supervisor that died at once
-                self._line.sendall(len(order).to_bytes(8, "big") + order)
+                self._socket.sendall(len(request).to_bytes(8, "big") + request)
         except BaseException:
-            self._line.close()
+            self._socket.close()
             raise
 
     def end(self) -> None:
         with contextlib.suppress(OSError):
-            self._line.shutdown(socket.SHUT_WR)
+            self._socket.shutdown(socket.SHUT_WR)
         try:
-            self.popen.wait(_PATIENCE)
+            self.popen.wait(_TIMEOUT)
         except subprocess.TimeoutExpired:
             self.popen.kill()
             self.popen.wait()
         with contextlib.suppress(OSError):
-            self._line.setblocking(False)
-            self._report += self._line.recv(4096)
-        self._line.close()
+            self._socket.setblocking(False)
+            self._report += self._socket.recv(4096)
+        self._socket.close()
 
     def require_start(self, stderr: str) -> None:
         if self._report != b"done":

@@ -1,4 +1,4 @@
-"""bubblewrap: the machine mounted read-only, hidden folders covered, and a process namespace that ends as one."""
+"""The bubblewrap back end. It mounts the machine read-only, covers hidden folders, and uses a process namespace."""
 
 import contextlib
 import functools
@@ -23,16 +23,16 @@ _BASE = (
 _FOUND: dict[str, str] = {}
 _TMP = Path("/tmp")
 _IN_TMP = re.compile(r"(?<![\w./-])/tmp/([^/\s:;'\"|&<>()]+)")
-_PATIENCE = 10  # seconds for killed processes to go
+_TIMEOUT = 10  # seconds for killed processes to go
 
 
 def why_unavailable() -> str | None:
     program = _bwrap()
-    return _try(program) if program else "not installed"
+    return _start_error(program) if program else "not installed"
 
 
 def _bwrap() -> str | None:
-    """Found once for each `PATH`. A miss is not remembered, so that installing it helps without a restart."""
+    """Find bwrap, once for each `PATH`. A miss is not cached, so that installing it helps without a restart."""
     path = os.environ.get("PATH", "")
     if path not in _FOUND and (program := shutil.which("bwrap")):
         _FOUND[path] = os.path.abspath(program)
@@ -40,7 +40,7 @@ def _bwrap() -> str | None:
 
 
 @functools.cache
-def _try(program: str) -> str | None:
+def _start_error(program: str) -> str | None:
     try:
         done = subprocess.run([program, *_BASE, "/bin/sh", "-c", ":"], capture_output=True, timeout=20, env={})
     except (OSError, subprocess.TimeoutExpired) as error:
@@ -72,8 +72,8 @@ class Bubblewrap:
             with contextlib.suppress(ProcessLookupError):
                 os.kill(first or self.popen.pid, signal.SIGKILL)
         self.popen.wait()
-        deadline = time.monotonic() + _PATIENCE
-        while first and _lives(first) and time.monotonic() < deadline:
+        deadline = time.monotonic() + _TIMEOUT
+        while first and _is_alive(first) and time.monotonic() < deadline:
             time.sleep(0.0001)
         if not self._status.closed:
             os.set_blocking(self._status.fileno(), False)
@@ -85,7 +85,7 @@ class Bubblewrap:
             raise SandboxError(f"bubblewrap could not run the program: {stderr.strip()[-500:] or 'it was killed'}.")
 
 
-def _lives(pid: int) -> bool:
+def _is_alive(pid: int) -> bool:
     try:
         with open(f"/proc/{pid}/stat", "rb", buffering=0) as status:
             return status.read().rpartition(b")")[2].split()[0] not in (b"Z", b"X")

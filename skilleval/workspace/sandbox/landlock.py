@@ -1,4 +1,4 @@
-"""Landlock, which is part of Linux. It can only allow, so a folder is hidden by allowing everything beside it."""
+"""The Landlock back end. Landlock can only allow paths, so a folder is hidden by allowing everything beside it."""
 
 import functools
 import os
@@ -30,7 +30,7 @@ def start(launch: Launch) -> Supervised:
 
 def allowed_paths(rules: Rules) -> list[tuple[str, bool]]:
     devices = {Path("/dev", name): Access.WRITE for name in _DEVICES}
-    # Root could otherwise read every answer from the raw disk.
+    # Root could otherwise read every hidden file from the raw disk.
     rules = {Path("/dev"): Access.HIDDEN, **devices, **rules}
     split = {str(parent) for path in rules for parent in path.parents}
     return list(_allowed("/", Access.READ, _by_name(rules), split))

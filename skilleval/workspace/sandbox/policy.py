@@ -38,31 +38,31 @@ _ENVIRONMENT = ("pyvenv.cfg", "conda-meta")
 _SETTINGS_MOVED_BY = ("CLAUDE_CONFIG_DIR", "ANTHROPIC_CONFIG_DIR", "CODEX_HOME", "GEMINI_CLI_HOME")
 
 
-def workspace_rules(folder: TempDir, answers: Iterable[Path], allowed: Sequence[Path], copies: Iterable[Path]) -> Rules:
+def workspace_rules(folder: TempDir, hidden: Iterable[Path], allowed: Sequence[Path], copies: Iterable[Path]) -> Rules:
     """The rules for every program of one workspace. Where two name the same path, the later one here wins."""
-    answers = list(answers)
-    folders = {answer if os.path.isdir(answer) else answer.parent for answer in answers}
+    hidden = list(hidden)
+    folders = {path if os.path.isdir(path) else path.parent for path in hidden}
     # The search for history goes upwards, so a folder above another needs none of its own.
     deepest = [a for a in folders if not any(str(b).startswith(f"{a}/") for b in folders)]
     repositories = {start: layout.repository(start) for start in deepest}
     projects = {project for project in repositories.values() if project}
-    stores = stores_near(_homes_of_stores(repositories), folder.root.parent)
-    # No checkout begins between an answer and its repository, so the search for history can start there.
+    stores = stores_near(_store_search_starts(repositories), folder.root.parent)
+    # No checkout begins between a hidden path and its repository, so the search for history can start there.
     starts = {*(repository or start for start, repository in repositories.items()), *stores}
     history = {git for start in starts for git in layout.git_folders(start)}
     return {
         **dict.fromkeys((p for p in _existing(_private(folder, projects)) if not _is_named_env(p)), Access.HIDDEN),
         **dict.fromkeys(_existing(allowed), Access.WRITE),
         **dict.fromkeys(_existing(history), Access.HIDDEN),
-        **dict.fromkeys((path for path in (*answers, *stores) if _can_have_rule(path)), Access.HIDDEN),
+        **dict.fromkeys((path for path in (*hidden, *stores) if _can_have_rule(path)), Access.HIDDEN),
         folder.root.parent: Access.HIDDEN,
         **dict.fromkeys(_existing([folder.skills, *copies]), Access.READ),
         **dict.fromkeys((folder.work, folder.home, folder.temp, *folder.user_folders), Access.WRITE),
     }
 
 
-def _homes_of_stores(repositories: Mapping[Path, Path | None]) -> Iterator[Path]:
-    """The working directory, and each folder from an answer up to the top of its repository."""
+def _store_search_starts(repositories: Mapping[Path, Path | None]) -> Iterator[Path]:
+    """Where to look for stores: the working directory, and each folder from a hidden path up to its repository."""
     with contextlib.suppress(OSError):
         yield Path.cwd()
     for start, repository in repositories.items():
@@ -71,6 +71,7 @@ def _homes_of_stores(repositories: Mapping[Path, Path | None]) -> Iterator[Path]
 
 
 def _private(folder: TempDir, projects: Iterable[Path]) -> Iterator[str | Path]:
+    """The paths that may hold the user's keys, settings or instructions for agents."""
     home = os.path.expanduser("~")
     yield from (f"{home}/{name}" for name in _PRIVATE_AT_HOME)
     yield from _PRIVATE_ON_THE_MACHINE
@@ -87,7 +88,7 @@ def _instructions_above(workspaces: Path) -> list[str]:
 
 
 def _is_named_env(path: Path) -> bool:
-    """`.env` is a file of secrets in one project, and the virtual environment in the next."""
+    """Whether this is a virtual environment called `.env`, and not a file of secrets."""
     return path.name == ".env" and layout.is_environment(path)
 
 
@@ -101,13 +102,13 @@ def _can_have_rule(path: Path) -> bool:
 
 
 def with_toolchain(rules: Rules, program: str, search_path: str) -> Rules:
-    """`rules` with the program, and the environments on its `PATH`, readable even inside a hidden folder."""
+    """Add rules that keep the program, and the environments on its `PATH`, readable inside a hidden folder."""
     hidden = tuple(f"{path}/" for path, access in rules.items() if access is Access.HIDDEN)
     if not hidden:
         return rules
     writable = tuple(f"{path}/" for path, access in rules.items() if access is Access.WRITE)
     needed = [*_pythons(), *_environments(search_path)]
-    # What an agent left in its workspace opens nothing, wherever it leads.
+    # A link that the agent left in its workspace must not make its target readable.
     if not program.startswith(writable):
         target = os.path.realpath(program)
         packages, found, _ = target.partition("/node_modules/")

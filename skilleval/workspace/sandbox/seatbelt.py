@@ -1,4 +1,4 @@
-"""`sandbox-exec` on macOS. It has not yet been run on a Mac."""
+"""The back end for macOS, `sandbox-exec`, and its profile. It has not yet been run on a Mac."""
 
 import functools
 import os
@@ -16,6 +16,40 @@ from skilleval.workspace.tempdir import MACOS_SUBFOLDER_PREFIX, macos_user_folde
 _PROGRAM = "/usr/bin/sandbox-exec"
 _OWN_EXIT_CODES = (64, 65, 71)  # bad arguments, a bad profile, and a sandbox or program that did not start
 _LONGEST_PATH = 1024
+
+
+# Of the rules that name one operation, the last that matches wins. A rule for one operation, such as
+# `file-write-unlink`, wins over any rule for its family, `file-write*`.
+# The profile starts from "allow", since a system service that is missing from a list would fail an agent's command.
+_BASE = (
+    "(version 1)",
+    "(allow default)",
+    "(deny file-write* file-link)",
+    '(allow file-write* (literal "/dev/null") (literal "/dev/zero") (literal "/dev/tty") (subpath "/dev/fd"))',
+    '(allow file-write* (literal "/dev/stdout") (literal "/dev/stderr") (literal "/dev/ptmx"))',
+    '(allow file-write* (literal "/dev/dtracehelper") (literal "/dev/autofs_nowait"))',
+    # Pseudo-terminals that were opened in this sandbox, but not the user's own.
+    '(deny file-read-data (regex #"^/dev/ttys[0-9]+$"))',
+    '(allow file-read-data file-write* (require-all (regex #"^/dev/ttys[0-9]+$") (extension "com.apple.sandbox.pty")))',
+    # bash 3.2, which is also /bin/sh, ignores TMPDIR for here-documents. Unless /var/tmp tests as writable, it puts
+    # them in the current folder, which may be a skill's read-only copy.
+    '(allow file-write-data (literal "/private/var/tmp"))',
+    '(allow file-write* (regex #"^/private/var/tmp/sh-thd-[0-9]+$"))',
+    # Other processes. Either of the last two operations is enough to read their environment, keys included.
+    "(deny signal mach-priv-task-port)",
+    "(allow signal mach-priv-task-port (target same-sandbox))",
+    '(deny sysctl-read (sysctl-name-regex #"procargs"))',
+    "(deny process-info-pidinfo)",
+    "(allow process-info-pidinfo (target same-sandbox))",
+    # Services that would act for the program outside the sandbox: open, osascript, launchctl and `defaults write`.
+    "(deny lsopen appleevent-send job-creation user-preference-write)",
+    # The clipboard, Spotlight's index of hidden files, container daemons, and the SSH agent.
+    '(deny mach-lookup (global-name-prefix "com.apple.pasteboard.") (global-name-prefix "com.apple.metadata.mds"))',
+    '(deny mach-lookup (global-name-prefix "com.docker.") (global-name-prefix "dev.kdrag0n.OrbStack"))',
+    '(deny network-outbound (remote unix-socket (path-regex #"/com[.]apple[.]launchd[.][^/]+/Listeners$")))',
+)
+_READING = "file-read-data file-read-xattr file-clone process-exec"
+_WRITING = "file-write* file-link"
 
 
 @functools.cache
@@ -65,45 +99,8 @@ def _as_stored(path: Path) -> Path:
     return path
 
 
-# MERGED FROM workspace.sandbox.seatbelt_profile: The profile that `sandbox-exec` is given. It has not yet been run on a Mac.
-# MERGED FROM workspace.sandbox.seatbelt_profile: Of the rules that name one operation, the last that matches wins. A rule for one operation, such as `file-write-unlink`,
-# MERGED FROM workspace.sandbox.seatbelt_profile: wins over any for its family, `file-write*`.
-
-
-# It starts from "allow", since a system service that is missing from a list would fail an agent's command.
-_BASE = (
-    "(version 1)",
-    "(allow default)",
-    "(deny file-write* file-link)",
-    '(allow file-write* (literal "/dev/null") (literal "/dev/zero") (literal "/dev/tty") (subpath "/dev/fd"))',
-    '(allow file-write* (literal "/dev/stdout") (literal "/dev/stderr") (literal "/dev/ptmx"))',
-    '(allow file-write* (literal "/dev/dtracehelper") (literal "/dev/autofs_nowait"))',
-    # Pseudo-terminals that were opened in this sandbox, but not the user's own.
-    '(deny file-read-data (regex #"^/dev/ttys[0-9]+$"))',
-    '(allow file-read-data file-write* (require-all (regex #"^/dev/ttys[0-9]+$") (extension "com.apple.sandbox.pty")))',
-    # bash 3.2, which is also /bin/sh, ignores TMPDIR for here-documents. Unless /var/tmp tests as writable, it puts
-    # them in the current folder, which may be a skill's read-only copy.
-    '(allow file-write-data (literal "/private/var/tmp"))',
-    '(allow file-write* (regex #"^/private/var/tmp/sh-thd-[0-9]+$"))',
-    # Other processes. Either of the last two operations is enough to read their environment, keys included.
-    "(deny signal mach-priv-task-port)",
-    "(allow signal mach-priv-task-port (target same-sandbox))",
-    '(deny sysctl-read (sysctl-name-regex #"procargs"))',
-    "(deny process-info-pidinfo)",
-    "(allow process-info-pidinfo (target same-sandbox))",
-    # Services that would act for the program outside the sandbox: open, osascript, launchctl and `defaults write`.
-    "(deny lsopen appleevent-send job-creation user-preference-write)",
-    # The clipboard, Spotlight's index of hidden files, container daemons, and the SSH agent.
-    '(deny mach-lookup (global-name-prefix "com.apple.pasteboard.") (global-name-prefix "com.apple.metadata.mds"))',
-    '(deny mach-lookup (global-name-prefix "com.docker.") (global-name-prefix "dev.kdrag0n.OrbStack"))',
-    '(deny network-outbound (remote unix-socket (path-regex #"/com[.]apple[.]launchd[.][^/]+/Listeners$")))',
-)
-_READING = "file-read-data file-read-xattr file-clone process-exec"
-_WRITING = "file-write* file-link"
-
-
 def options(rules: Rules, cwd: Path, hidden_prefixes: Sequence[Path]) -> list[str]:
-    """Paths go in as parameters, so that none can be read as part of the profile.
+    """The arguments for `sandbox-exec`. Paths are parameters, so that none can be read as part of the profile.
 
     A path that begins with one of `hidden_prefixes` is hidden unless it has a rule of its own.
     """
@@ -142,9 +139,10 @@ def _in_order(rules: Rules, hidden_prefixes: Sequence[Path]) -> Iterator[tuple[s
 
 
 def _immovable(rules: Rules) -> Iterator[Path]:
-    """Rules go by path, so renaming a writable folder above a hidden file would uncover it.
+    """The paths that must not be renamed or removed.
 
-    The writable paths themselves stay too, or a link could take their place.
+    Rules go by path, so renaming a writable folder above a hidden file would uncover it. The writable paths themselves
+    must stay too, or a link could take their place.
     """
     for ruled, _ in outermost_first(rules):
         yield from (path for path in (ruled, *ruled.parents) if access_to(path, rules) is Access.WRITE)

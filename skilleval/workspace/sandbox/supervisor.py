@@ -1,8 +1,8 @@
 """A script that runs one program, confines it with Landlock if asked, and ends all that it started.
 
 On Linux it adopts every orphan below it, so leaving the process group is no escape. Its argument is a socket to the
-caller: the order comes in, a failure to start goes out, and when the caller hangs up or dies, everything is killed. It
-runs under `python -IS` and must start quickly, so it imports little, and nothing of the package.
+caller: the request comes in, a failure to start goes out, and when the caller hangs up or dies, everything is killed.
+It runs under `python -IS` and must start quickly, so it imports little, and nothing of the package.
 """
 
 import ctypes
@@ -116,14 +116,16 @@ def _end_all(program: int) -> None:
                 select.select([], [], [], 0.001)
 
 
-def _wait(program: int, line: int, wake_up: int) -> int:
+def _wait(program: int, caller: int, wake_up: int) -> int:
     """The exit code as a shell gives it, or that of a kill if the caller hangs up first."""
     while True:
         pid, status = os.waitpid(-1, os.WNOHANG)
         if pid == program:
             code = os.waitstatus_to_exitcode(status)
             return code if code >= 0 else 128 - code
-        if not pid and (line in select.select([line, wake_up], [], [])[0] or signal.SIGTERM in os.read(wake_up, 512)):
+        if not pid and (
+            caller in select.select([caller, wake_up], [], [])[0] or signal.SIGTERM in os.read(wake_up, 512)
+        ):
             return 128 + signal.SIGKILL
 
 
@@ -137,10 +139,10 @@ def _execute(argv: list[bytes], env: dict[bytes, bytes]) -> None:
         os.execve("/bin/sh", [b"sh", b"-c", b'exec "$@"', b"sh", *argv], env)
 
 
-def main(line: int) -> int:
-    os.set_inheritable(line, False)
-    with open(line, "rb", closefd=False) as orders:
-        argv, env, cwd, allowed = marshal.loads(orders.read(int.from_bytes(orders.read(8), "big")))
+def main(caller: int) -> int:
+    os.set_inheritable(caller, False)
+    with open(caller, "rb", closefd=False) as requests:
+        argv, env, cwd, allowed = marshal.loads(requests.read(int.from_bytes(requests.read(8), "big")))
     if sys.platform == "linux":
         _call(_libc.prctl, _PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
     wake_up, signalled = os.pipe()
@@ -159,16 +161,16 @@ def main(line: int) -> int:
                 _confine(allowed)
             _execute(argv, env)
         except BaseException as error:
-            os.write(line, str(error).encode(errors="replace"))
+            os.write(caller, str(error).encode(errors="replace"))
         finally:
             os._exit(127)
     os.close(0)
     try:
-        return _wait(program, line, wake_up)
+        return _wait(program, caller, wake_up)
     finally:
         _end_all(program)
         with _Ignoring(OSError):
-            os.write(line, b"done")
+            os.write(caller, b"done")
 
 
 if __name__ == "__main__":

@@ -193,7 +193,7 @@ class SearchTools:
         return _format_results(found, min(limit, MAX_OUTPUT) if limit > 0 else _MAX_RESULTS) or "No matches found."
 
     def _files(self, folder: str, pattern: str) -> Iterator[str]:
-        """The matching paths, sorted. The pattern's leading folders may be a skill's link; no other link is followed."""
+        """The matching paths, sorted. Only a link among the pattern's leading folders, as to a skill, is followed."""
         start = self._paths.readable(folder)
         if not start.is_dir():
             raise ToolFailure(f"{folder} is not a folder.")

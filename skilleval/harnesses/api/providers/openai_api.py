@@ -301,7 +301,7 @@ def connect_to_endpoint(endpoint: Endpoint, model: str) -> Connection:
     authorization = headers.pop("authorization", openai.omit)
     headers["Authorization"] = f"Bearer {key}" if key else authorization
     noun = "deployment" if endpoint.is_azure else "model"
-    hints: Hints = {401: endpoint.cure, 404: f'Check that {endpoint.describe()} has a {noun} named "{model}".'}
+    hints: Hints = {401: endpoint.auth_hint, 404: f'Check that {endpoint.describe()} has a {noun} named "{model}".'}
     keys = (*_keys(client), *endpoint.secret_headers().values())
     return Connection(client=client, model=model, headers=headers, hints=hints, keys=keys, priced_as=("openai", model))
 

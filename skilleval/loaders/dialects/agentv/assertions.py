@@ -144,7 +144,7 @@ class AssertionReader:
                 or type_name(entry) != "field_accuracy"
             ):
                 raise
-            entry.pass_over()
+            entry.mark_read()
             return []  # It is the suite's assertion, meant for other tests. Each field has a warning already.
         plain = type_name(entry) in _JUDGES and not assertion.required and assertion.min_score == PASSING_SCORE
         if isinstance(assertion, Composite) and plain:

@@ -33,7 +33,7 @@ def target_names(section: Value) -> list[str]:
     named = (entry.first("label", "name", "id") if isinstance(entry.data, dict) else entry for entry in listed.items())
     found = [name.text().strip() for name in named if name and isinstance(name.data, str)]
     for entry in listed.items():
-        entry.pass_over()
+        entry.mark_read()
     return [name for name in found if name != "default" and "{{" not in name]
 
 
@@ -41,7 +41,7 @@ def read_test(draft: CaseDraft, root: Value, prompt: Value, context: FileContext
     """Fill in the draft from its test, the suite's `root`, and one of the suite's prompts, which may be missing."""
     test, defaults = draft.entry, root["default_test"]
     if isinstance(problem := test[UNREADABLE].data, Exception):
-        root.pass_over()
+        root.mark_read()
         raise problem
     skip_defaults = any(flag.flag() for section in (test, test["execution"]) for flag in section.each("skip_defaults"))
     inherited = [] if skip_defaults else [root]

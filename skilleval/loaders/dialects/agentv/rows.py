@@ -110,7 +110,7 @@ def _with_config(label: str, config: Value, test: Value, position: int) -> Value
     """Merge a scenario's config into one of its tests."""
     if not isinstance(test.data, dict):
         return test
-    config.pass_over()
+    config.mark_read()
     shared = config.data if isinstance(config.data, dict) else {}
     merged = shared | test.data | {"id": f"{label}/{test['id'].optional_text() or position}"}
     for key, own in test.data.items():

@@ -103,7 +103,7 @@ def _read(root: Value, context: FileContext) -> FileContents:
     triggers, queries = read_triggers(root, root.first(*aliases.TRIGGERS))
     cases = read_cases_with(_matrix(root, tests, context, mentioned_skills))
     if not cases:
-        root.pass_over()
+        root.mark_read()
     name, targets = root.first("name", "suite", "dataset").optional_text(), target_names(root)
     suite_arguments = {
         "slug": name,

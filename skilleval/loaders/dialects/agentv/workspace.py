@@ -52,7 +52,7 @@ def read_workspace(draft: CaseDraft, root: Value, context: FileContext, variable
         mark_read(layer, "isolation", "scope", "mode", "pool")
     if setting("type").data not in (None, "host") or setting("image", "docker"):
         for layer in layers:
-            layer.pass_over()
+            layer.mark_read()
         raise Unsupported("a Docker environment")
     if static := setting("path", "static_path"):
         raise Unsupported(f"the lasting workspace {excerpt(static.text(), 80)}")

@@ -70,7 +70,7 @@ def open_case(path: Path, context: FileContext) -> CaseFolder:
 
 def read_case(draft: CaseDraft, case: CaseFolder, plugins: Sequence[Plugin], suite: Path, context: FileContext) -> None:
     if case.problem:
-        case.yaml.pass_over()
+        case.yaml.mark_read()
         raise case.problem
     draft.fields.update(_DEFAULTS)
     for section in (case.yaml, case.yaml["execution"], case.front):

@@ -59,7 +59,7 @@ def read_mocks(
         with draft.catch_errors(draft.entry, f"mock {server}/{tool}"):
             keys, body = read_markdown(path, context)
             if tool == "_server" or keys["type"].data not in (None, "fixed"):
-                keys.pass_over()
+                keys.mark_read()
                 raise Unsupported(f"the agent mock {server}/{path.name}")
             script = _script(keys, body, context)
             # A server that is not the plugin's own has a shorter name.
