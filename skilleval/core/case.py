@@ -226,7 +226,7 @@ def every_assertion(case: Case) -> list[AssertionLike]:
 
 def _as_replies(value: Iterable[Reply]) -> tuple[Reply, ...]:
     replies = tuple(value) if hasattr(value, "__iter__") else None
-    if replies is None or not validators.are_all(replies, Reply):
+    if replies is None or not all(isinstance(reply, Reply) for reply in replies):
         raise ArgumentError("An Outcome takes a list of Reply records: write [Reply(text)].")
     return replies
 

@@ -1,12 +1,12 @@
 """The cases and triggers of one skill or agent."""
 
+import copy
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TypeVar
 
 from attrs import evolve, field, frozen
-from attrs import fields as attributes
 
 from skilleval.core import validators
 from skilleval.core.activation import without_preload_suffix
@@ -65,15 +65,10 @@ def _as_skills(value: Iterable[Skill]) -> tuple[Skill, ...]:
 
 
 def _hiding(case: Case, hidden: tuple[Path, ...]) -> Case:
-    """Copy a case with more paths in its `hide`.
-
-    `evolve` would convert and validate every field again, which takes a fifth of the time of loading.
-    """
-    copy = object.__new__(type(case))
-    for attribute in attributes(type(case)):
-        object.__setattr__(copy, attribute.name, getattr(case, attribute.name))
-    object.__setattr__(copy, "hide", tuple(dict.fromkeys((*case.hide, *hidden))))
-    return copy
+    """Copy a case with more paths in its `hide`. `evolve` would validate every field again, which slows loading."""
+    changed = copy.copy(case)
+    object.__setattr__(changed, "hide", tuple(dict.fromkeys((*case.hide, *hidden))))
+    return changed
 
 
 @frozen(repr=False)

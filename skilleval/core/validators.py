@@ -19,14 +19,6 @@ _NUMBER = int | float
 _TOOL_RULE = re.compile(r"[^\s,(]+(?:\((?:[^()]|\([^()]*\))*\))?")
 
 
-def are_all(values: Iterable[object], kind: type) -> bool:
-    """Whether every value is an instance of `kind`."""
-    for value in values:  # noqa: SIM110, since a generator takes three times as long for the usual one value
-        if not isinstance(value, kind):
-            return False
-    return True
-
-
 def words(value: str | Iterable[str]) -> tuple[str, ...]:
     """Convert one string, or several, to a tuple. A single string is not split into letters."""
     return (value,) if isinstance(value, str) else tuple(value)
@@ -37,7 +29,7 @@ def paths(value: StrPath | Iterable[StrPath]) -> tuple[Path, ...]:
     if isinstance(value, tuple) and not value:
         return ()
     values = [value] if isinstance(value, str | os.PathLike) else value
-    # A sweep hands each workspace every suite's files, which are absolute by then.
+    # A sweep passes each workspace the files of every suite, which are absolute already.
     return tuple([p if isinstance(p, Path) and p.is_absolute() else Path(p).expanduser().absolute() for p in values])
 
 

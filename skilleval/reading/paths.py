@@ -1,14 +1,9 @@
 """Resolving paths, and converting file names so that they work under any locale."""
 
-import functools
 import os
-import stat
-from collections.abc import Callable
 from pathlib import Path
 
 from skilleval.core.validators import StrPath
-
-as_path: Callable[[str], Path] = functools.lru_cache(4096)(Path)
 
 
 def to_native(name: StrPath) -> str:
@@ -31,17 +26,4 @@ def on_disk(path: StrPath) -> str:
 
 def real_path(path: StrPath) -> Path:
     """Resolve all links in a path."""
-    name = on_disk(path)
-    return as_path(name if _is_real(name) else os.path.realpath(name))
-
-
-def _is_real(name: str) -> bool:
-    """Most paths are, and to see that takes a third of the time of `realpath`."""
-    if not name.startswith("/") or name.startswith("//") or name != os.path.normpath(name):
-        return False
-    try:
-        while name and not stat.S_ISLNK(os.lstat(name).st_mode):
-            name = name.rpartition("/")[0]
-    except OSError:
-        return False
-    return not name
+    return Path(os.path.realpath(on_disk(path)))

@@ -37,7 +37,8 @@ def _until_variables_change(find: Callable[[Mapping[str, str]], _Found]) -> Call
 
     def current() -> _Found:
         nonlocal last
-        # Decoding the variables costs as much as searching them, so the undecoded ones are compared.
+        # Each trial asks for the secrets. Comparing the decoded variables instead of the raw `_data` would make the
+        # `instant` benchmark take half as long again, with 50 variables.
         variables, known = getattr(os.environ, "_data", os.environ), last
         if known is None or known[0] != variables:
             now = dict(variables)

@@ -11,7 +11,7 @@ from skilleval.core.case import Files, Fixture
 from skilleval.core.errors import FixtureError
 from skilleval.reading import layout
 from skilleval.reading.layout import is_store, leads_into_store
-from skilleval.reading.paths import as_path, on_disk, real_path, to_native
+from skilleval.reading.paths import on_disk, real_path, to_native
 
 Plan = dict[Path, Fixture]
 """Each file, folder and link to make, by its path in the workspace."""
@@ -65,7 +65,7 @@ def plan(files: Files, hidden: Collection[Path]) -> Plan:
     """List what `stage` has to make, without the `hidden` paths. Raises `FixtureError` for what is known to fail."""
     found: Plan = {}
     for written, content in files.items():
-        destination = as_path(to_native(written))
+        destination = Path(to_native(written))
         entries: Iterator[tuple[Path, Fixture]] = iter([(destination, content)])
         if isinstance(content, Path):
             source = real_path(content)

@@ -5,7 +5,6 @@ import os
 import pytest
 
 from skilleval import SkillEvalError, Workspace
-from skilleval.reading.paths import real_path
 
 
 @pytest.fixture
@@ -62,13 +61,3 @@ def test_a_huge_file_is_not_read(workspace):
     assert workspace.changed_files() == ["edited"]
     with pytest.raises(SkillEvalError, match=r"53,687,091,200 bytes.*20 MB"):
         workspace.read_text("edited")
-
-
-def test_a_real_path_is_what_the_system_finds(tmp_path, monkeypatch):
-    (tmp_path / "a/b").mkdir(parents=True)
-    for link, target in {"link": "a/b", "a/broken": "nowhere", "loop": "loop", "a/b/up": ".."}.items():
-        (tmp_path / link).symlink_to(target)
-    monkeypatch.chdir(tmp_path)
-    names = ("a", "a/b/", "a//b", "a/./b", "link", "link/..", "link/up/b", "link/missing", "a/broken", "loop", "")
-    for name in ("/", *(start + name for start in ("", f"{tmp_path}/", f"/{tmp_path}/") for name in names)):
-        assert str(real_path(name)) == os.path.realpath(name)
