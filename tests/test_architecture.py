@@ -2,6 +2,8 @@
 
 import ast
 import graphlib
+import pkgutil
+import re
 from pathlib import Path
 
 import skilleval
@@ -49,3 +51,15 @@ def test_a_sweep_uses_only_what_callers_can_of_a_workspace():
     promised = {name for name in dir(Workspace) if f"skilleval.Workspace.{name}" in PROMISED}
     assert {"restore", "path", "link_skills"} <= set(used)
     assert {name: where for name, where in used.items() if name not in promised | arguments} == {}
+
+
+def test_the_files_and_names_on_the_architecture_page_exist():
+    page = (ROOT.parent / "docs/architecture.md").read_text("utf-8")
+    paths = re.findall(r"`([\w/]+(?:/|\.pyi?|\.json|\.txt))`", page)
+    assert "runner/suite.py" in paths
+    assert [path for path in paths if not ((ROOT / path).exists() or (ROOT.parent / path).exists())] == []
+    rows = re.findall(r"\| `([\w/]+)\.py` \| (`.*?`) \|", page)
+    assert ("store/recorder", "`Recorder.record`") in rows
+    for path, names in rows:
+        for name in re.findall(r"`(.+?)`", names):
+            assert callable(pkgutil.resolve_name(f"skilleval.{path.replace('/', '.')}:{name}"))

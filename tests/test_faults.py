@@ -35,7 +35,7 @@ from skilleval.assertions import Contains, Criterion, FileExists
 from skilleval.harnesses import ApiAgent, FunctionHarness
 from skilleval.testing import Call, Fail, Stall
 from tests.fault_run import leftovers
-from tests.harnesses.test_cli_endings import INIT, result, said, stand_in  # noqa: F401
+from tests.harnesses.test_cli_endings import INIT, answer_event, result, stand_in  # noqa: F401
 from tests.harnesses.test_contract import WRITE, agent  # noqa: F401
 from tests.judge.answers import answer
 from tests.runner.test_reuse import Judge as OwnJudge
@@ -60,7 +60,7 @@ def python(*arguments, within=(), **env):
 
 @pytest.mark.parametrize("ending", [[result("Hello", api_error_status=429)], []], ids=["limited", "no last event"])
 def test_a_program_that_only_seems_to_succeed_is_retried_and_never_graded(stand_in, ending, tmp_path):
-    harness = stand_in(INIT, said("Hello"), *ending, then=f"echo run >>{tmp_path}/count/runs", retries=1)
+    harness = stand_in(INIT, answer_event("Hello"), *ending, then=f"echo run >>{tmp_path}/count/runs", retries=1)
     trial = run_trial(Case("a", "Go.", [Contains("Hello")]), harness, allow=tmp_path / "count")
     assert (trial.status, trial.score, trial.verdicts) == ("error", None, ())
     assert (tmp_path / "count/runs").read_text().split() == ["run", "run"]
@@ -74,7 +74,7 @@ def test_a_child_that_keeps_writing_is_dead_before_the_file_is_graded(stand_in, 
 
     hang = "touch right; setsid sh -c 'while :; do echo x >>log; sleep 0.01; done' & sleep 600"
     case = Case("a", "Go.", [is_still, FileExists("right")], timeout=2)
-    trial = run_trial(case, stand_in(INIT, said("Working."), then=hang), sandbox=sandbox)
+    trial = run_trial(case, stand_in(INIT, answer_event("Working."), then=hang), sandbox=sandbox)
     assert (trial.status, trial.replies[0].stop_reason) == ("pass", "timeout"), trial.verdicts
 
 
@@ -169,7 +169,7 @@ def test_japanese_gets_from_the_files_to_the_store_and_the_reports_under_any_loc
 
 @pytest.mark.parametrize("then", ["kill -9 $$", "sleep 600"])
 def test_a_program_that_crashes_or_hangs_is_an_error_for_a_negative_query(stand_in, make_skill, then):
-    harness = stand_in(INIT, said("No skill is needed."), then=then, retries=0, timeout=1)
+    harness = stand_in(INIT, answer_event("No skill is needed."), then=then, retries=0, timeout=1)
     found = run_trigger(Trigger("Add 2 and 2", False), harness, skills=make_skill(), runs=1)
     assert (found.status, found.runs) == ("error", 0)
 

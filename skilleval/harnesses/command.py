@@ -62,7 +62,7 @@ class CommandHarness:
         timeout: The seconds for one turn, unless the case sets its own.
 
     Raises:
-        ValueError: An argument is invalid.
+        SkillEvalError: An argument is invalid.
     """
 
     argv: tuple[str, ...] = field(converter=_as_argv)

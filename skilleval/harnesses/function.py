@@ -37,7 +37,7 @@ class FunctionHarness:
         model: The key of its results. The default is `function/` and the function's name.
 
     Raises:
-        ValueError: `function` doesn't take these two arguments, or `model` is blank.
+        SkillEvalError: `function` doesn't take these two arguments, or `model` is blank.
     """
 
     function: _Function

@@ -63,7 +63,7 @@ class ResultStore:
             results: What `run_suite` or `Results.from_trials` returned.
 
         Raises:
-            StoreError: If a file can't be read or written. It is left as it was.
+            SkillEvalError: If a file can't be read or written. It is left as it was.
         """
         if not isinstance(results, Results):
             raise ArgumentError(f"save takes Results, not {type(results).__name__}: use Results.from_trials.")
@@ -81,7 +81,7 @@ class ResultStore:
             result is listed in `missing`.
 
         Raises:
-            StoreError: If a file of the store can't be read.
+            SkillEvalError: If a file of the store can't be read.
             LoadError: If a path holds no suite.
         """
         return load_results(StorePaths(self.directory), None if suites is None else _as_suites(suites))
@@ -93,7 +93,7 @@ class ResultStore:
             Every run, the oldest first, so that `history()[-1]` is the latest.
 
         Raises:
-            StoreError: If the history can't be read.
+            SkillEvalError: If the history can't be read.
         """
         return history.read_runs(StorePaths(self.directory))
 
@@ -104,7 +104,7 @@ class ResultStore:
             other: The other store, or its folder. It is not changed.
 
         Raises:
-            StoreError: If it holds no results, or a file can't be read or written.
+            SkillEvalError: If it holds no results, or a file can't be read or written.
         """
         theirs = StorePaths((other if isinstance(other, ResultStore) else ResultStore(other)).directory)
         if not (theirs.database.exists() or results_file.read_all_suites(theirs) or theirs.local.is_dir()):
@@ -122,7 +122,7 @@ class ResultStore:
             How many runs were removed.
 
         Raises:
-            StoreError: If a file can't be read or written. It is left as it was.
+            SkillEvalError: If a file can't be read or written. It is left as it was.
         """
         require_count("keep", keep, least=0)
         return _prune(StorePaths(self.directory), keep)

@@ -37,7 +37,7 @@ class ScriptedModel:
         requests: The requests that were received, in order of arrival.
 
     Raises:
-        ArgumentError: The script is empty, or one of its items is not a step.
+        SkillEvalError: The script is empty, or one of its items is not a step.
     """
 
     def __init__(self, script: Callable[[ModelRequest], Step] | Sequence[Step] | Step, *, strict: bool = False) -> None:

@@ -65,7 +65,7 @@ class Workspace:
         group: A `WorkspaceGroup` whose copies of the skills it shares, and which closes it at the latest.
 
     Raises:
-        ArgumentError: If an argument can't be used, or two skills have the same name.
+        SkillEvalError: If an argument can't be used, or two skills have the same name.
     """
 
     def __init__(

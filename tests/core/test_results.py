@@ -102,7 +102,7 @@ def test_repr_is_short():
         (lambda suite: results(trial()).select(model=["acme/small"]), "one at a time"),
     ],
 )
-def test_a_slip_in_wiring_by_hand_names_the_cure(mistake, said):
+def test_a_slip_in_wiring_by_hand_names_the_fix(mistake, said):
     with pytest.raises(SkillEvalError, match=said):
         mistake(Suite("s", [Case("a", "Do it.")]))
 

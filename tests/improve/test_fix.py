@@ -7,11 +7,11 @@ from attrs import evolve
 
 from skilleval import Case, HarnessError, Reply, Suite, Usage, load_skill, load_suite, run_suite
 from skilleval.assertions import Command, Contains, Criterion, Equals, JsonField, Regex
-from skilleval.core.errors import SandboxError
 from skilleval.harnesses import ApiAgent, ClaudeCode, FunctionHarness, Tool
 from skilleval.improve import ApplyError, audit, estimate_cost, propose_fix
 from skilleval.store import ResultStore
 from skilleval.testing import Call, Fail
+from tests.errors import raises
 
 RULE = "Take leave in French too."
 HELPS = {"target": "SKILL.md", "old": "Greet in French.", "new": f"Greet in French.\n{RULE}"}
@@ -415,6 +415,6 @@ def test_no_proposal_is_paid_for_while_the_agents_shell_is_broken(suite, scripte
     (tmp_path / "bash").chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
     proposer = serve(proposal(HELPS))
-    with pytest.raises(SandboxError, match="can't read a here-document"):
+    with raises("sandbox_error", match="can't read a here-document"):
         propose_fix(suite, api(scripted), results=failed, model=api(proposer))
     assert proposer.requests == []

@@ -117,7 +117,7 @@ def test_every_unsupported_always_is_named_also_one_that_never_ran():
     assert [finding.message.partition(" ")[0] for finding in unsupported] == ["s::new", "s::newer"]
 
 
-def test_bad_arguments_name_the_cure(tmp_path):
+def test_bad_arguments_name_the_fix(tmp_path):
     with pytest.raises(SkillEvalError, match=r"\.history\(\)"):
         stability(ResultStore(tmp_path))
     with pytest.raises(SkillEvalError, match="no eval test or case"):

@@ -97,7 +97,7 @@ def test_a_repeated_key_is_a_finding_at_its_line(read, text):
         ("evals.yaml", "evals: []\n---\nevals: []\n", 3, "several YAML documents"),
     ],
 )
-def test_broken_syntax_names_the_line_and_the_cure(read, name, text, line, says):
+def test_broken_syntax_names_the_line_and_the_fix(read, name, text, line, says):
     with pytest.raises(LoadError, match=says) as raised:
         read(text, name)
     assert (raised.value.path.name, raised.value.line) == (name, line)

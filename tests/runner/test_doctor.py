@@ -21,7 +21,7 @@ def found(diagnosis, topic):
     return {part.name: part for part in diagnosis.capabilities if part.topic == topic}
 
 
-def test_without_keys_nothing_runs_and_each_cure_is_printed(capsys, monkeypatch, tmp_path):
+def test_without_keys_nothing_runs_and_each_fix_is_printed(capsys, monkeypatch, tmp_path):
     monkeypatch.setenv("PATH", str(tmp_path))
     diagnosis = doctor()
     assert capsys.readouterr().out == f"{diagnosis}\n"

@@ -75,7 +75,7 @@ def test_without_a_judge_that_can_run_no_agent_is_started():
     assert started == []
 
 
-def test_a_bare_function_is_refused_with_the_cure():
+def test_a_bare_function_is_refused_with_the_fix():
     with pytest.raises(SkillEvalError, match="FunctionHarness"):
         run_trial(Case("c", "p"), lambda request, workspace: "hi")
 

@@ -6,8 +6,8 @@ import sys
 import pytest
 
 from skilleval import Workspace
-from skilleval.core.errors import ArgumentError, SandboxError
 from skilleval.workspace.sandbox import BACKENDS, backend_name
+from tests.errors import raises
 
 # A seccomp filter that answers "no such call" to Landlock's first, as an old kernel or a container does.
 WITHOUT_LANDLOCK = """
@@ -37,12 +37,12 @@ def test_landlock_stands_in_for_a_bubblewrap_that_does_not_work(broken_bubblewra
 
 
 def test_a_back_end_that_is_named_is_never_replaced(broken_bubblewrap):
-    with Workspace(sandbox="bubblewrap") as workspace, pytest.raises(SandboxError, match="No permissions to create"):
+    with Workspace(sandbox="bubblewrap") as workspace, raises("sandbox_error", match="No permissions to create"):
         workspace.run(["true"])
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Linux only: it needs seccomp")
-def test_without_any_back_end_nothing_runs_and_the_cure_is_named(broken_bubblewrap, python, tmp_path):
+def test_without_any_back_end_nothing_runs_and_the_fix_is_named(broken_bubblewrap, python, tmp_path):
     script = """
 import sys
 from skilleval import SkillEvalError, Workspace
@@ -59,5 +59,5 @@ except SkillEvalError as error:
 
 @pytest.mark.parametrize("choice", ["docker", None, 0, ["landlock"]])
 def test_an_unknown_choice_is_refused(choice):
-    with pytest.raises(ArgumentError, match="bubblewrap, landlock, sandbox-exec"):
+    with raises("argument_error", match="bubblewrap, landlock, sandbox-exec"):
         Workspace(sandbox=choice)

@@ -13,8 +13,8 @@ from pathlib import Path
 import pytest
 
 from skilleval import Case, Workspace
-from skilleval.core.errors import SandboxError
 from skilleval.workspace.sandbox import BACKENDS
+from tests.errors import raises
 
 
 def sh(workspace, script, *arguments, **options):
@@ -144,7 +144,7 @@ def test_a_link_that_the_agent_left_as_a_program_opens_no_answer(sandbox, tmp_pa
     with Workspace(sandbox=sandbox, hide=tmp_path) as workspace:
         assert workspace.run([tmp_path / "check.sh"]).stdout == "ANSWER\n"
         sh(workspace, 'ln -s "$1/check.sh" mine.sh', tmp_path)
-        with pytest.raises(SandboxError, match="could not"):
+        with raises("sandbox_error", match="could not"):
             workspace.run(["./mine.sh"])
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from skilleval import Case, Workspace
-from skilleval.core.errors import WorkspaceError
+from tests.errors import raises
 
 
 def test_the_folder_is_made_on_first_use(temp, make_skill):
@@ -100,12 +100,12 @@ def test_a_removed_workspace_does_not_pass_for_an_empty_one():
     with Workspace(files={"a": "text"}) as workspace:
         assert workspace.has("a")
     for read in (lambda: workspace.has("a"), lambda: workspace.read_text("a"), workspace.changed_files):
-        with pytest.raises(WorkspaceError, match="keep=True"):
+        with raises("workspace_error", match="keep=True"):
             read()
 
 
 def test_an_allowed_path_that_cannot_be_made_is_named(temp, tmp_path):
     (tmp_path / "file").touch()
-    with pytest.raises(WorkspaceError, match=r"file/cache.*allow"):
+    with raises("workspace_error", match=r"file/cache.*allow"):
         Workspace(allow=tmp_path / "file/cache").run(["true"])
     assert os.listdir(temp) == []

@@ -13,7 +13,7 @@ import tracemalloc
 import pytest
 
 from skilleval import Workspace
-from skilleval.core.errors import ArgumentError, Cancelled, SandboxError, WorkspaceError
+from tests.errors import raises
 
 # Two strays hold a lock for as long as either lives, and both ignore polite signals. One has lost its parent. On Linux
 # it has left its session too; macOS can't find such a process.
@@ -103,10 +103,10 @@ def test_a_time_out_ends_a_program_that_closed_its_output_or_has_barely_started(
 
 def test_nothing_is_left_after_a_cancel(workspace, strays):
     threading.Thread(target=lambda: (strays.wait_until_started(), workspace.cancel.set())).start()
-    with pytest.raises(Cancelled):
+    with raises("cancelled"):
         workspace.run(strays.command("sleep 100"))
     assert not strays.alive()
-    with pytest.raises(Cancelled):
+    with raises("cancelled"):
         workspace.run(["true"])
 
 
@@ -119,7 +119,7 @@ def test_closing_ends_what_another_thread_runs(workspace, strays):
     assert not strays.alive()
     thread.join()
     assert ended[0].returncode == 137
-    with pytest.raises(WorkspaceError, match="closed"):
+    with raises("workspace_error", match="closed"):
         workspace.run(["true"])
 
 
@@ -178,12 +178,12 @@ def test_streaming_drops_an_endless_line_and_stops_when_asked(workspace):
 
 
 def test_a_program_that_cannot_start_is_an_error_and_not_an_exit_code(workspace):
-    with pytest.raises(WorkspaceError, match=r'"no-such-program" is missing.*Install it'):
+    with raises("workspace_error", match=r'"no-such-program" is missing.*Install it'):
         workspace.run(["no-such-program"])
     workspace.run(["sh", "-c", "echo '#!/no/such/shell' >script; chmod +x script"])
-    with pytest.raises(SandboxError, match="No such file"):
+    with raises("sandbox_error", match="No such file"):
         workspace.run(["./script"])
-    with pytest.raises(WorkspaceError, match="not a folder in the workspace"):
+    with raises("workspace_error", match="not a folder in the workspace"):
         workspace.run(["true"], cwd="..")
 
 
@@ -203,7 +203,7 @@ def test_a_program_that_cannot_start_is_an_error_and_not_an_exit_code(workspace)
 )
 def test_a_bad_command_is_refused_before_anything_is_made(argv, options, temp):
     with Workspace() as workspace:
-        with pytest.raises(ArgumentError):
+        with raises("argument_error"):
             workspace.run(argv, **options)
         assert os.listdir(temp) == []
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from skilleval import Case, Hook, Repository, Workspace
-from skilleval.core.errors import ArgumentError, SetupError
+from tests.errors import raises
 
 SKILL = "---\nname: sums\ndescription: Adds up.\n---\nAdd.\n"
 
@@ -101,7 +101,7 @@ def test_a_hook_runs_in_a_copy_of_its_own_folder(tmp_path):
     ],
 )
 def test_a_hook_that_fails_is_an_error(hook, message):
-    with pytest.raises(SetupError, match=message), prepared(hook):
+    with raises("setup_error", match=message), prepared(hook):
         pass
 
 
@@ -190,7 +190,7 @@ def test_a_strangers_repository_keeps_its_evals_folder(tmp_path):
 def test_a_repository_that_is_the_skill_is_refused(tmp_path):
     commit(tmp_path / "sums", {"SKILL.md": SKILL})
     with (
-        pytest.raises(SetupError, match="itself the skill"),
+        raises("setup_error", match="itself the skill"),
         prepared(Repository(tmp_path / "sums"), skills=tmp_path / "sums"),
     ):
         pass
@@ -216,7 +216,7 @@ def test_a_repository_that_cannot_be_had_is_an_error(origin, tmp_path):
         ([Repository(tmp_path / "none")], "does not exist"),
         ([Repository(folder), Repository(folder)], "already"),
     ]:
-        with pytest.raises(SetupError, match=message), prepared(*steps):
+        with raises("setup_error", match=message), prepared(*steps):
             pass
 
 
@@ -236,7 +236,7 @@ def test_a_repository_that_cannot_be_had_is_an_error(origin, tmp_path):
     ],
 )
 def test_a_step_that_could_not_work_is_refused_when_it_is_made(make):
-    with pytest.raises(ArgumentError):
+    with raises("argument_error"):
         make()
 
 

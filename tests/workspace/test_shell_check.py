@@ -8,9 +8,9 @@ import pytest
 
 from skilleval import Case, Suite, run_suite, run_trial
 from skilleval.assertions import Contains
-from skilleval.core.errors import SandboxError
 from skilleval.harnesses import CommandHarness, FunctionHarness
 from skilleval.workspace.shell_check import require_working_shell
+from tests.errors import raises
 
 CASE = Case("greets", "Greet.", [Contains("Hello")])
 
@@ -34,7 +34,7 @@ def wrap(tmp_path, monkeypatch, require_program):
 def test_a_zsh_that_may_not_write_its_here_documents_is_refused_until_it_is_repaired(sandbox, wrap, home):
     zsh = wrap("zsh", f"export TMPPREFIX={shlex.quote(str(home))}/zsh")
     require_working_shell(False)
-    with pytest.raises(SandboxError) as caught:
+    with raises("sandbox_error") as caught:
         require_working_shell(sandbox)
     for part in (str(zsh), f"the {sandbox} sandbox", "can't create temp file for here document", "first on PATH"):
         assert part in str(caught.value)
@@ -53,23 +53,23 @@ def test_a_zsh_that_may_not_write_its_here_documents_is_refused_until_it_is_repa
 )
 def test_a_broken_shell_is_refused_without_a_sandbox_too(wrap, temp, name, before, message):
     shell = wrap(name, before)
-    with pytest.raises(SandboxError, match=f"(?s){shell} .*even without a sandbox.*{message}"):
+    with raises("sandbox_error", match=f"(?s){shell} .*even without a sandbox.*{message}"):
         require_working_shell(False)
     assert os.listdir(temp) == []
 
 
 def test_a_shell_that_cannot_start_is_named(wrap):
     (bash := wrap("bash", "")).write_text("#!/no/such/interpreter\n")
-    with pytest.raises(SandboxError, match=f"{bash} .*No such file"):
+    with raises("sandbox_error", match=f"{bash} .*No such file"):
         require_working_shell(False)
 
 
 def test_no_agent_starts_while_a_shell_is_broken(wrap, tmp_path):
     wrap("bash", "exit 1")
     agent = CommandHarness(["touch", tmp_path / "paid"], model="acme/small")
-    with pytest.raises(SandboxError, match="bash can't read a here-document"):
+    with raises("sandbox_error", match="bash can't read a here-document"):
         run_trial(CASE, agent, sandbox=False)
-    with pytest.raises(SandboxError, match="bash can't read a here-document"):
+    with raises("sandbox_error", match="bash can't read a here-document"):
         run_suite(Suite("s", [CASE]), agent, sandbox=False)
     assert not (tmp_path / "paid").exists()
 

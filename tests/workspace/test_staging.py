@@ -6,7 +6,7 @@ import stat
 import pytest
 
 from skilleval import Case, Workspace
-from skilleval.core.errors import ArgumentError, FixtureError, WorkspaceError
+from tests.errors import raises
 
 
 def write(root, *places):
@@ -69,22 +69,22 @@ def test_a_fixture_that_cannot_be_copied_is_a_file_copy_error(files, message, tm
     write(tmp_path, "plain/x", "escaping/x", "store/.skilleval-store")
     os.mkfifo(tmp_path / "pipe")
     (tmp_path / "escaping/link").symlink_to(tmp_path / "plain")
-    with pytest.raises(FixtureError, match=message) as caught:
+    with raises("file_copy_error", match=message) as caught:
         Workspace.for_case(Case("a", "Do.", files=files(tmp_path))).list_files()
     assert caught.value.kind == "file_copy_error"
     assert os.listdir(temp) == []
 
 
 def test_a_case_that_cannot_start_raises_at_once(tmp_path):
-    with pytest.raises(FixtureError, match="does not exist"):
+    with raises("file_copy_error", match="does not exist"):
         Workspace.for_case(Case("a", "Do.", files={"a": tmp_path / "absent"}))
-    with pytest.raises(FixtureError, match=r"^no a\.csv$"):
+    with raises("file_copy_error", match=r"^no a\.csv$"):
         Workspace.for_case(Case("a", error="file_copy_error: no a.csv"))
 
 
 @pytest.mark.parametrize("place", ["../out", "/absolute", "a/../../out", ""])
 def test_a_fixture_cannot_be_placed_outside(place):
-    with pytest.raises(ArgumentError, match="not a place in the workspace"):
+    with raises("argument_error", match="not a place in the workspace"):
         Workspace(files={place: "text"})
 
 
@@ -121,13 +121,13 @@ def test_a_skills_links_still_lead_to_its_files(make_skill, tmp_path):
 def test_a_skill_that_cannot_be_linked_says_why(make_skill, tmp_path):
     skill = make_skill()
     with Workspace(skill, {"s/greeter/SKILL.md": "old", "file": "text"}) as workspace:
-        with pytest.raises(FixtureError, match="the baseline has the skill too"):
+        with raises("file_copy_error", match="the baseline has the skill too"):
             workspace.link_skills("s")
-        with pytest.raises(FixtureError, match="can't be linked into file/skills"):
+        with raises("file_copy_error", match="can't be linked into file/skills"):
             workspace.link_skills("file/skills")
         (workspace.path / "out").symlink_to(tmp_path)
-        with pytest.raises(WorkspaceError, match="leads out of the workspace"):
+        with raises("workspace_error", match="leads out of the workspace"):
             workspace.link_skills("out")
         write(skill, ".skilleval-store")
-        with pytest.raises(WorkspaceError, match="Give the store its own folder"):
+        with raises("workspace_error", match="Give the store its own folder"):
             workspace.link_skills("t")

@@ -93,10 +93,10 @@ class ClaudeAccount:
             return self.cloud.describe()
         return sources.describe_credential(self.credential.describe() if self.credential else default, self.url)
 
-    def cure_for_refusal(self) -> str | None:
+    def auth_error_hint(self) -> str | None:
         """Return the hint for an authentication error, or `None` if the usual hint about keys applies."""
         if self.cloud:
-            return self.cloud.cure_for_refusal()
+            return self.cloud.auth_error_hint()
         return f"Check {self.credential.describe()}." if self.credential and self.credential.is_saved else None
 
     def identity(self) -> list[object]:

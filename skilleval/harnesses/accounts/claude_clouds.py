@@ -87,7 +87,7 @@ class Cloud(ABC):
         """Return the id to pass to Claude Code. It finds the cloud's id itself, but only from a dated id."""
         return dated_id(self.model)
 
-    def cure_for_refusal(self) -> str:
+    def auth_error_hint(self) -> str:
         """Return the hint for an authentication error."""
         if is_on(self.variables, self.skip_switch):
             return f"Check the gateway's credentials, such as {GATEWAY_TOKEN} or {HEADERS}."

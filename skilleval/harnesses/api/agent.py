@@ -47,7 +47,7 @@ class ApiAgent(ModelHarness):
         api: Which of OpenAI's APIs to use. The default is `"responses"` for `openai`, and `"chat"` for the others.
 
     Raises:
-        ValueError: An argument is invalid, the provider is unknown and has no `base_url`, or `settings` has a field
+        SkillEvalError: An argument is invalid, the provider is unknown and has no `base_url`, or `settings` has a field
             that the agent sets itself, such as `messages`.
     """
 
@@ -89,7 +89,7 @@ class ApiAgent(ModelHarness):
 
         Raises:
             HarnessError: The agent got no fair try, for example because the API failed. It has the usage so far.
-            ValueError: The request's `settings` has a field that the agent sets itself.
+            SkillEvalError: The request's `settings` has a field that the agent sets itself.
         """
         from skilleval.harnesses.api.turn import Turn  # It loads asyncio, which is slow to import.
 

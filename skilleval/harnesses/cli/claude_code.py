@@ -75,7 +75,7 @@ class ClaudeCode(CliHarness):
             `claude-agent-sdk`.
 
     Raises:
-        ArgumentError: An argument has the wrong type or is out of range, or `model` names no model.
+        SkillEvalError: An argument has the wrong type or is out of range, or `model` names no model.
     """
 
     _provider: ClassVar[str] = "anthropic"
@@ -127,7 +127,7 @@ class ClaudeCode(CliHarness):
             settings={"modelOverrides": overrides} if overrides else {},
             replaced=tuple(dict.fromkeys(replaced)),
             model=mapped or (cloud.model_for_program() if cloud else None),
-            auth_hint=account.cure_for_refusal(),
+            auth_hint=account.auth_error_hint(),
         )
 
     def _unmanaged_access(self, env: Mapping[str, str]) -> Access:

@@ -56,7 +56,7 @@ class Codex(CliHarness):
             decides, as it does for its users.
 
     Raises:
-        ArgumentError: An argument has the wrong type or is out of range, or `model` names no model.
+        SkillEvalError: An argument has the wrong type or is out of range, or `model` names no model.
     """
 
     omit_skill_descriptions: bool | None = field(default=None, kw_only=True)

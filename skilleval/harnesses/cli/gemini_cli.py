@@ -58,7 +58,7 @@ class GeminiCli(CliHarness):
         executable: The program's name or path. The default is `gemini` on `PATH`.
 
     Raises:
-        ArgumentError: An argument has the wrong type or is out of range, or `model` names no model.
+        SkillEvalError: An argument has the wrong type or is out of range, or `model` names no model.
     """
 
     _provider: ClassVar[str] = "google"

@@ -149,9 +149,8 @@ class CliHarness(ModelHarness, ABC):
 
         Raises:
             HarnessError: The program or its credentials are missing, or the program or the provider failed.
-            ArgumentError: A value in the request's `env` or in `settings` can't be passed to the program.
-            WorkspaceError: The program's config files can't be written.
-            Cancelled: The workspace was cancelled during the turn.
+            SkillEvalError: A value in `env` or `settings` can't be passed to the program, its config files can't be
+                written, or the workspace was cancelled during the turn.
         """
         if not isinstance(request.state, Session):
             request = evolve(request, prompt=prompt_with_history(request), history=())

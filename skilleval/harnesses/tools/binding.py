@@ -100,7 +100,7 @@ def tools_for(request: Request, workspace: Workspace) -> list[BoundTool]:
         The tools, ready to be shown to a model and called.
 
     Raises:
-        ValueError: A tool's schema is invalid, or none can be derived from its annotations.
+        SkillEvalError: A tool's schema is invalid, or none can be derived from its annotations.
     """
     tools = combine_tools(entity_tools(workspace), request.tools)
     deadline = None if request.timeout is None else time.monotonic() + request.timeout

@@ -73,7 +73,7 @@ def test_a_skill_is_listed_by_description_and_loaded_on_request(serve, make_skil
     with Workspace(make_skill(files={"words.txt": "Bonjour"})) as workspace:
         reply = agent(model).run(Request("Greet me"), workspace)
         assert workspace.changed_files() == []
-        assert SkillOpened("greeter").check(Outcome(Case("a", "Greet me"), [reply], workspace)).passed is True
+        assert SkillOpened("greeter").check(Outcome(Case("a", "Greet me"), [reply], workspace)).status == "pass"
     assert reply.text == "1\tBonjour"
     assert model.requests[0].skills == {"greeter": "Greets people. Use when asked to greet."}
     assert ["Greet in French." in request.text for request in model.requests] == [False, True, True]

@@ -186,7 +186,7 @@ def _connect_to_anthropic(account: ClaudeAccount, base_url: str | None, api_key:
     headers: dict[str, object] = {**parse_headers(custom)}
     if api_key is not None:  # ANTHROPIC_CUSTOM_HEADERS may hold another key.
         headers |= {"Authorization": f"Bearer {client.api_key}", "X-Api-Key": saved.get(KEY, anthropic.omit)}
-    hints: Hints = {**_HINTS, 401: account.cure_for_refusal() or _HINTS[401]}
+    hints: Hints = {**_HINTS, 401: account.auth_error_hint() or _HINTS[401]}
     keys = (client.api_key, client.auth_token, client.base_url.password, *secrets_in({HEADERS: custom}))
     return _connection(account, client, headers, hints, tuple(key for key in keys if key))
 
@@ -202,7 +202,7 @@ def _connect_to_cloud(account: ClaudeAccount, cloud: Cloud, pool: Any) -> Connec
         f'Check that {cloud.describe()} has "{account.model_id()}" for your account. To use another id, name the '
         "model by it, or map it with modelOverrides in Claude Code's settings."
     )
-    auth_hint = cloud.cure_for_refusal()
+    auth_hint = cloud.auth_error_hint()
     hints: dict[int | None, str] = {401: auth_hint, 403: f"{auth_hint} {model_hint}", 404: model_hint}
     if isinstance(cloud, claude_clouds.Bedrock):
         hints[400] = f"If the model id is invalid, set ANTHROPIC_BEDROCK_REGION_PREFIX. {model_hint}"
