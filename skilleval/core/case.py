@@ -1,9 +1,9 @@
 """A case, which is one task for an agent with its assertions, and the outcome that they check."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, Protocol, TypeAlias, cast
+from typing import Any, Literal, Protocol, TypeAlias
 
 from attrs import field, frozen
 
@@ -271,23 +271,26 @@ class Outcome:
         return tuple(call for reply in self.replies for call in reply.tool_calls or ())
 
 
-def walk_assertions(assertions: Iterable[AssertionLike], *, stop_at: tuple[type, ...] = ()) -> Iterator[AssertionLike]:
-    """Yield each assertion and those nested in it, at any depth, except inside those of the `stop_at` types."""
+def walk_assertions(assertions: Iterable[Any], *, stop_at: tuple[type, ...] = ()) -> list[AssertionLike]:
+    """List each assertion and those nested in it, at any depth, except inside those of the `stop_at` types."""
+    found = []
     for assertion in assertions:
-        yield assertion
+        found.append(assertion)
         # `BaseAssertion` is in a layer above this one, so it is recognised by an attribute.
-        if hasattr(assertion, "_changes_workspace") and not isinstance(assertion, stop_at):
-            yield from walk_assertions(cast(Any, assertion)._parts(), stop_at=stop_at)
+        parts = assertion._parts() if hasattr(assertion, "_changes_workspace") else ()
+        if parts and not isinstance(assertion, stop_at):
+            found += walk_assertions(parts, stop_at=stop_at)
+    return found
 
 
 def needs_judge(assertions: Iterable[AssertionLike]) -> bool:
     """Whether grading these is known to ask a judge."""
-    return any(getattr(each, "_needs_judge", False) is True for each in walk_assertions(assertions))
+    return _any_has_flag(assertions, "_needs_judge")
 
 
 def runs_commands(assertions: Iterable[AssertionLike]) -> bool:
     """Whether grading these is known to start a program, which needs the sandbox and may change files."""
-    return any(getattr(each, "_changes_workspace", False) is True for each in walk_assertions(assertions))
+    return _any_has_flag(assertions, "_changes_workspace")
 
 
 def may_change_workspace(assertions: Iterable[AssertionLike]) -> bool:
@@ -296,3 +299,7 @@ def may_change_workspace(assertions: Iterable[AssertionLike]) -> bool:
         not type(each).__module__.startswith("skilleval.") or runs_commands([each])
         for each in walk_assertions(assertions)
     )
+
+
+def _any_has_flag(assertions: Iterable[AssertionLike], flag: str) -> bool:
+    return True in [getattr(each, flag, False) for each in walk_assertions(assertions)]

@@ -167,11 +167,12 @@ class Suite:
         Returns:
             Whether the model may run it.
         """
+        allowed = (case and case.models) or self.models
+        if not allowed:
+            return True
         model = without_preload_suffix(model)
         unlabelled, _, label = model.partition("@")
-        names = {"all", model, unlabelled, label, *unlabelled.split("/", 1)}
-        allowed = (case and case.models) or self.models
-        return not allowed or not names.isdisjoint(allowed)
+        return not {"all", model, unlabelled, label, *unlabelled.split("/", 1)}.isdisjoint(allowed)
 
 
 def unselected_ids(suite: Suite) -> tuple[str, ...]:

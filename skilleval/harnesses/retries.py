@@ -2,6 +2,8 @@
 
 While one trial waits for a rate limit to end, the process's other trials on that model and base URL pause too.
 A pause ends when that trial stops waiting, so it never outlasts its run.
+
+This is a plain loop because every trial passes through it: with tenacity, an instant trial took a fifth longer.
 """
 
 import logging
@@ -10,9 +12,7 @@ import random
 import threading
 import time
 from collections.abc import Callable
-from typing import TypeVar, cast
-
-import tenacity
+from typing import TypeVar
 
 from skilleval.core.errors import Cancelled, ErrorKind, HarnessError
 
@@ -22,8 +22,7 @@ _Result = TypeVar("_Result")
 
 _DEFAULT_RETRIES = 5
 _MAX_RETRY_AFTER = 120  # seconds
-_BACKOFF = tenacity.wait_exponential_jitter(max=30, jitter=0.5)
-_IF_TRANSIENT = tenacity.retry_if_exception(lambda error: isinstance(error, HarnessError) and error.transient)
+_MAX_BACKOFF = 30  # seconds
 _PAUSE_JITTER = 0.1  # a fraction of the pause, so that the paused trials don't all resume at once
 _PAUSE_POLL = 0.25  # seconds
 _TRIES_WITHOUT_PROGRESS = 3
@@ -44,36 +43,25 @@ def with_retries(attempt: Callable[[], _Result], harness: object, cancel: thread
     Each try first waits for any pause of the model. The retries end early if they are paid for and make no progress.
     The last error is no longer marked as transient, so that nested calls don't multiply the retries.
     """
-    retries = getattr(harness, "retries", _DEFAULT_RETRIES)
-    errors: list[HarnessError] = []
+    retries, tries = getattr(harness, "retries", _DEFAULT_RETRIES), 0
     tokens_before_limit: list[int] = []  # of each try that did some work and then hit a rate limit
-
-    def try_once() -> _Result:
+    while True:
         _wait_while_paused(harness, cancel)
-        return attempt()
-
-    def record_error(state: tenacity.RetryCallState) -> None:
-        error = cast("HarnessError", state.outcome and state.outcome.exception())
-        errors.append(error)
-        if error.kind == ErrorKind.RATE_LIMIT and error.usage and error.usage.tokens:
-            tokens_before_limit.append(error.usage.tokens)
-
-    policy = tenacity.Retrying(
-        retry=_IF_TRANSIENT,
-        after=record_error,
-        stop=lambda state: state.attempt_number > retries or _makes_no_progress(tokens_before_limit),
-        wait=lambda state: _delay(state, errors[-1].retry_after),
-        sleep=lambda seconds: _sleep_after(errors[-1], seconds, harness, cancel),
-        reraise=True,
-    )
-    try:
-        return policy(try_once)
-    except HarnessError as error:
-        if error.transient and retries:
-            hint = f" {_NO_PROGRESS}" if _makes_no_progress(tokens_before_limit) else ""
-            error.args = (f"{error} (tried {len(errors)} times){hint}",)
-        error.transient = False
-        raise
+        tries += 1
+        try:
+            return attempt()
+        except HarnessError as error:
+            if not error.transient:
+                raise
+            if error.kind == ErrorKind.RATE_LIMIT and error.usage and error.usage.tokens:
+                tokens_before_limit.append(error.usage.tokens)
+            is_stuck = _makes_no_progress(tokens_before_limit)
+            if tries > retries or is_stuck:
+                if retries:
+                    error.args = (f"{error} (tried {tries} times)" + (f" {_NO_PROGRESS}" if is_stuck else ""),)
+                error.transient = False
+                raise
+            _sleep_after(error, _delay(tries, error.retry_after), harness, cancel)
 
 
 def remaining_pause(harness: object) -> float:
@@ -90,8 +78,11 @@ def _makes_no_progress(tokens: list[int]) -> bool:
     return len(tokens) >= _TRIES_WITHOUT_PROGRESS and tokens[-1] <= max(tokens[:-1])
 
 
-def _delay(state: tenacity.RetryCallState, retry_after: float | None) -> float:
-    return _BACKOFF(state) if retry_after is None else min(max(retry_after, 0), _MAX_RETRY_AFTER)
+def _delay(tries: int, retry_after: float | None) -> float:
+    """The seconds until the next try: what the provider asked for, or else an exponential backoff with jitter."""
+    if retry_after is not None:
+        return min(max(retry_after, 0), _MAX_RETRY_AFTER)
+    return min(2.0 ** min(tries - 1, 10) + random.uniform(0, 0.5), _MAX_BACKOFF)
 
 
 def _sleep_after(error: HarnessError, seconds: float, harness: object, cancel: threading.Event | None) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import cast
 
-from attrs import evolve, frozen
+from attrs import evolve, field, frozen
 
 from skilleval.core.activation import with_preload_suffix
 from skilleval.core.case import Case, Judging, Outcome, every_assertion, needs_judge, runs_commands
@@ -95,14 +95,15 @@ class TrialTask:
     judge: Judging | None
     workspace_options: WorkspaceOptions
     preload: bool = False
+    needed_judge: Judging | None = field(init=False)
+
+    @needed_judge.default
+    def _judge_if_needed(self) -> Judging | None:
+        return self.judge if needs_judge(every_assertion(self.case)) else None
 
     @property
     def model(self) -> str:
         return with_preload_suffix(self.harness.model) if self.preload else self.harness.model
-
-    @property
-    def needed_judge(self) -> Judging | None:
-        return self.judge if needs_judge(every_assertion(self.case)) else None
 
     @property
     def needs_sandbox(self) -> bool:

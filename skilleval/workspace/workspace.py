@@ -79,13 +79,14 @@ class Workspace:
         allow: Paths = (),
         cancel: threading.Event | None = None,
         group: WorkspaceGroup | None = None,
+        _case: Case | None = None,
     ) -> None:
         require_sandbox_choice(sandbox)
         if not isinstance(group, WorkspaceGroup | None):
             raise ArgumentError(f"group is a WorkspaceGroup(), not {group!r}.")
         self.skills = () if skills == () else as_skills(skills)
         self.sandbox, self.keep, self.cancel = sandbox, keep, cancel
-        self.entities: Entities | None = None
+        self.entities: Entities | None = _case.entities if _case else None
         self._allow = [Path(on_disk(path)) for path in validators.paths(allow)]
         self._lock = threading.RLock()
         self._tempdir: TempDir | None = None
@@ -94,7 +95,12 @@ class Workspace:
         self._running: set[Process] = set()
         self._blocked_threads: set[threading.Thread] = set()
         self._cache = group._cache if group else None
-        self._set_inputs(validators.paths(hide), fixtures(files), None)
+        self._hidden = HiddenPaths.of(validators.paths(hide), self.skills, _case)
+        self.hide = self._hidden.named
+        files, setup = (_case.files, _case.setup) if _case else (fixtures(files), ())
+        self._fixtures = Fixtures(files, setup, self._hidden)
+        self._installed = InstalledSkills(self.skills, self._hidden, self._cache)
+        self.tracker = ChangeTracker(self._fixtures, self._installed)
         if group:
             group._add(self)
 
@@ -129,26 +135,15 @@ class Workspace:
         Raises:
             SkillEvalError: If the case can't start, as when one of its files is missing.
         """
-        workspace = cls(skills, sandbox=sandbox, keep=keep, hide=hide, allow=allow, cancel=cancel, group=group)
-        workspace._use_case(case)
-        return workspace
-
-    def _use_case(self, case: Case) -> None:
-        if kind_of(case.error) is ErrorKind.FIXTURE:
-            raise FixtureError(message_of(case.error or ""))
+        workspace = cls(
+            skills, sandbox=sandbox, keep=keep, hide=hide, allow=allow, cancel=cancel, group=group, _case=case
+        )
         if case.error:
-            raise WorkspaceError(case.error)
-        self._set_inputs(self._hidden.by_caller, case.files, case)
-        self.entities = case.entities
+            is_fixture = kind_of(case.error) is ErrorKind.FIXTURE
+            raise FixtureError(message_of(case.error)) if is_fixture else WorkspaceError(case.error)
         if case.files and not staging.is_plain(case.files):
-            self._fixtures.plan()
-
-    def _set_inputs(self, hide: tuple[Path, ...], files: Files, case: Case | None) -> None:
-        self._hidden = HiddenPaths.of(hide, self.skills, case)
-        self.hide = self._hidden.named
-        self._fixtures = Fixtures(files, case.setup if case else (), self._hidden)
-        self._installed = InstalledSkills(self.skills, self._hidden, self._cache)
-        self.tracker = ChangeTracker(self._fixtures, self._installed)
+            workspace._fixtures.plan()  # A missing file raises now.
+        return workspace
 
     def __enter__(self) -> Self:
         if self._fixtures.setup:

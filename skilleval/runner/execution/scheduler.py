@@ -3,6 +3,7 @@
 import concurrent.futures
 import contextlib
 import functools
+import operator
 import os
 import queue
 import signal
@@ -47,6 +48,7 @@ _Timing = Literal["now", "wait", "last"]
 """Whether a task may start, must wait and hold up those behind it, or goes to the end of its harness's queue."""
 
 _STUCK_SECONDS = 10
+_FEWEST_RUNNING = operator.attrgetter("running", "last_turn")
 _NOT_STARTED = ErrorKind.CANCELLED.with_message("the run was stopped before this one started")
 _LEFT_BEHIND = ErrorKind.CANCELLED.with_message("the run was stopped, and this one was left behind")
 _CAUSES = {"cancelled": "it was cancelled", "max_cost": "of max_cost", "interrupted": "it was interrupted"}
@@ -175,17 +177,19 @@ class Scheduler:
     def _receive(self, timeout: float) -> None:
         """Handle all messages that wait, since any result may hold the cost that uses up the budget."""
         with contextlib.suppress(queue.Empty):
-            while True:
-                running, message = self._inbox.get(timeout=timeout)
-                timeout = 0
-                if running not in self._running:
-                    continue
-                if isinstance(message, SlotReleased):
-                    self._paused.add(running)
-                elif isinstance(message, SlotRequested):
-                    self._slot_requests.append((running, message.granted))
-                else:
-                    self._deliver(running, self._complete(running, message))
+            self._handle(*self._inbox.get(timeout=timeout))
+            while not self._inbox.empty():
+                self._handle(*self._inbox.get())
+
+    def _handle(self, running: "_RunningTask", message: WorkerMessage) -> None:
+        if running not in self._running:
+            return
+        if isinstance(message, SlotReleased):
+            self._paused.add(running)
+        elif isinstance(message, SlotRequested):
+            self._slot_requests.append((running, message.granted))
+        else:
+            self._deliver(running, self._complete(running, message))
 
     def _complete(self, running: "_RunningTask", message: Finished | Crashed) -> Result:
         """Free the task's slot, count its cost and its errors, and return its result."""
@@ -332,7 +336,7 @@ class _TaskQueue:
         """Take the next task that may start, by its timing and its harness's rate limit. Without `timing_of`, any."""
         queues = [each for each in self._queues if timing_of is None or not remaining_pause(each.harness)]
         while ready := [each for each in queues if each.has_work()]:
-            chosen = min(ready, key=lambda each: (each.running, each.last_turn))
+            chosen = min(ready, key=_FEWEST_RUNNING)
             if chosen.jobs and not chosen.waiting:
                 job = chosen.jobs.popleft()
                 chosen.waiting.extend((job, task) for task in job.start())
