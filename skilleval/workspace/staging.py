@@ -74,7 +74,7 @@ def plan(files: Files, hidden: Collection[Path]) -> Plan:
             entries = _tree(source, destination, hidden, (source,))
         for target, entry in entries:
             if target in found and not all(isinstance(e, Path) and e.is_dir() for e in (entry, found[target])):
-                raise FixtureError(f'Two files land on "{target}". Give each its own destination.')
+                raise FixtureError(f'Two files have the path "{target}". Give each its own.')
             found[target] = entry
     return found
 

@@ -60,7 +60,7 @@ def test_a_checkout_as_a_fixture_brings_no_answers_history_or_store(project, tmp
         (lambda root: {"a": root / "pipe"}, "is not a file or folder"),
         (lambda root: {"a": root / "escaping"}, "leaves the repository or loops"),
         (lambda root: {"a": root / "store"}, "is a store of results"),
-        (lambda root: {"a": root / "plain", "a/x": "text"}, 'Two files land on "a/x"'),
+        (lambda root: {"a": root / "plain", "a/x": "text"}, 'Two files have the path "a/x"'),
         (lambda root: {"a": "text", "a/b": "text"}, "can't be put in the workspace"),
         (lambda root: {"x" * 300: "text"}, "can't be put in the workspace"),
     ],
