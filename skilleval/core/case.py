@@ -293,13 +293,12 @@ def runs_commands(assertions: Iterable[AssertionLike]) -> bool:
     return _any_has_flag(assertions, "_changes_workspace")
 
 
-def may_change_workspace(assertions: Iterable[AssertionLike]) -> bool:
+def may_change_workspace(assertions: Sequence[AssertionLike]) -> bool:
     """Whether grading these could change files. The caller's own code could, also in a subclass of ours."""
-    return any(
-        not type(each).__module__.startswith("skilleval.") or runs_commands([each])
-        for each in walk_assertions(assertions)
-    )
+    has_callers_code = any(not type(each).__module__.startswith("skilleval.") for each in walk_assertions(assertions))
+    return has_callers_code or runs_commands(assertions)
 
 
 def _any_has_flag(assertions: Iterable[AssertionLike], flag: str) -> bool:
-    return True in [getattr(each, flag, False) for each in walk_assertions(assertions)]
+    # `is True`, since a caller's own assertion, such as a mock, may have any attribute.
+    return any(getattr(each, flag, False) is True for each in walk_assertions(assertions))
