@@ -7,18 +7,16 @@ import os
 import re
 import stat
 import subprocess
-import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import ParamSpec
 
 from skilleval.reading import layout
 from skilleval.reading.layout import is_store
-from skilleval.reading.paths import from_native, on_disk
+from skilleval.reading.paths import from_native, has_settled, on_disk
 
 log = logging.getLogger("skilleval")
 
-_SETTLE_SECONDS = 2
 _SUITE = re.compile(r"(?:.*\.)?(?:evals?|triggers)\.(?:jsonc?|jsonl|ya?ml)", re.IGNORECASE)
 _GENERATED = {"__pycache__", ".DS_Store"}
 
@@ -56,9 +54,8 @@ def file_digest(path: Path) -> str:
     """The digest of a file's content and executable bit, which is the only part of a mode that git keeps."""
     status = os.stat(path)
     version = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-    # Clocks of file systems are coarse, so a file that has just changed may change again unnoticed.
-    settled = time.time() - status.st_ctime > _SETTLE_SECONDS
-    return (_read if settled else _read.__wrapped__)(str(path), version) + ("x" if status.st_mode & 0o100 else "")
+    read = _read if has_settled(status) else _read.__wrapped__
+    return read(str(path), version) + ("x" if status.st_mode & 0o100 else "")
 
 
 @functools.lru_cache(16_384)

@@ -4,9 +4,10 @@ import functools
 import itertools
 import os
 import re
-import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+
+from skilleval.reading.paths import has_settled
 
 EVAL_FOLDERS = {"evals", "eval", "evaluations"}
 EVAL_FILE = re.compile(r"(?:.*[._-])?(?:evals?|triggers?)(?:[._-].*)?\.(?:jsonc?|jsonl|ya?ml)", re.IGNORECASE)
@@ -16,7 +17,6 @@ STORE_MARKER = ".skilleval-store"
 
 _STORE_SEARCH_DEPTH = 3
 _MOST_FOLDERS = 500  # for each folder that the search starts from
-_SETTLE_SECONDS = 2
 _NOT_SEARCHED = {".git", "node_modules", "__pycache__", "site-packages"}
 
 
@@ -93,9 +93,9 @@ def _below(start: str, listed: dict[str, list[str]]) -> Iterator[str]:
 def _folders_in(parent: str) -> list[str]:
     try:
         status = os.stat(parent)
-        # Clocks of file systems are coarse, so a folder that has just changed may change again unnoticed.
-        settled = time.time() - status.st_ctime > _SETTLE_SECONDS
-        folders, links = (_list if settled else _list.__wrapped__)(parent, (status.st_ino, status.st_ctime_ns))
+        folders, links = (_list if has_settled(status) else _list.__wrapped__)(
+            parent, (status.st_ino, status.st_ctime_ns)
+        )
     except OSError:
         return []
     # A store on another disk is reached by a link. Any other link could lead the search anywhere.

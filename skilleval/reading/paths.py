@@ -1,9 +1,12 @@
-"""Resolving paths, and converting file names so that they work under any locale."""
+"""Resolving paths, converting file names so that they work under any locale, and telling when a file may be cached."""
 
 import os
+import time
 from pathlib import Path
 
 from skilleval.core.validators import StrPath
+
+_SETTLE_SECONDS = 2
 
 
 def to_native(name: StrPath) -> str:
@@ -27,3 +30,11 @@ def on_disk(path: StrPath) -> str:
 def real_path(path: StrPath) -> Path:
     """Resolve all links in a path."""
     return Path(os.path.realpath(on_disk(path)))
+
+
+def has_settled(status: os.stat_result) -> bool:
+    """Whether a file or folder may be cached by its times.
+
+    Clocks of file systems are coarse, so one that has just changed may change again unnoticed.
+    """
+    return time.time() - status.st_ctime > _SETTLE_SECONDS

@@ -16,7 +16,7 @@ from skilleval.core.conversation import Agent, Reply, StopReason
 from skilleval.core.errors import ErrorKind, LoadError, kind_of
 from skilleval.core.finding import Finding
 from skilleval.core.secrets import redact
-from skilleval.core.suite import Suite, offered_skills, skill_name_of
+from skilleval.core.suite import Suite, offered_skills, skill_name_of, unselected_ids
 from skilleval.core.text import encodable, shorten
 from skilleval.core.trial import Arm, Fingerprints, Trial
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
@@ -215,7 +215,7 @@ def drop_deleted_from_code(stored: SuiteResults, parts: Sequence[Suite]) -> None
     """
     if any(suite.sources for suite in parts):
         return
-    if ids := {id for suite in parts for id in (*(case.id for case in suite.cases), *suite._unselected)}:
+    if ids := {id for suite in parts for id in (*(case.id for case in suite.cases), *unselected_ids(suite))}:
         stored.cases = {key: entry for key, entry in stored.cases.items() if key[1] in ids or not entry.coded}
     if queries := {query for suite in parts for query in queries_of(suite)}:
         gone = stored.coded - queries
