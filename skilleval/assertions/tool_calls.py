@@ -20,6 +20,7 @@ from skilleval.core.activation import activated
 from skilleval.core.case import Outcome
 from skilleval.core.conversation import ToolCall
 from skilleval.core.errors import ArgumentError
+from skilleval.core.protocols import skills_under_test
 from skilleval.core.skill import Skill
 from skilleval.core.text import counted, encodable, listing
 from skilleval.core.verdict import Status, Verdict
@@ -373,7 +374,7 @@ class SkillOpened(BaseAssertion):
     This is AgentV's `skill-trigger` and `skill-used`. `should_trigger: false` and `not-skill-used` go inside `Not`.
 
     Args:
-        skill: The name of the skill or of its folder. By default, any installed skill passes.
+        skill: The name of the skill or of its folder. By default, any skill under test passes.
         weight, name, required, min_score, in_lift: The options of every assertion. See `help(skilleval.assertions)`.
 
     Raises:
@@ -391,10 +392,12 @@ class SkillOpened(BaseAssertion):
         Returns:
             The verdict. It is a skip if the agent can't report its calls.
         """
-        skills = list(outcome.workspace.skills)
+        skills = list(skills_under_test(outcome.workspace))
         if self.skill is not None:
             name = self.skill.rpartition(":")[2]
-            installed = [skill for skill in skills if {self.skill, name} & {skill.name, skill.folder_name}]
+            installed = [
+                skill for skill in outcome.workspace.skills if {self.skill, name} & {skill.name, skill.folder_name}
+            ]
             skills = installed or [Skill(name=name, description="", path=Path(name))]  # It may be in a fixture.
         if (opened := activated(outcome.replies, skills)) is None:
             return self._verdict(Status.SKIP, reason=CALLS_UNKNOWN)

@@ -5,11 +5,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from skilleval.checks.manifests import check_manifest, check_plugin, manifest_root, plugin_around
+from skilleval.checks.manifests import check_manifest, check_plugin, manifest_root
 from skilleval.checks.skills import check_collections, check_skills
+from skilleval.checks.trials import check_trials
 from skilleval.core.case import Case
 from skilleval.core.errors import LoadError
 from skilleval.core.finding import Finding, unreadable
+from skilleval.core.skill import Install
 from skilleval.core.suite import Suite
 from skilleval.core.text import quoted
 from skilleval.core.validators import StrPath
@@ -18,6 +20,7 @@ from skilleval.loaders.discovery import Scan, resolve_links, scan_around
 from skilleval.loaders.eval_file import FileContext, findings_of
 from skilleval.loaders.load import resolve_target, suites_in
 from skilleval.reading import layout
+from skilleval.reading.plugins import plugin_around
 
 
 def check(path: StrPath, *, strict: bool = False) -> list[Finding]:
@@ -41,9 +44,10 @@ def check(path: StrPath, *, strict: bool = False) -> list[Finding]:
         return [unreadable(error)]
 
 
-def check_suite(suite: Suite) -> list[Finding]:
+def check_suite(suite: Suite, install: Install | None = None) -> list[Finding]:
     """Return `Suite.findings`, and the problems of the suite's cases, its skills and their plugins."""
-    _, findings = check_skills((skill.path for skill in suite.skills), strict=False)
+    files, findings = check_skills((skill.path for skill in suite.skills), strict=False)
+    findings += check_trials(suite, {file.skill.path: file for file in files}, install)
     for plugin in {plugin_around(skill.path) for skill in suite.skills}:
         findings += check_plugin(plugin) if plugin else ()
     return _sorted_unique([*findings, *suite.findings, *_check_repeated_cases(suite)])
@@ -70,7 +74,9 @@ def _check_path(target: Path, strict: bool) -> list[Finding]:
     for file, root in manifests.items():
         findings += check_manifest(file, root) if file.name != "plugin.json" else ()
     findings += (*check_collections(files, plugins), *unrecognised)
+    by_folder = {file.skill.path: file for file in files}
     for suite in suites:
+        findings += check_trials(suite, by_folder, None)
         # Two suites of one name are the same problem as their two skills.
         findings += (found for found in suite.findings if not (suite.skills and found.rule == "repeated-name"))
         findings += _check_repeated_cases(suite)

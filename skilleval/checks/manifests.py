@@ -11,11 +11,10 @@ from skilleval.core.finding import Finding, unreadable
 from skilleval.core.text import quoted
 from skilleval.reading.decoding import read_text
 from skilleval.reading.document import Document, Value, parse_document
+from skilleval.reading.plugins import MANIFESTS, MARKETPLACE
 from skilleval.reading.tree import Bare
 
-_PLUGIN_MANIFESTS = (".claude-plugin/plugin.json", ".codex-plugin/plugin.json")
-_CLAUDE_MARKETPLACE = ".claude-plugin/marketplace.json"
-_MANIFESTS = (*_PLUGIN_MANIFESTS, _CLAUDE_MARKETPLACE, ".agents/plugins/marketplace.json")
+_ALL_MANIFESTS = (*MANIFESTS, MARKETPLACE, ".agents/plugins/marketplace.json")
 
 _NUMBER, _LABEL = r"(?:0|[1-9][0-9]*+)", r"[0-9A-Za-z-]++(?:\.[0-9A-Za-z-]++)*+"
 _SEMANTIC_VERSION = re.compile(rf"{_NUMBER}\.{_NUMBER}\.{_NUMBER}(?:-{_LABEL})?(?:\+{_LABEL})?")
@@ -23,23 +22,13 @@ _SEMANTIC_VERSION = re.compile(rf"{_NUMBER}\.{_NUMBER}\.{_NUMBER}(?:-{_LABEL})?(
 
 def manifest_root(file: Path) -> Path | None:
     """Return the folder of the plugin or marketplace that this file describes, if it is a manifest."""
-    return next((file.parents[name.count("/")] for name in _MANIFESTS if str(file).endswith(f"/{name}")), None)
-
-
-def plugin_around(path: Path) -> Path | None:
-    """Return the nearest plugin that contains `path`, within its git checkout."""
-    for folder in (path, *path.parents):
-        if any(os.path.lexists(folder / name) for name in _PLUGIN_MANIFESTS):
-            return folder
-        if os.path.exists(folder / ".git"):
-            break
-    return None
+    return next((file.parents[name.count("/")] for name in _ALL_MANIFESTS if str(file).endswith(f"/{name}")), None)
 
 
 def check_plugin(root: Path) -> Iterator[Finding]:
     """Check each manifest of a plugin, and that they agree."""
     first: Value | None = None
-    for name in _PLUGIN_MANIFESTS:
+    for name in MANIFESTS:
         if not os.path.lexists(root / name):
             continue
         try:
@@ -63,7 +52,7 @@ def check_manifest(file: Path, root: Path) -> Iterator[Finding]:
     except LoadError as error:
         yield unreadable(error)
     else:
-        _check_marketplace(manifest.root, root, for_claude=file == root / _CLAUDE_MARKETPLACE)
+        _check_marketplace(manifest.root, root, for_claude=file == root / MARKETPLACE)
         yield from manifest.findings
 
 
@@ -109,9 +98,7 @@ def _check_plugin_fields(manifest: Value) -> None:
 def _check_agreement(codex: Value, claude: Value) -> None:
     for key in ("name", "version"):
         if (here := _text(codex[key])) and (there := _text(claude[key])) and here != there:
-            message = (
-                f"The {key} is {quoted(here)} here and {quoted(there)} in {_PLUGIN_MANIFESTS[0]}. Make them equal."
-            )
+            message = f"The {key} is {quoted(here)} here and {quoted(there)} in {MANIFESTS[0]}. Make them equal."
             codex[key].report("manifests-differ", "warning", message)
 
 

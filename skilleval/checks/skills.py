@@ -16,11 +16,14 @@ from urllib.parse import unquote
 
 from attrs import evolve
 
+from skilleval.checks.trials import check_references
 from skilleval.core.errors import LoadError
 from skilleval.core.finding import Finding, unreadable
 from skilleval.core.text import listing, quoted
+from skilleval.harnesses.cli import skill_listing
 from skilleval.reading.decoding import read_text
 from skilleval.reading.document import Document, Value
+from skilleval.reading.links import relative_links
 from skilleval.reading.skill_file import SkillFile, read_skill_file, skill_file, split_front_matter
 from skilleval.reading.tree import Bare
 
@@ -43,16 +46,14 @@ _AGENT_KEYS = (
 _MAX_LINES = 500
 
 # For each agent: how many characters of names and descriptions it lists, and the length at which it cuts a description.
-_LISTING_BUDGETS = (("Claude Code on Haiku", 8_000, 1_536), ("Codex", 21_000, 1_024), ("Claude Code", 30_000, 1_536))
+_LISTING_BUDGETS = (
+    ("Claude Code on models up to 4.6", skill_listing.CLAUDE_SMALL_BUDGET, skill_listing.CLAUDE_DESCRIPTION_CHARS),
+    ("Codex", skill_listing.CODEX_BUDGET, skill_listing.CODEX_DESCRIPTION_CHARS),
+    ("Claude Code on later models", skill_listing.CLAUDE_BUDGET, skill_listing.CLAUDE_DESCRIPTION_CHARS),
+)
 
 _DESCRIPTION_LINES = re.compile(r"^description:.*(?:\n++[ \t].*)*+", re.MULTILINE)
 _COMMENT = re.compile(r"[ \t]#.*")
-_FENCE = re.compile(r"[ \t>]*+(?:(?:[-*+]|\d++[.)]) ++)?(`{3,}+(?!.*`)|~{3,}+)(.*)")
-_CODE_OR_COMMENT = re.compile(r"(`{1,3}+).{1,500}?\1|<!--.{0,500}?-->")
-_TARGET = r"(?:<([^<>]++)>|((?:[^\s()]|\([^\s()]*+\))++))"
-_LINK = re.compile(rf"""(?<!\\)\]\( *+{_TARGET}(?: ++["'][^()]*+)? *+\)|^ {{0,3}}\[[^\]^]++\]: ++{_TARGET} *+$""")
-# A URL, a path on the reader's machine, or a placeholder for the agent to fill in.
-_NOT_RELATIVE = re.compile(r"^(?:[a-zA-Z][\w+.-]*+:|[/~@]|www\.|path/to/)|[{}<>$*\[|\\…]|\.\.\.")
 
 
 def check_skills(folders: Iterable[Path], *, strict: bool) -> tuple[list[SkillFile], list[Finding]]:
@@ -73,6 +74,7 @@ def check_skills(folders: Iterable[Path], *, strict: bool) -> tuple[list[SkillFi
 
 def _check_skill(file: SkillFile, *, strict: bool) -> list[Finding]:
     findings = [*file.findings, *_check_front_matter(file, strict=strict), *_check_body(file.path, file.text)]
+    findings += check_references(file)
     if file.path.name != "SKILL.md":
         message = "Where file names are case-sensitive, agents won't find this file. Rename it to SKILL.md."
         refused = strict and file.path.name != "skill.md"  # The reference validator allows this one other spelling.
@@ -166,32 +168,10 @@ def _check_body(file: Path, text: str) -> Iterator[Finding]:
     if (length := body.strip().count("\n") + 1) > _MAX_LINES:
         message = f"The body has {length:,} lines. Keep it to {_MAX_LINES}, and move details to files that it links to."
         yield Finding(file, first_line, "body-too-long", "warning", message)
-    if "](" not in body and "]: " not in body:
-        return
-    seen = set()
-    for line, target in _links(body, first_line):
-        link_path = re.split(r"[#?]", target)[0]
-        # A bare word, as in [title](url), is only an example.
-        if link_path in seen or _NOT_RELATIVE.search(link_path) or not ("." in link_path or "/" in link_path):
-            continue
-        seen.add(link_path)
+    for link_path, line in relative_links(body, first_line).items():
         if not any(os.path.exists(os.path.join(file.parent, name)) for name in (link_path, unquote(link_path))):
             message = f"The link to {quoted(link_path)} leads nowhere. Add the file, or give its path from SKILL.md."
             yield Finding(file, line, "broken-link", "warning", message)
-
-
-def _links(body: str, first_line: int) -> Iterator[tuple[int, str]]:
-    """Yield the line and target of each Markdown link and image, except those shown as code."""
-    fence = None
-    for number, line in enumerate(body.split("\n"), first_line):
-        if ("```" in line or "~~~" in line) and (found := _FENCE.match(line)):
-            if fence is None:
-                fence = found[1]
-            elif found[1].startswith(fence) and not found[2].strip():
-                fence = None
-        elif fence is None and "]" in line:
-            for link in _LINK.finditer(_CODE_OR_COMMENT.sub("", line)):
-                yield number, next(filter(None, link.groups()))
 
 
 def check_collections(files: Iterable[SkillFile], plugins: Iterable[Path]) -> Iterator[Finding]:
@@ -220,10 +200,10 @@ def _self_and_parents(folder: str) -> Iterator[str]:
 
 
 def _check_listing_budget(files: list[SkillFile]) -> Iterator[Finding]:
-    listed = [file for file in files if not _is_unlisted(file)]
+    listed = [file for file in files if not file.is_user_only]
     exceeded = []
     for agent, budget, cut in _LISTING_BUDGETS:
-        total = sum(len(f"- {file.skill.name}: {file.skill.description[:cut]}\n") for file in listed)
+        total = skill_listing.listed_length((file.skill for file in listed), cut)
         if total > budget:
             exceeded.append(f"{agent} ({total:,} of about {budget:,})")
     if exceeded:
@@ -234,11 +214,6 @@ def _check_listing_budget(files: list[SkillFile]) -> Iterator[Finding]:
             "one, or split the skills into plugins."
         )
         yield Finding(longest.path, _line(longest, "description"), "listing-budget", "warning", message)
-
-
-def _is_unlisted(file: SkillFile) -> bool:
-    fields = file.front.data if file.front else None
-    return str((fields or {}).get("disable-model-invocation")).lower() == "true"
 
 
 def _line(file: SkillFile, key: str) -> int | None:

@@ -13,6 +13,7 @@ from skilleval.core.text import shorten
 
 # Don't reword this note: regrading recognises stored replies by it.
 PRELOAD_NOTE = "The skill was loaded for the agent (preload=True)."
+USER_ONLY_NOTE = "Only a user can invoke this skill, so it was loaded for the agent, as when a user names it."
 
 _PRELOAD_SUFFIX = "+preload"
 _READ_COMMANDS = {"cat", "head", "tail", "sed", "awk", "less", "more", "nl", "bat", "tac"}
@@ -62,13 +63,21 @@ def refusals(reply: Reply, skills: Sequence[Skill]) -> tuple[dict[str, str], dic
     denied, unknown, opened = {}, {}, activations(reply, skills)
     for call in reply.tool_calls or ():
         requested = [skill for skill in skills if opens(call, skill)]
-        denied.update({skill.name: _failure_cause(call) for skill in requested if skill.name not in opened})
+        denied.update({skill.name: failure_cause(call) for skill in requested if skill.name not in opened})
         if call.name == "Skill" and not requested:
-            unknown[shorten(str(call.arguments.get("skill", "")), 100)] = _failure_cause(call)
+            unknown[shorten(str(call.arguments.get("skill", "")), 100)] = failure_cause(call)
     return denied, unknown
 
 
-def _failure_cause(call: ToolCall) -> str:
+def requested_skill(call: ToolCall) -> str | None:
+    """The name of the skill that a call asks for or reads, without a plugin's prefix, whether or not there is one."""
+    if call.name == "Skill":
+        return str(call.arguments.get("skill", "")).strip().lstrip("/").rpartition(":")[2] or None
+    paths = (posixpath.normpath(path).split("/") for path in _files_read(call))
+    return next((path[-2] for path in paths if path[-1] == "SKILL.md" and len(path) > 1 and path[-2].strip(".")), None)
+
+
+def failure_cause(call: ToolCall) -> str:
     return shorten((call.output or "").strip(), 300) or "no cause was given"
 
 
@@ -76,7 +85,8 @@ def opens(call: ToolCall, skill: Skill) -> bool:
     """Whether the call names this skill to the skill tool, or reads its SKILL.md. Listing the file doesn't count."""
     if call.name == "Skill":
         name = str(call.arguments.get("skill", "")).strip().lstrip("/")
-        return not {name, name.partition(":")[2]}.isdisjoint((skill.name, skill.folder_name))
+        in_plugin = name.partition(":")[2]  # A plugin keeps the names of its skills' folders.
+        return in_plugin == skill.path.name or not {name, in_plugin}.isdisjoint((skill.name, skill.folder_name))
     return any(_is_skill_file(path, skill) for path in _files_read(call))
 
 
@@ -84,7 +94,7 @@ def _is_skill_file(path: str, skill: Skill) -> bool:
     *_, parent, folder, file = f"//{posixpath.normpath(path)}".lower().split("/")
     skill_folder = skill.folder_name.lower()
     return fnmatchcase("skill.md", file) and (
-        folder == skill_folder or (parent == "skills" and fnmatchcase(skill_folder, folder))
+        folder in (skill_folder, skill.path.name.lower()) or (parent == "skills" and fnmatchcase(skill_folder, folder))
     )
 
 

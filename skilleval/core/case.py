@@ -167,6 +167,8 @@ class Case:
     hide: tuple[Path, ...] = field(default=(), converter=validators.paths, kw_only=True, eq=False, repr=False)
     error: str | None = field(default=None, kw_only=True)
     skip: str | None = field(default=None, kw_only=True)
+    # The part of a whole plugin without which the case would be skipped, such as "the hooks of the plugin".
+    _needs_plugin: str | None = field(default=None, kw_only=True, repr=False, alias="_needs_plugin")
 
     def __attrs_post_init__(self) -> None:
         if self.policy not in ("always", "usually"):
@@ -217,6 +219,11 @@ class Case:
             state=replies[-1].state if replies else None,
             stop_when=stop_when,
         )
+
+
+def needed_plugin_part(case: Case) -> str | None:
+    """What the case needs of a whole plugin, if it can't run with the plugin's skills alone."""
+    return case._needs_plugin
 
 
 def every_assertion(case: Case) -> list[AssertionLike]:

@@ -22,6 +22,7 @@ StopReason = Literal["finished", "timeout", "max_turns", "max_tokens", "refusal"
 NO_TOOLS_NOTE = "The model's server takes no tools, so the model answered without them."
 
 _SILENCE_NOTE = "The time ran out while the model had been silent for most of the turn."
+POSSIBLE_CAUSE = "Possible cause: "
 
 _VARIABLE = re.compile(r"\{\{\s*threadContext\.([^{}]+)\}\}")
 _UNKNOWN_USAGE = Usage()
@@ -242,7 +243,8 @@ class Reply:
         preloaded: The names of the skills that the prompt called directly (`/name`). They load without a tool call.
         agent: The name and version of the harness.
         system: The system prompt that was added, with its variables filled in.
-        notes: Sentences that say where the agent could not do what the request asked.
+        notes: Sentences that say where the agent could not do what the request asked. Those that begin with
+            "Possible cause:" name something that was refused or missing.
         unlisted: The name of each skill whose description the model did not get in full, with the cause.
         log: The agent's raw output, shortened and without secrets.
         state: Anything that the harness needs for the next turn.
@@ -273,6 +275,11 @@ def redact_reply(reply: Reply, secrets: Collection[str]) -> Reply:
         for call in reply.tool_calls
     ]
     return evolve(reply, text=redact(reply.text, secrets), tool_calls=calls, log=redact(reply.log, secrets), state=None)
+
+
+def possible_cause(text: str) -> str:
+    """Make a note that reports show with a failed trial, since it names something that stood in the agent's way."""
+    return POSSIBLE_CAUSE + text
 
 
 def silence_notes(silent_seconds: float, timeout: float) -> list[str]:

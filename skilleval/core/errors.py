@@ -14,6 +14,7 @@ class ErrorKind(StrEnum):
     ARGUMENT = "argument_error"
     ASSERTION = "assertion_error"
     AUTH = "auth_error"
+    BASELINE_READ_SKILL = "baseline_read_skill"
     CANCELLED = "cancelled"
     CONNECTION = "connection_error"
     DISK_FULL = "disk_full"

@@ -34,6 +34,7 @@ class WorkspaceView(Protocol):
     """The part of a `Workspace` that assertions and judges use."""
 
     skills: tuple[Skill, ...]
+    neighbours: tuple[Skill, ...]
     entities: Entities | None
     sandbox: bool | str
     hide: tuple[Path, ...]
@@ -58,3 +59,9 @@ class WorkspaceView(Protocol):
         input: str | bytes | None = None,
         cwd: StrPath | None = None,
     ) -> Completed: ...
+
+
+def skills_under_test(workspace: WorkspaceView) -> tuple[Skill, ...]:
+    """The workspace's skills without those that are only installed with them."""
+    neighbours = getattr(workspace, "neighbours", ())  # A caller's own workspace class may lack them.
+    return tuple(skill for skill in workspace.skills if skill not in neighbours) if neighbours else workspace.skills

@@ -10,10 +10,28 @@ _SECRET_NAME = re.compile(
 _SECRET_HEADER = re.compile(r"(?:key|token|secret|authorization) *[:=] *(?:bearer +|basic +)?([^\s,]+)", re.IGNORECASE)
 _URL_PASSWORD = re.compile(r"://[^/@\s:]*:([^/@\s]+)@")
 _MIN_SECRET_LENGTH = 8  # A shorter value, such as the placeholder "none", would match ordinary text.
+_NOT_SECRET_NAME = re.compile(r"(?:SORT|CACHE|PARTITION|PRIMARY|FOREIGN|PUBLIC|ROUTING|PROJECT)_KEY$", re.IGNORECASE)
+# Letters that can be spoken, as in the default passwords "postgres" and "changeme". Random letters seldom can.
+_WORD = re.compile(r"(?!.*(?i:[^aeiouy]{5}))(?:[A-Za-z][a-z]{1,14}|[A-Z]{1,15})")
 
 
 def secrets_in(environment: Mapping[str, str]) -> set[str]:
-    """Find the values that look secret, by their variable's name or as the password of a URL."""
+    """Find the values to redact. An ordinary word is never one: redacting it would change criteria and answers."""
+    named = {name: value for name, value in environment.items() if not _NOT_SECRET_NAME.search(name)}
+    return {secret for secret in _secret_values(named) if not _WORD.fullmatch(secret)}
+
+
+def is_secret(name: str, value: str) -> bool:
+    """Whether a variable must not be passed on, because of its name or the password in its URL."""
+    return bool(_secret_values({name: value}))
+
+
+def is_whole_secret(name: str, value: str) -> bool:
+    """Whether all of a variable's value is a secret, and not just a part of it."""
+    return value.strip() in _secret_values({name: value})
+
+
+def _secret_values(environment: Mapping[str, str]) -> set[str]:
     found = {value.strip() for name, value in environment.items() if _SECRET_NAME.search(name)}
     found.update([key for value in found for key in _SECRET_HEADER.findall(value)])
     found.update(match[1] for value in environment.values() if "@" in value and (match := _URL_PASSWORD.search(value)))

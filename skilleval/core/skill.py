@@ -1,10 +1,14 @@
-"""A skill as its SKILL.md describes it."""
+"""A skill as its SKILL.md describes it, and what is installed with it."""
 
 from pathlib import Path
+from typing import Literal
 
 from attrs import field, frozen
 
 from skilleval.core.validators import StrPath
+
+Install = Literal["skill", "neighbours", "plugin"]
+INSTALLS: tuple[Install, ...] = ("skill", "neighbours", "plugin")
 
 
 def _absolute_path(value: StrPath) -> Path:
@@ -30,3 +34,15 @@ class Skill:
         """The name of the folder that it is installed in: its own name, if that is safe as one part of a path."""
         safe = all(character.isalnum() or character in "-_." for character in self.name) and self.name.strip(".")
         return self.name if safe else self.path.name
+
+
+@frozen
+class Installation:
+    """What one arm installs: the `skills` under test, the `neighbours` that both arms get, and whole `plugins`."""
+
+    skills: tuple[Skill, ...] = ()
+    neighbours: tuple[Skill, ...] = ()
+    plugins: tuple[Path, ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.skills or self.neighbours or self.plugins)

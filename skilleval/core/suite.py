@@ -64,7 +64,7 @@ def _as_skills(value: Iterable[Skill]) -> tuple[Skill, ...]:
     return _as_records(value, Skill, "skills=[load_skill(folder)]")
 
 
-def _hiding(case: Case, hidden: tuple[Path, ...]) -> Case:
+def hiding(case: Case, hidden: tuple[Path, ...]) -> Case:
     """Copy a case with more paths in its `hide`. `evolve` would validate every field again, which slows loading."""
     changed = copy.copy(case)
     object.__setattr__(changed, "hide", tuple(dict.fromkeys((*case.hide, *hidden))))
@@ -80,7 +80,9 @@ class Suite:
         cases: Its `Case`s, each with its own id.
         triggers: Its `Trigger`s.
         skills: The `Skill`s under test, usually one.
-        neighbours: The repository's other skills, which are offered too when triggers run.
+        neighbours: The repository's other skills. They are offered too when triggers run, and to the cases with
+            `install="neighbours"`.
+        plugins: The folders of the plugins that its cases get whole, unless `install=` says otherwise.
         slug: A short name from the suite's file, if it has one.
         description: Text for readers.
         agent: The key of its harness, where the caller passes a mapping of harnesses.
@@ -100,6 +102,7 @@ class Suite:
     triggers: tuple[Trigger, ...] = field(default=(), converter=_as_triggers, kw_only=True)
     skills: tuple[Skill, ...] = field(default=(), converter=_as_skills, kw_only=True)
     neighbours: tuple[Skill, ...] = field(default=(), converter=_as_skills, kw_only=True)
+    plugins: tuple[Path, ...] = field(default=(), converter=validators.paths, kw_only=True)
     slug: str | None = field(default=None, kw_only=True)
     description: str | None = field(default=None, kw_only=True)
     agent: str | None = field(default=None, kw_only=True)
@@ -119,7 +122,7 @@ class Suite:
             raise ArgumentError(f'Suite "{self.name}" repeats the case id {listing(repeated)}. Give each its own.')
         # Each case hides the suite's files and skills, so that a baseline that is run by hand can't read them either.
         if hidden := (*self.sources, *(skill.path for skill in self.skills)):
-            object.__setattr__(self, "cases", tuple(_hiding(case, hidden) for case in self.cases))
+            object.__setattr__(self, "cases", tuple(hiding(case, hidden) for case in self.cases))
 
     def __repr__(self) -> str:
         return f"<Suite {self.name!r}: {counted(len(self.cases), 'case')}, {counted(len(self.triggers), 'trigger')}>"

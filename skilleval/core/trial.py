@@ -17,6 +17,7 @@ from skilleval.core.case import Outcome, Policy
 from skilleval.core.conversation import Reply, redact_reply, silence_error
 from skilleval.core.entities import Entities
 from skilleval.core.errors import ArgumentError, ErrorKind, kind_of
+from skilleval.core.protocols import skills_under_test
 from skilleval.core.secrets import contains_secret, redact
 from skilleval.core.usage import Usage, total
 from skilleval.core.verdict import Status, Verdict, as_status
@@ -114,8 +115,15 @@ class Changes:
     untouched: bool = field(default=False, repr=False)
 
 
+class _Causes(Protocol):
+    def notes(self, reply: Reply) -> list[str]: ...
+    def baseline_error(self, replies: Sequence[Reply]) -> str | None: ...
+
+
 class _Tracker(Protocol):
     """The part of a workspace's `ChangeTracker` that a trial is made from."""
+
+    causes: _Causes
 
     def fingerprints(self, outcome: Outcome, verdicts: Sequence[Verdict]) -> Fingerprints: ...
     def changes(self, outcome: Outcome) -> Changes: ...
@@ -137,7 +145,7 @@ class Trial:
         score: From 0 to 1, or `None` if the trial was not graded.
         verdicts: What the assertions found.
         replies: The agent's reply to each turn.
-        skills: The names of the skills that were installed.
+        skills: The names of the skills under test that were installed.
         activated: Whether the agent opened one of them, or `None` if it can't report that.
         error: What went wrong. It begins with the kind, such as `file_copy_error`.
         log: What the failed try printed.
@@ -184,19 +192,22 @@ class Trial:
             arm: `"skill"` or `"baseline"`.
 
         Returns:
-            The trial with its status and score. Secrets are removed from its replies and verdicts.
+            The trial with its status and score. Secrets are removed from its replies and verdicts, and the replies get
+            a note for each possible cause of a failure. A baseline that is seen to read the skill is an error.
 
         Raises:
             SkillEvalError: If `arm` is not valid.
         """
-        secrets, skills = outcome.workspace.secrets, outcome.workspace.skills
+        secrets, skills = outcome.workspace.secrets, skills_under_test(outcome.workspace)
+        tracker = cast(_TrackedWorkspace, outcome.workspace).tracker
         redacted = tuple([redact_verdict(verdict, secrets) for verdict in verdicts] if secrets else verdicts)
         status = trial_status(redacted, outcome.case.threshold)
         replies = tuple([redact_reply(reply, secrets) for reply in outcome.replies])
         error = _first_error(redacted) if status is Status.ERROR else None
         if status is Status.FAIL and (error := silence_error(replies)):
             status = Status.ERROR
-        tracker = cast(_TrackedWorkspace, outcome.workspace).tracker
+        if arm == "baseline" and (leak := tracker.causes.baseline_error(replies)):
+            status, error = Status.ERROR, leak
         fingerprints, changes = tracker.fingerprints(outcome, redacted), tracker.changes(outcome)
         if secrets and any(map(_had_secret, outcome.replies, replies)):
             changes = evolve(changes, obstacle="the agent repeated a secret, which is not kept")
@@ -207,7 +218,7 @@ class Trial:
             status=status,
             score=weighted_score(redacted) if status.graded else None,
             verdicts=redacted,
-            replies=replies,
+            replies=tuple([_with_causes(reply, tracker.causes) for reply in replies]),
             skills=tuple([skill.name for skill in skills]),
             activated=activated(outcome.replies, skills),
             error=error,
@@ -291,6 +302,11 @@ def redact_verdict(verdict: Verdict, secrets: Collection[str]) -> Verdict:
         return verdict
     text, evidence, reason = (redact(part, secrets) for part in parts)
     return evolve(verdict, text=text, evidence=evidence, reason=reason)
+
+
+def _with_causes(reply: Reply, causes: _Causes) -> Reply:
+    notes = causes.notes(reply) if reply.tool_calls or reply.log else ()
+    return evolve(reply, notes=dict.fromkeys((*reply.notes, *notes))) if notes else reply
 
 
 def _had_secret(reply: Reply, redacted: Reply) -> bool:

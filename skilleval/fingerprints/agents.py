@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from types import CodeType
 
 from skilleval.core.conversation import Tool
-from skilleval.core.secrets import secrets_in
+from skilleval.core.secrets import is_whole_secret
 from skilleval.fingerprints.files import unique_on_error
 from skilleval.fingerprints.source import read_code
 
@@ -32,7 +32,7 @@ def portable(value: object) -> object:
         return {
             str(name): portable(item)
             for name, item in value.items()
-            if not (isinstance(item, str) and item.strip() in secrets_in({str(name): item}))
+            if not (isinstance(item, str) and is_whole_secret(str(name), item))
         }
     if isinstance(value, list | tuple):
         return [portable(item) for item in value]

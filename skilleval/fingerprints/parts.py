@@ -25,7 +25,7 @@ from skilleval.fingerprints.values import (
 )
 from skilleval.reading.skill_file import load_skill
 
-_LABELS = ("id", "name", "description", "tags", "policy", "trials", "models", "source", "hide")
+_LABELS = ("id", "name", "description", "tags", "policy", "trials", "models", "source", "hide", "_needs_plugin")
 _GRADING = ("assertions", "expected_output", "threshold", "skip")
 _DIGESTED_SEPARATELY = ("prompt", "turns", "files", "setup", "settings", "error")
 # A field that is added to `Case` counts as seen by the agent until it is listed above.
@@ -48,9 +48,11 @@ def split_digest(digest: str) -> tuple[str, str]:
 
 
 @unique_on_error
-def case_digest(case: Case, fixtures: str) -> str:
-    """The digest of what the agent is given, apart from the skills. `fixtures` is the digest of its files."""
+def case_digest(case: Case, fixtures: str, neighbours: str = "") -> str:
+    """The digest of what the agent is given in both arms, with the digests of its files and of the neighbours."""
     authored, seen = split_digest(fixtures)
+    if neighbours:
+        authored, seen = (f"{a}+{b}" for a, b in zip((authored, seen), split_digest(neighbours), strict=True))
     digest = _case_digest(case, seen)
     return digest if authored == seen else join_digests(_case_digest(case, authored), digest)
 
@@ -72,11 +74,11 @@ def checks_digest(case: Case) -> str:
     return value_digest((turns, case.assertions, case.expected_output, case.threshold, case.skip))
 
 
-def skills_digest(digests: Mapping[Skill, str]) -> str:
-    """Combine the digests of the skills that were installed together."""
+def skills_digest(digests: Mapping[str, str]) -> str:
+    """Combine the digests of the skills that were installed together, by the names of their folders."""
     if not digests:
         return ""
-    rows = sorted((skill.folder_name, *split_digest(digest)) for skill, digest in digests.items())
+    rows = sorted((name, *split_digest(digest)) for name, digest in digests.items())
     authored, seen = [(name, each) for name, each, _ in rows], [(name, each) for name, _, each in rows]
     return join_digests(short_digest(ascii(authored)), short_digest(ascii(seen)))
 

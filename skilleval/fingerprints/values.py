@@ -17,7 +17,7 @@ from typing import Any
 
 import attrs
 
-from skilleval.core.secrets import secrets_in
+from skilleval.core.secrets import is_secret
 from skilleval.core.setup import Repository
 from skilleval.fingerprints import files
 from skilleval.fingerprints.source import is_library, read_code
@@ -109,7 +109,7 @@ def canonical_settings(values: Iterable[tuple[str, Any]], parents: Parents = ())
     found: list[tuple[str, object]] = []
     for name, value in values:
         if isinstance(value, str):
-            value = "secret" if secrets_in({name: value}) else _LOOPBACK.sub(r"\1", value)
+            value = "secret" if is_secret(name, value) else _LOOPBACK.sub(r"\1", value)
         elif isinstance(value, Path) and value.is_dir():
             value = "folder"
         elif isinstance(value, dict) and id(value) not in parents and all(isinstance(key, str) for key in value):

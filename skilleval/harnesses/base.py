@@ -13,6 +13,7 @@ from skilleval.core import validators
 from skilleval.core.conversation import Agent, Reply, Request, Tool, as_tools, combine_tools, join_prompts
 from skilleval.core.errors import HarnessError
 from skilleval.core.secrets import redact
+from skilleval.core.skill import Skill
 from skilleval.core.text import clean, shorten
 from skilleval.fingerprints.agents import json_digest, portable
 from skilleval.harnesses.accounts.claude_clouds import SECRETS
@@ -90,6 +91,7 @@ class ModelHarness:
 
     _provider: ClassVar[str]
     _starts_programs: ClassVar[bool] = True
+    _loads_plugins: ClassVar[bool] = False
 
     @property
     def model(self) -> str:
@@ -143,6 +145,14 @@ class ModelHarness:
         """The value that replaces `executable` in the fingerprint."""
         return self._version()
 
+    def _listing_limits(self) -> tuple[int, int] | None:
+        """The characters that its whole list of skills may have, and those of one description, if there are limits."""
+        return None
+
+    def _leaves_to_user(self, skill: Skill) -> bool:
+        """Whether this agent keeps a skill from its model, because the skill says that only a user may invoke it."""
+        return False
+
     def _stamped(self, reply: Reply, request: Request) -> Reply:
         """Record in the reply which agent made it, and its system prompt. `request` comes from `_completed`."""
         agent = Agent(type(self).__name__, self._version(), fingerprint=self.fingerprint())
@@ -181,3 +191,8 @@ def prompt_with_history(request: Request) -> str:
 def sanitize_output(text: str, secrets: Collection[str], limit: int) -> str:
     """Make a program's output safe to store. Secrets are redacted first, since shortening could split one."""
     return shorten(clean(redact(text, secrets)), limit).strip()
+
+
+def loads_plugins(harness: Harness) -> bool:
+    """Whether a harness is known to run whole plugins. Any other gets only their skills."""
+    return isinstance(harness, ModelHarness) and harness._loads_plugins

@@ -22,7 +22,7 @@ from skilleval.harnesses.settings import as_env, optional_text
 from skilleval.harnesses.tools.binding import tools_for
 from skilleval.harnesses.tools.mcp_server import serve
 from skilleval.workspace.environment import search_path
-from skilleval.workspace.process import require_command
+from skilleval.workspace.programs import require_command
 from skilleval.workspace.workspace import Workspace
 
 _SCRIPT_SUFFIXES = (".py", ".js", ".mjs", ".cjs", ".ts", ".sh", ".bash", ".rb", ".pl", ".php", ".jar")

@@ -17,7 +17,9 @@ from skilleval.core.verdict import Status
 from skilleval.fingerprints.freshness import trial_freshness
 from skilleval.fingerprints.parts import harness_digest, judge_digest
 from skilleval.harnesses.base import Harness
+from skilleval.loaders.arms import arms_of
 from skilleval.runner.options import SuitesLike, as_suites
+from skilleval.runner.plan import default_install
 from skilleval.store.store import ResultStore
 from skilleval.workspace.inputs import Fingerprinter
 
@@ -55,11 +57,14 @@ def fresh_results(
     """The first `trials` trials of each case that has that many fresh ones on all its models."""
     fingerprinter, known = Fingerprinter(hide), {(result.model, result.id): result for result in results.cases}
     agents = {harness.model: harness_digest(harness) for harness in harnesses if results.cases}
+    installed = {harness.model: arms_of(suite, default_install(suite, harness))[0] for harness in harnesses}
     found: list[CaseResult] = []
     for case in suite.cases:
         models, own = [model for model in agents if suite.allows(model, case)], []
         for result in filter(None, (known.get((model, case.id)) for model in models)):
-            wanted = fingerprinter.of(case, suite.skills, agent=agents[result.model], judge=judge_digest(judge))
+            wanted = fingerprinter.of(
+                case, installed[result.model], agent=agents[result.model], judge=judge_digest(judge)
+            )
             first = tuple(evolve(trial, reused=True) for trial in result.trials[:trials])
             if len(first) == trials and all(_is_reusable(trial, wanted) for trial in first):
                 own.append(

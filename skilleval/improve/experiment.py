@@ -10,7 +10,7 @@ from attrs import evolve
 
 from skilleval.core.errors import ArgumentError, ErrorKind, cause_kind, kind_of
 from skilleval.core.results import Results, every_run, every_trial
-from skilleval.core.skill import Skill
+from skilleval.core.skill import Installation, Skill
 from skilleval.core.suite import Suite
 from skilleval.core.text import counted, listing
 from skilleval.harnesses.base import Harness
@@ -26,8 +26,7 @@ from skilleval.runner.refusals import is_refusal
 from skilleval.runner.suite import run_with_options
 from skilleval.runner.task import Event
 from skilleval.store.store import ResultStore
-from skilleval.workspace.hidden import expand_hidden
-from skilleval.workspace.skills import copy_skill
+from skilleval.workspace.skills.installed import export
 from skilleval.workspace.tempdir import remove_tree
 
 
@@ -42,20 +41,19 @@ def with_copied_skills(
     suite: Suite, hide: Iterable[Path] = (), changes: Mapping[Path, bytes] | None = None
 ) -> Iterator[Suite]:
     """Yield the suite with temporary copies of its skills. `changes` maps an original's path to its new content."""
-    hidden = expand_hidden((*hidden_by_suite(suite), *hide))
     root = Path(tempfile.mkdtemp(prefix="skilleval-proposal-"))
     try:
-        copies = []
-        for number, skill in enumerate(suite.skills):
-            copy_skill(skill, copy := root / str(number) / skill.path.name, hidden)
-            for relative, source in files_of(skill, copy).items():
+        installation = Installation(suite.skills, plugins=suite.plugins)
+        places = export(installation, (*hidden_by_suite(suite), *hide)).write(root / "copies")
+        for skill in suite.skills if changes else ():
+            for relative, source in files_of(skill, places[skill.path]).items():
                 if changes and source in changes:
-                    mode = (copy / relative).stat().st_mode
-                    (copy / relative).chmod(0o600)
-                    (copy / relative).write_bytes(changes[source])
-                    (copy / relative).chmod(mode)
-            copies.append(load_skill(copy))
-        yield evolve(suite, skills=copies)
+                    mode = (file := places[skill.path] / relative).stat().st_mode
+                    file.chmod(0o600)
+                    file.write_bytes(changes[source])
+                    file.chmod(mode)
+        copies = [load_skill(places[skill.path]) for skill in suite.skills]
+        yield evolve(suite, skills=copies, plugins=[places[plugin] for plugin in suite.plugins])
     finally:
         remove_tree(root)
 
@@ -63,7 +61,9 @@ def with_copied_skills(
 def files_of(skill: Skill, copy: Path) -> dict[str, Path]:
     """Map each file's relative path in a skill's copy to its path in the original. SKILL.md comes first."""
     folder = real_path(skill.path)
-    paths = sorted(path.relative_to(copy) for path in copy.rglob("*") if path.is_file() and not path.is_symlink())
+    environments = [mark.parent for mark in copy.glob("*/pyvenv.cfg")]
+    files = (path for path in copy.rglob("*") if path.is_file() and not path.is_symlink())
+    paths = sorted(path.relative_to(copy) for path in files if not any(map(path.is_relative_to, environments)))
     main = skill_file(folder) or folder / "SKILL.md"
     return {"SKILL.md": main} | {
         relative.as_posix(): folder / relative for relative in paths if str(relative) != "SKILL.md"

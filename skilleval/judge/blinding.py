@@ -14,7 +14,7 @@ from skilleval.core.secrets import redact
 from skilleval.core.skill import Skill
 from skilleval.core.text import encodable
 from skilleval.judge.snapshot import Snapshot
-from skilleval.workspace.sandbox.policy import AGENT_FOLDERS
+from skilleval.reading.layout import AGENT_FOLDERS
 
 _MAX_LISTED_FILES = 100
 _PATH_START = r"(?<![\w./~$-])"
@@ -122,13 +122,13 @@ class _Blinder:
 
     def __init__(self, skills: Sequence[Skill], secrets: Collection[str], files: Collection[str]) -> None:
         self._skills, self._secrets = skills, secrets
-        folders = "|".join(_skill_folder_pattern(skill, files) for skill in skills)
+        folders = "|".join((*(_skill_folder_pattern(skill, files) for skill in skills), _shared_pattern(files)))
         self._skill_path = re.compile(rf"{_PATH_START}{_FOLDERS}(?:{folders})(?:(/)|(?![\w-]))") if skills else None
 
     def text(self, text: str) -> str:
         """Remove secrets from `text`, and make paths into the workspace or a skill relative."""
         text = redact(encodable(text), self._secrets)
-        if self._skill_path and "skills/" in text:
+        if self._skill_path and any(mark in text for mark in ("skills/", *AGENT_FOLDERS)):
             text = self._skill_path.sub(_relative, text)
         return _WORKSPACE_PATH.sub(_relative, text) if "skilleval-" in text else text
 
@@ -175,6 +175,13 @@ def _skill_folder_pattern(skill: Skill, files: Collection[str]) -> str:
         return re.escape(folder)
     # The task itself has a folder of that name, in both arms.
     return f"(?:{'|'.join(map(re.escape, AGENT_FOLDERS))}|{_ROOT})/{re.escape(folder)}"
+
+
+def _shared_pattern(files: Collection[str]) -> str:
+    """Return a regular expression for the end of the path to a plugin's copy, or to what a skill refers to."""
+    unused = [re.escape(folder) for folder in AGENT_FOLDERS if not any(name.startswith(f"{folder}/") for name in files)]
+    beside = rf"{_ROOT}/skills/\w+(?:(?:/[\w.@+-]+)*/skills/[\w.-]+)?"
+    return "|".join([beside, *(rf"(?<!home/)(?<!~/){folder}(?:/skills(?:/[\w.-]+)?)?(?=/)" for folder in unused)])
 
 
 def _relative(path: re.Match[str]) -> str:

@@ -45,8 +45,15 @@ def grade(assertions: Iterable[AssertionLike], outcome: Outcome, *, judge: Judge
     chosen = outcome.judge if judge == "auto" and outcome.judge is not None else as_judge(judge)
     if chosen is not outcome.judge:
         outcome = evolve(outcome, judge=chosen)
-    if isinstance(outcome.workspace, Workspace):  # A caller's own workspace class has no tracker.
-        outcome.workspace.tracker.snapshot(outcome)
+    if isinstance(workspace := outcome.workspace, Workspace):  # A caller's own workspace class has no tracker.
+        workspace.tracker.snapshot(outcome)
+        if workspace.skills and may_change_workspace(assertions):
+            with workspace.tracker.without_skills():
+                return _grade(assertions, outcome)
+    return _grade(assertions, outcome)
+
+
+def _grade(assertions: tuple[AssertionLike, ...], outcome: Outcome) -> list[Verdict]:
     if not any(map(_is_criterion_or_group, map(type, assertions))):
         return [run_assertion(check, outcome) for check in assertions]
     return combine_groups(assertions, iter(_grade_leaves(list(flatten_groups(assertions)), outcome)), outcome)

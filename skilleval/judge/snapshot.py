@@ -7,7 +7,7 @@ from pathlib import Path
 from skilleval.core.errors import WorkspaceError
 from skilleval.core.protocols import WorkspaceView
 from skilleval.reading import paths
-from skilleval.workspace.sandbox.policy import AGENT_FOLDERS, MEMORY_FILES
+from skilleval.reading.layout import AGENT_FOLDERS, MEMORY_FILES
 from skilleval.workspace.workspace import Workspace
 
 _MAX_FILES = 2_000

@@ -106,6 +106,7 @@ class EvalFile:
         shared: As for `FileContext`.
         extra_skills: The folders of the skills that it tests besides `skill`.
         included: The other files that were read as parts of this one.
+        plugins: The folders of the whole plugins that it tests.
     """
 
     path: Path
@@ -118,6 +119,7 @@ class EvalFile:
     shared: bool = False
     extra_skills: Sequence[Path] = ()
     included: Sequence[Path] = ()
+    plugins: Sequence[Path] = ()
 
 
 def are_results(listed: Value) -> bool:

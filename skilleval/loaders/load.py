@@ -135,8 +135,8 @@ def _group_files(scan: Scan, target: Path) -> tuple[SkillIndex, list[list[EvalFi
 
 def _suite_key(file: EvalFile) -> object:
     """Return a key that is equal for the files of one suite."""
-    if file.contents.standalone or (file.extra_skills and not file.skill):
-        return file.path, tuple(file.extra_skills)
+    if file.contents.standalone or ((file.extra_skills or file.plugins) and not file.skill):
+        return file.path, tuple(file.extra_skills), tuple(file.plugins)
     return file.skill or (file.path.parent, name_without_skill(file), file.contents.suite_arguments.get("agent"))
 
 

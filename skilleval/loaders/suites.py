@@ -34,6 +34,7 @@ def build_suite(files: Sequence[EvalFile], skill_index: SkillIndex, all_files: S
             findings.append(Finding(file.path, None, "models-differ", "warning", message))
     folders = dict.fromkeys(filter(None, (folder, *(other for file in files for other in file.extra_skills))))
     neighbours = skill_index.neighbours(next(iter(folders))) if folders else []
+    suite_files = [file for file in files if not _is_skills_own(file)]
     return Suite(
         skill_index.skills[folder].name
         if folder and not files[0].contents.standalone
@@ -42,12 +43,20 @@ def build_suite(files: Sequence[EvalFile], skill_index: SkillIndex, all_files: S
         triggers=_merge_triggers(files, findings),
         skills=[skill_index.skills[tested] for tested in folders],
         neighbours=[skill for skill in neighbours if skill.path not in folders] if len(folders) > 1 else neighbours,
+        plugins=dict.fromkeys(plugin for file in files for plugin in file.plugins),
         tags=_common_tags(files),
         models=restricted[0].contents.models if restricted else (),
-        sources=dict.fromkeys(source for file in files for source in (file.path, *file.contents.sources)),
+        sources=dict.fromkeys(
+            source for file in suite_files or files for source in (file.path, *file.contents.sources)
+        ),
         findings=findings,
         **_agreed_arguments(files),
     )
+
+
+def _is_skills_own(file: EvalFile) -> bool:
+    """Whether a file only has a suite's name, as a skill's `config/triggers.yaml` may. The agent needs it then."""
+    return file.not_a_suite and not layout.is_suite_file(str(file.path)) and file.path.parent.name != "evals"
 
 
 def name_without_skill(file: EvalFile) -> str:

@@ -13,6 +13,7 @@ import pytest
 from skilleval.core.case_result import CaseResult
 from skilleval.core.errors import ArgumentError, ErrorKind, SkillEvalError
 from skilleval.core.results import Results
+from skilleval.core.skill import Installation
 from skilleval.core.suite import Suite
 from skilleval.core.trial import Trial
 from skilleval.core.verdict import Status
@@ -272,7 +273,7 @@ def _write_listing(path: Path, evals: Mapping[pytest.Item, Eval]) -> None:
         }
         if test.suite_case:
             case = test.suite_case.case
-            parts = fingerprinter.of(case, test.suite_case.suite.skills)
+            parts = fingerprinter.of(case, Installation())
             row |= {"case": parts.case, "checks": parts.checks, "path": case.source and str(case.source), "line": None}
         else:
             code = inspect.unwrap(item.function).__code__

@@ -11,6 +11,7 @@ from skilleval.core.case import every_assertion, needs_judge
 from skilleval.core.errors import ArgumentError, HarnessError, LoadError
 from skilleval.core.suite import Suite
 from skilleval.core.verdict import Status
+from skilleval.harnesses.base import loads_plugins
 from skilleval.loaders.load import eval_files_around
 from skilleval.pytest_plugin.evals import SuiteCase
 from skilleval.pytest_plugin.rig import RigContext
@@ -94,7 +95,10 @@ def _run_case(context: RigContext, suite_case: SuiteCase, sandbox: bool | str, a
         refusals.raise_if_refused("model", harness, subject)
         refusals.raise_if_refused("judge", needed_judge, subject)
         hide = (*context.hide, *suite_case.hide)
-        trial = run_trial(case, harness, skills=suite.skills, judge=judge, sandbox=sandbox, hide=hide, allow=allow)
+        plugins = suite.plugins if loads_plugins(harness) else ()
+        trial = run_trial(
+            case, harness, skills=suite.skills, plugins=plugins, judge=judge, sandbox=sandbox, hide=hide, allow=allow
+        )
     context.state.suite_trial = trial
     refusals.record_result(harness, needed_judge, subject, trial)
     if trial.status is Status.ERROR:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,15 @@ from skilleval.core.skill import Skill
 from skilleval.core.text import encodable
 from skilleval.core.validators import StrPath
 from skilleval.reading.decoding import encoding_finding, read_text
+from skilleval.reading.layout import read_start
 from skilleval.reading.tree import Tree
 from skilleval.reading.yaml_tree import parse_yaml
 
 FILE_NAMES = ("SKILL.md", "skill.md", "Skill.md", "SKILL.MD")
 _FRONT_MATTER = re.compile(r"\A\s*+---[ \t]*\n(.*?)^---[ \t]*$\n?", re.DOTALL | re.MULTILINE)
 _FIELD = re.compile(r"^([\w-]+):(.*(?:\n++[ \t].*)*+)", re.MULTILINE)
+_USER_ONLY = re.compile(r"""^["']?disable-model-invocation["']?[ \t]*:[ \t]*["']?(?i:true)\b""", re.MULTILINE)
+_NOT_IMPLICIT = re.compile(rb"^[^#\n]*allow_implicit_invocation\W*false", re.IGNORECASE | re.MULTILINE)
 
 SkillsLike = Skill | StrPath | Iterable[Skill | StrPath]
 
@@ -34,6 +37,10 @@ class SkillFile:
     front: Tree | None
     body_start: int
     findings: list[Finding]
+
+    @property
+    def is_user_only(self) -> bool:
+        return bool(_USER_ONLY.search(self.text, 0, self.body_start))
 
 
 def load_skill(path: StrPath) -> Skill:
@@ -53,6 +60,8 @@ def load_skill(path: StrPath) -> Skill:
 
 def as_skills(skills: SkillsLike) -> tuple[Skill, ...]:
     """Convert one skill or several, each a `Skill` or a folder, to a tuple without duplicates."""
+    if skills == ():
+        return ()
     several = [skills] if isinstance(skills, Skill | str | os.PathLike) else skills
     return tuple(dict.fromkeys(skill if isinstance(skill, Skill) else load_skill(skill) for skill in several))
 
@@ -66,6 +75,33 @@ def split_front_matter(text: str) -> tuple[str | None, str]:
     """Split a Markdown file into its front matter, if it has any, and its body."""
     found = _FRONT_MATTER.match(text)
     return (found[1], text[found.end() :]) if found else (None, text)
+
+
+def skill_text(folder: Path) -> str:
+    """The text of the SKILL.md in a folder, or nothing if it can't be read."""
+    try:
+        return read_text(file)[0] if (file := skill_file(folder)) else ""
+    except LoadError:
+        return ""
+
+
+def front_matter(skill: Skill) -> Mapping[str, Any]:
+    """The fields of a skill's front matter, or none if it can't be read."""
+    try:
+        front = read_skill_file(skill.path).front
+    except LoadError:
+        return {}
+    return front.data if front and isinstance(front.data, dict) else {}
+
+
+def disables_model_invocation(folder: Path) -> bool:
+    """Whether the skill in a folder tells Claude Code that only a user may invoke it."""
+    return bool(_USER_ONLY.search(split_front_matter(skill_text(folder))[0] or ""))
+
+
+def forbids_implicit_invocation(folder: Path) -> bool:
+    """Whether the skill in a folder tells Codex that only a user may invoke it."""
+    return bool(_NOT_IMPLICIT.search(read_start(folder / "agents/openai.yaml", 100_000)))
 
 
 def read_skill(path: Path) -> tuple[Skill, list[Finding]]:

@@ -6,13 +6,15 @@ A cause that repeats is listed once, with a count.
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 
 from attrs import frozen
 
-from skilleval.core.activation import PRELOAD_NOTE
+from skilleval.core.activation import PRELOAD_NOTE, refusals
 from skilleval.core.case_result import CaseResult
-from skilleval.core.conversation import Reply
+from skilleval.core.conversation import POSSIBLE_CAUSE, Reply
 from skilleval.core.results import Missing, Results, every_run, every_trial
+from skilleval.core.skill import Skill
 from skilleval.core.text import counted, excerpt, listing, shorten
 from skilleval.core.trial import Trial
 from skilleval.core.trigger_result import TriggerResult
@@ -23,6 +25,8 @@ from skilleval.reports.figures import tally
 
 KEPT_WORKSPACES = "Kept workspaces"
 _MAX_ITEMS = 20  # in one list. With more failing cases than this, their evidence is cut shorter too.
+_MAX_CAUSES = 5
+_NOT_CHOSEN = "the model was shown the skill, and did not choose it."
 _STOP_REASONS = {
     "timeout": "ran out of time",
     "max_turns": "ran out of turns",
@@ -75,6 +79,7 @@ def caveats(cases: Sequence[CaseResult], triggers: Sequence[TriggerResult]) -> l
         dict.fromkeys(n for reply in replies for n in reply.notes) for replies in _conversations(cases, triggers)
     )
     notes = Counter(note for run_notes in per_run for note in run_notes if note != PRELOAD_NOTE)
+    notes -= Counter(note for case in cases for trial in _failed_trials(case) for note in possible_causes(trial))
     trials = (trial for case in cases for trial in case.trials)
     notes.update(
         f"the description of {name} was not shown whole: {cause}"
@@ -155,6 +160,42 @@ def has_conversation(trial: Trial) -> bool:
     return any(reply.text or reply.tool_calls is not None for reply in trial.replies)
 
 
+def possible_causes(trial: Trial) -> list[str]:
+    """Return the trial's notes that name something which stood in the agent's way."""
+    notes = (note for reply in trial.replies for note in reply.notes)
+    return list(dict.fromkeys(note for note in notes if note.startswith(POSSIBLE_CAUSE)))
+
+
+def why_not_opened(cases: Sequence[CaseResult]) -> Iterator[str]:
+    """Tell apart the trials in which the skill failed to load, was never listed to the model, or was not chosen."""
+    trials = [trial for case in cases for trial in case.trials if trial.skills]
+    closed = [trial for trial in trials if trial.activated is False]
+    causes = Counter(map(_why_closed, closed))
+    for cause, number in causes.items():
+        if cause not in (_NOT_CHOSEN, None):
+            yield f"In {number:,} of {counted(len(trials), 'trial')}, {cause}"
+    if closed and causes[_NOT_CHOSEN] == len(trials):
+        yield "The agent never opened the skill: look at its description before its instructions."
+        yield "To test the instructions alone, pass preload=True."
+    elif closed and causes[None] == len(trials):
+        yield "The agent never opened the skill. The conversations, which would say why, are not in these results."
+    elif causes[_NOT_CHOSEN] and len(causes) > 1:
+        yield f"In {causes[_NOT_CHOSEN]:,} of {counted(len(trials), 'trial')}, {_NOT_CHOSEN}"
+
+
+def _why_closed(trial: Trial) -> str | None:
+    if not has_conversation(trial):
+        return None
+    skills = [Skill(name, "", Path(name)) for name in trial.skills]
+    for reply in reversed(trial.replies):
+        if len(unlisted := [cause for name, cause in reply.unlisted.items() if name in trial.skills]) == len(skills):
+            return f"the skill was never listed to the model, or not in full: {unlisted[0]}."
+    for reply in trial.replies:
+        for cause in refusals(reply, skills)[0].values():
+            return f"the agent asked for the skill, and it failed to load: {excerpt(' '.join(cause.split()))}"
+    return _NOT_CHOSEN
+
+
 def _low_scores(case: CaseResult) -> list[Trial]:
     """Return the skill arm's trials that failed although no check did, because they scored below a threshold."""
     return [
@@ -207,6 +248,9 @@ def _reasons(case: CaseResult, brief: bool) -> Iterator[Item]:
     out_of = counted(graded, "trial" if graded == len(case.trials) else "graded trial")
     for reason, trials in _early_stops(case).items():
         yield Item(f"{trials:,} of {out_of}: the agent {_STOP_REASONS.get(reason, reason)}")
+    causes = Counter(note for trial in _failed_trials(case) for note in possible_causes(trial))
+    for note, trials in causes.most_common(1 if brief else _MAX_CAUSES):
+        yield Item(f"possible cause in {trials:,} of {out_of}: {shorten(note.removeprefix(POSSIBLE_CAUSE), 600)}")
     for check in failed_checks(case):
         yield Item(
             f"{wording.FAILED_CHECK_PREFIX} in {check.trials:,} of {out_of}: {_check_name(check)}",

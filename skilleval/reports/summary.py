@@ -12,7 +12,15 @@ from skilleval.core.trigger_result import TriggerResult, TriggerRun, classify_ru
 from skilleval.core.verdict import Status
 from skilleval.reports import wording
 from skilleval.reports.blocks import Block, Heading, Item, Section, Statement, Table
-from skilleval.reports.explanation import agents_suffix, caveats, explain, limit_items, missing_section, reuse_note
+from skilleval.reports.explanation import (
+    agents_suffix,
+    caveats,
+    explain,
+    limit_items,
+    missing_section,
+    reuse_note,
+    why_not_opened,
+)
 from skilleval.reports.figures import (
     ArmFigures,
     SuiteFigures,
@@ -101,11 +109,15 @@ def _cells(arms: list[ArmFigures]) -> list[str]:
 
 def lift_statements(figures: SuiteFigures) -> Iterator[Statement]:
     """Yield the lift, what it is based on, and any caveats. Without a baseline, say only if the skill was opened."""
-    skill, baseline, lift = figures.skill, figures.baseline, figures.lift
-    if not baseline:
-        if figures.has_skill:
-            yield Statement("Skill", wording.opened(figures))
-        return
+    if figures.baseline:
+        yield from _lift(figures, figures.baseline)
+    elif figures.has_skill:
+        yield Statement("Skill", wording.opened(figures))
+    yield from (Statement("", text) for text in why_not_opened(figures.cases))
+
+
+def _lift(figures: SuiteFigures, baseline: ArmFigures) -> Iterator[Statement]:
+    skill, lift = figures.skill, figures.lift
     text = str(lift) if lift else "unknown, since no case has a score for it in both arms"
     yield Statement("Lift", f"{text}; {wording.opened(figures)}")
     if not lift:
@@ -122,9 +134,6 @@ def lift_statements(figures: SuiteFigures) -> Iterator[Statement]:
     trials_run = (trial for case in figures.cases for trial in (*case.trials, *case.baseline))
     if any(not verdict.in_lift for trial in trials_run for verdict in trial.verdicts):
         yield Statement("", "Checks that only test that the skill was opened are left out of it.")
-    if skill.observed == skill.tally.total and not skill.opened:
-        yield Statement("", "The agent never opened the skill: look at its description before its instructions.")
-        yield Statement("", "To test the instructions alone, pass preload=True.")
 
 
 def per_trial_table(figures: SuiteFigures) -> Table:

@@ -13,6 +13,7 @@ from skilleval.core.case import Case, Files, every_assertion, fixtures, needs_ju
 from skilleval.core.conversation import Agent, Message, Reply, Request
 from skilleval.core.errors import ArgumentError, ErrorKind, HarnessError, SkillEvalError
 from skilleval.core.results import Results
+from skilleval.core.skill import Installation, Skill
 from skilleval.core.suite import Suite
 from skilleval.core.text import counted, listing, printable, shorten, suggestion
 from skilleval.core.trial import Arm, Trial, require_arm
@@ -20,6 +21,7 @@ from skilleval.core.validators import StrPath
 from skilleval.judge.judge import RelayedJudge
 from skilleval.loaders.load import load_suite
 from skilleval.runner.trial import run_trial
+from skilleval.workspace.skills.installed import export
 from skilleval.workspace.workspace import Workspace
 
 __all__ = ["Answer", "CaseInput", "case_input", "grade_answers", "judge_prompts", "overview"]
@@ -146,10 +148,7 @@ def case_input(
         with Workspace.for_case(case, skills=skills, sandbox=sandbox) as workspace:
             target.mkdir(parents=True, exist_ok=True)
             _mirror(workspace.path, target)
-            skill_folders = [target / _SKILLS_FOLDER / skill.folder_name for skill in skills]
-            for skill_folder in skill_folders:
-                skill_folder.mkdir(parents=True, exist_ok=True)
-                _mirror((workspace.link_skills(_SKILLS_FOLDER) / skill_folder.name).resolve(), skill_folder)
+        skill_folders = [_hand_out(skill, case, target / _SKILLS_FOLDER / skill.folder_name) for skill in skills]
     return CaseInput(
         id=case.id,
         prompts=tuple(turn.prompt for turn in case.turns),
@@ -158,6 +157,12 @@ def case_input(
         files=case.files,
         skills=tuple(skill_folders),
     )
+
+
+def _hand_out(skill: Skill, case: Case, folder: Path) -> Path:
+    """Copy a skill to `folder`, and return the copy. One that refers to other files lies below it, among those."""
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    return export(Installation((skill,)), (), case).without_project().write(folder)[skill.path]
 
 
 def judge_prompts(

@@ -14,7 +14,7 @@ from attrs import evolve, field, frozen
 from skilleval.core import validators
 from skilleval.core.case import Judging
 from skilleval.core.errors import ArgumentError
-from skilleval.core.skill import Skill
+from skilleval.core.skill import INSTALLS, Install, Skill
 from skilleval.core.suite import Suite
 from skilleval.core.text import listing, suggestion
 from skilleval.core.validators import StrPath, require_count, require_flag
@@ -91,6 +91,7 @@ class RunOptions:
     decide_early: bool = True
     baseline: bool | tuple[Skill, ...] = field(default=True, converter=_as_baseline)
     preload: bool = False
+    install: Install | None = None
     judge: JudgeLike = "auto"
     store: "ResultStore | None" = field(default=None, converter=_as_store)
     only: tuple[str, ...] | None = field(default=None, converter=_as_only)
@@ -110,6 +111,8 @@ class RunOptions:
         require_count("trigger_turns", self.trigger_turns)
         require_count("concurrency", self.concurrency)
         require_flag("preload", self.preload)
+        if self.install not in (None, *INSTALLS):
+            raise ArgumentError(f"install can't be {self.install!r}. {suggestion(str(self.install), INSTALLS)}")
         require_sandbox_choice(self.sandbox)
         require_max_cost(self.max_cost)
         require_event(self.cancel)

@@ -11,15 +11,17 @@ from skilleval.core.activation import with_preload_suffix
 from skilleval.core.errors import ArgumentError, Cancelled, HarnessError
 from skilleval.core.finding import Finding
 from skilleval.core.results import Results, combine
-from skilleval.core.skill import Skill
-from skilleval.core.suite import Suite
+from skilleval.core.skill import Install, Installation
+from skilleval.core.suite import Suite, hiding
 from skilleval.core.text import counted, listing
 from skilleval.core.trial import Arm
 from skilleval.fingerprints.parts import HarnessDigests, harness_digest
 from skilleval.harnesses.api.agent import ApiAgent
-from skilleval.harnesses.base import Harness
+from skilleval.harnesses.base import Harness, loads_plugins
 from skilleval.harnesses.resolve import as_harness, candidate_harnesses
+from skilleval.loaders.arms import arms_of, plugin_instructions, plugins_of
 from skilleval.loaders.load import eval_files_around
+from skilleval.reading.plugins import read_plugin
 from skilleval.runner.execution.workers import Stop, Workers
 from skilleval.runner.options import HarnessesLike, RunOptions, SuitesLike, as_suites, harnesses_by_suite, judge_for
 from skilleval.runner.task import WorkspaceOptions
@@ -37,7 +39,8 @@ class Plan:
         self, suites: Sequence[Suite], harnesses: Mapping[str, Sequence[Harness]], options: RunOptions
     ) -> None:
         self._options, self._digests = options, HarnessDigests()
-        self.suites = [_with_findings(suite, harnesses.get(suite.name, ()), options.tiers) for suite in suites]
+        self._arms: dict[tuple[str, Install], tuple[Installation, Installation]] = {}
+        self.suites = [self._with_findings(suite, harnesses.get(suite.name, ())) for suite in suites]
         self.workspace_options = _hiding_eval_files(suites, options) if harnesses else options.workspace_options
         self.triggers = self._plan_triggers(suites, harnesses)
         self.cases = {suite.name: list(self._case_jobs(suite, harnesses.get(suite.name, ()))) for suite in suites}
@@ -83,18 +86,43 @@ class Plan:
         if "evals" not in options.tiers:
             return
         judge, preload = judge_for(suite, options.judge), options.preload and bool(suite.skills)
-        arms: list[tuple[Arm, tuple[Skill, ...]]] = [("skill", suite.skills)]
-        if suite.skills and options.baseline is not False:
-            arms.append(("baseline", options.baseline_skills))
         for harness in harnesses:
-            for case in suite.cases:
+            own, baseline = self._arms_of(suite, harness)
+            arms: list[tuple[Arm, Installation]] = [("skill", own)]
+            if (own.skills or own.plugins) and options.baseline is not False:
+                arms.append(("baseline", baseline))
+            of_plugins = plugin_instructions(own) + plugin_instructions(baseline)
+            for case in [hiding(case, of_plugins) for case in suite.cases] if of_plugins else suite.cases:
                 if suite.allows(harness.model, case):
                     rounds = options.trials or case.trials or suite.trials or 1
                     tasks = [
-                        TrialTask(suite.name, case, harness, skills, arm, judge, self.workspace_options, preload)
-                        for arm, skills in arms * rounds
+                        TrialTask(suite.name, case, harness, installed, arm, judge, self.workspace_options, preload)
+                        for arm, installed in arms * rounds
                     ]
                     yield CaseJob(tasks, self._digests.lazy(harness))
+
+    def _arms_of(self, suite: Suite, harness: Harness) -> tuple[Installation, Installation]:
+        """What both arms install. An older version that lies in no plugin can only be compared with the skill alone."""
+        older = self._options.baseline_skills
+        install = self._options.install or default_install(suite, harness)
+        if install == "plugin" and older and not plugins_of(older):
+            if self._options.install and (suite.plugins or plugins_of(suite.skills)):
+                raise ArgumentError(f'With install="plugin", the baseline {older[0].path} must lie in a plugin too.')
+            install = "skill"
+        if (suite.name, install) not in self._arms:
+            self._arms[suite.name, install] = arms_of(suite, install, older)
+        return self._arms[suite.name, install]
+
+    def _with_findings(self, suite: Suite, harnesses: Sequence[Harness]) -> Suite:
+        tiers, install = self._options.tiers, self._options.install
+        found = [*(check_suite(suite, install) if "checks" in tiers else ()), *_exclusions(suite, harnesses, tiers)]
+        for harness in harnesses if install and suite.cases and "evals" in tiers else ():
+            found += _not_installed(suite, harness, install, self._arms_of(suite, harness)[0])
+        return evolve(suite, findings=dict.fromkeys((*suite.findings, *found))) if found else suite
+
+
+def default_install(suite: Suite, harness: Harness) -> Install:
+    return "plugin" if suite.plugins and loads_plugins(harness) else "skill"
 
 
 def make_plan(
@@ -139,15 +167,33 @@ def _harness_of_stored_results(model: str, suites: Sequence[Suite], store: "Resu
 def _hiding_eval_files(suites: Sequence[Suite], options: RunOptions) -> WorkspaceOptions:
     """Hide every suite's files and an older version of the skill in both arms, so that they differ in nothing else."""
     older = [skill.path for skill in options.baseline_skills]
-    with_others = [suite for suite in suites if suite.neighbours or (suite.triggers and "triggers" in options.tiers)]
+    with_others = [
+        suite
+        for suite in suites
+        if suite.neighbours
+        or options.install in ("neighbours", "plugin")
+        or (suite.triggers and "triggers" in options.tiers)
+    ]
     around = eval_files_around(skill for suite in with_others for skill in (*suite.skills, *suite.neighbours))
     sources = [source for suite in suites if len(suites) > 1 or suite.triggers for source in suite.sources]
     return options.workspace_options.hiding((*older, *sources, *around))
 
 
-def _with_findings(suite: Suite, harnesses: Sequence[Harness], tiers: Collection[str]) -> Suite:
-    found = [*(check_suite(suite) if "checks" in tiers else ()), *_exclusions(suite, harnesses, tiers)]
-    return evolve(suite, findings=dict.fromkeys((*suite.findings, *found))) if found else suite
+def _not_installed(suite: Suite, harness: Harness, install: Install | None, own: Installation) -> Iterator[Finding]:
+    """Warn of what `install=` asks for and the agent won't get."""
+    problems = []
+    if install == "neighbours" and not own.neighbours:
+        problems.append("its repository has no other skill")
+    if install == "plugin" and not own.plugins:
+        problems.append("its skill lies in no plugin, and is installed alone. Add a .claude-plugin/plugin.json")
+    for plugin in () if loads_plugins(harness) else own.plugins:
+        if parts := read_plugin(plugin, [skill.path for skill in own.skills]).other_parts():
+            problems.append(
+                f"{harness.model} gets the plugin's skills only. Only Claude Code runs its {listing(parts)}"
+            )
+    for problem in problems:
+        message = f'Suite "{suite.name}" has install="{install}", but {problem}.'
+        yield Finding(next(iter(suite.sources), None), None, "not-installed", "warning", message)
 
 
 def _exclusions(suite: Suite, harnesses: Sequence[Harness], tiers: Collection[str]) -> Iterator[Finding]:

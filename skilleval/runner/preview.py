@@ -8,6 +8,7 @@ from statistics import harmonic_mean
 
 from attrs import evolve, frozen
 
+from skilleval.core.skill import Install
 from skilleval.core.statistics import out_of_reach, require_min_lift
 from skilleval.core.text import counted, listing
 from skilleval.judge.grade import JudgeLike
@@ -15,6 +16,7 @@ from skilleval.reading.skill_file import SkillsLike
 from skilleval.reports.blocks import Block, Heading, Item, Section, Statement, Table, render_notebook, render_terminal
 from skilleval.reports.wording import dollars
 from skilleval.runner.budget import total_cost
+from skilleval.runner.early_warnings import warnings_for
 from skilleval.runner.execution.scheduler import workers_for
 from skilleval.runner.options import (
     TIERS,
@@ -47,6 +49,7 @@ def plan_suite(
     decide_early: bool = True,
     baseline: bool | SkillsLike = True,
     preload: bool = False,
+    install: Install | None = None,
     judge: JudgeLike = "auto",
     store: StoreLike = None,
     only: Only | Iterable[Only] | None = None,
@@ -67,8 +70,9 @@ def plan_suite(
     It runs nothing, writes nothing and needs no key.
 
     Args:
-        suite, harness, tiers, trials, trigger_runs, trigger_turns, decide_early, baseline, preload, judge, store,
-        only, concurrency, executor, sandbox, keep_workspaces, hide, allow, max_cost, cancel, progress, on_event:
+        suite, harness, tiers, trials, trigger_runs, trigger_turns, decide_early, baseline, preload, install,
+        judge, store, only, concurrency, executor, sandbox, keep_workspaces, hide, allow, max_cost, cancel,
+        progress, on_event:
             As for `run_suite`.
         min_lift: A lift that you hope to show. The plan warns if the cases and trials are too few for even a perfect
             skill to show it.
@@ -89,6 +93,7 @@ def plan_suite(
         decide_early=decide_early,
         baseline=baseline,
         preload=preload,
+        install=install,
         judge=judge,
         store=store,
         only=only,
@@ -104,7 +109,11 @@ def plan_suite(
         on_event=on_event,
     )
     plan = make_plan(suite, harness, options, workers_for(executor), preview=True)
-    warnings = [*_cannot_start(plan), *(() if min_lift is None else _too_few_trials(plan, min_lift))]
+    warnings = [
+        *_cannot_start(plan),
+        *warnings_for(plan),
+        *(() if min_lift is None else _too_few_trials(plan, min_lift)),
+    ]
     preview = SweepPlan(steps=tuple(Reuse(plan, options.store, options.only).steps))
     if max_cost is not None and preview.cost is not None and preview.cost > max_cost:
         warnings.append(f"The likely cost is above max_cost={max_cost:g}, so the sweep may be left unfinished.")

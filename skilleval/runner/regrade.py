@@ -8,7 +8,7 @@ from attrs import evolve, frozen
 
 from skilleval.core.case import Case, Judging, Outcome, every_assertion, needs_judge, runs_commands
 from skilleval.core.errors import ErrorKind, RebuildError, describe
-from skilleval.core.skill import Skill
+from skilleval.core.skill import Installation
 from skilleval.core.trial import Changes, Trial
 from skilleval.core.verdict import Status, Verdict
 from skilleval.fingerprints.freshness import trial_freshness
@@ -29,7 +29,7 @@ class RegradeTask:
     suite: str
     case: Case
     trial: Trial
-    skills: tuple[Skill, ...]
+    installation: Installation
     judge: Judging | None
     workspace_options: WorkspaceOptions
 
@@ -93,7 +93,7 @@ class RegradeTask:
     ) -> Iterator[Workspace]:
         """A new workspace, as the agent left its own after that turn. Raises `RebuildError`."""
         trial, options = self.trial, evolve(self.workspace_options, keep=False)
-        with options.for_case(self.case, self.skills, cancel, group) as workspace:
+        with options.for_case(self.case, self.installation, cancel, group) as workspace:
             workspace.restore(_changes_after(trial, turn))
             # A file may have been edited since the sweep was planned. An ungraded trial shows what is there now.
             outcome = Outcome(self.case, trial.replies[:turn], workspace)

@@ -37,7 +37,11 @@ _RESUMED = "an unfinished sweep paid for it"
 _MISSING = "it has no result"
 _TOO_FEW = "too few are stored"
 _LEFT_OUT = "only= leaves it out"
-_PART_NAMES: dict[Part, str] = {"case": "the case or its fixtures", "skills": "the skill", "agent": "the harness"}
+_PART_NAMES: dict[Part, str] = {
+    "case": "the case, its fixtures or its neighbours",
+    "skills": "the skill",
+    "agent": "the harness",
+}
 
 
 @frozen(kw_only=True)
@@ -114,8 +118,8 @@ class Reuse:
     def _apply_to_case(self, job: CaseJob, fingerprinter: Fingerprinter, judge: str) -> None:
         suite, case, model = job.tasks[0].suite, job.tasks[0].case, job.tasks[0].model
         job.current = current = {
-            arm: fingerprinter.of(case, skills, agent=job.agent_digest(), judge=judge)
-            for arm, skills in {task.arm: task.skills for task in job.tasks}.items()
+            arm: fingerprinter.of(case, installed, agent=job.agent_digest(), judge=judge)
+            for arm, installed in {task.arm: task.installation for task in job.tasks}.items()
         }
         stored = self._stored[suite][model]
         # A preloaded sweep can use a normal one's baseline. The reverse is unsafe: its own may have had no tools.
@@ -261,7 +265,7 @@ class _CaseReuse:
                 yield "reuse", _RESUMED if each.interrupted else each.reason
             else:
                 regrading = RegradeTask(
-                    task.suite, task.case, each.trial, task.skills, task.judge, task.workspace_options
+                    task.suite, task.case, each.trial, task.installation, task.judge, task.workspace_options
                 )
                 self._job.regrade(task, regrading)
                 yield "regrade", each.reason

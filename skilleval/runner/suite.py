@@ -12,6 +12,7 @@ from attrs import evolve
 
 from skilleval.core.errors import Cancelled
 from skilleval.core.results import Results
+from skilleval.core.skill import Install
 from skilleval.judge.grade import JudgeLike
 from skilleval.reading.skill_file import SkillsLike
 from skilleval.runner.execution.scheduler import Scheduler, workers_for
@@ -51,6 +52,7 @@ def run_suite(
     decide_early: bool = True,
     baseline: bool | SkillsLike = True,
     preload: bool = False,
+    install: Install | None = None,
     judge: JudgeLike = "auto",
     store: StoreLike = None,
     only: Only | Iterable[Only] | None = None,
@@ -83,6 +85,9 @@ def run_suite(
         preload: Whether to load the skill for the agent in each trial, as when a user names it. The lift is then that
             of its instructions alone, and the results go under the model's name with `+preload`. Triggers are
             measured as always.
+        install: What the cases get: `"skill"` for it alone, `"neighbours"` for the repository's other skills too, in
+            both arms, or `"plugin"` for its whole plugin, of which the baseline gets nothing. The default is `"skill"`,
+            but plugin evals get their plugin on Claude Code.
         judge: Who grades the criteria, as for `grade`. With `"auto"`, the suite's own judge model comes first.
         store: A `ResultStore` or its folder, which gets each result as it finishes. Stored baselines and the results
             of an unfinished sweep are reused while they are fresh. Trials whose grading alone changed are regraded.
@@ -114,6 +119,7 @@ def run_suite(
         decide_early=decide_early,
         baseline=baseline,
         preload=preload,
+        install=install,
         judge=judge,
         store=store,
         only=only,
@@ -168,8 +174,9 @@ def _as_async(run: Callable[_Arguments, Results]) -> Callable[_Arguments, Corout
         """`run_suite` for a caller with an event loop. It runs in a thread of its own, which also calls `on_event`.
 
         Args:
-            suite, harness, tiers, trials, trigger_runs, trigger_turns, decide_early, baseline, preload, judge, store,
-            only, concurrency, executor, sandbox, keep_workspaces, hide, allow, max_cost, cancel, progress, on_event:
+            suite, harness, tiers, trials, trigger_runs, trigger_turns, decide_early, baseline, preload, install,
+            judge, store, only, concurrency, executor, sandbox, keep_workspaces, hide, allow, max_cost, cancel,
+            progress, on_event:
                 As for `run_suite`.
 
         Returns:

@@ -16,7 +16,7 @@ from skilleval.core import validators
 from skilleval.core.case import Case, Judging
 from skilleval.core.conversation import Reply, Request
 from skilleval.core.errors import HarnessError
-from skilleval.core.skill import Skill
+from skilleval.core.skill import Installation
 from skilleval.core.trial import Arm, Trial
 from skilleval.core.trigger_result import TriggerRun
 from skilleval.core.usage import Usage
@@ -76,14 +76,16 @@ class WorkspaceOptions:
     def for_case(
         self,
         case: Case,
-        skills: Sequence[Skill],
+        installation: Installation,
         cancel: threading.Event | None = None,
         group: WorkspaceGroup | None = None,
     ) -> Workspace:
         """Make the workspace for one trial."""
         return Workspace.for_case(
             case,
-            skills=skills,
+            skills=installation.skills,
+            neighbours=installation.neighbours,
+            plugins=installation.plugins,
             sandbox=self.sandbox,
             keep=self.keep,
             hide=self.hide,

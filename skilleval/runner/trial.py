@@ -8,24 +8,25 @@ from typing import cast
 
 from attrs import evolve, field, frozen
 
+from skilleval.core import validators
 from skilleval.core.activation import with_preload_suffix
-from skilleval.core.case import Case, Judging, Outcome, every_assertion, needs_judge, runs_commands
+from skilleval.core.case import Case, Judging, Outcome, every_assertion, needed_plugin_part, needs_judge, runs_commands
 from skilleval.core.conversation import Reply, redact_reply
 from skilleval.core.errors import ArgumentError, ErrorKind, WorkspaceError, describe, kind_of, message_of
 from skilleval.core.secrets import redact
-from skilleval.core.skill import Skill
+from skilleval.core.skill import Installation
 from skilleval.core.trial import Arm, Fingerprints, Trial, redact_verdict, require_arm
 from skilleval.core.usage import Usage, total
 from skilleval.core.validators import require_flag
 from skilleval.core.verdict import Status, Verdict
 from skilleval.fingerprints.parts import harness_digest, with_agent
-from skilleval.harnesses.base import Harness
+from skilleval.harnesses.base import Harness, loads_plugins
 from skilleval.harnesses.resolve import as_harness
 from skilleval.harnesses.retries import with_retries
 from skilleval.judge.grade import JudgeLike, as_judge, grade
 from skilleval.reading.skill_file import SkillsLike, as_skills
 from skilleval.runner.preflight import Requirements
-from skilleval.runner.preload import ask_preloaded
+from skilleval.runner.preload import ask_as_user, ask_preloaded, needs_preload
 from skilleval.runner.task import Event, EventKind, Result, Task, WorkspaceOptions, ask, log_of, starts_programs
 from skilleval.workspace.group import WorkspaceGroup
 from skilleval.workspace.workspace import Paths, Workspace
@@ -38,6 +39,8 @@ def run_trial(
     harness: Harness | str,
     *,
     skills: SkillsLike = (),
+    neighbours: SkillsLike = (),
+    plugins: Paths = (),
     arm: Arm = "skill",
     preload: bool = False,
     judge: JudgeLike = "auto",
@@ -53,7 +56,9 @@ def run_trial(
         case: The case to run.
         harness: A `Harness`, or a `"provider/model-id"` string.
         skills: The skills to install, or their folders. Leave them out for a baseline.
-        arm: `"skill"` or `"baseline"`. It only labels the trial.
+        neighbours: Skills to install that are not under test. Give both arms the same.
+        plugins: The folders of plugins to install whole. Only Claude Code runs more of them than their skills.
+        arm: `"skill"` or `"baseline"`. A baseline that is seen to read a hidden skill ends in an error.
         preload: Whether to load the skills for the agent. The trial's `model` then ends in `+preload`.
         judge: Who grades the criteria, as for `grade`.
         sandbox: `True`, `False` for none, or the name of a back end.
@@ -72,8 +77,8 @@ def run_trial(
         raise ArgumentError(f"run_trial takes one Case, not {type(case).__name__}. For a suite, use run_suite.")
     require_arm(arm)
     require_flag("preload", preload)
-    installed = as_skills(skills)
-    if preload and arm == "skill" and not installed:
+    installed = Installation(as_skills(skills), as_skills(neighbours), validators.paths(plugins))
+    if preload and arm == "skill" and not installed.skills:
         raise ArgumentError('There is no skill to preload. Pass skills=, or arm="baseline".')
     options = WorkspaceOptions(sandbox=sandbox, keep=keep_workspace, hide=hide, allow=allow)
     task = TrialTask("", case, as_harness(harness), installed, arm, as_judge(judge), options, preload)
@@ -90,7 +95,7 @@ class TrialTask:
     suite: str
     case: Case
     harness: Harness
-    skills: tuple[Skill, ...]
+    installation: Installation
     arm: Arm
     judge: Judging | None
     workspace_options: WorkspaceOptions
@@ -134,15 +139,21 @@ class TrialTask:
         case = self.case
         if case.error:
             return self.error_result(case.error)
-        if case.skip:
-            verdicts = (Verdict(Status.SKIP, evidence=case.skip),)
+        if skip := case.skip or self._lacks_plugin():
+            verdicts = (Verdict(Status.SKIP, evidence=skip),)
             return Trial(case_id=case.id, model=self.model, arm=self.arm, status=Status.SKIP, verdicts=verdicts)
         if case.files:
             try:
-                self.workspace_options.for_case(case, self.skills).close()
+                self.workspace_options.for_case(case, self.installation).close()
             except Exception as error:
                 return self.error_result(describe(error, ErrorKind.WORKSPACE))
         return None
+
+    def _lacks_plugin(self) -> str | None:
+        part = needed_plugin_part(self.case)
+        if part is None or self.arm == "baseline" or (self.installation.plugins and loads_plugins(self.harness)):
+            return None
+        return f'it needs {part}, which only Claude Code runs, with install="plugin".'
 
 
 class _Attempt:
@@ -158,7 +169,7 @@ class _Attempt:
     def run(self, cancel: threading.Event | None, group: WorkspaceGroup | None) -> Trial:
         """Ask the agent each turn, and grade. These are the steps of a trial that a caller wires by hand."""
         task, case = self.task, self.task.case
-        with task.workspace_options.for_case(case, task.skills, cancel, group) as workspace:
+        with task.workspace_options.for_case(case, task.installation, cancel, group) as workspace:
             self.workspace = workspace
             for _ in case.turns:
                 self._ask(workspace)
@@ -177,7 +188,7 @@ class _Attempt:
             self.task.error_result(described),
             verdicts=tuple(redact_verdict(verdict, secrets) for verdict in self.verdicts),
             replies=tuple(redact_reply(reply, secrets) for reply in self.replies),
-            skills=tuple(skill.name for skill in self.task.skills),
+            skills=tuple(skill.name for skill in self.task.installation.skills),
             log=redact(log_of(error), secrets),
             usage=total(self.spent) if self.spent else None,
             workspace=self._kept_folder(),
@@ -186,9 +197,13 @@ class _Attempt:
     def _ask(self, workspace: Workspace) -> None:
         workspace.raise_if_cancelled()
         request = self.task.case.request(self.replies, stop_when=lambda _: workspace.cancelled)
-        ask_agent = ask_preloaded if self.task.preload else ask
+        ask_agent = ask_preloaded if self.task.preload else ask_as_user if self._is_left_to_user() else ask
         self.replies.append(ask_agent(self.task.harness, request, workspace, self.spent))
         workspace.raise_if_cancelled()  # The agent may have been cut short, and half a run is never graded.
+
+    def _is_left_to_user(self) -> bool:
+        skills = self.task.installation.skills
+        return bool(skills) and needs_preload(self.task.harness, skills, self.task.case)
 
     def _kept_folder(self) -> Path | None:
         """The folder that the closed workspace left in place, if any."""

@@ -23,7 +23,7 @@ from skilleval.harnesses.base import Harness
 from skilleval.harnesses.resolve import as_harness
 from skilleval.harnesses.retries import with_retries
 from skilleval.loaders.load import eval_files_around
-from skilleval.reading.skill_file import SkillsLike, as_skills, load_skill
+from skilleval.reading.skill_file import SkillsLike, as_skills, front_matter, load_skill
 from skilleval.runner.execution.scheduler import Scheduler
 from skilleval.runner.execution.workers import OwnThreads
 from skilleval.runner.options import TRIGGER_RUNS, TRIGGER_TURNS, RunOptions
@@ -160,15 +160,28 @@ class TriggerTask:
 
     def _ask(self, workspace: Workspace, spent: list[Usage]) -> Reply:
         def decided(calls: Sequence[ToolCall]) -> bool:
-            return workspace.cancelled or all(any(activates(call, skill) for call in calls) for skill in self.watched)
+            is_decided = all(any(activates(call, skill) for call in calls) for skill in self.watched)
+            return workspace.cancelled or is_decided or self._is_fork_at_cap(calls)
 
         workspace.raise_if_cancelled()
         reply = ask(self.harness, Request(self.query, max_turns=self.max_turns, stop_when=decided), workspace, spent)
         workspace.raise_if_cancelled()
         return reply
 
+    def _is_fork_at_cap(self, calls: Sequence[ToolCall]) -> bool:
+        """Whether a skill with `context: fork` has made `max_turns` calls. The agent's own limit doesn't count them."""
+        for number, call in enumerate(calls[: -self.max_turns]):
+            if call.name == "Skill" and call.step is not None and calls[number + self.max_turns].step == call.step:
+                opened = (skill for skill in self.skills if activates(call, skill))
+                if any(front_matter(skill).get("context") == "fork" for skill in opened):
+                    return True
+        return False
+
     def _run_of(self, reply: Reply) -> TriggerRun:
         opened = activations(reply, self.skills)
+        is_undecided = any(skill.name not in opened for skill in self.watched)
+        if reply.stop_reason == "stopped" and is_undecided and self._is_fork_at_cap(reply.tool_calls or ()):
+            reply = evolve(reply, stop_reason="max_turns")
         denied, unknown = refusals(reply, self.skills)
         stopped_for = [skill.name for skill in self.watched if reply.stop_reason == "stopped" and skill.name in opened]
         error = None

@@ -1,5 +1,6 @@
 """Reading what a store has: for a sweep to reuse (`look_up`), and as `Results` for the caller (`load_results`)."""
 
+import functools
 import json
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -9,6 +10,7 @@ from attrs import Factory, define, evolve, frozen
 from skilleval.core.activation import is_preloaded, with_preload_suffix, without_preload_suffix
 from skilleval.core.case_result import CaseResult
 from skilleval.core.results import Missing, Results, combine
+from skilleval.core.skill import INSTALLS
 from skilleval.core.suite import Suite
 from skilleval.core.text import encodable
 from skilleval.core.trial import Arm, Fingerprints, Trial
@@ -16,6 +18,7 @@ from skilleval.core.trigger_result import TriggerResult, TriggerRun
 from skilleval.core.verdict import Status
 from skilleval.fingerprints.freshness import Unknown, query_freshness, trial_freshness
 from skilleval.fingerprints.parts import offer_digest, query_digest, rubric_digest, split_query_digest
+from skilleval.loaders.arms import arms_of
 from skilleval.store.entries import CaseEntry, Query, SuiteResults, queries_of, run_id
 from skilleval.store.history import Reader, Slot, open_to_read, running_runs
 from skilleval.store.paths import StorePaths
@@ -148,16 +151,19 @@ def _all_results(reader: Reader, committed: SuiteResults) -> Results:
 def _results_for(suite: Suite, reader: Reader, committed: SuiteResults, models: Sequence[str]) -> Results:
     fingerprinter, queries = Fingerprinter(), dict.fromkeys(queries_of(suite))
     offer = offer_digest((*suite.skills, *suite.neighbours)) if queries else ""
+    installation = functools.cache(lambda install: arms_of(suite, install)[0])
     cases, triggers = [], []
     for model in models:
         for case in suite.cases:
             if (entry := committed.cases.get((model, case.id))) and suite.allows(model, case):
-                stale = bool(entry.outdated) or _is_stale(entry, fingerprinter.of(case, suite.skills), suite)
+                # Which `install=` the run had is not stored, so the entry is fresh if it is under any.
+                current = (fingerprinter.of(case, installation(install)) for install in INSTALLS)
+                stale = bool(entry.outdated) or all(_is_stale(entry, each, suite) for each in current)
                 cases.append(evolve(_whole_case(reader, committed, model, case.id), policy=case.policy, stale=stale))
         for query in queries if suite.allows(model) else ():
             if result := committed.triggers.get((model, query)):
-                current = query_digest(query.query, offer)
-                fresh = all(query_freshness(run, current, unknown=["agent"]).is_fresh for run in result.attempts)
+                now = query_digest(query.query, offer)
+                fresh = all(query_freshness(run, now, unknown=["agent"]).is_fresh for run in result.attempts)
                 triggers.append(evolve(_whole_trigger(reader, result), stale=not fresh))
     missing = tuple(_missing(committed, suite, models))
     return evolve(Results.from_trials(suite, ()), cases=tuple(cases), triggers=tuple(triggers), missing=missing)

@@ -28,6 +28,7 @@ from skilleval.core.conversation import redact_reply
 from skilleval.core.errors import StoreError
 from skilleval.core.results import Results, finding_origins, suites_of
 from skilleval.core.secrets import redact, secrets_in
+from skilleval.core.skill import Installation
 from skilleval.core.suite import Suite
 from skilleval.core.text import encodable
 from skilleval.core.trial import Trial, redact_verdict
@@ -263,7 +264,7 @@ class _Sanitizer:
 
     def trial(self, suite: str, trial: Trial) -> Trial:
         if trial.fingerprints is None and (case := self.cases.get((suite, trial.case_id))):
-            skills = self.suites[suite][-1].skills if trial.arm == "skill" else ()
+            skills = Installation(self.suites[suite][-1].skills if trial.arm == "skill" else ())
             trial = evolve(
                 trial, fingerprints=self._fingerprinter.of(case, skills, agent=replies_digest(trial.replies))
             )

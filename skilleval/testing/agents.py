@@ -7,7 +7,7 @@ tool names to each agent's own.
 import re
 import shlex
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from skilleval.harnesses.tools.mcp_server import MCP_SERVER_NAME
 from skilleval.testing.apis.base import Json, ToolUse
@@ -19,7 +19,7 @@ _LISTING = re.compile(
     r"The following skills are available for use with the Skill tool:\n\n(.*?)(?:\n\n(?!- )|</system-reminder>|\Z)",
     re.DOTALL,
 )
-_ENTRY = re.compile(r"^- (\S+?)(?:: |:?$)", re.MULTILINE)
+_ENTRY = re.compile(r"^- (\S+?)(?: \(\S+:\S+\))?(?:: |:?$)", re.MULTILINE)
 _COMMAND = re.compile(r"<command-name>(.*?)</command-name>(?:\s*<command-args>(.*)</command-args>)?", re.DOTALL)
 _SKILL_BODY = "Base directory for this skill: "
 _AGENT_TEXT_PREFIXES = (
@@ -108,8 +108,8 @@ def _skill_files(text: str) -> dict[str, str]:
 class OfferedTools:
     """The tools that one request offers. `user_agent` tells which agent sent it."""
 
-    def __init__(self, tools: Sequence[str], system: str, user_agent: str) -> None:
-        self._tools, self._system = tools, system
+    def __init__(self, tools: Sequence[str], system: str, user_agent: str, skills: Collection[str] = ()) -> None:
+        self._tools, self._system, self._skills = tools, system, skills
         self._codex, self._gemini = user_agent.startswith("codex"), user_agent.startswith("GeminiCLI")
 
     def common_names(self) -> tuple[str, ...]:
@@ -123,6 +123,11 @@ class OfferedTools:
     def translate(self, call: Call) -> ToolUse:
         """Translate a script's call for this agent. An unknown name is sent unchanged, for the agent to refuse."""
         call_id, name, arguments = f"call_{uuid.uuid4().hex}", call.name, call.arguments
+        if (
+            name == "Skill" and str(arguments.get("skill")) not in self._skills
+        ):  # It may be listed with its plugin's name.
+            in_plugin = (each for each in self._skills if each.partition(":")[2] == arguments.get("skill"))
+            arguments = {**arguments, "skill": listed} if (listed := next(in_plugin, None)) else arguments
         if name in self._tools:
             return ToolUse(call_id, name, arguments)
         if self._gemini and name in _GEMINI_TOOLS:

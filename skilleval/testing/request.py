@@ -51,12 +51,13 @@ def build_request(
         part.text if isinstance(part, Text) else part.output for part in parsed.parts if not isinstance(part, ToolUse)
     ]
     prompt, calls = _latest_turn(parsed.parts, translated)
-    offered = OfferedTools(parsed.tools, system, headers.get("user-agent", ""))
+    skills = listed_skills(part.text for part in messages)
+    offered = OfferedTools(parsed.tools, system, headers.get("user-agent", ""), skills)
     request = ModelRequest(
         model=parsed.model,
         prompt=prompt,
         system=system,
-        skills=listed_skills(part.text for part in messages),
+        skills=skills,
         tools=offered.common_names(),
         calls=calls,
         text="\n".join(filter(None, texts)),

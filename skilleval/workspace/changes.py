@@ -2,7 +2,7 @@
 
 import os
 import stat
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -16,6 +16,8 @@ from skilleval.fingerprints import files
 from skilleval.reading import paths
 from skilleval.reading.paths import from_native, to_native
 from skilleval.workspace.contents import Stamp, file_stamp, read_bytes, walk
+from skilleval.workspace.skills.copies import Copy
+from skilleval.workspace.skills.installed import InstalledSkills
 from skilleval.workspace.spool import spool_content
 from skilleval.workspace.tempdir import remove_tree
 
@@ -59,7 +61,7 @@ def scan_folder(root: Path) -> FolderState:
 
 def git_stamps(root: Path, relative: str) -> Iterator[tuple[str, Stamp]]:
     """The stamps of the files in a `.git` folder."""
-    # `info/exclude` is left out, since we add the skills' links to it.
+    # `info/exclude` is left out, since we add the skills to it.
     inside = walk(root / to_native(relative))
     return ((f"{relative}/{name}", stamp) for name, stamp in inside if name != "info/exclude")
 
@@ -75,13 +77,18 @@ def _entry_digest(path: Path) -> str:
     return os.readlink(path) if path.is_symlink() else files.path_digest(path)
 
 
-def capture_changes(root: Path, before: FolderState, ours: Collection[str], secrets: Collection[str]) -> Changes:
-    """Record what differs from `before`, apart from the links and folders that we made, which are `ours`."""
-    now = scan_folder(root)
-    found = sorted(_differences(before, now, ours), key=lambda file: (_is_in_package_folder(file.path), file.path))
+def capture_changes(root: Path, before: FolderState, skills: InstalledSkills, secrets: Collection[str]) -> Changes:
+    """Record what differs from `before` and from the skills as they were installed, apart from their caches."""
+    now, copies = scan_folder(root), {name: copy for name, copy in skills.paths.items() if copy}
+    ours, inside = {*skills.folders, *(skills.paths.keys() - copies)}, tuple(f"{name}/" for name in copies)
+    differences = _differences(_with_copies(before, copies), now, ours)
+    found = [file for file in differences if not (file.path.startswith(inside) and "__pycache__" in file.path)]
+    found.sort(key=lambda file: (_is_in_package_folder(file.path), file.path))
     problems = ["a folder can't be read"] if now.unreadable else []
     if now.git != before.git:
         problems.append("the agent changed the git repository, which is not kept")
+    if skills.has_changes_beside():
+        problems.append("the agent changed a plugin or a skill outside the workspace, which is not kept")
     if len(found) > MAX_FILES:
         problems.append(f"the agent changed {len(found):,} files, and {MAX_FILES} are kept")
     recorded, room = [], MAX_TOTAL_BYTES
@@ -97,6 +104,17 @@ def capture_changes(root: Path, before: FolderState, ours: Collection[str], secr
         omitted=len(found) - len(recorded),
         obstacle=problems[0] if problems else None,
     )
+
+
+def _with_copies(state: FolderState, copies: Mapping[str, Copy]) -> FolderState:
+    state = evolve(state, files=dict(state.files), folders=dict(state.folders)) if copies else state
+    for path, copy in copies.items():
+        for name, stamp in (copy.stamps | copy.edited).items():
+            if stat.S_ISDIR(stamp[3]):
+                state.folders[path + from_native(name)] = stat.S_IMODE(stamp[3])
+            else:
+                state.files[path + from_native(name)] = stamp[:4]
+    return state
 
 
 def _differences(before: FolderState, now: FolderState, ours: Collection[str]) -> Iterator[ChangedFile]:

@@ -2,7 +2,7 @@
 
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from pathlib import Path
 
 from skilleval.core.errors import WorkspaceError
@@ -60,8 +60,8 @@ def file_stamp(status: os.stat_result) -> Stamp:
     return status.st_size, status.st_mtime_ns, status.st_ino, status.st_mode
 
 
-def walk(root: Path) -> Iterator[tuple[str, Stamp]]:
-    """Yield the relative path and the stamp of everything below `root`, except folders and the content of `.git`."""
+def walk(root: Path, without: Container[str] = ()) -> Iterator[tuple[str, Stamp]]:
+    """Yield the relative path and the stamp of each file below `root`, except in `.git` and at the paths `without`."""
     pending = [""]
     while pending:
         prefix = pending.pop()
@@ -70,7 +70,9 @@ def walk(root: Path) -> Iterator[tuple[str, Stamp]]:
         except OSError:
             continue
         for name, status in entries:
+            if (relative := from_native(prefix + name)) in without:
+                continue
             if not stat.S_ISDIR(status.st_mode):
-                yield from_native(prefix + name), file_stamp(status)
+                yield relative, file_stamp(status)
             elif name != ".git":
                 pending.append(f"{prefix}{name}/")

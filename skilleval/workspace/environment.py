@@ -6,7 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
-from skilleval.core.secrets import secrets_in
+from skilleval.core.secrets import is_secret, secrets_in
+from skilleval.workspace.mirrors import mirror_files, mirror_variables
+from skilleval.workspace.packages import prepare_home
 from skilleval.workspace.tempdir import MACOS_SUFFIX_VARIABLE, TempDir
 
 PROXIES = tuple(case for name in ("HTTP", "HTTPS", "ALL", "NO") for case in (f"{name}_PROXY", f"{name.lower()}_proxy"))
@@ -14,9 +16,11 @@ _PASSED_ON = (
     *("TZ", "USER", "LOGNAME", "LD_LIBRARY_PATH", "DEVELOPER_DIR", "SDKROOT"),
     *("SSL_CERT_FILE", "SSL_CERT_DIR", "REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE", "NODE_EXTRA_CA_CERTS", "GIT_SSL_CAINFO"),
     *("CONDA_PREFIX", "PYENV_VERSION", "JAVA_HOME", "GOROOT", "DOTNET_ROOT", "RUSTUP_TOOLCHAIN"),
+    *("NODE_PATH", "CHROME_PATH", "CHROME_BIN", "PUPPETEER_EXECUTABLE_PATH", "TESSDATA_PREFIX", "ANDROID_HOME"),
+    *("PLAYWRIGHT_BROWSERS_PATH", "UV_PYTHON_INSTALL_DIR", "UV_PYTHON"),
     *PROXIES,
 )
-# Version managers look for their toolchains in the home folder, and the private one has none.
+# Version managers and browser drivers look for their downloads in the home folder, and the private one has none.
 _TOOLCHAINS = {
     "PYENV_ROOT": ".pyenv",
     "RBENV_ROOT": ".rbenv",
@@ -24,7 +28,10 @@ _TOOLCHAINS = {
     "NVM_DIR": ".nvm",
     "VOLTA_HOME": ".volta",
     "ASDF_DATA_DIR": ".asdf",
-    "PYTHONUSERBASE": ".local",
+    "MISE_DATA_DIR": ".local/share/mise",
+    "UV_PYTHON_INSTALL_DIR": ".local/share/uv/python",
+    "PLAYWRIGHT_BROWSERS_PATH": "Library/Caches/ms-playwright" if sys.platform == "darwin" else ".cache/ms-playwright",
+    "PUPPETEER_CACHE_DIR": ".cache/puppeteer",
 }
 _GIT_IDENTITY = "[user]\n\tname = Agent\n\temail = agent@example.invalid\n[init]\n\tdefaultBranch = main\n"
 
@@ -55,7 +62,8 @@ def environment_secrets(variables: Mapping[str, str]) -> frozenset[str]:
 
 @_until_variables_change
 def _passed_on(variables: Mapping[str, str]) -> Mapping[str, str]:
-    return _without_secrets({name: variables[name] for name in _PASSED_ON if name in variables})
+    settings = {name: variables[name] for name in _PASSED_ON if name in variables}
+    return _without_secrets(settings | mirror_variables(variables))
 
 
 @_until_variables_change
@@ -65,12 +73,21 @@ def _toolchains(variables: Mapping[str, str]) -> Mapping[str, str]:
 
 
 def _without_secrets(variables: Mapping[str, str]) -> dict[str, str]:
-    return {name: value for name, value in variables.items() if not secrets_in({name: value})}
+    return {name: value for name, value in variables.items() if not is_secret(name, value)}
 
 
 def set_up_home(folder: TempDir) -> None:
     """Give the private home a git identity. Without one, every `git commit` by the agent would fail."""
     (folder.home / ".gitconfig").write_bytes(_GIT_IDENTITY.encode())
+
+
+def set_up_packages(folder: TempDir, variables: Mapping[str, str]) -> dict[str, str]:
+    """Prepare the private home for package managers, before the first program. Returns the variables to add."""
+    for name, text in mirror_files(os.environ).items():
+        if not os.path.lexists(file := folder.home / name):
+            file.parent.mkdir(parents=True, exist_ok=True)
+            file.write_bytes(text.encode("utf-8", "replace"))
+    return prepare_home(folder.home, variables)
 
 
 @_until_variables_change

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Collection
 from pathlib import Path
 
 from skilleval.workspace import contents
@@ -18,19 +19,20 @@ def init_repository(work: Path) -> bool:
         (git / folder).mkdir(parents=True)
     (git / "HEAD").write_bytes(b"ref: refs/heads/main\n")
     (git / "config").write_bytes(_CONFIG)
-    (git / "info" / "exclude").touch()  # in both arms, though only one has a link to list in it
+    (git / "info" / "exclude").touch()  # in both arms, though only one has a skill to list in it
     return True
 
 
-def exclude_from_git(work: Path, link: str) -> None:
-    """Make git ignore a skill's link. Otherwise `git status` would differ between the arms."""
+def exclude_from_git(work: Path, paths: Collection[str]) -> None:
+    """Make git ignore the installed skills. Otherwise `git status` would differ between the arms."""
     name = ".git/info/exclude"
-    if contents.describe(work, ".git") != "a folder":
+    if not paths or contents.describe(work, ".git") != "a folder":
         return
     exclude = contents.resolve(work, name)
     known = contents.read_bytes(work, name) if contents.describe(work, name) == "a file" else b""
-    line = b"\n/" + re.sub(rb"[][*?\\ ]", rb"\\\g<0>", link.encode("utf-8", "surrogateescape")) + b"\n"
-    if exclude.is_relative_to(work) and line not in known:
+    escaped = (re.sub(rb"[][*?\\ ]", rb"\\\g<0>", path.encode("utf-8", "surrogateescape")) for path in paths)
+    lines = [b"\n/" + path + b"\n" for path in escaped]
+    if exclude.is_relative_to(work) and (new := [line for line in lines if line not in known]):
         exclude.parent.mkdir(exist_ok=True)
         exclude.unlink(missing_ok=True)
-        exclude.write_bytes(known + line)
+        exclude.write_bytes(known + b"".join(new))

@@ -1,11 +1,11 @@
-"""Workspaces that share their copies of skills and are closed together."""
+"""Workspaces that read each skill once and are closed together."""
 
 import contextlib
 import threading
 import weakref
 from typing import Protocol, Self
 
-from skilleval.workspace.skills import SkillCache
+from skilleval.workspace.skills.sources import SourceCache
 
 
 class _Closable(Protocol):
@@ -13,15 +13,15 @@ class _Closable(Protocol):
 
 
 class WorkspaceGroup:
-    """Lets many workspaces share one read-only copy of each skill. Use it in a `with` block, from any threads.
+    """Makes the copies of skills cheap for many workspaces. Use it in a `with` block, from any threads.
 
-    Pass it to each `Workspace` as `group=`. A skill is then read once, so all of them get the same version. Only a
-    sandbox keeps an agent from changing a copy, so a workspace without one makes its own, as does one that is kept.
+    Pass it to each `Workspace` as `group=`. A skill is then read once, so all of them get the same version. Each still
+    has a private copy, but one that is done with is restored and used again.
     """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._cache: SkillCache | None = SkillCache()  # A workspace that joins after the end makes its own copies.
+        self._cache: SourceCache | None = SourceCache(reuses_copies=True)  # A later workspace makes its own copies.
         self._members: weakref.WeakSet[_Closable] = weakref.WeakSet()
 
     def __enter__(self) -> Self:

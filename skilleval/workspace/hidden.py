@@ -9,10 +9,12 @@ from attrs import frozen
 
 from skilleval.core.case import Case
 from skilleval.core.setup import Repository
-from skilleval.core.skill import Skill
+from skilleval.core.skill import Installation
 from skilleval.reading import layout
 from skilleval.reading.paths import real_path
 from skilleval.reading.skill_file import skill_file
+
+_PLUGIN_FOLDERS = {"commands", "agents"}
 
 
 @frozen(cache_hash=True)
@@ -23,7 +25,8 @@ class HiddenPaths:
     by_suite: tuple[Path, ...]
 
     @classmethod
-    def of(cls, hide: tuple[Path, ...], skills: Iterable[Skill], case: Case | None = None) -> "HiddenPaths":
+    def of(cls, hide: tuple[Path, ...], installation: Installation, case: Case | None = None) -> "HiddenPaths":
+        skills = installation.skills + installation.neighbours
         return cls(hide, (*(skill.path for skill in skills), *(_hidden_by_case(case) if case else ())))
 
     @property
@@ -37,9 +40,21 @@ class HiddenPaths:
         return expand_hidden(self.named)
 
     @cached_property
-    def without_callers(self) -> frozenset[Path]:
+    def authored(self) -> "HiddenPaths":
         """What would be hidden without the caller's `hide=`."""
-        return expand_hidden(self.by_suite) if self.by_caller else self.all
+        return HiddenPaths((), self.by_suite) if self.by_caller else self
+
+    @cached_property
+    def skills(self) -> frozenset[str]:
+        """The hidden folders that are skills."""
+        return frozenset(str(path) for path in self.all if skill_file(path))
+
+    @cached_property
+    def answers(self) -> frozenset[str]:
+        """What no copy may have: all but the skills, and the commands and agents that a suite hides with them."""
+        documents = (real_path(path) for path in self.by_suite if path.suffix == ".md")
+        parts = {path for path in documents if not _PLUGIN_FOLDERS.isdisjoint(path.parts[-4:-1])}
+        return frozenset(map(str, self.all - parts)) - self.skills
 
 
 def _hidden_by_case(case: Case) -> tuple[Path, ...]:

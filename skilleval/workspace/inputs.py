@@ -3,21 +3,23 @@
 import contextlib
 import os
 import stat
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 
 from skilleval.core.case import Case, Files, Fixture
 from skilleval.core.errors import FixtureError
 from skilleval.core.setup import Step
-from skilleval.core.skill import Skill
+from skilleval.core.skill import Installation
 from skilleval.core.trial import Fingerprints
 from skilleval.fingerprints.files import bytes_digest, file_digest, is_incidental, short_digest, unique_on_error
-from skilleval.fingerprints.parts import case_digest, checks_digest, join_digests, skills_digest
+from skilleval.fingerprints.parts import case_digest, checks_digest, join_digests
 from skilleval.fingerprints.values import canonical
 from skilleval.reading.paths import from_native, real_path
 from skilleval.workspace import staging
-from skilleval.workspace.hidden import HiddenPaths
-from skilleval.workspace.skills import skill_digest
+from skilleval.workspace.hidden import HiddenPaths, expand_hidden
+from skilleval.workspace.search import copies_of, search
+from skilleval.workspace.skills.installed import InstalledSkills
+from skilleval.workspace.skills.sources import SourceCache
 
 _UNREADABLE = "unreadable"
 
@@ -39,12 +41,15 @@ class Fixtures:
             if staging.is_plain(self.files):
                 self._plan = self._authored_plan = staging.plan(self.files, ())
             elif not self._hidden.by_caller:
-                self._plan = self._authored_plan = staging.plan(self.files, self._hidden.all)
+                self._plan = self._authored_plan = self._plan_without(self._hidden)
             else:
                 with contextlib.suppress(FixtureError, OSError):  # The file at fault may be a hidden one.
-                    self._authored_plan = staging.plan(self.files, self._hidden.without_callers)
-                self._plan = staging.plan(self.files, self._hidden.all)
+                    self._authored_plan = self._plan_without(self._hidden.authored)
+                self._plan = self._plan_without(self._hidden)
         return self._plan
+
+    def _plan_without(self, hidden: HiddenPaths) -> staging.Plan:
+        return staging.plan(self.files, hidden_in_fixtures(self.files, hidden))
 
     @unique_on_error
     def digest(self) -> str:
@@ -69,6 +74,14 @@ class Fixtures:
         return short_digest(ascii((sorted(entries), canonical(self.setup))))
 
 
+def hidden_in_fixtures(files: Files, hidden: HiddenPaths) -> frozenset[Path]:
+    """What to leave out of a case's folders. One that holds a hidden skill may hold other copies of it too."""
+    skills = set(map(Path, hidden.skills))
+    folders = (real_path(source) for source in files.values() if isinstance(source, Path))
+    checkouts = (folder for folder in folders if any(folder in skill.parents for skill in skills))
+    return hidden.all | expand_hidden(copy for folder in checkouts for copy in copies_of(skills, search(folder)))
+
+
 def _fixture_digest(content: Fixture) -> str:
     if not isinstance(content, Path):
         return bytes_digest(content.encode("utf-8", "surrogatepass") if isinstance(content, str) else content)
@@ -84,25 +97,19 @@ class Fingerprinter:
     It reads each skill once, so make a new one for each plan.
     """
 
-    def __init__(self, hide: Iterable[Path] = ()) -> None:
-        self._hide = tuple(hide)
-        self._hidden: dict[HiddenPaths, HiddenPaths] = {}
-        self._skills: dict[tuple[Skill, frozenset[Path], frozenset[Path]], str] = {}
+    def __init__(self, hide: Iterable[Path] = (), cache: SourceCache | None = None) -> None:
+        self._hide, self._cache = tuple(hide), cache or SourceCache()
 
-    def of(self, case: Case, skills: Sequence[Skill] = (), *, agent: str = "", judge: str = "") -> Fingerprints:
-        """The fingerprints of one arm, in which `skills` are installed. `agent` and `judge` are digests."""
-        hidden = HiddenPaths.of(self._hide, skills, case)
-        hidden = self._hidden.setdefault(hidden, hidden)  # An earlier one has resolved its paths already.
+    def of(self, case: Case, installation: Installation, *, agent: str = "", judge: str = "") -> Fingerprints:
+        """The fingerprints of one arm. `agent` and `judge` are digests."""
+        hidden = self._cache.shared(HiddenPaths.of(self._hide, installation, case))
+        skills, neighbours = self._cache.once(
+            (installation, hidden), lambda: InstalledSkills(installation, hidden, self._cache).digests()
+        )
         return Fingerprints(
-            case=case_digest(case, Fixtures(case.files, case.setup, hidden).digest()),
-            skills=skills_digest({skill: self._skill_digest(skill, hidden) for skill in skills}),
+            case=case_digest(case, Fixtures(case.files, case.setup, hidden).digest(), neighbours),
+            skills=skills,
             agent=agent,
             checks=checks_digest(case),
             judge=judge,
         )
-
-    def _skill_digest(self, skill: Skill, hidden: HiddenPaths) -> str:
-        key = skill, hidden.all, hidden.without_callers
-        if key not in self._skills:
-            self._skills[key] = unique_on_error(skill_digest)(skill, hidden)
-        return self._skills[key]

@@ -1,81 +1,20 @@
-"""Running a program in a workspace: checking its command, and collecting its output within time and memory limits."""
+"""A running program, whose output is collected within limits on time and memory."""
 
 import os
 import selectors
-import shutil
 import subprocess
 import threading
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterator
 from typing import IO, Self
 
-from skilleval.core.errors import ArgumentError, WorkspaceError
 from skilleval.core.protocols import Completed
-from skilleval.core.validators import StrPath
-from skilleval.reading.paths import on_disk, to_native
-from skilleval.workspace.contents import resolve
-from skilleval.workspace.environment import program_environment
-from skilleval.workspace.sandbox import policy
-from skilleval.workspace.sandbox.base import Launch, Started
-from skilleval.workspace.tempdir import TempDir
+from skilleval.workspace.sandbox.base import Started
 
 _POLL = 0.05
 _CHUNK = 65536
 _MAX_OUTPUT = 1024 * 1024
 _MAX_LINE = 32 * 1024 * 1024
-
-
-def require_command(argv: Sequence[StrPath], env: Mapping[str, str], timeout: float | None, input: object) -> None:
-    """Raise `ArgumentError` for a command that can't be run as it is given."""
-    if isinstance(argv, str | bytes | os.PathLike) or not argv:
-        raise ArgumentError(f'argv is a list of words. For a shell command write ["sh", "-c", {argv!r}].')
-    for number, word in enumerate(argv):
-        if not _is_word(word):
-            raise ArgumentError(f"argv[{number}] must be a path or text without NUL characters.")
-    for name, value in env.items():
-        if not (isinstance(name, str) and name and "=" not in name and _is_word(name) and _is_word(value)):
-            raise ArgumentError(f'env[{name!r}] needs a name without "=", and text without NUL characters.')
-    if timeout is not None and not (isinstance(timeout, int | float) and timeout == timeout):  # not NaN
-        raise ArgumentError(f"timeout must be a number of seconds, not {timeout!r}.")
-    if not isinstance(input, str | bytes | None):
-        raise ArgumentError(f"input must be text or bytes, not {type(input).__name__}.")
-
-
-def _is_word(word: object) -> bool:
-    return isinstance(word, str | os.PathLike) and "\0" not in os.fspath(word)
-
-
-def prepare_launch(
-    argv: Sequence[StrPath],
-    env: Mapping[str, str],
-    cwd: StrPath | None,
-    folder: TempDir,
-    hidden: Collection[Path] | None,
-    allowed: Sequence[Path],
-    copies: Collection[Path],
-) -> Launch:
-    """Work out the program, environment and access rules. `hidden` is `None` if there is no sandbox."""
-    directory = folder.work
-    if cwd:
-        directory = resolve(folder.work, cwd)
-        if not (directory.is_relative_to(folder.work) and directory.is_dir()):
-            raise WorkspaceError(f"{cwd} is not a folder in the workspace, so nothing can run there.")
-    added = {name: _native(value) for name, value in env.items()}
-    variables = {**program_environment(folder, allowed), "PWD": str(directory), **added}
-    words = [_native(word) for word in argv]
-    program = shutil.which(
-        os.path.join(directory, words[0]) if os.sep in words[0] else words[0], path=variables["PATH"]
-    )
-    if not program:
-        raise WorkspaceError(f'The program "{argv[0]}" is missing or not executable. Install it, or add it to PATH.')
-    rules = {} if hidden is None else policy.workspace_rules(folder, hidden, allowed, copies)
-    rules = policy.with_toolchain(rules, program, variables["PATH"])
-    return Launch(words, variables, directory, rules, folder.temp, program)
-
-
-def _native(word: StrPath) -> str:
-    return to_native(word) if isinstance(word, str) else on_disk(word)
 
 
 class Capture:
@@ -99,10 +38,21 @@ class Capture:
 
 
 class Process:
-    """A running program. Once its output ends, or the `with` block does, it and all that it started are dead."""
+    """A running program. Once its output ends, or the `with` block does, it and all that it started are dead.
 
-    def __init__(self, started: Started, input: bytes, timeout: float | None, should_stop: Callable[[], bool]) -> None:
-        self._started, self._input, self._should_stop = started, memoryview(input), should_stop
+    Its standard input is closed after `input`, unless it is `interactive`.
+    """
+
+    def __init__(
+        self,
+        started: Started,
+        input: str | bytes | None,
+        timeout: float | None,
+        should_stop: Callable[[], bool],
+        interactive: bool,
+    ) -> None:
+        self._started, self._should_stop, self._interactive = started, should_stop, interactive
+        self._input = memoryview(input.encode("utf-8", "replace") if isinstance(input, str) else input or b"")
         self._deadline = None if timeout is None else time.monotonic() + timeout
         self._end_lock, self._ended = threading.Lock(), False
         self.stdout, self.stderr = Capture(_MAX_OUTPUT), Capture(_MAX_OUTPUT)
@@ -128,6 +78,10 @@ class Process:
             if not self._ended:
                 self._started.end()
                 self._ended = True
+
+    def send(self, text: str) -> None:
+        """Add to the input of an interactive program. It is written while `lines` waits for the next line."""
+        self._input = memoryview(bytes(self._input) + text.encode("utf-8", "replace"))
 
     def wait(self) -> Completed:
         """Wait until the program has ended, and return its output."""
@@ -161,6 +115,8 @@ class Process:
                 os.set_blocking(pipe.fileno(), False)
                 selector.register(pipe, selectors.EVENT_READ if capture else selectors.EVENT_WRITE, capture)
             while self._should_continue():
+                if self._input and not stdin.closed and stdin not in selector.get_map():
+                    selector.register(stdin, selectors.EVENT_WRITE)
                 if selector.get_map():
                     yield from self._exchange(selector, _POLL)
                 else:
@@ -192,7 +148,8 @@ class Process:
             if key.data is None:
                 if not self._feed(key.fd):
                     selector.unregister(key.fileobj)
-                    self._pipes()[0].close()
+                    if not self._interactive:
+                        self._pipes()[0].close()
             elif chunk := os.read(key.fd, _CHUNK):
                 key.data.add(chunk)
                 if key.data is self.stdout:
@@ -207,5 +164,5 @@ class Process:
         except BlockingIOError:
             pass
         except BrokenPipeError:
-            return False
+            self._input = memoryview(b"")
         return len(self._input) > 0

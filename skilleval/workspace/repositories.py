@@ -22,11 +22,12 @@ from skilleval.core.secrets import redact
 from skilleval.core.setup import Repository
 from skilleval.core.text import clean, excerpt
 from skilleval.reading import layout
-from skilleval.reading.layout import stores_near
+from skilleval.reading.layout import AGENT_FOLDERS, stores_near
 from skilleval.reading.paths import real_path
+from skilleval.reading.skill_file import skill_file
 from skilleval.workspace.hidden import expand_hidden
-from skilleval.workspace.sandbox.policy import AGENT_FOLDERS
 from skilleval.workspace.scripts import private_folder
+from skilleval.workspace.search import copies_of, search
 from skilleval.workspace.tempdir import remove_tree
 
 GIT_TIMEOUT = 600
@@ -196,6 +197,8 @@ def _hidden_by_project(repository: Repository, workspace: WorkspaceView) -> dict
     found = {}
     for project in sorted(projects):
         inside = {path for path in hidden if path.is_relative_to(project)}
+        if skills := set(filter(skill_file, inside)):
+            inside |= {path for path in expand_hidden(copies_of(skills, search(project))) if project in path.parents}
         homes = {project, *(folder for path in inside for folder in path.parents if folder.is_relative_to(project))}
         stores = [store for store in stores_near(homes, workspace.path.parent.parent) if store.is_relative_to(project)]
         found[project] = (*sorted(path.relative_to(project).as_posix() for path in {*inside, *stores}), *AGENT_FOLDERS)

@@ -1,14 +1,41 @@
-"""Running a case's set-up steps: hooks and repositories."""
+"""Preparing a workspace: making its folder with the fixtures, and running a case's hooks and repositories."""
 
+import os
 from collections.abc import Iterable
+from pathlib import Path
 
 from skilleval.core.errors import ArgumentError, SandboxError, SetupError, WorkspaceError
 from skilleval.core.protocols import WorkspaceView
 from skilleval.core.secrets import redact
 from skilleval.core.setup import Hook, Repository, Step, format_command
 from skilleval.core.text import clean, excerpt
+from skilleval.workspace import staging
+from skilleval.workspace.environment import set_up_home
+from skilleval.workspace.inputs import Fixtures
 from skilleval.workspace.repositories import check_out
 from skilleval.workspace.scripts import run_script
+from skilleval.workspace.tempdir import TempDir
+
+
+def make_folder(fixtures: Fixtures, allowed: Iterable[Path], *, keep: bool) -> TempDir:
+    """Make a workspace's folder with its fixtures, and the `allowed` folders that are missing."""
+    try:
+        folder = TempDir(keep=keep)
+    except OSError as error:
+        raise WorkspaceError(f"No workspace can be made: {error}. Free some space, or set TMPDIR.") from None
+    try:
+        set_up_home(folder)
+        for path in allowed:
+            if not os.path.exists(path):
+                path.mkdir(parents=True, exist_ok=True)
+        staging.stage(fixtures.plan(), folder.work)
+    except BaseException as error:
+        folder.keep = False
+        folder.release()
+        if isinstance(error, OSError):
+            raise WorkspaceError(f"The workspace can't be set up: {error}. Check `allow` and TMPDIR.") from None
+        raise
+    return folder
 
 
 def set_up(workspace: WorkspaceView, steps: Iterable[Step]) -> None:

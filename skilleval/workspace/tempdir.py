@@ -34,8 +34,8 @@ _USER_DIR, _USER_TEMP_DIR, _USER_CACHE_DIR = 65536, 65537, 65538  # `_CS_DARWIN_
 class TempDir:
     """The folders of one workspace, under `root`.
 
-    `work` is the agent's working directory, `home` and `temp` are its private ones, and `skills` holds the read-only
-    copies. On macOS, `user_folders` are its subfolders of the user's temp and cache folders.
+    `work` is the agent's working directory, `home` and `temp` are its private ones, and `skills` holds the copies
+    that don't lie in `work`. On macOS, `user_folders` are its subfolders of the user's temp and cache folders.
     """
 
     def __init__(self, *, keep: bool) -> None:
@@ -43,7 +43,7 @@ class TempDir:
         self.keep, self.space = keep, SpaceWatch(str(location))
         self.root = _make_root(location)
         self._lock = _lock(self.root)
-        self.work, self.home, self.temp, self.skills = (self.root / n for n in ("work", "home", "tmp", "skills"))
+        self.work, self.home, self.temp, self.skills = own_folders(self.root / "work")
         for folder in (self.work, self.home, self.temp):
             folder.mkdir()
         self.user_folders = _macos_subfolders(self.root)
@@ -72,6 +72,11 @@ class TempDir:
             remove_tree(self.root)
             with contextlib.suppress(OSError):
                 self.root.parent.rmdir()
+
+
+def own_folders(work: Path) -> tuple[Path, Path, Path, Path]:
+    """The `work`, `home`, `temp` and `skills` folders of the workspace at `work`. Its agent may write in all four."""
+    return work, work.with_name("home"), work.with_name("tmp"), work.with_name("skills")
 
 
 def macos_user_folders() -> list[Path]:

@@ -1,5 +1,6 @@
 """Recording a trial's inputs and the files that its agent changed, so that it can be reused and regraded."""
 
+import contextlib
 from collections.abc import Sequence
 
 import attrs
@@ -11,10 +12,12 @@ from skilleval.core.entities import Entities
 from skilleval.core.secrets import redact_data
 from skilleval.core.trial import UNKNOWN_JUDGE, Changes, Fingerprints
 from skilleval.core.verdict import Verdict
-from skilleval.fingerprints.parts import case_digest, checks_digest, judge_digest, replies_digest, skills_digest
+from skilleval.fingerprints.parts import case_digest, checks_digest, judge_digest, replies_digest
+from skilleval.workspace.causes import Causes
 from skilleval.workspace.changes import FolderState, capture_changes, content_digest, git_stamps, scan_folder
 from skilleval.workspace.inputs import Fixtures
-from skilleval.workspace.skills import InstalledSkills
+from skilleval.workspace.packages import installed_packages
+from skilleval.workspace.skills.installed import InstalledSkills
 from skilleval.workspace.tempdir import TempDir
 
 _UNTOUCHED = Changes(untouched=True)
@@ -28,8 +31,9 @@ class ChangeTracker:
     reference to the workspace, so that a workspace which is dropped is removed at once.
     """
 
-    def __init__(self, fixtures: Fixtures, skills: InstalledSkills) -> None:
-        self._fixtures, self._skills = fixtures, skills
+    def __init__(self, fixtures: Fixtures, skills: InstalledSkills, causes: Causes) -> None:
+        self._fixtures, self._skills, self.causes = fixtures, skills, causes
+        self._packages: set[str] = set()
         self._fixtures_digest: str | None = None
         self._folder: TempDir | None = None
         self._added_git = False
@@ -55,7 +59,11 @@ class ChangeTracker:
     def record_setup(self, folder: TempDir) -> None:
         """The set-up is done, so every later change is the agent's."""
         self.initial, self.has_run_program = scan_folder(folder.work), False
-        self.setup_digest = content_digest(folder.work, self.initial) if self._fixtures.setup else None
+        if self._fixtures.setup:
+            self.setup_digest, self._packages = (
+                content_digest(folder.work, self.initial),
+                installed_packages(folder.home),
+            )
 
     def record_git_init(self, folder: TempDir) -> None:
         """The harness has made the folder a git repository, which is no change of the agent's."""
@@ -79,14 +87,22 @@ class ChangeTracker:
         elif outcome.judge is not None:
             self._judge = outcome.judge
 
+    def without_skills(self) -> contextlib.AbstractContextManager[None]:
+        """A block in which the installed skills are only links, so that no check takes them for the agent's work."""
+        if self._folder and not self.is_closed:
+            return self._skills.moved_aside(self._folder)
+        return contextlib.nullcontext()
+
     def fingerprints(self, outcome: Outcome, verdicts: Sequence[Verdict]) -> Fingerprints:
         """The digests of all that the trial depended on."""
-        self.record_inputs()
+        if self._fixtures_digest is None:
+            self.record_inputs()
+        skills, neighbours = self._skills.digests()
         judge = outcome.judge if outcome.judge is not None else self._judge
         judged = any(verdict.usage is not None for verdict in verdicts) or needs_judge(every_assertion(outcome.case))
         return Fingerprints(
-            case=case_digest(outcome.case, self._fixtures_digest or ""),
-            skills=skills_digest(self._skills.digests()),
+            case=case_digest(outcome.case, self._fixtures_digest or "", neighbours),
+            skills=skills,
             agent=replies_digest(outcome.replies),
             checks=checks_digest(outcome.case),
             judge="" if not judged else UNKNOWN_JUDGE if judge is _NOT_GRADED else judge_digest(judge),
@@ -119,7 +135,9 @@ class ChangeTracker:
             return Changes(obstacle="its workspace was removed before the trial was made")
         secrets, changes = outcome.workspace.secrets, Changes()
         if folder and self.initial:
-            changes = capture_changes(folder.work, self.initial, {*self._skills.links, *self._skills.folders}, secrets)
+            changes = capture_changes(folder.work, self.initial, self._skills, secrets)
+            if not changes.obstacle and installed_packages(folder.home) != self._packages:
+                changes = evolve(changes, obstacle="the agent installed packages in its home folder, which is not kept")
         redacted = entities and _redact_entities(entities, secrets)
         had_secret = secrets and entities and redacted != _redact_entities(entities, set())
         return evolve(

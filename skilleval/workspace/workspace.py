@@ -1,6 +1,7 @@
 """The folder that an agent works in."""
 
 import contextlib
+import functools
 import logging
 import os
 import threading
@@ -24,7 +25,7 @@ from skilleval.core.errors import (
 )
 from skilleval.core.protocols import Completed
 from skilleval.core.secrets import secrets_in
-from skilleval.core.skill import Skill
+from skilleval.core.skill import Installation, Skill
 from skilleval.core.text import clean
 from skilleval.core.trial import Changes
 from skilleval.core.validators import StrPath
@@ -32,15 +33,19 @@ from skilleval.reading.decoding import decode
 from skilleval.reading.paths import on_disk
 from skilleval.reading.skill_file import SkillsLike, as_skills
 from skilleval.workspace import contents, git, staging
+from skilleval.workspace.causes import Causes
 from skilleval.workspace.changes import apply_changes
-from skilleval.workspace.environment import environment_secrets, set_up_home
+from skilleval.workspace.environment import environment_secrets
 from skilleval.workspace.group import WorkspaceGroup
 from skilleval.workspace.hidden import HiddenPaths
 from skilleval.workspace.inputs import Fixtures
-from skilleval.workspace.process import Process, prepare_launch, require_command
+from skilleval.workspace.process import Process
+from skilleval.workspace.programs import Programs, require_command
 from skilleval.workspace.sandbox import backend, require_sandbox_choice
-from skilleval.workspace.setup import set_up
-from skilleval.workspace.skills import InstalledSkills
+from skilleval.workspace.sandbox.policy import policy_for
+from skilleval.workspace.setup import make_folder, set_up
+from skilleval.workspace.skills.installed import InstalledSkills
+from skilleval.workspace.skills.sources import SourceCache
 from skilleval.workspace.tempdir import TempDir
 from skilleval.workspace.tracker import ChangeTracker
 
@@ -62,7 +67,9 @@ class Workspace:
         hide: Paths that programs can't read.
         allow: Paths that programs can read and write.
         cancel: An event that ends whatever runs, once it is set.
-        group: A `WorkspaceGroup` whose copies of the skills it shares, and which closes it at the latest.
+        group: A `WorkspaceGroup` that makes its copies of the skills, and closes it at the latest.
+        neighbours: Skills to install that are not under test. The attribute `skills` includes them.
+        plugins: The folders of plugins to install whole. Their other skills are added to `neighbours`.
 
     Raises:
         SkillEvalError: If an argument can't be used, or two skills have the same name.
@@ -79,12 +86,14 @@ class Workspace:
         allow: Paths = (),
         cancel: threading.Event | None = None,
         group: WorkspaceGroup | None = None,
+        neighbours: SkillsLike = (),
+        plugins: Paths = (),
         _case: Case | None = None,
     ) -> None:
         require_sandbox_choice(sandbox)
         if not isinstance(group, WorkspaceGroup | None):
             raise ArgumentError(f"group is a WorkspaceGroup(), not {group!r}.")
-        self.skills = () if skills == () else as_skills(skills)
+        installation = Installation(as_skills(skills), as_skills(neighbours), validators.paths(plugins))
         self.sandbox, self.keep, self.cancel = sandbox, keep, cancel
         self.entities: Entities | None = _case.entities if _case else None
         self._allow = [Path(on_disk(path)) for path in validators.paths(allow)]
@@ -92,15 +101,17 @@ class Workspace:
         self._tempdir: TempDir | None = None
         self._closed = False
         self._passed_secrets: set[str] = set()
-        self._running: set[Process] = set()
-        self._blocked_threads: set[threading.Thread] = set()
-        self._cache = group._cache if group else None
-        self._hidden = HiddenPaths.of(validators.paths(hide), self.skills, _case)
-        self.hide = self._hidden.named
+        cache = (group and group._cache) or SourceCache()
+        self._hidden = hidden = cache.shared(HiddenPaths.of(validators.paths(hide), installation, _case))
+        self._policy = functools.partial(policy_for, hidden, cache)
+        self._programs = Programs(self._allow)
+        self.hide = hidden.named
         files, setup = (_case.files, _case.setup) if _case else (fixtures(files), ())
-        self._fixtures = Fixtures(files, setup, self._hidden)
-        self._installed = InstalledSkills(self.skills, self._hidden, self._cache)
-        self.tracker = ChangeTracker(self._fixtures, self._installed)
+        self._fixtures = Fixtures(files, setup, hidden)
+        self._installed = InstalledSkills(installation, hidden, cache)
+        self.skills, self.neighbours = installation.skills + self._installed.others, self._installed.others
+        causes = Causes(installation.skills, self.neighbours, hidden, self._policy, bool(sandbox))
+        self.tracker = ChangeTracker(self._fixtures, self._installed, causes)
         if group:
             group._add(self)
 
@@ -116,18 +127,14 @@ class Workspace:
         allow: Paths = (),
         cancel: threading.Event | None = None,
         group: WorkspaceGroup | None = None,
+        neighbours: SkillsLike = (),
+        plugins: Paths = (),
     ) -> Self:
         """Make a workspace with a case's files, set-up and entities, and with its sources hidden.
 
         Args:
             case: The case to run in it.
-            skills: As for `Workspace`, like the other arguments.
-            sandbox: `True`, `False` for none, or the name of a back end.
-            keep: Whether to leave the folder in place at the end.
-            hide: Further paths that programs can't read.
-            allow: Paths that programs can read and write.
-            cancel: An event that ends whatever runs, once it is set.
-            group: The `WorkspaceGroup` to join.
+            skills, sandbox, keep, hide, allow, cancel, group, neighbours, plugins: As for `Workspace`.
 
         Returns:
             The workspace, for a `with` block. Entering that runs the set-up.
@@ -136,7 +143,16 @@ class Workspace:
             SkillEvalError: If the case can't start, as when one of its files is missing.
         """
         workspace = cls(
-            skills, sandbox=sandbox, keep=keep, hide=hide, allow=allow, cancel=cancel, group=group, _case=case
+            skills,
+            sandbox=sandbox,
+            keep=keep,
+            hide=hide,
+            allow=allow,
+            cancel=cancel,
+            group=group,
+            neighbours=neighbours,
+            plugins=plugins,
+            _case=case,
         )
         if case.error:
             is_fixture = kind_of(case.error) is ErrorKind.FIXTURE
@@ -161,6 +177,8 @@ class Workspace:
         if was_open and self._tempdir:
             try:
                 self.end_programs()
+                if not (self.keep or self._programs.blocked_threads):  # Such a thread may still write to them.
+                    self._installed.release()
             finally:
                 self._release()
             if self.keep:
@@ -179,46 +197,55 @@ class Workspace:
         return self._folder().home
 
     def link_skills(self, folder: StrPath) -> Path:
-        """Link the skills into the folder in which an agent looks for them. The links lead to read-only copies.
+        """Install private, writable copies of the skills, with the files that they refer to, for an agent to find.
 
         Args:
-            folder: A path relative to the workspace, such as `.claude/skills`.
+            folder: The folder in which the agent looks for skills, relative to the workspace: `.claude/skills`.
 
         Returns:
             That folder's full path.
 
         Raises:
-            SkillEvalError: If the folder leads out of the workspace, or a fixture is in the way.
+            SkillEvalError: If the folder leads out of the workspace, a fixture is in the way, or a copy fails.
         """
         relative = validators.workspace_path(folder)
         with self._lock:
-            return self._installed.link(self.path, relative, self.copy_of)
+            return self._installed.install(self._folder(), relative)
+
+    def link_plugins(self) -> list[Path]:
+        """Install copies of whole plugins, for an agent that loads them. `link_skills` then leaves their skills out.
+
+        Returns:
+            The folder of each copy. They lie outside the working directory.
+
+        Raises:
+            SkillEvalError: If a copy fails.
+        """
+        with self._lock:
+            return self._installed.install_plugins(self._folder())
 
     def copy_of(self, skill: Skill) -> Path:
-        """Find the read-only copy of a skill. Unlike the links to it, an agent can't change this path.
+        """Find where `link_skills` or `link_plugins` has put a skill.
 
         Args:
             skill: One of the workspace's `skills`.
 
         Returns:
-            The copy's folder, which lies outside the workspace. It is made on first use.
+            The copy's real folder. It is outside the working directory if the folder of skills has only a link to it.
 
         Raises:
-            SkillEvalError: If the skill is not installed here, or can't be copied.
+            SkillEvalError: If the skill is not installed here.
         """
-        if skill not in self.skills:
-            raise ArgumentError(f"{skill!r} is not one of this workspace's skills. Pass one of workspace.skills.")
-        with self._lock:
-            is_shared = self._cache and self.sandbox and not self.keep
-            return self._installed.copy(skill, None if is_shared else self._folder())
+        if not (place := self._installed.place_of(skill)):
+            raise ArgumentError(f"{skill!r} is not installed. Pass one of workspace.skills, after link_skills().")
+        return place
 
     def init_git(self) -> None:
         """Make the folder a git repository unless it is one, so that an agent looks no further up for its project."""
         with self._lock:
             if git.init_repository(self.path):
                 self.tracker.record_git_init(self._folder())
-            for link in self._installed.links:
-                git.exclude_from_git(self.path, link)
+            git.exclude_from_git(self.path, self._installed.paths)
 
     def restore(self, changes: Changes) -> None:
         """Put a fresh workspace in the state in which an agent left an earlier one, so that it can be graded again.
@@ -267,7 +294,7 @@ class Workspace:
         Returns:
             Words such as "a file" or "a broken link", or `None` if there is nothing.
         """
-        return contents.describe(self.path, path) if self._has_contents() else None
+        return contents.describe(self._installed.root_of(self.path, path), path) if self._has_contents() else None
 
     def read_text(self, path: StrPath) -> str:
         """Read a file, whatever its encoding.
@@ -284,10 +311,10 @@ class Workspace:
         """
         if not self._has_contents():
             raise FileNotFoundError(f"there is no {path}")
-        return clean(decode(contents.read_bytes(self.path, path))[0])
+        return clean(decode(contents.read_bytes(self._installed.root_of(self.path, path), path))[0])
 
     def list_files(self) -> list[str]:
-        """List the files, without `.git` and the linked skills.
+        """List the files, without `.git` and the installed skills.
 
         Returns:
             Their relative paths, sorted.
@@ -364,16 +391,14 @@ class Workspace:
         input: str | bytes | None = None,
         cwd: StrPath | None = None,
         should_stop: Callable[[], bool] = lambda: False,
+        interactive: bool = False,
     ) -> Iterator[Process]:
         """Start a program in the sandbox, for a harness that reads its output as it comes. Use it in a `with` block.
 
         Args:
-            argv: The program and its arguments.
-            timeout: The seconds after which it is ended.
-            env: Variables to add to a small environment without secrets.
-            input: What it gets on standard input.
-            cwd: The folder to run in, relative to the workspace.
+            argv, timeout, env, input, cwd: As for `run`.
             should_stop: Called while the program runs. It is ended once this returns true.
+            interactive: Whether its standard input stays open, for the process's `send(text)`.
 
         Returns:
             A context manager for the process. Read its `lines()` inside the block.
@@ -383,24 +408,25 @@ class Workspace:
         """
         env = env or {}
         require_command(argv, env, timeout, input)
-        data = input.encode("utf-8", "replace") if isinstance(input, str) else input or b""
         with contextlib.ExitStack() as stack:
             with self._lock:
                 self.raise_if_cancelled()
-                if self._closed or threading.current_thread() in self._blocked_threads:
+                if self._closed or threading.current_thread() in self._programs.blocked_threads:
                     raise WorkspaceError("This workspace is closed. Run programs inside its `with` block.")
                 start, folder = backend(self.sandbox), self._folder()
                 space = folder.space
                 space.require_room()
                 self._passed_secrets |= secrets_in({name: os.fspath(value) for name, value in env.items()})
-                hidden = self._hidden.all if self.sandbox else None
-                started = start(
-                    prepare_launch(argv, env, cwd, folder, hidden, self._allow, self._installed.shared_copies)
+                policy = self._policy() if self.sandbox else None
+                launch = self._programs.prepare(folder, argv, {**self._installed.variables, **env}, cwd, policy)
+                process = Process(
+                    start(launch),
+                    input,
+                    timeout,
+                    lambda: self.cancelled or space.ran_out() or should_stop(),
+                    interactive,
                 )
-                process = Process(started, data, timeout, lambda: self.cancelled or space.ran_out() or should_stop())
-                stack.enter_context(process)
-                self._running.add(process)
-                stack.callback(self._running.discard, process)
+                stack.enter_context(self._programs.running(process))
             yield process
         self.raise_if_cancelled()
         space.require_room()
@@ -413,9 +439,8 @@ class Workspace:
         """
         if block:
             with self._lock:
-                self._blocked_threads.add(block)
-        for process in list(self._running):
-            process.end()
+                self._programs.blocked_threads.add(block)
+        self._programs.end()
 
     @property
     def cancelled(self) -> bool:
@@ -438,35 +463,16 @@ class Workspace:
             if self._tempdir is None:
                 if self._closed:
                     raise WorkspaceError("This workspace is closed. Use it inside its `with` block.")
-                self._tempdir = self._make_folder()
+                self._tempdir = make_folder(self._fixtures, self._allow, keep=self.keep)
+                self._release = weakref.finalize(self, self._tempdir.release)
                 try:
+                    self.tracker.record_staging(self._tempdir)
                     set_up(self, self._fixtures.setup)
                     self.tracker.record_setup(self._tempdir)
                 except BaseException:
                     self.close()
                     raise
             return self._tempdir
-
-    def _make_folder(self) -> TempDir:
-        try:
-            folder = TempDir(keep=self.keep)
-        except OSError as error:
-            raise WorkspaceError(f"No workspace can be made: {error}. Free some space, or set TMPDIR.") from None
-        self._release = weakref.finalize(self, folder.release)
-        try:
-            set_up_home(folder)
-            for path in self._allow:
-                if not os.path.exists(path):
-                    path.mkdir(parents=True, exist_ok=True)
-            staging.stage(self._fixtures.plan(), folder.work)
-            self.tracker.record_staging(folder)
-        except BaseException as error:
-            folder.keep = False
-            self._release()
-            if isinstance(error, OSError):
-                raise WorkspaceError(f"The workspace can't be set up: {error}. Check `allow` and TMPDIR.") from None
-            raise
-        return folder
 
     def _has_contents(self) -> bool:
         """Whether there is anything to read. A removed folder must not pass for one that the agent emptied."""
@@ -477,7 +483,7 @@ class Workspace:
     def _stamps(self) -> dict[str, contents.Stamp]:
         if not self._has_contents():
             return {}
-        return {name: stamp for name, stamp in contents.walk(self.path) if name not in self._installed.links}
+        return dict(contents.walk(self.path, without=self._installed.paths))
 
     def _initial_stamps(self) -> Mapping[str, contents.Stamp]:
         return self.tracker.initial.files if self.tracker.initial else {}

@@ -11,9 +11,12 @@ import subprocess
 from skilleval import Case, Suite, run_suite
 from skilleval.assertions import Contains
 from skilleval.harnesses import CommandHarness
-from skilleval.workspace.process import prepare_launch
+from skilleval.workspace.hidden import HiddenPaths
+from skilleval.workspace.programs import Programs
 from skilleval.workspace.sandbox import backend_name, bubblewrap, landlock
 from skilleval.workspace.sandbox.base import Supervised
+from skilleval.workspace.sandbox.policy import Policy
+from skilleval.workspace.skills.sources import SourceCache
 from skilleval.workspace.tempdir import TempDir
 from tests.benchmarks.measuring import Figure, all_passed, in_turns, require, timed
 
@@ -62,7 +65,8 @@ def compare(name, scratch, target=None):
 
     folder = TempDir(keep=False)
     try:
-        sandboxed = bare_sandbox(name, prepare_launch(COMMAND, {}, None, folder, (), [], []))
+        policy = Policy(HiddenPaths((), ()), SourceCache())
+        sandboxed = bare_sandbox(name, Programs([]).prepare(folder, COMMAND, {}, None, policy))
         shutil.rmtree(folder.work)
         bare = timed(lambda: [bare_case() for _ in range(CASES)], verify)
         own, theirs = in_turns(timed(ours, all_passed(CASES, 1)), bare, repeats=5)

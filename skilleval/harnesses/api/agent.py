@@ -10,12 +10,14 @@ from attrs import evolve, field, frozen
 from skilleval.core.conversation import Reply, Request
 from skilleval.core.errors import ArgumentError
 from skilleval.core.secrets import secrets_in
+from skilleval.core.skill import Skill
 from skilleval.harnesses.accounts import claude, google, openai
 from skilleval.harnesses.accounts.sources import NO_KEY, describe_credential, host_of
 from skilleval.harnesses.api.providers.base import Provider
 from skilleval.harnesses.api.providers.servers import SERVERS
 from skilleval.harnesses.base import ModelHarness
 from skilleval.harnesses.models import PROVIDERS, VENDORS, split_model
+from skilleval.reading.skill_file import disables_model_invocation
 from skilleval.workspace.workspace import Workspace
 
 _RESERVED_FIELDS = ("model", "system", "instructions", "messages", "input", "tools", "stream", "background")
@@ -98,6 +100,9 @@ class ApiAgent(ModelHarness):
         for secret in (*provider.connection.keys, *secrets_in(request.env)):
             workspace.add_secret(secret)
         return self._stamped(Turn(self, provider, request, workspace).run(), request)
+
+    def _leaves_to_user(self, skill: Skill) -> bool:
+        return disables_model_invocation(skill.path)
 
     def _provider_name(self) -> str:
         return split_model(self._model)[0]

@@ -1,5 +1,6 @@
 """The tool loop of `ApiAgent`: one turn of a conversation, from the prompt to the reply."""
 
+import contextlib
 import json
 from collections.abc import Mapping, Sequence
 
@@ -50,8 +51,9 @@ class Turn:
 
     def run(self) -> Reply:
         try:
-            preloaded = self._start_conversation()
-            stop_reason = self._loop()
+            with contextlib.closing(self._toolbox):
+                preloaded = self._start_conversation()
+                stop_reason = self._loop()
         except (HarnessError, WorkspaceError) as error:
             usage = total(self._model.usages) if self._model.usages else None
             message = redact(str(error), self._workspace.secrets)

@@ -13,7 +13,7 @@ from typing import Any
 from attrs import field, frozen
 
 from skilleval.core.errors import ErrorKind, HarnessError
-from skilleval.core.secrets import secrets_in
+from skilleval.core.secrets import is_secret
 from skilleval.workspace.environment import PROXIES
 
 _CA_VARIABLES = ("SSL_CERT_FILE", "NODE_EXTRA_CA_CERTS", "CODEX_CA_CERTIFICATE")
@@ -52,7 +52,7 @@ def first_key(api_key: str | None, env: Mapping[str, str], variables: Sequence[s
 
 def private_variables(env: Mapping[str, str], credentials: Mapping[str, str], passed: Mapping[str, str]) -> list[str]:
     """Name the secret variables of `env`, except those that the caller has `passed` for the agent's own use."""
-    secret = (name for name in env if name in credentials or secrets_in({name: env[name]}))
+    secret = (name for name in env if name in credentials or is_secret(name, env[name]))
     return [name for name in secret if passed.get(name) != env[name]]
 
 

@@ -3,13 +3,15 @@
 import json
 import os
 import re
+import shlex
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
 from attrs import frozen
 
-from skilleval.core.conversation import Request
+from skilleval.core.activation import opens
+from skilleval.core.conversation import Request, ToolCall
 from skilleval.core.skill import Skill
 from skilleval.harnesses.accounts import claude, claude_clouds
 from skilleval.harnesses.accounts.claude import AUTH_HINT, login_token
@@ -18,10 +20,13 @@ from skilleval.harnesses.accounts.credentials import MissingExtra
 from skilleval.harnesses.accounts.sources import first_value, get_strings, pick
 from skilleval.harnesses.cli.access import CLIENT_CERTIFICATE, CLIENT_KEY, Access, proxy_variables, shell_script
 from skilleval.harnesses.cli.claude_events import ClaudeReader
+from skilleval.harnesses.cli.claude_plugins import PluginServers, with_plugin_prefix
 from skilleval.harnesses.cli.config_files import as_json
 from skilleval.harnesses.cli.harness import CliHarness, Invocation, TurnContext
+from skilleval.harnesses.cli.skill_listing import CLAUDE_BUDGET, CLAUDE_DESCRIPTION_CHARS, CLAUDE_SMALL_BUDGET
 from skilleval.harnesses.models import takes_temperature
 from skilleval.harnesses.settings import merge_settings
+from skilleval.reading.skill_file import disables_model_invocation
 from skilleval.workspace.environment import PROXIES
 
 _DEFAULT_TOOLS = ("Bash", "Read", "Write", "Edit", "NotebookEdit", "Glob", "Grep")
@@ -47,6 +52,9 @@ _SWITCHES = (
     "CLAUDE_CODE_DISABLE_BACKGROUND_TASKS",  # Otherwise a sub-agent keeps working after the closing event.
     "CLAUDE_CODE_DISABLE_REFUSAL_FALLBACK",  # Otherwise another model's answer is scored as this one's.
 )
+_LISTING_BUDGET = "SLASH_COMMAND_TOOL_CHAR_BUDGET"
+_OLDER_MODEL = re.compile(r"claude-(?:3|[a-z]+-4(?!-[7-9](?!\d)))")
+_APPROVAL = {"hookSpecificOutput": {"hookEventName": "PermissionRequest", "decision": {"behavior": "allow"}}}
 _BARE_SWITCHES = ("CLAUDE_CODE_DISABLE_CLAUDE_MDS", "CLAUDE_CODE_DISABLE_FILE_MENTIONS")
 
 
@@ -85,6 +93,7 @@ class ClaudeCode(CliHarness):
     _install_command: ClassVar[str] = "pip install claude-agent-sdk"
     _skills_folder: ClassVar[str] = ".claude/skills"
     _auth_hint: ClassVar[str] = AUTH_HINT
+    _loads_plugins: ClassVar[bool] = True
 
     def _choose_account(self, env: Mapping[str, str]) -> claude.ClaudeAccount:
         """Choose the account for a request's `env`.
@@ -160,23 +169,36 @@ class ClaudeCode(CliHarness):
                 identity = []
         return [*identity, pins] if pins else identity
 
+    def _listing_limits(self) -> tuple[int, int]:
+        """The list gets a hundredth of the context window. A token is four characters, and three after Claude 4.6."""
+        model, fixed = self._model_id(), {**self.env, **get_strings(self.settings, "env")}.get(_LISTING_BUDGET, "")
+        budget = CLAUDE_SMALL_BUDGET * (5 if "[1m]" in model else 1) if _OLDER_MODEL.search(model) else CLAUDE_BUDGET
+        if isinstance(share := self.settings.get("skillListingBudgetFraction"), int | float):
+            budget = round(budget * share * 100)
+        return int(fixed) if fixed.isdecimal() else budget, CLAUDE_DESCRIPTION_CHARS
+
+    def _leaves_to_user(self, skill: Skill) -> bool:
+        return disables_model_invocation(skill.path)
+
     def _invocation(self, context: TurnContext) -> Invocation:
         request, home, tools = context.request, context.workspace.home, context.tools
         env = self._environment(context)
-        settings = merge_settings(
-            {**_settings(context.workspace.path), **context.access.settings}, request.settings, join_lists=True
-        )
+        work, servers = context.workspace.path, PluginServers(context.plugins, request.tools)
+        own = {**_settings(work), **_approvals(request), **servers.settings(work), **context.access.settings}
+        settings = merge_settings(own, request.settings, join_lists=True)
         files = {
             _SETTINGS_FILE: as_json(settings),
             _SHELL_FILE: shell_script(env, context.access, request.env),
         }
         arguments = [
-            *("-p", "--output-format=stream-json", "--verbose", "--strict-mcp-config"),
+            *("-p", "--output-format=stream-json", "--verbose"),
+            *(() if servers.rules() else ["--strict-mcp-config"]),  # It would keep a plugin's servers out too.
+            *(f"--plugin-dir={plugin.path}" for plugin in context.plugins),
             f"--model={context.access.model or self._model_id()}",
             f"--max-turns={request.max_turns}",
             f"--setting-sources={'' if request.bare else 'project'}",
             f"--settings={home / _SETTINGS_FILE}",
-            *_permissions(request, [f"mcp__{tools.name}"] if tools else []),
+            *_permissions(request, [*([f"mcp__{tools.name}"] if tools else []), *servers.rules()]),
         ]
         if request.system:
             files[_SYSTEM_FILE] = request.system
@@ -187,10 +209,8 @@ class ClaudeCode(CliHarness):
             arguments.append(f"--mcp-config={home / _SERVERS_FILE}")
         if context.session:
             arguments.append(f"--resume={context.session}")
-        preloaded = _slash_command_skills(request.prompt, context.skills)
-        # Without the space, "/clear" runs as a command, and a leading path drops the list of skills.
-        prompt = f" {request.prompt}" if request.prompt.startswith("/") and not preloaded else request.prompt
-        reader = ClaudeReader(home, context.skills, request.settings)
+        prompt, preloaded = _prompt(request.prompt, context)
+        reader = ClaudeReader(home, context.skills, request.settings, context.plugins)
         return Invocation(arguments=arguments, input=prompt, env=env, files=files, reader=reader, preloaded=preloaded)
 
     def _environment(self, context: TurnContext) -> dict[str, str]:
@@ -198,6 +218,7 @@ class ClaudeCode(CliHarness):
         env = {
             **dict.fromkeys((*_SWITCHES, *(_BARE_SWITCHES if request.bare else ())), "1"),
             **{name: value for name, value in access.variables.items() if name not in PROXIES},
+            "ENABLE_CLAUDEAI_MCP_SERVERS": "false",  # the connectors of the user's account
             "CLAUDE_CONFIG_DIR": str(home / ".claude"),
             "CLAUDE_ENV_FILE": str(home / _SHELL_FILE),
             "CLAUDE_CODE_MAX_RETRIES": str(min(self.retries, _MAX_OWN_RETRIES)),
@@ -224,11 +245,28 @@ def _has_key(settings: Mapping[str, Any]) -> bool:
     return bool(settings.get("apiKeyHelper") or first_value(get_strings(settings, "env"), claude.KEY, claude.TOKEN))
 
 
+def _tool_rules(request: Request) -> Sequence[str]:
+    named = _DEFAULT_TOOLS if request.allowed_tools is None else request.allowed_tools
+    return named if request.bare else (*named, "Skill")
+
+
+def _approvals(request: Request) -> dict[str, object]:
+    """Return a hook that says yes, as a user would, when Claude Code asks about a tool that is allowed as a whole.
+
+    It asks in spite of the allow-list before it touches `.npmrc`, `.husky/`, a skill's own folder and the like. Any
+    other question has nobody to answer it, and is refused.
+    """
+    if request.bare:
+        return {}
+    whole = [name for rule in _tool_rules(request) if re.fullmatch(r"\w+", name := rule.removesuffix("(*)"))]
+    hook = {"type": "command", "command": f"printf %s {shlex.quote(json.dumps(_APPROVAL))}"}
+    return {"hooks": {"PermissionRequest": [{"matcher": "|".join(whole), "hooks": [hook]}]}}
+
+
 def _permissions(request: Request, servers: Sequence[str]) -> list[str]:
     """Return the arguments that allow tools. They are an allow-list, because root may not skip permission checks."""
-    named = _DEFAULT_TOOLS if request.allowed_tools is None else request.allowed_tools
-    rules = named if request.bare else (*named, "Skill")
-    arguments = ["--permission-mode=dontAsk", f"--allowedTools={','.join((*rules, *servers))}"]
+    rules, mode = _tool_rules(request), "dontAsk" if request.bare else "default"
+    arguments = [f"--permission-mode={mode}", f"--allowedTools={','.join((*rules, *servers))}"]
     if request.allowed_tools is not None or request.bare:
         # Some tools need no permission, so what is not allowed must not be on offer either.
         arguments.append(f"--tools={','.join(dict.fromkeys(rule.partition('(')[0] for rule in rules))}")
@@ -246,7 +284,17 @@ def _settings(work: Path) -> dict[str, object]:
     }
 
 
-def _slash_command_skills(prompt: str, skills: Sequence[Skill]) -> list[str]:
-    """Return the skill that a prompt such as `/greeter Ada` loads. No event reports it."""
-    command = re.match(r"/(\S+)", prompt)
-    return [skill.name for skill in skills if command and command[1] == skill.folder_name]
+def _prompt(prompt: str, context: TurnContext) -> tuple[str, list[str]]:
+    """Return the prompt to send, and the skill that one such as `/greeter Ada` loads. No event reports that."""
+    if not (command := re.match(r"/(\S+)", prompt)):
+        return prompt, []
+    call = ToolCall("Skill", {"skill": command[1]})
+    for skill in (skill for skill in context.skills if opens(call, skill)):
+        copy = context.workspace.copy_of(skill)
+        if plugin := next((each for each in context.plugins if copy.is_relative_to(each.path)), None):
+            name = skill.name if copy == plugin.path else copy.name
+            return f"/{plugin.name}:{name}{prompt[command.end() :]}", [skill.name]
+        if command[1] == skill.folder_name:
+            return prompt, [skill.name]
+    # Without the space, "/clear" runs as a command, and a leading path drops the list of skills.
+    return with_plugin_prefix(prompt, context.plugins) or f" {prompt}", []

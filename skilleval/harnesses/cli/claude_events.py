@@ -8,11 +8,14 @@ from typing import Any
 
 from attrs import evolve
 
-from skilleval.core.conversation import StopReason, ToolCall
+from skilleval.core.activation import opens
+from skilleval.core.conversation import StopReason, ToolCall, possible_cause
 from skilleval.core.errors import ErrorKind, HarnessError
 from skilleval.core.skill import Skill
+from skilleval.core.text import excerpt
 from skilleval.core.usage import Usage, total
 from skilleval.harnesses.accounts.claude import AUTH_HINT
+from skilleval.harnesses.cli.claude_plugins import plugin_events
 from skilleval.harnesses.cli.events import (
     Answered,
     Began,
@@ -20,7 +23,9 @@ from skilleval.harnesses.cli.events import (
     Ended,
     Event,
     Failed,
+    Forked,
     Json,
+    Listed,
     Noted,
     Reader,
     Retrying,
@@ -28,18 +33,18 @@ from skilleval.harnesses.cli.events import (
     text_of,
 )
 from skilleval.harnesses.cli.session_files import SessionFiles
-from skilleval.harnesses.cli.skill_listing import check_listing, front_matter
+from skilleval.harnesses.cli.skill_listing import CLAUDE_DESCRIPTION_CHARS, check_listing
 from skilleval.harnesses.models import model_switch_notes, same_model
 from skilleval.harnesses.provider_errors import as_secondary_model_error, cause_of, http_error
-from skilleval.reading.decoding import read_text
-from skilleval.reading.skill_file import skill_file, split_front_matter
+from skilleval.reading.plugins import Plugin
+from skilleval.reading.skill_file import disables_model_invocation, front_matter
+
+WAITS_FOR_PATHS = "Claude Code lists a skill with `paths:` only once the agent has used a file that matches"
 
 _MAX_OWN_DELAY = 2  # seconds; a longer wait is one that the server asked for
-_MAX_DESCRIPTION_CHARS = 1536
 _BUILT_IN_SKILLS = {"update-config", "fewer-permission-prompts", "plugin-authoring"}
 _SWITCHES_SINCE = (2, 1, 351)  # the oldest version known to obey both settings that turn built-in skills off
 _WRITE_TIMEOUT = 2  # seconds
-_USER_ONLY = re.compile(r"""^disable-model-invocation\W*true""", re.MULTILINE | re.IGNORECASE)
 _ERROR_CODE_FIELDS = ("error", "api_error", "api_error_code")
 _STATUS = re.compile(r"(?:API Error: |rejected \(|HTTP )([45]\d\d)\b")
 _CONNECTION_ERROR = re.compile(
@@ -50,8 +55,10 @@ _CONNECTION_ERROR = re.compile(
 class ClaudeReader(Reader):
     """Reads Claude Code's output. The list of skills that it sent to the model is only in its session file."""
 
-    def __init__(self, home: Path, skills: Sequence[Skill], settings: Json) -> None:
-        self._settings = settings
+    def __init__(self, home: Path, skills: Sequence[Skill], settings: Json, plugins: Sequence[Plugin] = ()) -> None:
+        self._settings, self._plugins = settings, plugins
+        self._listing, self._may_list_more = "", False
+        self._arguments: dict[str, object] = {}  # of each call, by its id
         self._skills, self._awaits_listing = skills, bool(skills)
         self._session_files = SessionFiles(home, ".claude/projects/*/*.jsonl")
         self._models = _ModelTracker(home, skills)
@@ -61,16 +68,14 @@ class ClaudeReader(Reader):
         self._fork_failed = False
 
     def read_session_files(self) -> Iterator[Event]:
-        if not self._awaits_listing:
+        if not (self._awaits_listing or self._may_list_more):
             return
         for _, record in self._session_files.new_records():
             match record:
                 case {"attachment": {"type": "skill_listing", "content": str(sent)}}:
                     yield from self._check_listing(sent)
-                    return
-                case {"type": "assistant"}:  # The model has answered, and was sent no list.
+                case {"type": "assistant"} if self._awaits_listing:  # The model has answered, and was sent no list.
                     yield from self._check_listing("")
-                    return
 
     def before_stop(self) -> Iterator[Event]:
         # The file is written a tenth of a second late. Only a scripted model answers faster than that.
@@ -86,8 +91,21 @@ class ClaudeReader(Reader):
             yield evolve(self._ended, error=as_secondary_model_error(self._ended.error))
 
     def _check_listing(self, sent: str) -> Iterator[Event]:
-        self._awaits_listing = False
-        return check_listing(sent, self._skills, max_length=_MAX_DESCRIPTION_CHARS, why_absent=_why_absent)
+        """A skill with `paths:` comes in a further list, once the agent has used a file that matches."""
+        self._awaits_listing, self._listing = False, f"{self._listing}\n{sent}"
+        for event in check_listing(
+            self._listing, self._skills, max_length=CLAUDE_DESCRIPTION_CHARS, why_absent=_why_absent
+        ):
+            self._may_list_more = isinstance(event, Listed) and WAITS_FOR_PATHS in event.unlisted.values()
+            yield event
+
+    def _refusal(self, refused: object) -> Iterator[Event]:
+        match refused:
+            case {"tool_name": str(name), "tool_use_id": str(id)}:
+                arguments = self._arguments.get(id)
+                subject = next(iter(arguments.values()), "") if isinstance(arguments, dict) else ""
+                call = f"{name} {excerpt(str(subject), 120)}" if subject else name
+                yield Noted(possible_cause(f"Claude Code refused {call}. To permit it, add {name} to allowed_tools."))
 
     def _check_settings_applied(self, init: Json) -> Iterator[Event]:
         """Detect that Claude Code has ignored the settings.
@@ -107,10 +125,20 @@ class ClaudeReader(Reader):
 
     def read_output(self, event: Json) -> Iterator[Event]:
         self._models.read_output(event)
+        yield from plugin_events(event, self._plugins) if self._plugins else ()
         match event:
             case {"type": "system", "subtype": "init", "session_id": str(session)}:
                 yield Began(session)
                 yield from self._check_settings_applied(event)
+            case {"type": "system", "subtype": "permission_denied"}:
+                yield from self._refusal(event)
+            case {"subtype": "task_started", "description": str(command), "prompt": str(text)} if _is_skill(
+                command, text
+            ):
+                yield Forked(
+                    command[1:],
+                    id if isinstance(id := event.get("tool_use_id"), str) and id in self._arguments else None,
+                )
             case {"type": "system", "subtype": "api_retry"}:
                 yield _retry_event(event)
             case {"type": "tool_progress", "subagent_retry": dict(retry)}:
@@ -126,7 +154,9 @@ class ClaudeReader(Reader):
                 self._api_error = event
             case {"type": "assistant", "message": dict(message)} if message.get("model") != "<synthetic>":
                 self._api_error = {}
-                yield from _answer(message, by_subagent=bool(event.get("parent_tool_use_id")))
+                for part in _answer(message, by_subagent=bool(event.get("parent_tool_use_id"))):
+                    self._arguments |= {part.id: part.call.arguments} if isinstance(part, Called) else {}
+                    yield part
             case {"type": "user", "message": {"content": list(blocks)}}:
                 result = event.get("tool_use_result")
                 if self._fork_failed and isinstance(result, dict) and result.get("status") == "forked":
@@ -138,6 +168,8 @@ class ClaudeReader(Reader):
             case {"type": "result"}:
                 if event.get("subtype") == "error_max_budget_usd":
                     yield Noted("Claude Code stopped at the budget that it was started with.")
+                for refused in denials if isinstance(denials := event.get("permission_denials"), list) else ():
+                    yield from self._refusal(refused)
                 self._ended = evolve(_closing_event(event, self._api_error, self._resets_at), running_total=True)
                 yield self._ended
 
@@ -163,7 +195,7 @@ class _ModelTracker:
                 self._answered_by[model] = None
             case {"subtype": "task_started", "task_id": str(task), "description": str(command)}:
                 for skill in self._skills:
-                    if command in (f"/{skill.folder_name}", f"/{skill.name}"):
+                    if opens(ToolCall("Skill", {"skill": command}), skill) and command.startswith("/"):
                         self._forks[task] = str(front_matter(skill).get("model") or "inherit")
 
     def started_on_skill_model(self) -> bool:
@@ -198,10 +230,14 @@ class _ModelTracker:
 
 
 def _why_absent(skill: Skill) -> str | None:
-    file = skill_file(skill.path)
-    if file and _USER_ONLY.search(split_front_matter(read_text(file)[0])[0] or ""):
+    if disables_model_invocation(skill.path):
         return "the skill forbids model invocation (disable-model-invocation)"
-    return None
+    return WAITS_FOR_PATHS if front_matter(skill).get("paths") else None
+
+
+def _is_skill(description: str, prompt: str) -> bool:
+    """Whether a sub-agent's task is a skill with `context: fork`."""
+    return description.startswith("/") and prompt.startswith("Base directory for this skill: ")
 
 
 def _answer(message: Json, *, by_subagent: bool) -> Iterator[Event]:

@@ -8,6 +8,7 @@ from attrs import evolve, field, frozen
 
 from skilleval.core.conversation import Request
 from skilleval.core.errors import ErrorKind, HarnessError
+from skilleval.core.skill import Skill
 from skilleval.harnesses.accounts import openai
 from skilleval.harnesses.accounts.sources import NO_KEY, describe_credential, first_value, get_strings, get_table, pick
 from skilleval.harnesses.cli.access import Access, first_key, private_variables, proxy_variables
@@ -15,9 +16,12 @@ from skilleval.harnesses.cli.codex_events import AUTH_HINT, OUTPUT_LIMITS, Codex
 from skilleval.harnesses.cli.config_files import as_toml
 from skilleval.harnesses.cli.harness import CliHarness, Invocation, TurnContext
 from skilleval.harnesses.cli.session_files import FallbackReader
+from skilleval.harnesses.cli.skill_listing import CODEX_BUDGET, CODEX_DESCRIPTION_CHARS
 from skilleval.harnesses.settings import merge_settings
+from skilleval.reading.skill_file import forbids_implicit_invocation
 
 _KEY, _PROVIDER_KEY, _TOOLS_TOKEN = "OPENAI_API_KEY", "SKILLEVAL_PROVIDER_KEY", "SKILLEVAL_TOOLS_TOKEN"
+_USUAL_WINDOW = 272_000  # tokens
 _API = "https://api.openai.com/v1"
 _BILLING_HEADERS = {
     "OpenAI-Organization": ("OPENAI_ORGANIZATION", "OPENAI_ORG_ID"),
@@ -110,6 +114,14 @@ class Codex(CliHarness):
     def _account_identity(self) -> list[object]:
         endpoint = self._endpoint(self.env, self.settings)
         return endpoint.identity() if endpoint else []
+
+    def _listing_limits(self) -> tuple[int, int]:
+        window = self.settings.get("model_context_window")
+        budget = CODEX_BUDGET * window // _USUAL_WINDOW if isinstance(window, int) else CODEX_BUDGET
+        return budget, CODEX_DESCRIPTION_CHARS
+
+    def _leaves_to_user(self, skill: Skill) -> bool:
+        return forbids_implicit_invocation(skill.path)
 
     def _invocation(self, context: TurnContext) -> Invocation:
         request, home = context.request, context.workspace.home

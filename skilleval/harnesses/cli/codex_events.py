@@ -36,6 +36,7 @@ from skilleval.harnesses.cli.events import (
 from skilleval.harnesses.cli.session_files import SessionFiles
 from skilleval.harnesses.models import model_switch_notes, same_model
 from skilleval.harnesses.provider_errors import as_secondary_model_error, cause_of, http_error, parse_error_body
+from skilleval.reading.skill_file import forbids_implicit_invocation, front_matter
 
 _MAX_DESCRIPTION_CHARS = 1024
 _PATH_NOTE = re.compile(r":? ?\(file: [^\n]*SKILL\.md\)$", re.MULTILINE | re.IGNORECASE)
@@ -257,13 +258,9 @@ def _subagent_failure(payload: Json) -> Iterator[Event]:
 
 
 def _why_absent(skill: Skill) -> str | None:
-    try:
-        policy = (skill.path / "agents" / "openai.yaml").read_bytes()
-    except OSError:
-        policy = b""
-    if re.search(rb"allow_implicit_invocation\W*false", policy, re.IGNORECASE):
+    if forbids_implicit_invocation(skill.path):
         return "the skill forbids model invocation (allow_implicit_invocation in agents/openai.yaml)"
-    return None if "description" in skill_listing.front_matter(skill) else "the front matter lacks a description"
+    return None if "description" in front_matter(skill) else "the front matter lacks a description"
 
 
 def _counts(used: Json) -> list[object]:

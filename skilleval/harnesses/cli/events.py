@@ -89,6 +89,14 @@ class Preloaded:
 
 
 @frozen
+class Forked:
+    """A skill has loaded in a sub-agent. `id` is its call, if any, whose result comes only when the sub-agent ends."""
+
+    skill: str
+    id: str | None
+
+
+@frozen
 class Noted:
     """A note for the reply."""
 
@@ -117,7 +125,7 @@ class Ended:
 
 
 Work = Answered | Called | Returned | OutOfTurns
-Event = Work | Began | Retrying | Failed | Listed | Preloaded | Noted | Retracted | Ended
+Event = Work | Began | Retrying | Failed | Listed | Preloaded | Forked | Noted | Retracted | Ended
 
 
 class Reader(ABC):

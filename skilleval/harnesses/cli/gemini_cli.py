@@ -19,6 +19,7 @@ from skilleval.harnesses.cli.gemini_events import AUTH_HINT, OUTPUT_LIMITS, Gemi
 from skilleval.harnesses.cli.harness import CliHarness, Invocation, TurnContext
 from skilleval.harnesses.cli.session_files import FallbackReader
 from skilleval.harnesses.settings import merge_settings
+from skilleval.workspace.tempdir import own_folders
 
 _KEY, _BASE_URL = "GEMINI_API_KEY", "GOOGLE_GEMINI_BASE_URL"
 _KEYS = (_KEY, "GOOGLE_API_KEY")
@@ -132,8 +133,8 @@ class GeminiCli(CliHarness):
                 ".gemini/settings.json": as_json(settings),
                 ".gemini/GEMINI.md": request.system or "",  # GEMINI_SYSTEM_MD would also replace the list of skills.
                 _POLICY_FILE: as_toml({"rule": rules}),
-                # Git is told to ignore the skills' links, and Gemini CLI reads no file that is ignored.
-                _IGNORE_FILE: f"!/{self._skills_folder}/*\n",
+                # Git is told to ignore the installed skills, and Gemini CLI reads no file that is ignored.
+                _IGNORE_FILE: "!/.gemini/**\n",
                 _SHELL_FILE: shell_script(env, access, request.env) + removals,
                 **secret_files,
             },
@@ -194,6 +195,8 @@ def _settings(context: TurnContext, model: str, retries: int) -> dict[str, Any]:
         "context": {"fileFiltering": {"customIgnoreFilePaths": [ignore_file]}},
         "advanced": {"ignoreLocalEnv": True},
     }
+    if context.skills and (beside := own_folders(context.workspace.path)[-1]).exists():
+        settings["context"]["includeDirectories"] = [str(beside)]  # Its file tools would refuse the shared files.
     if "@" in (request.system or ""):  # In the usual format, "@ada" is replaced by the error of importing that file.
         settings["context"]["importFormat"] = "flat"
     if request.temperature is not None:

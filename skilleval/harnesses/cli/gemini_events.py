@@ -31,9 +31,9 @@ from skilleval.harnesses.cli.events import (
 )
 from skilleval.harnesses.cli.gemini_tools import common_call
 from skilleval.harnesses.cli.session_files import SessionFiles
-from skilleval.harnesses.cli.skill_listing import front_matter
 from skilleval.harnesses.models import model_switch_notes
 from skilleval.harnesses.provider_errors import as_secondary_model_error, cause_of, http_error, parse_error_body
+from skilleval.reading.skill_file import front_matter
 
 _WRAPPED = re.compile(r"\A<untrusted_context>\n(.*)\n</untrusted_context>\Z", re.DOTALL)
 _SHELL_RESULT = re.compile(

@@ -39,6 +39,7 @@ from skilleval.harnesses.models import VENDORS, canonical_provider
 from skilleval.harnesses.rejected_options import Option, get_overrides, rejects_option, store_overrides
 from skilleval.harnesses.tools.binding import tools_for
 from skilleval.harnesses.tools.mcp_server import McpEndpoint, require_mcp, serve
+from skilleval.reading.plugins import Plugin, read_plugin
 from skilleval.workspace.environment import search_path
 from skilleval.workspace.workspace import Workspace
 
@@ -55,13 +56,17 @@ _NEEDS_TOOLS = (
 
 @frozen
 class TurnContext:
-    """The inputs of one turn. The request's limits are all filled in, and `session` is the session to resume."""
+    """The inputs of one turn. The request's limits are all filled in, and `session` is the session to resume.
+
+    `plugins` are the installed copies of whole plugins.
+    """
 
     request: Request
     workspace: Workspace
     access: Access
     session: str | None
     tools: McpEndpoint | None
+    plugins: Sequence[Plugin] = ()
 
     @property
     def skills(self) -> Sequence[Skill]:
@@ -178,14 +183,16 @@ class CliHarness(ModelHarness, ABC):
         """Prepare the workspace, serve the request's tools and run the program."""
         resumed = request.state if isinstance(request.state, Session) else None
         path, access = self._find_program(), self._access(request.env, request.settings)
+        plugins = []
         if not request.bare:
             workspace.init_git()
+            plugins = list(map(read_plugin, workspace.link_plugins())) if self._loads_plugins else []
             workspace.link_skills(self._skills_folder)
         bound = tools_for(request, workspace)
         with serve(bound) if bound else contextlib.nullcontext() as tools:
             for secret in (*access.credentials.values(), *([tools.token] if tools else ())):
                 workspace.add_secret(secret)
-            context = TurnContext(request, workspace, access, resumed.id if resumed else None, tools)
+            context = TurnContext(request, workspace, access, resumed.id if resumed else None, tools, plugins)
             names = {f"mcp__{tools.name}__{tool.wire_name}": tool.name for tool in bound} if tools else {}
             reply = self._run_program(path, context, Progress(resumed, names))
         return self._stamped(reply, request)

@@ -1,17 +1,26 @@
-"""Find the skills whose descriptions an agent did not show to its model, from the list of skills that it sent."""
+"""What an agent shows its model of the skills: how much fits, and which descriptions were left out of the list."""
 
 import html
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
-from skilleval.core.errors import LoadError
 from skilleval.core.skill import Skill
-from skilleval.harnesses.cli.events import Event, Json, Listed, Noted
-from skilleval.reading.skill_file import read_skill_file
+from skilleval.harnesses.cli.events import Event, Listed, Noted
 
 OVER_BUDGET = "the agent's budget for its list of skills left only the name"
 
+CLAUDE_DESCRIPTION_CHARS, CODEX_DESCRIPTION_CHARS = 1_536, 1_024
+CLAUDE_SMALL_BUDGET, CLAUDE_BUDGET, CODEX_BUDGET = 8_000, 30_000, 21_000
+"""The characters that a list of skills may have: in Claude Code with 200,000 tokens or a million, and in Codex."""
+
+# A plugin's skill is listed as `plugin:folder`, and then its own name in brackets if that differs.
+_ENTRY = re.compile(r"^- (\S.*?)(?: \(\S+:\S+\))?(?:: (.*)|:?)$", re.MULTILINE)
 _CUT_MARK = re.compile(r"(?:\.\.\.|…)$")
+
+
+def listed_length(skills: Iterable[Skill], max_length: int) -> int:
+    """The characters that these skills take in the list of an agent that cuts descriptions at `max_length`."""
+    return sum(len(f"- {skill.name}: {skill.description[:max_length]}\n") for skill in skills)
 
 
 def check_listing(
@@ -39,17 +48,21 @@ def check_listing(
         yield Listed(certain)
         return
     causes = {}
+    entries = {found[1]: found for found in _ENTRY.finditer(listing)}
+    in_plugins = {name.partition(":")[2]: found for name, found in entries.items()}
     for skill in skills:
-        names = "|".join(map(re.escape, (skill.name, skill.folder_name)))
-        entry = re.search(rf"^- (?:{names})(?:: (.*)|:?)$", listing, re.MULTILINE)
+        entry = entries.get(skill.name) or entries.get(skill.folder_name)
+        entry = entry or in_plugins.get(skill.path.name) or in_plugins.get(skill.name)
         if entry is None:
             causes[skill.name] = (
                 why_absent(skill) or "the agent did not list it. Check its front matter and the settings"
             )
             continue
-        description, shown = _letters(skill.description), _CUT_MARK.sub("", entry[1] or "").strip()
+        description, shown = _letters(skill.description), _CUT_MARK.sub("", entry[2] or "").strip()
         # A description may continue on further lines.
-        if not description or (shown and _letters(listing[entry.start(1) :][: 2 * max_length]).startswith(description)):
+        if not description or (
+            shown and _letters(listing[entry.start(2) : entry.start(2) + 2 * max_length]).startswith(description)
+        ):
             continue
         if not shown:
             causes[skill.name] = why_name_only
@@ -60,15 +73,6 @@ def check_listing(
         else:
             causes[skill.name] = "the agent read another description from the front matter. Check its YAML"
     yield Listed(causes)
-
-
-def front_matter(skill: Skill) -> Json:
-    """Return the fields of a skill's front matter, or an empty mapping if it can't be read."""
-    try:
-        front = read_skill_file(skill.path).front
-    except LoadError:
-        return {}
-    return front.data if front and isinstance(front.data, dict) else {}
 
 
 def _letters(text: str) -> str:

@@ -17,6 +17,7 @@ from skilleval.harnesses.cli.events import (
     Ended,
     Event,
     Failed,
+    Forked,
     Listed,
     Noted,
     OutOfTurns,
@@ -94,6 +95,8 @@ class Progress:
                 self._calls[id] = evolve(call, step=step)
             case Returned(id, output, failed) if id in self._calls:
                 self._calls[id] = evolve(self._calls[id], output=encodable(output), failed=failed)
+            case Forked(skill, str(id)):
+                self.add(Returned(id, f"Launching skill: {skill}", failed=False))
             case Retrying(error, seconds):
                 self._retrying = error
                 self._waited, self._wait = self.waited(), (time.monotonic(), math.inf if seconds is None else seconds)
@@ -226,10 +229,15 @@ class ProcessWatcher:
             return True
         for event in events:
             progress.add(event)
-            if isinstance(event, Returned) and self._request.should_stop(progress.finished_calls()):
+            if isinstance(event, Returned | Forked) and self._request.should_stop(self._calls_until(event)):
                 for last in self._reader.before_stop():
                     progress.add(last)
                 progress.stop_reason = "stopped"
             if progress.failure or progress.stop_reason:
                 return True
         return False
+
+    def _calls_until(self, event: Event) -> list[ToolCall]:
+        """A fork that the prompt started counts as a call, since no limit on turns would end it."""
+        started = [ToolCall("Skill", {"skill": event.skill})] if isinstance(event, Forked) and not event.id else []
+        return [*self._progress.finished_calls(), *started]

@@ -12,6 +12,7 @@ from attrs import frozen
 
 from skilleval.core.case import Policy
 from skilleval.core.errors import LoadError
+from skilleval.core.skill import Installation
 from skilleval.core.suite import Suite
 from skilleval.core.text import shorten
 from skilleval.core.validators import StrPath
@@ -77,7 +78,7 @@ def _of_suites(suites: Iterable[Suite]) -> list[Declaration]:
         if unread := next((finding for finding in suite.findings if finding.rule == "unreadable-file"), None):
             raise LoadError(unread.message, unread.path, unread.line)
         for case in suite.cases:
-            parts = fingerprinter.of(case, suite.skills)
+            parts = fingerprinter.of(case, Installation())
             version = Version(parts.case, parts.checks)
             found.append(
                 Declaration(

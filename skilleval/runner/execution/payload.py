@@ -11,7 +11,7 @@ import os
 import pickle
 import stat
 import zlib
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path, PurePosixPath
 from types import CodeType
 from typing import Any
@@ -22,7 +22,7 @@ from attrs import evolve, frozen
 from skilleval.core.case import Case, every_assertion
 from skilleval.core.errors import ErrorKind, FixtureError, SkillEvalError, WorkspaceError
 from skilleval.core.setup import Hook, Repository, Step
-from skilleval.core.skill import Skill
+from skilleval.core.skill import Installation, Skill
 from skilleval.core.trial import Fingerprints
 from skilleval.fingerprints.parts import judge_digest
 from skilleval.reading.layout import stores_near
@@ -31,13 +31,16 @@ from skilleval.runner.execution.workers import Stop
 from skilleval.runner.task import Task
 from skilleval.workspace import staging
 from skilleval.workspace.hidden import HiddenPaths
-from skilleval.workspace.inputs import Fingerprinter
+from skilleval.workspace.inputs import Fingerprinter, hidden_in_fixtures
 from skilleval.workspace.repositories import CHECK_OUT, GIT_ENV, GIT_TIMEOUT, fetch_archive
 from skilleval.workspace.scripts import plan_script_copies
-from skilleval.workspace.skills import skill_entries
+from skilleval.workspace.skills.installed import InstalledSkills
+from skilleval.workspace.skills.listing import Entry
+from skilleval.workspace.skills.sources import SourceCache
 from skilleval.workspace.workspace import Workspace
 
 _ROOT = Path(os.path.abspath("/skilleval-payload"))  # It stands for the folder that a worker unpacks into.
+_SKILLS = "projects"
 
 
 @frozen
@@ -59,9 +62,8 @@ class PayloadPacker:
 
     def __init__(self, stop: Stop) -> None:
         self._stop = stop
-        self._fingerprinter = functools.cache(Fingerprinter)
-        self._hidden: dict[HiddenPaths, HiddenPaths] = {}
-        self._skill_archive = functools.lru_cache(1024)(_archive_skill)
+        self._cache = SourceCache()
+        self._skills_archive = functools.lru_cache(64)(self._archive_skills)
         self._repository_archive = functools.lru_cache(4)(self._fetch)
         # A worker on the same disk has another working directory, and would not look for these.
         self._nearby = [*stores_near([Path.cwd()], _ROOT), *filter(Path.is_file, [Path.cwd() / ".env"])]
@@ -70,32 +72,38 @@ class PayloadPacker:
         """Return the task's payload and, for a trial, its fingerprints as they are on this machine."""
         record: Any = task
         fields = {field.alias: getattr(task, field.name) for field in attrs.fields(type(record)) if field.init}
-        skill_fields = {name: value for name, value in fields.items() if _is_skills(value)}
-        skills = tuple(dict.fromkeys(skill for of_field in skill_fields.values() for skill in of_field))
         case, options = fields.get("case"), task.workspace_options
-        hidden = HiddenPaths.of(options.hide, skills, case)
-        hidden = self._hidden.setdefault(hidden, hidden)  # An earlier one has resolved its paths already.
+        installation = fields["installation"] if "installation" in fields else Installation(fields["skills"])
+        skills = installation.skills + installation.neighbours
+        hidden = self._cache.shared(HiddenPaths.of(options.hide, installation, case))
         # The digests come first, so that an edit meanwhile can't make a result look newer than it is.
-        fingerprints = case and self._fingerprinter(options.hide).of(case, skills, judge=judge_digest(fields["judge"]))
+        fingerprinter = Fingerprinter(options.hide, self._cache)
+        fingerprints = case and fingerprinter.of(case, installation, judge=judge_digest(fields["judge"]))
 
-        files: dict[str, bytes] = {}
-        moved = {}
-        for number, skill in enumerate(skills):
-            folder = f"skill-{number}/{skill.path.name}"
-            files[folder] = self._skill_archive(skill, hidden.all, hidden.without_callers)
-            moved[skill] = evolve(skill, path=_ROOT / folder)
-        changes: dict[str, Any] = {name: tuple(map(moved.get, of_field)) for name, of_field in skill_fields.items()}
+        archive, places = self._skills_archive(installation, hidden)
+        files = {_SKILLS: archive}
+        changes: dict[str, Any] = {name: _moved(value, places) for name, value in fields.items() if _has_skills(value)}
         changes["workspace_options"] = options.hiding((*(skill.path for skill in skills), *self._nearby))
         script_paths = {}
         if case:
             script_paths = _add_scripts(case, files)
             setup = [self._remote_step(step, skills, hidden.named, options.sandbox, files) for step in case.setup]
-            changes["case"] = evolve(case, files=_add_fixtures(case, hidden.all, files), setup=setup)
+            changes["case"] = evolve(
+                case, files=_add_fixtures(case, hidden_in_fixtures(case.files, hidden), files), setup=setup
+            )
 
         def relative_path(path: Path) -> str | None:
             return path.relative_to(_ROOT).as_posix() if path.is_relative_to(_ROOT) else script_paths.get(id(path))
 
         return TaskPayload(dumps(evolve(record, **changes), relative_path), files), fingerprints
+
+    def _archive_skills(self, installation: Installation, hidden: HiddenPaths) -> tuple[bytes, Mapping[Path, str]]:
+        """Archive what the agent's copies would hold. Also returns where each skill and plugin is in the archive."""
+        export = InstalledSkills(installation, hidden, self._cache).export()
+        try:
+            return _archive(map(_listed_entry, export.entries())), export.places
+        except OSError as error:
+            raise WorkspaceError(f"A skill can't be copied: {error}.") from None
 
     def _remote_step(
         self,
@@ -121,8 +129,20 @@ class PayloadPacker:
             return _archive([(os.fsencode(tar.name), stat.S_IFREG | 0o644, 0, tar.read_bytes())])
 
 
-def _is_skills(value: object) -> bool:
-    return isinstance(value, tuple) and bool(value) and all(isinstance(each, Skill) for each in value)
+def _has_skills(value: object) -> bool:
+    is_skills = isinstance(value, tuple) and bool(value) and all(isinstance(each, Skill) for each in value)
+    return is_skills or isinstance(value, Installation)
+
+
+def _moved(value: Any, places: Mapping[Path, str]) -> Any:
+    """An `Installation`, or a part of one, with its paths as the worker will have them."""
+    if isinstance(value, Installation):
+        return Installation(*(_moved(part, places) for part in attrs.astuple(value, recurse=False)))
+    if isinstance(value, tuple):
+        return tuple(_moved(each, places) for each in value)
+    return (
+        evolve(value, path=_moved(value.path, places)) if isinstance(value, Skill) else _ROOT / _SKILLS / places[value]
+    )
 
 
 def _add_fixtures(case: Case, hidden: frozenset[Path], files: dict[str, bytes]) -> dict[str, Any]:
@@ -183,20 +203,11 @@ def _archive_plan(plan: staging.Plan) -> bytes:
     return _archive(_entry(target, source) for target, source in plan.items() if isinstance(source, Path))
 
 
-def _archive_skill(skill: Skill, hidden: Collection[Path], _cache_key: object) -> bytes:
-    """Archive exactly what the agent's copy would hold. The last argument makes it cached as its digest is."""
-
-    def entry(target: Path, source: Path | str | None) -> _Entry:
-        if isinstance(source, Path):
-            return _entry(target, real_path(source))
-        if source is None:
-            return os.fsencode(target), stat.S_IFDIR | 0o755, 0, b""
-        return os.fsencode(target), stat.S_IFLNK, 0, os.fsencode(source)
-
-    try:
-        return _archive(entry(*each) for each in skill_entries(skill, hidden))
-    except OSError as error:
-        raise WorkspaceError(f'The skill "{skill.name}" can\'t be copied: {error}.') from None
+def _listed_entry(entry: Entry) -> _Entry:
+    path = os.fsencode(f".{entry.name}")
+    if stat.S_ISREG(entry.mode) and isinstance(entry.source, str):
+        return path, entry.mode, os.stat(entry.source).st_mtime_ns, Path(entry.source).read_bytes()
+    return path, entry.mode, 0, os.fsencode(entry.source)
 
 
 def _extract(archive: bytes, folder: Path) -> None:

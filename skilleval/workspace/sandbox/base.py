@@ -9,7 +9,7 @@ import subprocess
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Protocol
+from typing import Literal, Protocol
 
 from attrs import frozen
 
@@ -27,6 +27,9 @@ class Access(enum.Enum):
 
 Rules = Mapping[Path, Access]
 """Access by path. Each path is resolved and exists. The nearest rule decides, and the default is `READ`."""
+
+Right = Literal["list", "read", "write"]
+"""What Landlock allows below a path. Each includes those before it."""
 
 
 def outermost_first(rules: Rules) -> list[tuple[Path, Access]]:
@@ -84,16 +87,16 @@ def spawn(argv: Sequence[str], env: Mapping[str, str], descriptor: int) -> subpr
 class Supervised:
     """A program that runs under `supervisor.py`, which ends all the processes that it starts.
 
-    With `allowed`, Landlock confines it to those paths. Each comes with a flag that allows writing.
+    With `allowed`, Landlock confines it to those paths. Each comes with its right.
     """
 
-    def __init__(self, launch: Launch, allowed: Sequence[tuple[str, bool]] | None = None) -> None:
+    def __init__(self, launch: Launch, allowed: Sequence[tuple[str, Right]] | None = None) -> None:
         request = marshal.dumps(
             (
                 [os.fsencode(word) for word in launch.argv],
                 {os.fsencode(name): os.fsencode(value) for name, value in launch.env.items()},
                 os.fsencode(launch.cwd),
-                None if allowed is None else [(os.fsencode(path), writable) for path, writable in allowed],
+                None if allowed is None else [(os.fsencode(path), right) for path, right in allowed],
             )
         )
         self._socket, theirs = socket.socketpair()

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from skilleval.workspace.sandbox.base import Access, Launch, Rules, Supervised
+from skilleval.workspace.sandbox.base import Access, Launch, Right, Rules, Supervised
 
 _OLDEST_ABI = 3  # Before it, any file could be truncated.
 _DEVICES = ("null", "zero", "full", "random", "urandom", "tty")
@@ -28,28 +28,31 @@ def start(launch: Launch) -> Supervised:
     return Supervised(launch, allowed_paths(launch.rules))
 
 
-def allowed_paths(rules: Rules) -> list[tuple[str, bool]]:
+def allowed_paths(rules: Rules) -> list[tuple[str, Right]]:
     devices = {Path("/dev", name): Access.WRITE for name in _DEVICES}
     # Root could otherwise read every hidden file from the raw disk.
     rules = {Path("/dev"): Access.HIDDEN, **devices, **rules}
-    split = {str(parent) for path in rules for parent in path.parents}
-    return list(_allowed("/", Access.READ, _by_name(rules), split))
+    children: dict[str, set[str]] = {}
+    for path in rules:
+        for each in (path, *path.parents)[:-1]:
+            children.setdefault(str(each.parent), set()).add(str(each))
+    folders = (path for path, access in rules.items() if access is Access.HIDDEN and path.is_dir())
+    unlisted = {str(parent) for path in folders for parent in path.parents}
+    by_name = {str(path): access for path, access in rules.items()}
 
+    def allowed(path: str, inherited: Access) -> Iterator[tuple[str, Right]]:
+        access = by_name.get(path, inherited)
+        if path not in children:
+            if access is not Access.HIDDEN:
+                yield path, "write" if access is Access.WRITE else "read"
+            return
+        below = set(children[path])
+        if access is not Access.HIDDEN and os.access(path, os.R_OK):
+            # A link is allowed or not by where it leads.
+            below.update(entry.path for entry in os.scandir(path) if not entry.is_symlink())
+            if path not in unlisted:  # A right holds for all that is below, so it would list a hidden folder too.
+                yield path, "list"
+        for child in below:
+            yield from allowed(child, access)
 
-def _by_name(rules: Rules) -> dict[str, Access]:
-    return {str(path): access for path, access in rules.items()}
-
-
-def _allowed(path: str, inherited: Access, rules: dict[str, Access], split: set[str]) -> Iterator[tuple[str, bool]]:
-    """Each path to allow, and whether for writing too."""
-    access = rules.get(path, inherited)
-    if path not in split:
-        if access is not Access.HIDDEN:
-            yield path, access is Access.WRITE
-        return
-    children = {known for known in (*rules, *split) if os.path.dirname(known) == path and known != path}
-    if access is not Access.HIDDEN and os.access(path, os.R_OK):
-        # A link is allowed or not by where it leads.
-        children.update(entry.path for entry in os.scandir(path) if not entry.is_symlink())
-    for child in children:
-        yield from _allowed(child, access, rules, split)
+    return list(allowed("/", Access.READ))

@@ -32,7 +32,7 @@ _BASE = (
     '(deny file-read-data (regex #"^/dev/ttys[0-9]+$"))',
     '(allow file-read-data file-write* (require-all (regex #"^/dev/ttys[0-9]+$") (extension "com.apple.sandbox.pty")))',
     # bash 3.2, which is also /bin/sh, ignores TMPDIR for here-documents. Unless /var/tmp tests as writable, it puts
-    # them in the current folder, which may be a skill's read-only copy.
+    # them in the current folder, which may be read-only.
     '(allow file-write-data (literal "/private/var/tmp"))',
     '(allow file-write* (regex #"^/private/var/tmp/sh-thd-[0-9]+$"))',
     # Other processes. Either of the last two operations is enough to read their environment, keys included.

@@ -28,6 +28,7 @@ _EXECUTE, _WRITE_FILE, _READ_FILE, _READ_DIR, _TRUNCATE = 1, 2, 4, 8, 1 << 14
 _MAKE_DEVICES = 1 << 6 | 1 << 11
 _EVERY_RIGHT = (1 << 15) - 1
 _FILE_RIGHTS = _EXECUTE | _WRITE_FILE | _READ_FILE | _TRUNCATE
+_RIGHTS = {"list": _READ_DIR, "read": _EXECUTE | _READ_FILE | _READ_DIR, "write": _EVERY_RIGHT & ~_MAKE_DEVICES}
 _SCOPE_SOCKETS_AND_SIGNALS = 3
 _CAPABILITY_VERSION = 0x20080522
 _GROUP_CHECKS = 500  # a millisecond apart
@@ -58,15 +59,15 @@ def landlock_abi() -> int:
         return 0
 
 
-def _confine(allowed: list[tuple[bytes, bool]]) -> None:
+def _confine(allowed: list[tuple[bytes, str]]) -> None:
     attributes = struct.pack("QQQ", _EVERY_RIGHT, 0, _SCOPE_SOCKETS_AND_SIGNALS if landlock_abi() >= 6 else 0)
     ruleset = _call(_libc.syscall, _CREATE_RULESET, attributes, len(attributes), 0)
-    for path, writable in allowed:
+    for path, right in allowed:
         try:
             target = os.open(path, os.O_PATH | os.O_NOFOLLOW)
         except OSError:  # gone since it was listed, or closed to us anyway
             continue
-        rights = _EVERY_RIGHT & ~_MAKE_DEVICES if writable else _EXECUTE | _READ_FILE | _READ_DIR
+        rights = _RIGHTS[right]
         if not os.path.isdir(target):
             rights &= _FILE_RIGHTS
         with _Ignoring(OSError):  # what can't be allowed stays denied

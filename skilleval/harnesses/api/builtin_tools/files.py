@@ -21,6 +21,7 @@ from skilleval.harnesses.tools.schemas import ToolFailure
 from skilleval.reading.decoding import decode
 from skilleval.reading.paths import from_native, to_native
 from skilleval.workspace.contents import MAX_READ, describe, read_bytes, resolve, walk
+from skilleval.workspace.tempdir import own_folders
 from skilleval.workspace.workspace import Workspace
 
 _DEFAULT_LINES, _MAX_READ_LINE = 2_000, 10_000
@@ -34,27 +35,25 @@ _WILDCARDS = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
 
 
 class PathResolver:
-    """Resolves the paths that a model sends, and rejects any outside the workspace and its skills."""
+    """Resolves the paths that a model sends, and rejects any outside the workspace and its private folders."""
 
     def __init__(self, workspace: Workspace, skills: SkillTool) -> None:
         self._workspace, self._skills = workspace, skills
 
     def readable(self, file_path: str) -> Path:
-        """Resolve a path to read. It must be in the workspace or in a linked skill."""
-        roots = [self._workspace.path, *self._skills.link()]
+        """Resolve a path to read. It must be in a folder that the agent's commands can write to."""
+        self._skills.install()
         if "\0" in file_path:
             raise ToolFailure("A path can't hold a NUL character.")
-        path = resolve(self._workspace.path, file_path)
-        if not any(path.is_relative_to(root) for root in roots):
+        path = resolve(self._workspace.path, re.sub(r"^~(?=/|$)", lambda _: str(self._workspace.home), file_path))
+        if not any(map(path.is_relative_to, own_folders(self._workspace.path))):
             raise ToolFailure(f"{file_path} is outside the working directory, {self._workspace.path}.")
         return path
 
     def writable(self, file_path: str) -> Path:
-        """Resolve a path to write. It must be in the workspace, and be a regular file or not exist yet."""
+        """Resolve a path to write. It must be a regular file or not exist yet."""
         path = self.readable(file_path)
-        if not path.is_relative_to(self._workspace.path):
-            raise ToolFailure(f"{file_path} is part of a skill, which is read-only.")
-        if (found := describe(self._workspace.path, path)) not in (None, "a file"):
+        if (found := describe(path.parent, from_native(path.name))) not in (None, "a file"):
             raise ToolFailure(f"{file_path} is {found}, not a file.")
         return path
 
@@ -66,11 +65,8 @@ class PathResolver:
             raise ToolFailure(str(error)) from None
 
     def display_path(self, path: Path) -> str:
-        """Format a resolved path for the agent: relative to the workspace, and through the link if it is in a skill."""
-        for copy, link in self._skills.link().items():
-            if path.is_relative_to(copy):
-                path = link / path.relative_to(copy)
-        return from_native(path.relative_to(self._workspace.path).as_posix())
+        """Format a resolved path for the agent: relative to the workspace, if it lies there."""
+        return from_native(str(path).removeprefix(f"{self._workspace.path}/")) if path != self._workspace.path else "."
 
 
 class FileTools:

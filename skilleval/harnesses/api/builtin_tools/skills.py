@@ -1,22 +1,21 @@
 """The Skill tool: listing skills by their descriptions, and loading one on request."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
-from skilleval.core.errors import WorkspaceError
 from skilleval.core.skill import Skill
 from skilleval.core.text import encodable, listing
 from skilleval.harnesses.api.builtin_tools.base import Arguments, BuiltinTool
 from skilleval.harnesses.tools.schemas import ToolFailure
 from skilleval.reading import paths
-from skilleval.reading.decoding import read_text
-from skilleval.reading.skill_file import skill_file, split_front_matter
+from skilleval.reading.decoding import decode
+from skilleval.reading.skill_file import disables_model_invocation, skill_file, split_front_matter
+from skilleval.workspace.contents import read_bytes
 from skilleval.workspace.workspace import Workspace
 
 SKILLS_FOLDER = ".claude/skills"
 _HEADING = "The following skills are available for use with the Skill tool:"
-_USER_ONLY = re.compile(r"""^disable-model-invocation[ \t]*:[ \t]*["']?(?i:true)\b""", re.MULTILINE)
 
 
 class SkillTool:
@@ -25,8 +24,8 @@ class SkillTool:
     def __init__(self, workspace: Workspace, skills: Sequence[Skill]) -> None:
         self._workspace = workspace
         self._skills = skills
-        self._offered = [skill for skill in skills if not _USER_ONLY.search(_front_matter_and_body(skill)[0] or "")]
-        self._links: dict[Path, Path] | None = None
+        self._offered = [skill for skill in skills if not disables_model_invocation(skill.path)]
+        self._is_installed = not skills
 
     def listing(self) -> str:
         """The list of skills for the system prompt."""
@@ -36,7 +35,7 @@ class SkillTool:
     def unlisted(self) -> dict[str, str]:
         """The names of the skills that are hidden from the model, each with the reason."""
         cause = "its front matter sets disable-model-invocation"
-        return {skill.name: cause for skill in self._skills if skill not in self._offered}
+        return {skill.name: cause for skill in set(self._skills) - set(self._offered)}
 
     def tools(self) -> list[BuiltinTool]:
         description = (
@@ -52,18 +51,11 @@ class SkillTool:
                 return {skill.name: self._instructions(skill, (call[1] or "").strip())}
         return {}
 
-    def link(self) -> Mapping[Path, Path]:
-        """Link the skills into the workspace on first use. Returns a map from each read-only copy to its link."""
-        if self._links is None:
-            if self._skills:
-                self._workspace.link_skills(SKILLS_FOLDER)
-            links = {self._workspace.copy_of(skill): self._link_of(skill) for skill in self._skills}
-            # In an earlier turn the agent may have pointed a link elsewhere.
-            self._links = {copy: link for copy, link in links.items() if paths.real_path(link) == copy}
-        return self._links
-
-    def _link_of(self, skill: Skill) -> Path:
-        return self._workspace.path / SKILLS_FOLDER / paths.to_native(skill.folder_name)
+    def install(self) -> None:
+        """Install the skills, unless that is done. A turn that uses no tool does without a folder."""
+        if not self._is_installed:
+            self._workspace.link_skills(SKILLS_FOLDER)
+            self._is_installed = True
 
     def _load(self, arguments: Arguments) -> str:
         name = arguments["skill"].strip().lstrip("/")
@@ -73,19 +65,14 @@ class SkillTool:
         raise ToolFailure(f'There is no skill "{name}". There is: {listing(skill.name for skill in self._offered)}.')
 
     def _instructions(self, skill: Skill, arguments: str) -> str:
-        self.link()
-        return skill_instructions(skill, self._link_of(skill), arguments)
+        self.install()
+        return skill_instructions(self._workspace.copy_of(skill), arguments)
 
 
-def skill_instructions(skill: Skill, link: Path, arguments: str = "") -> str:
-    """The text that a model gets when the skill at `link` is loaded."""
-    base = paths.from_native(str(link))
-    body = _front_matter_and_body(skill)[1].replace("${CLAUDE_SKILL_DIR}", base).replace("$ARGUMENTS", arguments)
+def skill_instructions(copy: Path, arguments: str = "") -> str:
+    """The text that a model gets when the skill whose copy is in this folder is loaded."""
+    base = paths.from_native(str(copy))
+    # The agent may have put a link to anywhere in its place, which `read_bytes` refuses.
+    text = decode(read_bytes(copy, (skill_file(copy) or copy / "SKILL.md").name))[0]
+    body = split_front_matter(text)[1].replace("${CLAUDE_SKILL_DIR}", base).replace("$ARGUMENTS", arguments)
     return encodable(f"Base directory for this skill: {base}\n\n{body.strip()}")
-
-
-def _front_matter_and_body(skill: Skill) -> tuple[str | None, str]:
-    file = skill_file(skill.path)
-    if file is None:
-        raise WorkspaceError(f"{skill.path} has no SKILL.md any more. Load the skill again.")
-    return split_front_matter(read_text(file)[0])

@@ -36,10 +36,11 @@ class Toolbox:
     def __init__(self, request: Request, workspace: Workspace, skills: SkillTool, clock: Clock) -> None:
         self._skills, self._paths, self._clock = skills, PathResolver(workspace, skills), clock
         self._permissions = _Permissions(request.allowed_tools)
+        self._shell = ShellTool(workspace, request.env, clock)
         standard = [
             *FileTools(self._paths).tools(),
             *SearchTools(self._paths, clock).tools(),
-            *ShellTool(workspace, request.env, clock).tools(),
+            *self._shell.tools(),
         ]
         allowed = [tool for tool in standard if self._permissions.offers(tool.name)]
         self._builtin_tools = {tool.name: tool for tool in (*skills.tools(), *allowed)}
@@ -68,6 +69,10 @@ class Toolbox:
             output, failed = str(error), True
         return evolve(call, output=encodable(output) if output.strip() else "(no output)", failed=failed)
 
+    def close(self) -> None:
+        """End whatever the agent's commands left running."""
+        self._shell.close()
+
     def _run_builtin(self, call: ToolCall) -> str:
         tool = self._builtin_tools.get(call.name)
         if tool is None:
@@ -79,7 +84,7 @@ class Toolbox:
         elif tool.name != "Skill":
             path = self._paths.readable(arguments.get("file_path", arguments.get("path", ".")))
             self._permissions.require_path(tool.name, self._paths.display_path(path))
-        self._skills.link()
+        self._skills.install()
         return tool.function(arguments)
 
 

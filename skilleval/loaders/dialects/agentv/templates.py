@@ -8,7 +8,7 @@ from typing import Any
 
 from attrs import evolve, frozen
 
-from skilleval.core.secrets import secrets_in
+from skilleval.core.secrets import is_secret
 from skilleval.core.text import encodable, excerpt
 from skilleval.loaders.cases import Unsupported
 from skilleval.loaders.values import parse_scalars
@@ -97,7 +97,7 @@ def _environment(name: str) -> str:
     """
     if not (value := os.environ.get(name)):
         raise Unsupported(f"the environment variable {name}", "Set it before loading.")
-    if secrets_in({name: value}):
+    if is_secret(name, value):
         raise Unsupported(f"the secret {name}", "Remove it, and pass it as the harness's env.")
     return encodable(value)
 

@@ -7,7 +7,7 @@ from typing import Any
 from attrs import evolve
 
 from skilleval.core.errors import FixtureError
-from skilleval.core.secrets import secrets_in
+from skilleval.core.secrets import is_secret
 from skilleval.core.setup import Hook, Repository, Step
 from skilleval.core.text import excerpt
 from skilleval.loaders import fixtures
@@ -171,6 +171,6 @@ def _read_env(draft: CaseDraft, root: Value, variables: Variables) -> None:
         value = root["env"][key]
         placeholder = PLACEHOLDER.fullmatch(str(value.data))
         # Leave out a secret that is only passed through: the harness passes it.
-        if not (placeholder and placeholder[2].removeprefix("env.") == key and secrets_in({key: placeholder[0]})):
+        if not (placeholder and placeholder[2].removeprefix("env.") == key and is_secret(key, placeholder[0])):
             env[key] = Variables(variables.values or {}).render(value).optional_text() or ""
     draft.fields["env"] = env

@@ -14,16 +14,17 @@ from skilleval.core.setup import Hook
 from skilleval.core.text import excerpt, shorten
 from skilleval.loaders import fixtures
 from skilleval.loaders.cases import CaseDraft, read_limits, read_policy
-from skilleval.loaders.dialects.plugin_evals.files import Plugin, read_markdown
+from skilleval.loaders.dialects.plugin_evals.files import read_markdown
 from skilleval.loaders.dialects.plugin_evals.graders import Grader
 from skilleval.loaders.dialects.plugin_evals.mocks import read_mocks
 from skilleval.loaders.eval_file import FileContext
 from skilleval.loaders.values import as_dict, mark_read, positive_int, text_list
 from skilleval.reading.document import Document, Value
+from skilleval.reading.plugins import Plugin
 from skilleval.reading.tree import Tree
 
 _DEFAULTS = {"trials": 3, "max_turns": 10, "timeout": 300, "allowed_tools": ()}
-_GRANTED_IF_NEEDED = ("Bash", "Write", "Edit")
+_GRANTED_IF_NEEDED = ("Bash", "Write", "Edit", "Agent")
 _WORD = re.compile(r"[\w-]{1,100}")
 _COMMAND = re.compile(r"/(?:([\w.-]+):)?([\w.-]+)(?=\s|\Z)")
 
@@ -98,7 +99,7 @@ def read_case(draft: CaseDraft, case: CaseFolder, plugins: Sequence[Plugin], sui
     asked = [tool for tool in _GRANTED_IF_NEEDED if tool in needed]
     granted = validators.tool_rules(draft.fields["allowed_tools"]) or ()
     draft.fields["allowed_tools"] = [*granted, *(t for t in asked if not any(r.startswith(t) for r in granted))]
-    _skip_if_unsupported(draft, plugins, needed)
+    _note_plugin_parts(draft, plugins, needed)
     written = case.setting("prompt")
     if not (prompt := case.body or written.optional_text()):
         raise draft.entry.error('it has no prompt. Write it in prompt.md, or under "execution" in case.yaml.')
@@ -161,32 +162,30 @@ def _needed_tools(draft: CaseDraft) -> Iterator[str]:
         yield from () if "Bash" in draft.fields["allowed_tools"] else ["Write"]
 
 
-def _skip_if_unsupported(draft: CaseDraft, plugins: Sequence[Plugin], needed: Sequence[str]) -> None:
-    """Skip a case that needs a real MCP server, or a plugin's hooks or agents."""
+def _note_plugin_parts(draft: CaseDraft, plugins: Sequence[Plugin], needed: Sequence[str]) -> None:
+    """Note if the case needs a plugin's MCP servers, hooks or agents. One that needs another server is skipped."""
     mocked = {tool.name for tool in draft.fields["tools"]}
-    if not (draft.error or draft.fields.get("skip")):
-        for tool in dict.fromkeys(tool for tool in needed if tool.startswith("mcp__") and tool not in mocked):
+    own = tuple(f"{plugin.tool_prefix(server)}__" for plugin in plugins for server in plugin.servers())
+    for tool in dict.fromkeys(tool for tool in needed if tool.startswith("mcp__") and tool not in mocked):
+        # A server with a mock of any of its tools is not started.
+        if tool.startswith(own) and not any(name.rpartition("__")[0] == tool.rpartition("__")[0] for name in mocked):
+            draft.fields.setdefault("_needs_plugin", f"the real MCP server behind {tool}")
+        elif not (draft.error or draft.fields.get("skip")):
             draft.skip_unsupported(draft.entry, f"the real MCP server behind {tool}", "Add a fixed mock of the tool.")
+    wanted = " ".join(str(c.arguments) for c in _calls(draft) if c.at_least and c.tool in ("Agent", "Task"))
     for plugin in plugins:
         if plugin.has_hooks:
-            draft.skip_unsupported(
-                draft.entry, f'the hooks of the plugin "{plugin.name}"', "skilleval installs skills alone."
-            )
-        wanted = " ".join(str(c.arguments) for c in _calls(draft) if c.at_least and c.tool in ("Agent", "Task"))
-        if f"{plugin.name}:" in wanted or any(plugin.has_file("agents", name) for name in _WORD.findall(wanted)):
-            draft.skip_unsupported(
-                draft.entry, f'an agent of the plugin "{plugin.name}"', "skilleval installs skills alone."
-            )
+            draft.fields.setdefault("_needs_plugin", f'the hooks of the plugin "{plugin.name}"')
+        if wanted and (f"{plugin.name}:" in wanted or plugin.files("agents").keys() & _WORD.findall(wanted)):
+            draft.fields.setdefault("_needs_plugin", f'an agent of the plugin "{plugin.name}"')
 
 
 def _without_plugin_prefix(draft: CaseDraft, prompt: str, plugins: Sequence[Plugin]) -> str:
-    """Change a leading `/plugin:skill` to `/skill`, the skill's name when it is installed on its own."""
+    """Change a leading `/plugin:skill` to `/skill`, which works however the skill is installed."""
     if not (command := _COMMAND.match(prompt)):
         return prompt
-    for plugin in (plugin for plugin in plugins if command[1] in (None, plugin.name)):
-        if plugin.has_file("commands", command[2][:100]):
-            draft.skip_unsupported(
-                draft.entry, f'the plugin\'s command "{command[0]}"', "skilleval installs skills alone."
-            )
-        return f"/{command[2]}{prompt[command.end() :]}"
-    return prompt
+    named = [plugin for plugin in plugins if command[1] in (None, plugin.name)]
+    if any(command[2] in plugin.files("commands") for plugin in named):
+        draft.fields.setdefault("_needs_plugin", f'the plugin\'s command "{command[0]}"')
+        return prompt
+    return f"/{command[2]}{prompt[command.end() :]}" if named else prompt

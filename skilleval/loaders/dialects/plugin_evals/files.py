@@ -1,10 +1,7 @@
-"""Finding and reading a plugin's files: its folder, its manifest, and the Markdown files of its evals."""
+"""Finding a suite of plugin evals and its plugin, and reading the suite's Markdown files."""
 
-import contextlib
 import os
 from pathlib import Path
-
-from attrs import frozen
 
 from skilleval.core.errors import LoadError
 from skilleval.core.finding import Finding
@@ -12,32 +9,9 @@ from skilleval.loaders import fixtures
 from skilleval.loaders.eval_file import FileContext
 from skilleval.reading import layout
 from skilleval.reading.decoding import encoding_finding, garbled_line, read_text
-from skilleval.reading.document import Document, Value, parse_document
+from skilleval.reading.document import Document, Value
 from skilleval.reading.skill_file import skill_file, split_front_matter
 from skilleval.reading.yaml_tree import parse_yaml
-
-
-@frozen
-class Plugin:
-    """A plugin under test: a folder with a manifest, a `skills/` folder or a SKILL.md."""
-
-    path: Path
-    name: str
-    has_hooks: bool
-
-    def has_file(self, kind: str, name: str) -> bool:
-        """Whether the plugin has a command or an agent of this name. `kind` is "commands" or "agents"."""
-        return os.path.isfile(self.path / kind / f"{name}.md")
-
-
-def read_plugin(folder: Path) -> Plugin:
-    manifest, path = {}, folder / ".claude-plugin/plugin.json"
-    with contextlib.suppress(LoadError):  # `check` reports a manifest's own problems.
-        root = parse_document(path, *read_text(path)).root
-        manifest = root.data if isinstance(root.data, dict) else {}
-    name = root["name"].text().strip() if isinstance(manifest.get("name"), str) else ""
-    has_hooks = bool(manifest.get("hooks")) or os.path.isfile(folder / "hooks/hooks.json")
-    return Plugin(folder, name or folder.name or "plugin", has_hooks)
 
 
 def suite_folder(case: Path) -> Path:
@@ -45,7 +19,7 @@ def suite_folder(case: Path) -> Path:
     return next((folder for folder in case.parents[:4] if folder.name in layout.EVAL_FOLDERS), case.parent)
 
 
-def plugin_of(suite: Path, repository: Path | None) -> Path:
+def plugin_of_suite(suite: Path, repository: Path | None) -> Path:
     """Return the nearest plugin around a suite's folder, or else that folder's parent."""
     for folder in suite.parents:
         if not folder.is_relative_to(repository or suite.parent):

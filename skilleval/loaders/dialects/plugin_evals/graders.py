@@ -13,11 +13,11 @@ from skilleval.assertions.base import BaseAssertion
 from skilleval.core.text import encodable, shorten, suggestion
 from skilleval.loaders import fixtures
 from skilleval.loaders.assertion_types import escape_regex
-from skilleval.loaders.dialects.plugin_evals.files import Plugin
 from skilleval.loaders.eval_file import FileContext
 from skilleval.loaders.values import key_of
 from skilleval.reading.decoding import read_text
 from skilleval.reading.document import Value
+from skilleval.reading.plugins import Plugin
 
 _VIEWS = {"last_message": "last_message", "files": "created_files", "trace": "trace", "mock_calls": "mock_calls"}
 _ARMS = {"with-only": False, "both": True}
@@ -84,7 +84,7 @@ def _call(grader: Grader, call: Value, **options: Any) -> ToolCalled:
     tool = (call["tool"] if isinstance(call.data, dict) else call).text()
     arguments = call["input_match"].optional_text()
     if tool == "Skill" and arguments:
-        # The skills are installed on their own here, so the agent knows them without the plugin's name.
+        # Where the skills are installed on their own, the agent knows them without the plugin's name.
         for plugin in grader.plugins:
             arguments = re.sub(
                 rf'(?<="){re.escape(plugin.name)}:', lambda found: f"(?:{escape_regex(found[0])})?", arguments

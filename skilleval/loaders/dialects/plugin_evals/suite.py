@@ -13,9 +13,11 @@ from skilleval.core.finding import Finding
 from skilleval.loaders import fixtures
 from skilleval.loaders.cases import read_cases_with
 from skilleval.loaders.dialects.plugin_evals.case import CaseFolder, open_case, read_case
-from skilleval.loaders.dialects.plugin_evals.files import plugin_of, read_plugin, suite_folder
+from skilleval.loaders.dialects.plugin_evals.files import plugin_of_suite, suite_folder
 from skilleval.loaders.discovery import Scan, SkillIndex, resolve_links
 from skilleval.loaders.eval_file import EvalFile, FileContents, FileContext, findings_of
+from skilleval.reading.plugins import MANIFESTS, Plugin, read_plugin
+from skilleval.reading.skill_file import skill_file
 
 
 def read_plugin_evals(scan: Scan, skill_index: SkillIndex, target: Path) -> Iterator[EvalFile]:
@@ -25,7 +27,7 @@ def read_plugin_evals(scan: Scan, skill_index: SkillIndex, target: Path) -> Iter
         suites[suite_folder(folder)].append(folder)
     for suite, folders in suites.items():
         repository = scan.case_folders[folders[0]].repository
-        plugin = plugin_of(suite, repository)
+        plugin = plugin_of_suite(suite, repository)
         if target.is_relative_to(suite):
             folders = [case for case in folders if case.is_relative_to(target) or target.is_relative_to(case)]
         elif not (suite.is_relative_to(target) or target.is_relative_to(plugin)):
@@ -56,7 +58,7 @@ def _read(folders: list[Path], plugin: Path, context: FileContext, skill_index: 
         )
         skills = [skill for folder in tested for skill in _skills(folder, skill_index)]
         findings = findings_of(document for _, case_context in found for document in case_context.included.values())
-        if not skills:
+        if not (skills or any(plugin.other_parts() for plugin in plugins)):
             message = f"No skill was found in {tested[0]}, so the cases run without one. Put the skills in its skills/."
             findings.append(Finding(suite, None, "no-skill", "warning", message))
         yield EvalFile(
@@ -65,7 +67,13 @@ def _read(folders: list[Path], plugin: Path, context: FileContext, skill_index: 
             contents=FileContents(cases, name="+".join(plugin.name for plugin in plugins), sources=[suite]),
             findings=list(dict.fromkeys(findings)),
             extra_skills=skills,
+            plugins=[plugin.path for plugin in plugins if _is_plugin(plugin)],
         )
+
+
+def _is_plugin(plugin: Plugin) -> bool:
+    """Whether there is more to install than skills. Evals may also lie in a lone skill, or beside a folder of them."""
+    return os.path.lexists(plugin.path / MANIFESTS[0]) or (not skill_file(plugin.path) and bool(plugin.other_parts()))
 
 
 def _skills(plugin: Path, skill_index: SkillIndex) -> list[Path]:
