@@ -29,7 +29,7 @@ TRIAL_RULES = frozenset(
 """The rules whose findings can change what a trial or a trigger measures."""
 
 _REST = r"(/[\w@+./-]*\w)(?![\w@+./-]*[*<{$\[])"  # A path with a placeholder in it can't be checked.
-_FROM_VARIABLE = re.compile(rf"(?:\$\{{?(CLAUDE_PLUGIN_ROOT|CLAUDE_SKILL_DIR)\}}?|\{{(baseDir)\}}){_REST}")
+_FROM_VARIABLE = re.compile(rf"\$\{{?(CLAUDE_PLUGIN_ROOT|CLAUDE_SKILL_DIR)\}}?{_REST}")
 _UPWARDS_IN_PROSE = re.compile(rf"(?<![\w./(-])(\.\.{_REST})")
 _MENTION = re.compile(
     r"\b(?:use|invoke|call|run|load|follow|apply|activate|requires?)\b[^.\n]{0,40}?"
@@ -63,7 +63,7 @@ def _check_written_paths(file: SkillFile, folder: Path, plugin: Path | None) -> 
     missing = []
     for found in _FROM_VARIABLE.finditer(file.text):
         start = plugin if found[1] == PLUGIN_ROOT else folder
-        if start is None or not os.path.exists(f"{start}{found[3]}"):
+        if start is None or not os.path.exists(f"{start}{found[2]}"):
             missing.append(found[0])
     if "../" in file.text:
         written = (found[1] for _, line in prose_lines(file.text) for found in _UPWARDS_IN_PROSE.finditer(line))

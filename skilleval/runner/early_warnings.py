@@ -2,21 +2,25 @@
 
 from collections.abc import Iterator, Sequence
 
+from skilleval.checks.check import check_suite
 from skilleval.checks.trials import TRIAL_RULES
+from skilleval.core.errors import located
 from skilleval.core.skill import Skill
 from skilleval.core.text import counted, listing
 from skilleval.core.verdict import Status
 from skilleval.harnesses.base import Harness, ModelHarness
 from skilleval.harnesses.cli.skill_listing import listed_length
+from skilleval.runner.options import RunOptions
 from skilleval.runner.plan import Plan
 from skilleval.runner.preload import needs_preload
 from skilleval.runner.trial import CaseJob
 
 
-def warnings_for(plan: Plan) -> Iterator[str]:
+def warnings_for(plan: Plan, options: RunOptions) -> Iterator[str]:
     """Yield the warnings for `plan_suite`. The same one may come several times."""
     for suite in plan.suites:
-        yield from (f'Suite "{suite.name}": {found.message}' for found in suite.findings if found.rule in TRIAL_RULES)
+        checked = suite.findings if "checks" in options.tiers else check_suite(suite, options.install)
+        yield from (located(found.message, found.path, found.line) for found in checked if found.rule in TRIAL_RULES)
         yield from (found.message for found in suite.findings if found.rule == "not-installed")
         by_harness: dict[int, list[CaseJob]] = {}
         for job in plan.cases[suite.name]:

@@ -111,7 +111,7 @@ def plan_suite(
     plan = make_plan(suite, harness, options, workers_for(executor), preview=True)
     warnings = [
         *_cannot_start(plan),
-        *warnings_for(plan),
+        *warnings_for(plan, options),
         *(() if min_lift is None else _too_few_trials(plan, min_lift)),
     ]
     preview = SweepPlan(steps=tuple(Reuse(plan, options.store, options.only).steps))

@@ -7,7 +7,6 @@ from typing import Literal
 from attrs import evolve, frozen
 
 from skilleval.core.activation import is_preloaded, without_preload_suffix
-from skilleval.core.case import Case
 from skilleval.core.errors import ErrorKind, kind_of
 from skilleval.core.finding import Finding
 from skilleval.core.results import Missing, Results
@@ -20,7 +19,7 @@ from skilleval.fingerprints.parts import judge_digest
 from skilleval.runner.budget import mean_cost, total_cost
 from skilleval.runner.plan import Plan
 from skilleval.runner.regrade import RegradeTask, why_not_regradable
-from skilleval.runner.trial import CaseJob
+from skilleval.runner.trial import CaseJob, TrialTask
 from skilleval.runner.trigger import QueryJob
 from skilleval.store.entries import Query, run_id
 from skilleval.store.lookup import StoredResults, StoredTrial, look_up
@@ -38,7 +37,7 @@ _MISSING = "it has no result"
 _TOO_FEW = "too few are stored"
 _LEFT_OUT = "only= leaves it out"
 _PART_NAMES: dict[Part, str] = {
-    "case": "the case, its fixtures or its neighbours",
+    "case": "the case or its fixtures",
     "skills": "the skill",
     "agent": "the harness",
 }
@@ -125,7 +124,7 @@ class Reuse:
         # A preloaded sweep can use a normal one's baseline. The reverse is unsafe: its own may have had no tools.
         if is_preloaded(model) and "baseline" in current:
             for each in self._stored[suite][without_preload_suffix(model)].trials(case.id, "baseline"):
-                if not each.trial.skills and _assess(each, case, current["baseline"]).action == "reuse":
+                if not each.trial.skills and _assess(each, job.tasks[0], current["baseline"]).action == "reuse":
                     stored.add_trial(evolve(each.trial, model=model), interrupted=False)
         reuse = _CaseReuse(job, stored, current, self._only)
         self.steps += reuse.apply()
@@ -185,7 +184,7 @@ class _Candidate:
     not_regradable: str | None = None
 
 
-def _assess(stored: StoredTrial, case: Case, current: Fingerprints) -> _Candidate:
+def _assess(stored: StoredTrial, task: TrialTask, current: Fingerprints) -> _Candidate:
     """Decide between reusing, regrading and running. A trial in error is never reused."""
     trial, freshness = stored.trial, trial_freshness(stored.trial, current)
     in_error = trial.status is Status.ERROR
@@ -198,12 +197,13 @@ def _assess(stored: StoredTrial, case: Case, current: Fingerprints) -> _Candidat
     if trial.fingerprints is None:
         return decide("run", "what it depended on is not known")
     if freshness.needs_run:
-        changed = (name for part, name in _PART_NAMES.items() if part in freshness.changed)
+        names = _PART_NAMES | ({"case": "the case or the neighbours"} if task.installation.neighbours else {})
+        changed = (name for part, name in names.items() if part in freshness.changed)
         return decide("run", f"{' and '.join(changed)} changed")
     if freshness.is_fresh and not in_error:
         return decide("reuse", _UNCHANGED)
     reason = "its grading ended in error" if in_error else "its grading changed"
-    if problem := why_not_regradable(trial, case):
+    if problem := why_not_regradable(trial, task.case):
         return decide("run", f"{reason}, and it can't be graded again: {problem}", problem)
     return decide("regrade", reason)
 
@@ -218,8 +218,7 @@ class _CaseReuse:
         self._first = first = job.tasks[0]
         self._tasks = {arm: [task for task in job.tasks if task.arm == arm] for arm in current}
         self._candidates = {
-            arm: [_assess(each, first.case, current[arm]) for each in stored.trials(first.case.id, arm)]
-            for arm in current
+            arm: [_assess(each, first, current[arm]) for each in stored.trials(first.case.id, arm)] for arm in current
         }
         self.uses_stale_trial = False
 

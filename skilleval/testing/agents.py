@@ -24,6 +24,7 @@ _COMMAND = re.compile(r"<command-name>(.*?)</command-name>(?:\s*<command-args>(.
 _SKILL_BODY = "Base directory for this skill: "
 _AGENT_TEXT_PREFIXES = (
     _SKILL_BODY,
+    "Tool loaded.",
     "[Your previous response had no visible output",
     "<environment_context>",
     "# AGENTS.md instructions",

@@ -65,8 +65,8 @@ class Causes:
             if call := _first_to_show(skill, calls, own, has_version):
                 arguments = excerpt(" ".join(map(str, call.arguments.values())), 200)
                 return ErrorKind.BASELINE_READ_SKILL.with_message(
-                    f'the baseline got the skill "{skill.name}" with {call.name} {arguments}, so it shows nothing about '
-                    "working without it. Name that copy in hide=, or take it out of the case's files."
+                    f'the baseline got the skill "{skill.name}" with {call.name} {arguments}, so it is no baseline. '
+                    "Name that copy in hide=, or take it out of the case's files."
                 )
         return None
 

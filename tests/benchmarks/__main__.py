@@ -17,6 +17,8 @@ USUAL = {
     "sandbox": "workspace_cost:sandbox",
     "waiting": "functions:waiting",
     "claude": "claude_code:claude",
+    "offered": "skill_copies:offered",
+    "packages": "skill_copies:packages",
     "import": "importing:importing",
     "inspect": "functions:inspect",
 }

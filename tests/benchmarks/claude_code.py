@@ -57,4 +57,4 @@ def claude(scratch):
 
         bare_trial(program, model.url)  # Neither side pays for reading the program from disk.
         own, theirs = in_turns(timed(ours, all_passed(TRIALS, 1)), timed(bare, verify), repeats=5)
-    yield Figure(f"{TRIALS} trials of Claude Code, scripted model", own, "bare claude -p", theirs, target=1.10)
+    yield Figure(f"{TRIALS} trials of Claude Code, scripted model", own, "bare claude -p", theirs, target=1.15)

@@ -104,7 +104,7 @@ def test_descriptions_are_compared_with_the_budget_plugin_by_plugin(write):
     assert rules(write(plugin("a", 7) | plugin("b", 7) | plugin("c", 9, "disable-model-invocation: true\n"))) == []
     [found] = check(write(plugin("d", 9)))
     assert (found.rule, found.path.parent.name, found.line) == ("listing-budget", "d8", 3)
-    assert "Haiku (9,009 of about 8,000)" in found.message
+    assert "up to 4.6 (9,009 of about 8,000)" in found.message
     assert "Codex" not in found.message
 
 

@@ -228,15 +228,15 @@ def test_a_virtual_environment_in_a_hidden_folder_stays_usable(sandbox, tmp_path
     assert not (tmp_path / name / "new").exists()
 
 
-def test_a_linked_skill_runs_but_cannot_be_changed(sandbox, make_skill):
+def test_an_installed_skill_runs_and_only_its_copy_can_be_changed(sandbox, make_skill):
     skill = make_skill(files={"run.sh": "#!/bin/sh\necho ran\n"})
     (skill / "run.sh").chmod(0o755)
     with Workspace(skill, sandbox=sandbox) as workspace:
         copy = workspace.link_skills("s") / "greeter"
-        done = sh(workspace, "cd s/greeter; chmod u+w . SKILL.md; echo x >SKILL.md; touch new; ./run.sh")
+        done = sh(workspace, f"cd s/greeter; echo x | tee SKILL.md {skill}/SKILL.md >new; touch {skill}/new; ./run.sh")
         assert done.stdout == "ran\n"
-        assert (copy / "SKILL.md").read_text() == (skill / "SKILL.md").read_text()
-        assert not (copy / "new").exists()
+        assert [(copy / name).read_text() for name in ("SKILL.md", "new")] == ["x\n"] * 2
+    assert ((skill / "SKILL.md").read_text().startswith("---"), (skill / "new").exists()) == (True, False)
 
 
 def test_ten_workspaces_at_once_each_see_only_their_own_skills(sandbox, make_skill):

@@ -15,23 +15,23 @@ def skill(tmp_path):
     return load_skill(tmp_path / "greeter")
 
 
-def test_workspaces_of_a_group_share_one_version_of_a_skill(skill, temp):
+def test_workspaces_of_a_group_get_one_version_of_a_skill(skill, temp):
     with WorkspaceGroup() as group:
-        with Workspace(skill, group=group) as first:
-            copy = first.copy_of(skill)
-            assert (first.link_skills("skills") / "greeter").resolve() == copy
-        (skill.path / "notes.md").write_text("second")
-        with Workspace(skill, group=group) as second:
-            assert (second.copy_of(skill), (copy / "notes.md").read_text()) == (copy, "first")
+        for options in ({}, {}, {"sandbox": False}):
+            with Workspace(skill, group=group, **options) as workspace:
+                copy = workspace.link_skills("skills") / "greeter"
+                assert (workspace.copy_of(skill), (copy / "notes.md").read_text()) == (copy, "first")
+            (skill.path / "notes.md").write_text("second")
     assert list(temp.iterdir()) == []
 
 
-def test_a_workspace_that_could_change_or_keep_the_copy_or_that_hides_more_has_its_own(skill):
+def test_a_kept_workspace_keeps_its_copy_and_one_that_hides_more_gets_less(skill):
     with WorkspaceGroup() as group:
-        options = [{}, {"sandbox": False}, {"keep": True}, {"hide": skill.path / "notes.md"}]
-        workspaces = [Workspace(skill, group=group, **each) for each in options]
-        copies = [workspace.copy_of(skill) for workspace in workspaces]
-        assert (len(set(copies)), [(copy / "notes.md").exists() for copy in copies]) == (4, [True, True, True, False])
+        with Workspace(skill, group=group, keep=True) as workspace:
+            kept = workspace.link_skills("skills") / "greeter"
+        with Workspace(skill, group=group, hide=skill.path / "notes.md") as workspace:
+            assert not (workspace.link_skills("skills") / "greeter/notes.md").exists()
+    assert (kept / "notes.md").exists()
 
 
 def test_closing_a_group_ends_the_programs_of_its_workspaces(skill, temp):
@@ -42,7 +42,7 @@ def test_closing_a_group_ends_the_programs_of_its_workspaces(skill, temp):
             assert process.wait().returncode != 0
     assert list(temp.iterdir()) == []
     with Workspace(skill, group=group) as late:
-        assert (late.copy_of(skill) / "notes.md").exists()
+        assert (late.link_skills("skills") / "greeter/notes.md").exists()
     assert list(temp.iterdir()) == []
 
 
@@ -58,5 +58,5 @@ def test_a_blocked_thread_starts_no_more_programs():
 def test_mistakes_are_named(skill):
     with pytest.raises(SkillEvalError, match=r"WorkspaceGroup\(\)"):
         Workspace(group=WorkspaceGroup)
-    with pytest.raises(SkillEvalError, match="not one of this workspace's skills"):
+    with pytest.raises(SkillEvalError, match="is not installed"):
         Workspace().copy_of(skill)

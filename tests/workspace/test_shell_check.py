@@ -75,7 +75,7 @@ def test_no_agent_starts_while_a_shell_is_broken(wrap, tmp_path):
 
 
 def test_a_shell_is_tried_once_and_only_for_a_run_that_starts_programs(wrap, tmp_path):
-    wrap("bash", f"echo tried >>{shlex.quote(str(tmp_path))}/log")
+    wrap("bash", f'case "$2" in *here-document*) echo tried >>{shlex.quote(str(tmp_path))}/log; esac')
     function = FunctionHarness(lambda request, workspace: "Hello")
     assert run_trial(CASE, function, sandbox=False).status == "pass"
     run_suite(Suite("s", [CASE]), function, sandbox=False)

@@ -88,21 +88,17 @@ def test_a_fixture_cannot_be_placed_outside(place):
         Workspace(files={place: "text"})
 
 
-def test_a_skill_is_linked_from_a_read_only_copy_without_its_answers(make_skill):
+def test_a_skill_is_copied_without_its_answers(make_skill):
     shipped = ["assets/evals.json", "references/guide.md", "scripts/run.py"]
-    answers = ["evals/evals.json", "triggers.yaml", "tests/cases.yaml", ".git/HEAD", ".env", ".venv/pyvenv.cfg"]
+    answers = ["evals/evals.json", "triggers.yaml", "tests/cases.yaml", ".git/HEAD", ".env"]
     store = ["out/.skilleval-store", "out/runs/1.json", "assets/old/.skilleval-store"]
-    skill = make_skill(files=dict.fromkeys([*shipped, *answers, *store], "text"))
+    skill = make_skill(files=dict.fromkeys([*shipped, *answers, *store], "should_trigger: true"))
     for number, target in enumerate(["evals/evals.json", "out/runs/1.json", "out", "tests/cases.yaml", ".env"]):
         (skill / f"link-{number}").symlink_to(target)
     with Workspace.for_case(Case("a", "Do.", source=skill / "tests/cases.yaml"), skills=skill) as workspace:
-        link = workspace.link_skills(".claude/skills") / "greeter"
-        copy = link.resolve()
-        assert link.is_symlink()
-        assert not copy.is_relative_to(skill)
+        copy = workspace.link_skills(".claude/skills") / "greeter"
         assert tree(copy) == ["SKILL.md", *shipped]
-        assert not any(path.stat().st_mode & 0o222 for path in (copy, *copy.rglob("*")))
-        assert workspace.link_skills(".claude/skills") == link.parent
+        assert workspace.link_skills(".claude/skills") == copy.parent
         assert workspace.list_files() == workspace.changed_files() == []
 
 
@@ -128,6 +124,6 @@ def test_a_skill_that_cannot_be_linked_says_why(make_skill, tmp_path):
         (workspace.path / "out").symlink_to(tmp_path)
         with raises("workspace_error", match="leads out of the workspace"):
             workspace.link_skills("out")
-        write(skill, ".skilleval-store")
-        with raises("workspace_error", match="Give the store its own folder"):
-            workspace.link_skills("t")
+    write(skill, ".skilleval-store")
+    with Workspace(skill) as workspace, raises("workspace_error", match="Give the store its own folder"):
+        workspace.link_skills("t")

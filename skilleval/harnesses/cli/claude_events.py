@@ -135,10 +135,9 @@ class ClaudeReader(Reader):
             case {"subtype": "task_started", "description": str(command), "prompt": str(text)} if _is_skill(
                 command, text
             ):
-                yield Forked(
-                    command[1:],
-                    id if isinstance(id := event.get("tool_use_id"), str) and id in self._arguments else None,
-                )
+                is_called = (id := str(event.get("tool_use_id"))) in self._arguments
+                self._awaits_listing &= is_called  # After a prompt such as `/name`, the main agent asks no model.
+                yield Forked(command[1:], id if is_called else None)
             case {"type": "system", "subtype": "api_retry"}:
                 yield _retry_event(event)
             case {"type": "tool_progress", "subagent_retry": dict(retry)}:

@@ -189,5 +189,5 @@ class References:
 
 def _names(code: str) -> list[str]:
     """The words of a command or of code that may be paths or modules."""
-    found = _PATH.finditer(_JOINED.sub("/", code))
+    found = _PATH.finditer(_JOINED.sub("/", re.sub(r"\$\w+", " ", code)))
     return [each["name"] for each in found if each["lead"] or re.search(r"[./]\w", each["name"])]

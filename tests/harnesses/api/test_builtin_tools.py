@@ -1,6 +1,7 @@
 """ApiAgent's tools, as a model uses and misuses them."""
 
 import os
+import shutil
 
 import pytest
 
@@ -77,7 +78,8 @@ def test_a_valid_call_gives_its_output(use, tool, arguments, output):
         ("Read", {"file_path": "a\0"}, "NUL"),
         ("Write", {"file_path": "a.txt/b", "content": ""}, "Write failed"),
         ("Write", {"file_path": "n" * 300, "content": ""}, "too long"),
-        ("Write", {"file_path": f"{SKILL}/SKILL.md", "content": ""}, "read-only"),
+        ("Write", {"file_path": "../beside", "content": ""}, "outside the working directory"),
+        ("Bash", {"command": "kill -9 $PPID; sleep 600"}, "ended its shell"),
         ("Edit", {"file_path": "a.txt", "old_string": "wo", "new_string": ""}, "2 times"),
         ("Edit", {"file_path": "a.txt", "old_string": "", "new_string": "x"}, "is not in"),
         ("Grep", {"pattern": "("}, "does not compile"),
@@ -110,7 +112,7 @@ def test_no_file_tool_leaves_the_workspace(use, workspace, tmp_path, way):
     (workspace.path / "link").symlink_to(outside)
     (workspace.path / "link.txt").symlink_to(outside / "answer.txt")
     link = workspace.link_skills(".claude/skills") / "greeter"
-    link.unlink()
+    shutil.rmtree(link)
     link.symlink_to(outside)
     folder = {"absolute": outside, "dots": os.path.relpath(outside, workspace.path), "link": "link"}.get(way, SKILL)
     calls = [

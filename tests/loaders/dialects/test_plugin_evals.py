@@ -3,8 +3,8 @@ import pickle
 
 import pytest
 
-from skilleval import Reply, ToolCall, load_suite, load_suites
-from skilleval.harnesses import ApiAgent, tools_for
+from skilleval import Reply, ToolCall, load_suite, load_suites, run_trial
+from skilleval.harnesses import ApiAgent, FunctionHarness, tools_for
 
 KIND = "---\ntype: llm\n---\nThe reply is kind.\n"
 
@@ -172,15 +172,28 @@ def test_a_call_that_breaks_a_mocks_expectation_scores_nothing(one, run, item, s
     [
         ({"files": {"mocks/stock/price.md": "---\ntype: agent\n---\nPlay a shop."}}, "agent mock"),
         ({"context": {"history_file": "earlier.jsonl"}}, "earlier.jsonl"),
-        ({"others": {"hooks/hooks.json": {}}}, "hooks"),
-        ({"others": {"commands/buy.md": "Buy."}, "execution": {"prompt": "/shop:buy tea"}}, "/shop:buy"),
         ({"graders": [{"type": "tool_used", "tool": PRICE}]}, "MCP server"),
-        ({"graders": [{"type": "tool_used", "tool": "Agent", "input_match": "shop:(buyer|seller)"}]}, "an agent"),
     ],
 )
 def test_an_unsupported_feature_skips_the_case_and_is_named(plugin, one, keys, named):
     suite = one(*keys.pop("graders", [{"type": "regex", "pattern": "4"}]), **keys)
     assert (named in suite.cases[0].skip, [finding.rule for finding in suite.findings]) == (True, ["unsupported"])
+
+
+@pytest.mark.parametrize(
+    ("keys", "named"),
+    [
+        ({"others": {"hooks/hooks.json": {}}}, "hooks"),
+        ({"others": {"commands/buy.md": "Buy."}, "execution": {"prompt": "/shop:buy tea"}}, "/shop:buy"),
+        ({"graders": [{"type": "tool_used", "tool": "Agent", "input_match": "shop:(buyer|seller)"}]}, "an agent"),
+        ({"others": {".mcp.json": {"stock": {}}}, "graders": [{"type": "tool_used", "tool": PRICE}]}, "MCP server"),
+    ],
+)
+def test_a_case_that_needs_the_whole_plugin_is_skipped_only_by_an_agent_without_it(plugin, one, keys, named):
+    suite = one(*keys.pop("graders", [{"type": "regex", "pattern": "4"}]), **keys)
+    assert (suite.cases[0].skip, suite.findings, len(suite.plugins)) == (None, (), 1)
+    trial = run_trial(suite.cases[0], FunctionHarness(lambda *_: "4"), skills=suite.skills, plugins=suite.plugins)
+    assert (trial.status, named in trial.verdicts[0].evidence) == ("skip", True)
 
 
 @pytest.mark.parametrize(
