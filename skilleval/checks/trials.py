@@ -45,7 +45,8 @@ def check_references(file: SkillFile) -> Iterator[Finding]:
     folder = real_path(file.skill.path)
     plugin = plugin_of(folder)
     yield from _check_written_paths(file, folder, plugin)
-    for secret in search(folder).secrets:
+    is_repository = os.path.exists(folder / ".git")  # Its own `.env` is then most likely the author's.
+    for secret in (each for each in search(folder).secrets if not is_repository or each.name in file.text):
         message = "This may hold secrets, so no trial gets it. Pass what the skill needs of it with the harness's env=."
         yield Finding(secret, None, "secret-file", "warning", message)
     with suppress(OSError, WorkspaceError):

@@ -78,7 +78,7 @@ def requested_skill(call: ToolCall) -> str | None:
 
 
 def failure_cause(call: ToolCall) -> str:
-    return shorten((call.output or "").strip(), 300) or "no cause was given"
+    return shorten(str(call.output or "").strip(), 300) or "no cause was given"
 
 
 def opens(call: ToolCall, skill: Skill) -> bool:

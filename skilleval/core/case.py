@@ -169,6 +169,8 @@ class Case:
     skip: str | None = field(default=None, kw_only=True)
     # The part of a whole plugin without which the case would be skipped, such as "the hooks of the plugin".
     _needs_plugin: str | None = field(default=None, kw_only=True, repr=False, alias="_needs_plugin")
+    # The sources of the skills, commands and agents of the plugins under test. Unlike `hide`, copies may have them.
+    _plugin_sources: tuple[Path, ...] = field(default=(), kw_only=True, eq=False, repr=False, alias="_plugin_sources")
 
     def __attrs_post_init__(self) -> None:
         if self.policy not in ("always", "usually"):
@@ -224,6 +226,10 @@ class Case:
 def needed_plugin_part(case: Case) -> str | None:
     """What the case needs of a whole plugin, if it can't run with the plugin's skills alone."""
     return case._needs_plugin
+
+
+def plugin_sources(case: Case) -> tuple[Path, ...]:
+    return case._plugin_sources
 
 
 def every_assertion(case: Case) -> list[AssertionLike]:

@@ -64,7 +64,7 @@ def _as_skills(value: Iterable[Skill]) -> tuple[Skill, ...]:
     return _as_records(value, Skill, "skills=[load_skill(folder)]")
 
 
-def hiding(case: Case, hidden: tuple[Path, ...]) -> Case:
+def _hiding(case: Case, hidden: tuple[Path, ...]) -> Case:
     """Copy a case with more paths in its `hide`. `evolve` would validate every field again, which slows loading."""
     changed = copy.copy(case)
     object.__setattr__(changed, "hide", tuple(dict.fromkeys((*case.hide, *hidden))))
@@ -122,7 +122,7 @@ class Suite:
             raise ArgumentError(f'Suite "{self.name}" repeats the case id {listing(repeated)}. Give each its own.')
         # Each case hides the suite's files and skills, so that a baseline that is run by hand can't read them either.
         if hidden := (*self.sources, *(skill.path for skill in self.skills)):
-            object.__setattr__(self, "cases", tuple(hiding(case, hidden) for case in self.cases))
+            object.__setattr__(self, "cases", tuple(_hiding(case, hidden) for case in self.cases))
 
     def __repr__(self) -> str:
         return f"<Suite {self.name!r}: {counted(len(self.cases), 'case')}, {counted(len(self.triggers), 'trigger')}>"

@@ -25,11 +25,12 @@ from skilleval.fingerprints.values import (
 )
 from skilleval.reading.skill_file import load_skill
 
-_LABELS = ("id", "name", "description", "tags", "policy", "trials", "models", "source", "hide", "_needs_plugin")
+_LABELS = ("id", "name", "description", "tags", "policy", "trials", "models", "source", "hide")
+_ABOUT_PLUGINS = ("_needs_plugin", "_plugin_sources")
 _GRADING = ("assertions", "expected_output", "threshold", "skip")
 _DIGESTED_SEPARATELY = ("prompt", "turns", "files", "setup", "settings", "error")
 # A field that is added to `Case` counts as seen by the agent until it is listed above.
-_SEEN = field_defaults(Case, without=(*_LABELS, *_GRADING, *_DIGESTED_SEPARATELY))
+_SEEN = field_defaults(Case, without=(*_LABELS, *_ABOUT_PLUGINS, *_GRADING, *_DIGESTED_SEPARATELY))
 
 
 def join_digests(authored: str, seen: str) -> str:

@@ -62,9 +62,8 @@ class Plugin:
         return {file.stem: file for file in found if os.path.isfile(file)}
 
     def instructions(self) -> list[Path]:
-        """The folders of its skills, and the files in its `commands/` and `agents/`."""
-        patterns = (f"{kind}/{inner}*.md" for kind in ("commands", "agents") for inner in ("", "*/"))
-        return [*self.skills(), *(file for pattern in patterns for file in sorted(self.path.glob(pattern)))]
+        """The folders of its skills, and the files of its commands and agents."""
+        return [*self.skills(), *self.files("commands").values(), *self.files("agents").values()]
 
     def other_parts(self) -> list[str]:
         """Which of agents, commands, hooks and MCP servers it has."""

@@ -119,7 +119,7 @@ def lift_statements(figures: SuiteFigures) -> Iterator[Statement]:
 def _lift(figures: SuiteFigures, baseline: ArmFigures) -> Iterator[Statement]:
     skill, lift = figures.skill, figures.lift
     text = str(lift) if lift else "unknown, since no case has a score for it in both arms"
-    yield Statement("Lift", f"{text}; {wording.opened(figures)}")
+    yield Statement("Lift", text if _is_plugin_without_skills(figures) else f"{text}; {wording.opened(figures)}")
     if not lift:
         return
     cases = counted(len(figures.cases), "case")
@@ -134,6 +134,12 @@ def _lift(figures: SuiteFigures, baseline: ArmFigures) -> Iterator[Statement]:
     trials_run = (trial for case in figures.cases for trial in (*case.trials, *case.baseline))
     if any(not verdict.in_lift for trial in trials_run for verdict in trial.verdicts):
         yield Statement("", "Checks that only test that the skill was opened are left out of it.")
+
+
+def _is_plugin_without_skills(figures: SuiteFigures) -> bool:
+    """Whether something was installed for the trials, but no skill was."""
+    trials = [trial for case in figures.cases for trial in case.trials]
+    return any(t.fingerprints and t.fingerprints.skills for t in trials) and not any(t.skills for t in trials)
 
 
 def per_trial_table(figures: SuiteFigures) -> Table:

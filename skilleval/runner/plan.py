@@ -12,7 +12,7 @@ from skilleval.core.errors import ArgumentError, Cancelled, HarnessError
 from skilleval.core.finding import Finding
 from skilleval.core.results import Results, combine
 from skilleval.core.skill import Install, Installation
-from skilleval.core.suite import Suite, hiding
+from skilleval.core.suite import Suite
 from skilleval.core.text import counted, listing
 from skilleval.core.trial import Arm
 from skilleval.fingerprints.parts import HarnessDigests, harness_digest
@@ -92,7 +92,9 @@ class Plan:
             if (own.skills or own.plugins) and options.baseline is not False:
                 arms.append(("baseline", baseline))
             of_plugins = plugin_instructions(own) + plugin_instructions(baseline)
-            for case in [hiding(case, of_plugins) for case in suite.cases] if of_plugins else suite.cases:
+            for case in (
+                [evolve(case, _plugin_sources=of_plugins) for case in suite.cases] if of_plugins else suite.cases
+            ):
                 if suite.allows(harness.model, case):
                     rounds = options.trials or case.trials or suite.trials or 1
                     tasks = [

@@ -81,7 +81,7 @@ class Causes:
     def _not_installed(self, failed: Sequence[ToolCall]) -> Iterator[str]:
         """What the skill under test may rely on. A baseline is meant to lack it."""
         for call in failed if self._skills else ():
-            if part := _PLUGIN_PART.search(call.output or ""):
+            if part := _PLUGIN_PART.search(_output(call)):
                 name = quoted(part[1] or part[2])
                 yield f'the agent asked for {name}, which is not installed. For a whole plugin, pass install="plugin".'
             name = requested_skill(call) or ""
@@ -93,7 +93,7 @@ class Causes:
     def _sandbox_refusals(self, reply: Reply) -> Iterator[str]:
         calls = reply.tool_calls
         outputs = (
-            [reply.log] if calls is None else [call.output for call in calls if call.failed or call.name == "Bash"]
+            [reply.log] if calls is None else [_output(call) for call in calls if call.failed or call.name == "Bash"]
         )
         for line in (line for output in outputs if output and _REFUSED.search(output) for line in output.split("\n")):
             if _REFUSED.search(line):
@@ -107,7 +107,7 @@ class Causes:
 
 def _not_permitted(failed: Sequence[ToolCall]) -> Iterator[str]:
     for call in failed:
-        if call.name != "Skill" and _NOT_PERMITTED.search(output := (call.output or "").partition("\n")[0]):
+        if call.name != "Skill" and _NOT_PERMITTED.search(output := _output(call).partition("\n")[0]):
             yield f"the agent was not permitted to use {call.name}: {quoted(output)}"
 
 
@@ -120,7 +120,7 @@ def _first_to_show(skill: Skill, calls: Sequence[ToolCall], own: set[str], has_v
     lines = _lines(body) - own
     distinct = {line for line in lines if len(line) >= _DISTINCT_LINE}
     for call in calls:
-        output = call.output or ""
+        output = _output(call)
         shown = sum(line in output for line in distinct)
         is_whole = bool(lines) and all(line in output for line in lines)
         if call.name == "Skill":
@@ -136,3 +136,7 @@ def _first_to_show(skill: Skill, calls: Sequence[ToolCall], own: set[str], has_v
 
 def _lines(text: str) -> set[str]:
     return set(filter(None, map(str.strip, text.split("\n"))))
+
+
+def _output(call: ToolCall) -> str:
+    return str(call.output or "")  # A caller's own harness may report anything, which must not cost its trial.

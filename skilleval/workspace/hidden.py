@@ -5,34 +5,36 @@ from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
 
-from attrs import frozen
+from attrs import evolve, frozen
 
-from skilleval.core.case import Case
+from skilleval.core.case import Case, plugin_sources
 from skilleval.core.setup import Repository
 from skilleval.core.skill import Installation
 from skilleval.reading import layout
 from skilleval.reading.paths import real_path
 from skilleval.reading.skill_file import skill_file
 
-_PLUGIN_FOLDERS = {"commands", "agents"}
-
 
 @frozen(cache_hash=True)
 class HiddenPaths:
-    """What one workspace hides: the caller's `hide=`, and what follows from its skills and its case."""
+    """What one workspace hides: the caller's `hide=`, and what follows from its skills and its case.
+
+    `of_plugins` are the sources of the skills, commands and agents of the plugins under test.
+    """
 
     by_caller: tuple[Path, ...]
     by_suite: tuple[Path, ...]
+    of_plugins: tuple[Path, ...] = ()
 
     @classmethod
     def of(cls, hide: tuple[Path, ...], installation: Installation, case: Case | None = None) -> "HiddenPaths":
-        skills = installation.skills + installation.neighbours
-        return cls(hide, (*(skill.path for skill in skills), *(_hidden_by_case(case) if case else ())))
+        skills = tuple([skill.path for skill in installation.skills + installation.neighbours])
+        return cls(hide, skills + _hidden_by_case(case), plugin_sources(case)) if case else cls(hide, skills)
 
     @property
     def named(self) -> tuple[Path, ...]:
         """The paths as they were given."""
-        return self.by_caller + self.by_suite
+        return self.by_caller + self.by_suite + self.of_plugins
 
     @cached_property
     def all(self) -> frozenset[Path]:
@@ -42,7 +44,7 @@ class HiddenPaths:
     @cached_property
     def authored(self) -> "HiddenPaths":
         """What would be hidden without the caller's `hide=`."""
-        return HiddenPaths((), self.by_suite) if self.by_caller else self
+        return evolve(self, by_caller=()) if self.by_caller else self
 
     @cached_property
     def skills(self) -> frozenset[str]:
@@ -51,10 +53,8 @@ class HiddenPaths:
 
     @cached_property
     def answers(self) -> frozenset[str]:
-        """What no copy may have: all but the skills, and the commands and agents that a suite hides with them."""
-        documents = (real_path(path) for path in self.by_suite if path.suffix == ".md")
-        parts = {path for path in documents if not _PLUGIN_FOLDERS.isdisjoint(path.parts[-4:-1])}
-        return frozenset(map(str, self.all - parts)) - self.skills
+        """What no copy may have. That is all but the skills and plugins, since one may refer to a file of another."""
+        return frozenset(map(str, self.all - set(map(real_path, self.of_plugins)))) - self.skills
 
 
 def _hidden_by_case(case: Case) -> tuple[Path, ...]:

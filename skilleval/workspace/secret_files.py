@@ -10,7 +10,8 @@ PRIVATE_AT_HOME = (
     *layout.AGENT_FOLDERS,
     *(".claude.json", ".copilot", ".cursor", ".config/anthropic", ".config/opencode", ".config/gh", ".config/gcloud"),
     *(".azure", ".docker", ".gitconfig", ".config/git/config", ".config/git/credentials", ".git-credential-cache"),
-    *(".cache/git/credential", ".pip", ".config/pip", ".config/uv", ".local/share/uv/credentials", ".gem/credentials"),
+    *(".cache/git/credential", ".local/share/uv/credentials", ".gem/credentials", ".config/uv/uv.toml"),
+    *(".pip/pip.conf", ".config/pip/pip.conf", "Library/Application Support/pip/pip.conf"),
     *(".config/pypoetry/auth.toml", ".m2/settings.xml", ".gradle/gradle.properties", ".terraform.d", ".yarnrc"),
     *(".cargo/credentials.toml", ".cache/huggingface/token", ".local/share/keyrings", "Library/Keychains"),
     *(".bashrc", ".bash_profile", ".profile", ".zshrc", ".zshenv", ".zprofile", ".config/fish"),
@@ -27,7 +28,8 @@ _ALWAYS = re.compile(
 )
 _SETTINGS = re.compile(r"\.npmrc|\.yarnrc\.yml", re.IGNORECASE)
 _BY_CONTENT = re.compile(
-    r".+\.(?:env|pem|key)|(?:credentials?|secrets?|token|auth|client_secret.*|service.account.*)\.(?:json|ya?ml|toml)",
+    r".+\.(?:env|pem|key)|settings(?:\.local)?\.json"
+    r"|(?:credentials?|secrets?|token|auth|client_secret.*|service.account.*)\.(?:json|ya?ml|toml)",
     re.IGNORECASE,
 )
 _TEMPLATE = re.compile(r"(?:^|[._-])(?:example|sample|template|tmpl|tpl|dist|defaults?|schema|j2)(?:[._-]|$)", re.I)

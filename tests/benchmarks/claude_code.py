@@ -12,12 +12,14 @@ from skilleval import Case, Suite, load_skill, run_suite
 from skilleval.assertions import Contains
 from skilleval.harnesses import ClaudeCode
 from skilleval.testing import Call, Say, ScriptedModel
+from skilleval.workspace.git import init_repository
 from tests.benchmarks.measuring import ROOT, Figure, all_passed, in_turns, require, timed
 
 TRIALS, CONCURRENCY = 16, 4
 MODEL, KEY, PROMPT = "claude-sonnet-4-6", "a-dummy-key", "Work out six times seven in the shell."
 SKILL = ROOT / "examples/skills/release-notes"
 QUIET = dict.fromkeys(("CLAUDE_CODE_DISABLE_NONESSENTIAL_TRAFFIC", "DISABLE_AUTOUPDATER", "DISABLE_TELEMETRY"), "1")
+CERTIFICATES = ("NODE_EXTRA_CA_CERTS", "SSL_CERT_FILE")  # A trial gets them too, and reading them takes time.
 
 
 def script(request):
@@ -27,11 +29,14 @@ def script(request):
     return Say(request.calls[0].output if SKILL.name in request.skills else "The skill is missing.")
 
 
-def bare_trial(program, url):
+def bare_trial(program, url, in_repository=False):
     with tempfile.TemporaryDirectory() as home:
         work = Path(home, "work")
         shutil.copytree(SKILL, work / ".claude/skills" / SKILL.name, ignore=shutil.ignore_patterns("evals"))
-        env = {**QUIET, "PATH": os.environ["PATH"], "HOME": home, "TMPDIR": home}
+        if in_repository:
+            init_repository(work)
+        env = {**QUIET, **{name: os.environ[name] for name in CERTIFICATES if name in os.environ}}
+        env |= {"PATH": os.environ["PATH"], "HOME": home, "TMPDIR": home}
         env |= {"ANTHROPIC_API_KEY": KEY, "ANTHROPIC_BASE_URL": url}
         argv = [program, "-p", f"--model={MODEL}", "--allowedTools=Bash"]
         return subprocess.run(argv, input=PROMPT, cwd=work, env=env, capture_output=True, text=True, timeout=120).stdout
@@ -49,12 +54,14 @@ def claude(scratch):
         def ours():
             return run_suite(suite, harness, tiers="evals", baseline=False, concurrency=CONCURRENCY, progress=False)
 
-        def bare():
-            return list(pool.map(bare_trial, [program] * TRIALS, [model.url] * TRIALS))
+        def bare(in_repository):
+            return lambda: list(pool.map(lambda _: bare_trial(program, model.url, in_repository), range(TRIALS)))
 
         def verify(printed):
             require([text.strip() for text in printed] == ["42"] * TRIALS, f"bare claude answers 42: {printed}")
 
         bare_trial(program, model.url)  # Neither side pays for reading the program from disk.
-        own, theirs = in_turns(timed(ours, all_passed(TRIALS, 1)), timed(bare, verify), repeats=5)
+        sides = timed(ours, all_passed(TRIALS, 1)), timed(bare(False), verify), timed(bare(True), verify)
+        own, theirs, with_git = in_turns(*sides, repeats=9)
     yield Figure(f"{TRIALS} trials of Claude Code, scripted model", own, "bare claude -p", theirs, target=1.15)
+    yield Figure("", own, "the same, in git", with_git)

@@ -47,7 +47,8 @@ def steps(folder):
         f"python3 {skill}/lib/eval/count.py >count.txt; find {skill} -type f -name '*.md' | sort >found.txt",
         "pip install -q --no-index *.whl && python3 -c 'import dep; dep.main()' >dep.txt",
         # Codex ends a command's process group, with or without skilleval.
-        f"setsid timeout 60 python3 -m http.server {port} --bind 127.0.0.1 >/dev/null 2>&1 & echo $! >$HOME/pid; sleep 0.5",
+        f"setsid timeout 60 python3 -m http.server {port} --bind 127.0.0.1 >/dev/null 2>&1 &"
+        " echo $! >$HOME/pid; sleep 0.5",
         f'for _ in $(seq 50); do python3 -c "{fetch}" >served.txt && break; sleep 0.1; done; kill $(cat $HOME/pid)',
     ]
     written = {

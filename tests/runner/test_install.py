@@ -17,8 +17,9 @@ from tests.files import evals_json, skill_md, write
 LIST = CommandHarness(["sh", "-c", "cd $SKILLEVAL_SKILLS; echo $(ls -d */ 2>/dev/null)"], model="local/ls")
 SERVER = """
 import json, sys
+info = {"name": "db", "version": "1"}
 answers = {
-    "initialize": {"protocolVersion": "2025-06-18", "capabilities": {"tools": {}}, "serverInfo": {"name": "db", "version": "1"}},
+    "initialize": {"protocolVersion": "2025-06-18", "capabilities": {"tools": {}}, "serverInfo": info},
     "tools/list": {"tools": [{"name": "look", "description": "Looks.", "inputSchema": {"type": "object"}}]},
     "tools/call": {"content": [{"type": "text", "text": "FROM-SERVER"}]},
 }
@@ -237,6 +238,7 @@ def test_an_edit_to_any_part_of_the_plugin_reruns_only_the_skills_arm(plugin, tm
     run_suite(plugin / "skills/top", LIST, **options)
     write(plugin, {"skills/groundwork/evals/evals.json": evals_json("edited")})
     assert plan_suite(plugin / "skills/top", LIST, **options).runs == 0
+    assert not ResultStore(options["store"]).load(plugin / "skills/top").cases[0].stale
     write(plugin, {"agents/reviewer.md": "Edited."})
     assert [step.arm for step in plan_suite(plugin / "skills/top", LIST, **options).steps if step.action == "run"] == [
         "skill"
@@ -253,3 +255,12 @@ def test_what_cannot_be_installed_is_said(plugin, make_skill):
         run_suite(alone, LIST, install="neighbors")
     with raises("argument_error", match="must lie in a plugin too"):
         run_suite(plugin / "skills/top", LIST, install="plugin", baseline=alone.skills)
+
+
+def test_a_plugin_without_skills_has_a_baseline(tmp_path, serve, claude):
+    files = {".claude-plugin/plugin.json": {"name": "kit", "version": "1.0.0"}, "commands/ship.md": "FROM-COMMAND"}
+    write(tmp_path, files | plugin_case("ship", "/ship", "type: regex\npattern: Shipped"))
+    model = serve(lambda asked: "Shipped." if "FROM-COMMAND" in asked.text else "What?")
+    results = run_suite(tmp_path, ClaudeCode("claude-sonnet-4-6", executable=claude, base_url=model.url, api_key="k"))
+    assert (results.lift().with_skill, results.lift().without_skill, results.findings) == (1, 0, ())
+    assert "opened" not in str(results)

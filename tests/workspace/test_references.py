@@ -75,17 +75,20 @@ def test_what_the_instructions_name_comes_at_the_same_relative_place(repository,
         ),
         (
             "a.py",
-            "import sys, pathlib\nHERE = pathlib.Path(__file__).parent\nROOT = HERE.parent.parent.parent\nsys.path.insert(0, str(ROOT))\nfrom lib import word",
+            "import sys, pathlib\nHERE = pathlib.Path(__file__).parent\nROOT = HERE.parent.parent.parent\n"
+            "sys.path.insert(0, str(ROOT))\nfrom lib import word",
         ),
         (
             "a.py",
-            'import os, sys\nsys.path.append(os.path.join(os.path.dirname(__file__), "..", "..", "..", "lib"))\nimport word',
+            "import os, sys\n"
+            'sys.path.append(os.path.join(os.path.dirname(__file__), "..", "..", "..", "lib"))\nimport word',
         ),
         ("a.sh", 'ROOT="$(cd "$(dirname "${BASH_SOURCE[0]}")/../../.." && pwd)"\ncat "$ROOT/lib/word.txt"'),
         ("a.cjs", "require('../../../lib/word')"),
         (
             "a.cjs",
-            "const p = require('path')\nconsole.log(require('fs').readFileSync(p.join(__dirname, '..', '..', '..', 'lib', 'word.txt'), 'utf8'))",
+            "const p = require('path')\n"
+            "console.log(require('fs').readFileSync(p.join(__dirname, '..', '..', '..', 'lib', 'word.txt'), 'utf8'))",
         ),
         ("a.cjs", "require('speaker')"),
     ],

@@ -95,6 +95,12 @@ def test_only_the_suites_are_left_out_and_not_what_has_a_similar_name(make_skill
         assert set(contents(workspace.link_skills("s") / "greeter")) == {"SKILL.md", *OWN}
 
 
+def test_a_skill_among_another_skills_examples_still_loses_its_suite(make_skill):
+    outer = make_skill(files={"examples/inner/SKILL.md": skill_md("inner"), "examples/inner/evals/evals.json": SUITE})
+    with Workspace(outer / "examples/inner") as workspace:
+        assert set(contents(workspace.link_skills("s") / "inner")) == {"SKILL.md"}
+
+
 def test_a_loaded_suite_does_not_claim_the_skills_own_files(make_skill, tmp_path):
     skill = write(make_skill(files=OWN), {"evals/evals.json": evals_json("ran", "deploy", "cron", "batch", "bleu")})
     script = "cd $SKILLEVAL_SKILLS/greeter; python3 lib/eval/run.py; cat */*.yaml *.json *.yaml lib/evals/*"

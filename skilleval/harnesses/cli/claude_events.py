@@ -70,7 +70,7 @@ class ClaudeReader(Reader):
     def read_session_files(self) -> Iterator[Event]:
         if not (self._awaits_listing or self._may_list_more):
             return
-        for _, record in self._session_files.new_records():
+        for _, record in self._session_files.new_records('"skill_listing"', '"assistant"'):
             match record:
                 case {"attachment": {"type": "skill_listing", "content": str(sent)}}:
                     yield from self._check_listing(sent)
@@ -213,7 +213,7 @@ class _ModelTracker:
 
     def _session_model(self) -> str:
         """Return the session's model, with any alias resolved."""
-        for file, record in SessionFiles(self._home, ".claude/projects/*/*.jsonl").new_records():
+        for file, record in SessionFiles(self._home, ".claude/projects/*/*.jsonl").new_records('"modelId"'):
             match record:
                 case {"attachment": {"type": "model", "identity": {"modelId": str(model)}}} if (
                     file.stem == self._session

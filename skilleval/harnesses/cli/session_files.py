@@ -35,14 +35,15 @@ class SessionFiles:
         self._home, self._pattern = Path(os.path.realpath(home)), pattern
         self._offsets: dict[Path, int] = {}
 
-    def new_records(self) -> Iterator[tuple[Path, dict[str, Any]]]:
-        """Yield each complete record that was not yielded before, with its file."""
+    def new_records(self, *words: str) -> Iterator[tuple[Path, dict[str, Any]]]:
+        """Yield each complete record that was not yielded before, with its file. With `words`, only those with one."""
         try:
             files = sorted(self._home.glob(self._pattern))
         except OSError:
             return
         for file in files:
-            for record in json_objects(self._new_lines(file)):
+            lines = (line for line in self._new_lines(file) if not words or any(word in line for word in words))
+            for record in json_objects(lines):
                 yield file, record
 
     def _new_lines(self, file: Path) -> Iterator[str]:

@@ -29,7 +29,11 @@ _PRIVATE_ON_THE_MACHINE = (
     "/run/dbus",
 )
 _ENVIRONMENT = ("pyvenv.cfg", "conda-meta")
-_SETTINGS_MOVED_BY = ("CLAUDE_CONFIG_DIR", "ANTHROPIC_CONFIG_DIR", "CODEX_HOME", "GEMINI_CLI_HOME")
+_SETTINGS_MOVED_BY = (
+    *("CLAUDE_CONFIG_DIR", "ANTHROPIC_CONFIG_DIR", "CODEX_HOME", "GEMINI_CLI_HOME"),
+    *("PIP_CONFIG_FILE", "NPM_CONFIG_USERCONFIG", "UV_CONFIG_FILE", "PGPASSFILE", "NETRC"),
+)
+_MOST_SHARED_FILES = 50  # in one folder that is not hidden as a whole, since each takes a mount
 
 
 class Policy:
@@ -111,9 +115,12 @@ def _repositories(hidden: Iterable[Path]) -> dict[Path, Path | None]:
 def _instructions_outside(skill: Path, hidden: HiddenPaths, cache: SourceCache) -> Iterator[Path]:
     """The Markdown files that a skill shares with others. Scripts stay readable: the agent itself may be among them."""
     with contextlib.suppress(OSError, WorkspaceError):
-        for _, tree in cache.skill(skill, hidden.answers).outside():
-            files = (str(entry.source) for entry in tree.listing if stat.S_ISREG(entry.mode))
-            yield from (Path(file) for file in files if file.endswith(".md") and "/node_modules/" not in file)
+        source = cache.skill(skill, hidden.answers)
+        for route, tree in source.outside():
+            files = [str(entry.source) for entry in tree.listing if stat.S_ISREG(entry.mode)]
+            documents = [Path(file) for file in files if file.endswith(".md") and "/node_modules/" not in file]
+            is_all = len(documents) == len(files)
+            yield from [source.shared[route][0]] if is_all else documents[:_MOST_SHARED_FILES]
 
 
 def _store_search_starts(repositories: Mapping[Path, Path | None]) -> Iterator[Path]:

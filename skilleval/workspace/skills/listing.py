@@ -68,15 +68,16 @@ def why_left_out(target: Path, start: Path, withheld: Set[str]) -> str | None:
     """Why a resolved path can't come with the skill at `start`, if it can't. The folders on the way count too."""
     home = os.path.realpath(os.path.expanduser("~"))
     private = {f"{home}/{name}" for name in PRIVATE_AT_HOME}
-    for path in (target, *target.parents):
-        if start.is_relative_to(path):
-            return None
-        if reason := "may hold secrets" if str(path) in private else _why_left_out(str(path), path.is_dir(), withheld):
+    top = os.path.commonpath([target, start])
+    for path in (str(each) for each in (target, *target.parents) if not start.is_relative_to(each)):
+        if path in private:
+            return "may hold secrets"
+        if reason := _why_left_out(path, os.path.isdir(path), top, withheld):
             return reason
     return None
 
 
-def _why_left_out(path: str, is_folder: bool, withheld: Set[str]) -> str | None:
+def _why_left_out(path: str, is_folder: bool, top: str, withheld: Set[str]) -> str | None:
     name = os.path.basename(path)
     if path in withheld:
         return "is hidden from the agent"
@@ -87,8 +88,12 @@ def _why_left_out(path: str, is_folder: bool, withheld: Set[str]) -> str | None:
     if is_secret_file(path):
         return "may hold secrets"
     if not is_folder:
-        return "belongs to a suite" if layout.is_suite_file(path) and not _is_shipped(path) else None
-    if name in layout.EVAL_FOLDERS and not _is_shipped(path) and (_is_usual_evals(path) or layout.holds_suite(path)):
+        return "belongs to a suite" if layout.is_suite_file(path) and not _is_shipped(path, top) else None
+    if (
+        name in layout.EVAL_FOLDERS
+        and not _is_shipped(path, top)
+        and (_is_usual_evals(path) or layout.holds_suite(path))
+    ):
         return "belongs to a suite"
     if layout.is_store(path) or (name.endswith("-workspace") and skill_file(Path(path.removesuffix("-workspace")))):
         return "holds results"
@@ -108,13 +113,16 @@ def _is_usual_evals(path: str) -> bool:
     return path.endswith("/evals") and bool(skill_file(parent) or any(os.path.exists(parent / mark) for mark in marks))
 
 
-def _is_shipped(path: str) -> bool:
-    """Whether this lies among a skill's templates, examples or packages, where a suite is one of its own files."""
+def _is_shipped(path: str, top: str) -> bool:
+    """Whether this lies among the templates, examples or packages of a skill at or below `top`.
+
+    A suite there is one of that skill's own files.
+    """
     shipped = False
-    for folder in Path(path).parents:
+    for folder in (folder for folder in Path(path).parents if folder.is_relative_to(top)):
         if shipped and skill_file(folder):
             return True
-        shipped = shipped or folder.name in layout.SHIPPED or folder.name in ("node_modules", "site-packages")
+        shipped = shipped or folder.name in (*layout.SHIPPED, "node_modules", "site-packages")
     return False
 
 
@@ -134,7 +142,7 @@ class _Lister:
             with os.scandir(path) as listing:
                 children = sorted(listing, key=lambda child: child.name)
             for child in children:
-                if _why_left_out(child.path, child.is_dir(), self._withheld):
+                if _why_left_out(child.path, child.is_dir(), followed[0], self._withheld):
                     continue
                 add = self._link if child.is_symlink() else self.entries
                 yield from add(child.path, f"{name}/{child.name}", followed)

@@ -146,6 +146,26 @@ def test_long_output_is_capped_and_says_so(use):
     assert max(len(shown), len(read)) < 30_100
 
 
+def test_what_a_command_leaves_running_lasts_for_the_turn_and_no_longer(serve, sandbox):
+    commands = [
+        "(while :; do echo x >>ticks; sleep 0.01; done) & echo $! >pid",
+        "trap 'kill 0' EXIT; echo 'é' \"it's\"; cat",
+        "kill -0 $(cat pid) && echo alive",
+    ]
+    model = serve([*(Call("Bash", {"command": command}) for command in commands), "Done."])
+    with Workspace(sandbox=sandbox) as workspace:
+        reply = ApiAgent("claude-sonnet-4-6", base_url=model.url, api_key="dummy").run(Request("Go."), workspace)
+        ticks = workspace.read_text("ticks")
+        workspace.run(["sleep", "0.1"])
+        assert workspace.read_text("ticks") == ticks
+    assert (reply.tool_calls[1].output.endswith("é it's"), reply.tool_calls[2].output) == (True, "alive")
+
+
+def test_a_skill_may_keep_state_in_the_home_folder(use, workspace):
+    use("Write", file_path="~/.config/greeter/state", content="kept")
+    assert use("Bash", command="cat ~/.config/greeter/state").output == "kept"
+
+
 def test_a_command_does_not_see_the_key(use, monkeypatch):
     monkeypatch.setenv("ANTHROPIC_API_KEY", "made-up-key-for-tests")
     output = use("Bash", command="env").output

@@ -71,10 +71,11 @@ class ShellTool:
 
     def _start(self) -> tuple[Process, Iterator[str]]:
         # With job control, `kill 0` stops at the command's own group. On macOS, another group could not be ended.
-        options = ["-m"] if self._shell == "bash" and sys.platform == "linux" else []
+        options = "set -m\n" if self._shell == "bash" and sys.platform == "linux" else ""
         process = self._stack.enter_context(
             self._workspace.start(
-                [self._shell, *options],
+                [self._shell],
+                input=options,
                 env=self._env,
                 should_stop=lambda: time.monotonic() >= self._deadline,
                 interactive=True,
