@@ -13,7 +13,7 @@ from skilleval.core.finding import Finding
 from skilleval.core.skill import Skill
 from skilleval.core.text import encodable
 from skilleval.core.validators import StrPath
-from skilleval.reading.decoding import encoding_finding, read_text
+from skilleval.reading.decoding import decode, encoding_finding, read_text
 from skilleval.reading.layout import read_start
 from skilleval.reading.tree import Tree
 from skilleval.reading.yaml_tree import parse_yaml
@@ -21,6 +21,7 @@ from skilleval.reading.yaml_tree import parse_yaml
 FILE_NAMES = ("SKILL.md", "skill.md", "Skill.md", "SKILL.MD")
 _FRONT_MATTER = re.compile(r"\A\s*+---[ \t]*\n(.*?)^---[ \t]*$\n?", re.DOTALL | re.MULTILINE)
 _FIELD = re.compile(r"^([\w-]+):(.*(?:\n++[ \t].*)*+)", re.MULTILINE)
+_NAME = re.compile(r"""^name ?:[ \t]*["']?([^"'#\n]+)""", re.MULTILINE)
 _USER_ONLY = re.compile(r"""^["']?disable-model-invocation["']?[ \t]*:[ \t]*["']?(?i:true)\b""", re.MULTILINE)
 _NOT_IMPLICIT = re.compile(rb"^[^#\n]*allow_implicit_invocation\W*false", re.IGNORECASE | re.MULTILINE)
 
@@ -75,6 +76,13 @@ def split_front_matter(text: str) -> tuple[str | None, str]:
     """Split a Markdown file into its front matter, if it has any, and its body."""
     found = _FRONT_MATTER.match(text)
     return (found[1], text[found.end() :]) if found else (None, text)
+
+
+def skill_name(folder: Path) -> str:
+    """The name of the skill in a folder, read quickly: a search may meet thousands."""
+    start = decode(read_start(skill_file(folder) or folder, 16_000))[0]
+    name = _NAME.search(split_front_matter(start)[0] or "")
+    return (name[1].strip() if name else "") or folder.name
 
 
 def skill_text(folder: Path) -> str:

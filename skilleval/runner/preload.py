@@ -83,6 +83,6 @@ def _prompt_with_instructions(harness: Harness, request: Request, workspace: Wor
     if loads_plugins(harness):
         workspace.link_plugins()
     folder = getattr(harness, "skills_folder", None) or getattr(harness, "_skills_folder", api_skills.SKILLS_FOLDER)
-    workspace.link_skills(folder)
+    workspace.link_skills(folder, scans_folder=not isinstance(harness, ModelHarness))
     texts = (api_skills.skill_instructions(workspace.copy_of(skill), request.prompt) for skill in skills)
     return "".join(f"<loaded_skill>\n{text}\n</loaded_skill>\n\n" for text in texts) + request.prompt

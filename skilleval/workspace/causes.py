@@ -9,10 +9,9 @@ from skilleval.core.conversation import Reply, ToolCall, possible_cause
 from skilleval.core.errors import ErrorKind
 from skilleval.core.skill import Skill
 from skilleval.core.text import excerpt, quoted
-from skilleval.reading.skill_file import skill_text, split_front_matter
+from skilleval.reading.skill_file import skill_name, skill_text, split_front_matter
 from skilleval.workspace.hidden import HiddenPaths
 from skilleval.workspace.sandbox.policy import Policy
-from skilleval.workspace.search import skill_name
 
 _REFUSED = re.compile(
     r"(?:: |\] |\()(?:read-only file system|permission denied|operation not permitted)\b|\b(?:EROFS|EACCES|EPERM)[:,]",

@@ -10,15 +10,13 @@ from typing import NamedTuple
 from attrs import frozen
 
 from skilleval.reading import layout
-from skilleval.reading.decoding import decode
 from skilleval.reading.paths import has_settled
-from skilleval.reading.skill_file import FILE_NAMES, skill_file, split_front_matter
+from skilleval.reading.skill_file import FILE_NAMES, skill_file, skill_name
 from skilleval.workspace.secret_files import has_secret_name, is_secret_file
 
 _MOST_IN_REPOSITORY, _MOST_ELSEWHERE = 20_000, 500  # folders
 _NOT_SEARCHED = re.compile(r"\.git|node_modules|__pycache__|site-packages|\.\w*cache|skilleval-(?:\d+|workspaces)")
 _ARCHIVE = re.compile(r"(.+?)(?:[-_]v?\d[\w.]*?)?\.(?:skill|zip|tar\.gz|tgz)")
-_NAME = re.compile(r"""^name ?:[ \t]*["']?([^"'#\n]+)""", re.MULTILINE)
 
 
 @frozen
@@ -51,13 +49,6 @@ def search(root: Path, *, top_only: bool = False) -> Found:
             skills.setdefault(name, []).append(Path(each))
         pending += [each for each in folder.folders if each not in found][: most - len(pending)]
     return Found(tuple(secrets), skills)
-
-
-def skill_name(folder: Path) -> str:
-    """The name of the skill in a folder, read quickly: a search may meet thousands."""
-    start = decode(layout.read_start(skill_file(folder) or folder, 16_000))[0]
-    name = _NAME.search(split_front_matter(start)[0] or "")
-    return (name[1].strip() if name else "") or folder.name
 
 
 def copies_of(skills: Collection[Path], found: Found) -> Iterator[Path]:

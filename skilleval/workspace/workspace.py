@@ -196,11 +196,13 @@ class Workspace:
         """The private home folder of the programs that run here."""
         return self._folder().home
 
-    def link_skills(self, folder: StrPath) -> Path:
+    def link_skills(self, folder: StrPath, *, scans_folder: bool = True) -> Path:
         """Install private, writable copies of the skills, with the files that they refer to, for an agent to find.
 
         Args:
             folder: The folder in which the agent looks for skills, relative to the workspace: `.claude/skills`.
+            scans_folder: Whether the agent takes all that it finds there for a skill. If it gets only `skills`, another
+                skill whose SKILL.md one of them refers to may lie there too.
 
         Returns:
             That folder's full path.
@@ -210,7 +212,7 @@ class Workspace:
         """
         relative = validators.workspace_path(folder)
         with self._lock:
-            return self._installed.install(self._folder(), relative)
+            return self._installed.install(self._folder(), relative, scans_folder)
 
     def link_plugins(self) -> list[Path]:
         """Install copies of whole plugins, for an agent that loads them. `link_skills` then leaves their skills out.
@@ -268,7 +270,7 @@ class Workspace:
         if changes.git:
             self.init_git()
         for folder in changes.skill_folders:
-            self.link_skills(folder)
+            self.link_skills(folder, scans_folder=False)
         self.entities = changes.entities
         apply_changes(changes.files, root)
 

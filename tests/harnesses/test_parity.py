@@ -149,18 +149,18 @@ def test_api_agent_leaves_the_same_files_as_claude_code(source, serve, sandbox, 
     assert run_ours(agents[0], source, sandbox) == run_ours(agents[1], source, sandbox)
 
 
+@pytest.mark.parametrize("route", ["../base/SKILL.md", "../../commands/base.md"])
 @pytest.mark.parametrize("name", [*FOLDERS, "api"])
-def test_a_sibling_that_a_skill_refers_to_can_be_read_and_is_no_skill(name, request, serve, tmp_path):
-    files = {
-        "top/SKILL.md": skill_md("top", "Read ../base/SKILL.md first."),
-        "base/SKILL.md": skill_md("base", "RULES"),
-    }
+def test_a_skill_or_command_that_is_referred_to_can_be_read_and_is_not_offered(name, route, request, serve, tmp_path):
+    files = {"top/SKILL.md": skill_md("top", f"Read {route} first."), f"top/{route}": skill_md("other-name", "RULES")}
 
     def script(asked):
         if not asked.calls:
             return Call("Skill", {"skill": "top"})
-        folder = re.search(r"files are in (\S+)\. ", asked.text)[1]
-        return Call("Read", {"file_path": f"{folder}/../base/SKILL.md"}) if len(asked.calls) == 1 else "Done."
+        elsewhere = re.search(r"files are in (\S+)\. ", asked.text)
+        assert bool(elsewhere) == ("commands" in route)
+        folder = elsewhere[1] if elsewhere else f"{FOLDERS.get(name, '.claude')}/skills/top"
+        return Call("Read", {"file_path": os.path.normpath(f"{folder}/{route}")}) if len(asked.calls) == 1 else "Done."
 
     model = serve(script)
     options = {"base_url": model.url + "/v1" * (name == "codex"), "api_key": "dummy"}

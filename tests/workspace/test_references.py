@@ -51,6 +51,7 @@ def fingerprint(skill):
         ("Read @${CLAUDE_PLUGIN_ROOT}/references/index.md", ["references/index.md", "references/deep/next.md"]),
         ("Run `$CLAUDE_PLUGIN_ROOT/scripts/run.sh`.", ["scripts/run.sh", "scripts/common.sh", "templates/t.txt"]),
         ('cd "${CLAUDE_PLUGIN_ROOT}" && python -m tool.cli', ["tool/cli.py"]),
+        ('Set KIT_PLUGIN_ROOT, and run "${KIT_PLUGIN_ROOT}/tool/cli.py".', ["tool/cli.py"]),
         ("Read ../base/lib.md", ["skills/base/lib.md"]),
         ("Run `cd ../..`, `ls ../*` and `cat ../missing.md`, and read scripts/run.sh.", []),
     ],
@@ -104,6 +105,12 @@ def test_a_script_finds_what_it_builds_a_path_to(repository, require_program, na
         top = workspace.link_skills(".claude/skills").parent
         done = workspace.run([program, f".claude/skills/top/scripts/{name}"])
         assert (done.stdout.strip(), done.stderr, (top / "docs").exists()) == ("WORD", "", False)
+
+
+def test_a_script_that_is_given_the_plugins_root_finds_its_data(repository):
+    files = dict.fromkeys(["prompts/a.md", "tests/expected.md", "agents/a.md", "README.md"], "")
+    skill = repository(PLUGIN | files, 'plan.py --root "${CLAUDE_PLUGIN_ROOT}" --all')
+    assert installed(skill) == {"prompts/a.md"}
 
 
 def test_the_plugins_folders_are_filled_in(repository):

@@ -184,7 +184,12 @@ class ClaudeCode(CliHarness):
         request, home, tools = context.request, context.workspace.home, context.tools
         env = self._environment(context)
         work, servers = context.workspace.path, PluginServers(context.plugins, request.tools)
-        own = {**_settings(work), **_approvals(request), **servers.settings(work), **context.access.settings}
+        own = {
+            **_settings(work, context.turned_off),
+            **_approvals(request),
+            **servers.settings(work),
+            **context.access.settings,
+        }
         settings = merge_settings(own, request.settings, join_lists=True)
         files = {
             _SETTINGS_FILE: as_json(settings),
@@ -273,13 +278,13 @@ def _permissions(request: Request, servers: Sequence[str]) -> list[str]:
     return arguments
 
 
-def _settings(work: Path) -> dict[str, object]:
-    """Turn off built-in skills, and memory files above the workspace, which are loaded even beyond a git root."""
+def _settings(work: Path, turned_off: Sequence[Skill]) -> dict[str, object]:
+    """Turn off built-in skills and those given, and memory files above the workspace, which load beyond a git root."""
     # These are globs in which a backslash escapes nothing, so "?" stands in for each special character.
     parents = (re.sub(r"[][*{}()!+@|]", "?", str(parent).rstrip("/")) for parent in work.parents)
     return {
         "disableBundledSkills": True,
-        "skillOverrides": {"plugin-authoring": "off"},
+        "skillOverrides": dict.fromkeys(("plugin-authoring", *(skill.path.name for skill in turned_off)), "off"),
         "claudeMdExcludes": [f"{parent}/{name}" for parent in parents for name in _MEMORY_FILES],
     }
 

@@ -18,7 +18,7 @@ from skilleval.harnesses.cli.harness import CliHarness, Invocation, TurnContext
 from skilleval.harnesses.cli.session_files import FallbackReader
 from skilleval.harnesses.cli.skill_listing import CODEX_BUDGET, CODEX_DESCRIPTION_CHARS
 from skilleval.harnesses.settings import merge_settings
-from skilleval.reading.skill_file import forbids_implicit_invocation
+from skilleval.reading.skill_file import forbids_implicit_invocation, skill_file
 
 _KEY, _PROVIDER_KEY, _TOOLS_TOKEN = "OPENAI_API_KEY", "SKILLEVAL_PROVIDER_KEY", "SKILLEVAL_TOOLS_TOKEN"
 _USUAL_WINDOW = 272_000  # tokens
@@ -149,6 +149,7 @@ class Codex(CliHarness):
 
     def _settings(self, context: TurnContext, env: Mapping[str, str]) -> dict[str, Any]:
         request, tools = context.request, context.tools
+        turned_off = [{"path": str(skill_file(skill.path)), "enabled": False} for skill in context.turned_off]
         settings: dict[str, Any] = {
             "model_provider": "skilleval",  # The built-in one tries WebSockets first, for seven seconds.
             "model_providers": {
@@ -166,7 +167,7 @@ class Codex(CliHarness):
             "web_search": "live" if "WebSearch" in (request.allowed_tools or ()) else "disabled",
             "check_for_update_on_startup": False,
             "analytics": {"enabled": False},
-            "skills": {"bundled": {"enabled": False}},
+            "skills": {"bundled": {"enabled": False}, "config": turned_off or None},
             "shell_environment_policy": {
                 "ignore_default_excludes": True,
                 "exclude": private_variables(env, context.access.credentials, request.env),

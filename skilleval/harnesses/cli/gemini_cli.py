@@ -182,6 +182,7 @@ def _settings(context: TurnContext, model: str, retries: int) -> dict[str, Any]:
     request, tools = context.request, context.tools
     ignore_file = os.path.relpath(context.workspace.home / _IGNORE_FILE, context.workspace.path)
     installed = {skill.name for skill in context.skills}
+    turned_off = (*_BUILT_IN_SKILLS, *(skill.name for skill in context.turned_off))
     settings: dict[str, Any] = {
         "security": {"auth": {"selectedType": "gemini-api-key", **context.access.settings}},
         "privacy": {"usageStatisticsEnabled": False},
@@ -190,7 +191,7 @@ def _settings(context: TurnContext, model: str, retries: int) -> dict[str, Any]:
         "model": {"maxSessionTurns": request.max_turns},
         "skills": {
             "enabled": not request.bare,
-            "disabled": [name for name in _BUILT_IN_SKILLS if name not in installed],
+            "disabled": [name for name in turned_off if name not in installed],
         },
         "context": {"fileFiltering": {"customIgnoreFilePaths": [ignore_file]}},
         "advanced": {"ignoreLocalEnv": True},

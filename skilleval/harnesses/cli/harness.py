@@ -39,7 +39,9 @@ from skilleval.harnesses.models import VENDORS, canonical_provider
 from skilleval.harnesses.rejected_options import Option, get_overrides, rejects_option, store_overrides
 from skilleval.harnesses.tools.binding import tools_for
 from skilleval.harnesses.tools.mcp_server import McpEndpoint, require_mcp, serve
+from skilleval.reading.paths import to_native
 from skilleval.reading.plugins import Plugin, read_plugin
+from skilleval.reading.skill_file import skill_file, skill_name
 from skilleval.workspace.environment import search_path
 from skilleval.workspace.workspace import Workspace
 
@@ -58,7 +60,8 @@ _NEEDS_TOOLS = (
 class TurnContext:
     """The inputs of one turn. The request's limits are all filled in, and `session` is the session to resume.
 
-    `plugins` are the installed copies of whole plugins.
+    `plugins` are the installed copies of whole plugins. `turned_off` are the skills that lie in the agent's folder of
+    skills only because an installed one refers to their files.
     """
 
     request: Request
@@ -67,6 +70,7 @@ class TurnContext:
     session: str | None
     tools: McpEndpoint | None
     plugins: Sequence[Plugin] = ()
+    turned_off: Sequence[Skill] = ()
 
     @property
     def skills(self) -> Sequence[Skill]:
@@ -183,16 +187,18 @@ class CliHarness(ModelHarness, ABC):
         """Prepare the workspace, serve the request's tools and run the program."""
         resumed = request.state if isinstance(request.state, Session) else None
         path, access = self._find_program(), self._access(request.env, request.settings)
-        plugins = []
+        plugins, turned_off = [], []
         if not request.bare:
             workspace.init_git()
             plugins = list(map(read_plugin, workspace.link_plugins())) if self._loads_plugins else []
-            workspace.link_skills(self._skills_folder)
+            turned_off = _only_referred_to(workspace.link_skills(self._skills_folder, scans_folder=False), workspace)
         bound = tools_for(request, workspace)
         with serve(bound) if bound else contextlib.nullcontext() as tools:
             for secret in (*access.credentials.values(), *([tools.token] if tools else ())):
                 workspace.add_secret(secret)
-            context = TurnContext(request, workspace, access, resumed.id if resumed else None, tools, plugins)
+            context = TurnContext(
+                request, workspace, access, resumed.id if resumed else None, tools, plugins, turned_off
+            )
             names = {f"mcp__{tools.name}__{tool.wire_name}": tool.name for tool in bound} if tools else {}
             reply = self._run_program(path, context, Progress(resumed, names))
         return self._stamped(reply, request)
@@ -283,6 +289,14 @@ class CliHarness(ModelHarness, ABC):
         if not found:
             raise HarnessError(problem)
         return os.path.abspath(found)
+
+
+def _only_referred_to(folder: Path, workspace: Workspace) -> list[Skill]:
+    """List the skills in `folder` that are neither installed nor among the files of the case or of the agent."""
+    installed = {to_native(skill.folder_name) for skill in workspace.skills}
+    others = [file for each in folder.iterdir() if each.name not in installed and (file := skill_file(each))]
+    own = {workspace.path / to_native(name) for name in workspace.list_files()} if others else set()
+    return [Skill(skill_name(file.parent), "", file.parent) for file in others if own.isdisjoint((file, file.parent))]
 
 
 def _optional_parts(request: Request) -> list[Option]:

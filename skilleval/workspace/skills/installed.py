@@ -13,9 +13,10 @@ from skilleval.core.validators import StrPath
 from skilleval.fingerprints.files import unique_on_error
 from skilleval.fingerprints.parts import join_digests, skills_digest
 from skilleval.reading import layout
+from skilleval.reading.decoding import decode
 from skilleval.reading.paths import from_native, real_path, to_native
 from skilleval.reading.plugins import Plugin, read_plugin
-from skilleval.reading.skill_file import load_skill
+from skilleval.reading.skill_file import load_skill, split_front_matter
 from skilleval.workspace import git
 from skilleval.workspace.contents import resolve
 from skilleval.workspace.hidden import HiddenPaths
@@ -27,7 +28,7 @@ from skilleval.workspace.skills.references import PLUGIN_ROOT
 from skilleval.workspace.skills.sources import Source, SourceCache, cannot_copy
 from skilleval.workspace.tempdir import TempDir
 
-_LINK_NOTE = "\n\nThis skill's files are in {}. Resolve each path that begins with `../` from there.\n"
+_LINK_NOTE = "This skill's files are in {}. Resolve each path that begins with `../` from there.\n\n"
 
 
 class InstalledSkills:
@@ -124,7 +125,7 @@ class InstalledSkills:
                         self._places.setdefault(skill, place / folder.relative_to(plugin.path))
         return list(self._plugin_places.values())
 
-    def install(self, tempdir: TempDir, folder: str) -> Path:
+    def install(self, tempdir: TempDir, folder: str, is_scanned: bool) -> Path:
         """Put each skill into `folder` of the workspace, and return that folder's path."""
         work = tempdir.work
         target = resolve(work, folder)
@@ -135,12 +136,12 @@ class InstalledSkills:
         except OSError as error:
             raise FixtureError(f"Skills can't be linked into {folder}: {error}. Check the case's files.") from None
         if folder not in self.folders:
-            self._install(tempdir, target)
+            self._install(tempdir, target, is_scanned)
             self.folders += (folder,)
             git.exclude_from_git(work, self.paths)
         return target
 
-    def _install(self, tempdir: TempDir, target: Path) -> None:
+    def _install(self, tempdir: TempDir, target: Path, is_scanned: bool) -> None:
         work, skills = tempdir.work, {}
         in_plugins = tuple(self._plugin_places.values())
         for skill in self._installation.skills + self.others:
@@ -156,7 +157,7 @@ class InstalledSkills:
             else:
                 skills[place] = skill
         sources = {place: self._source(skill) for place, skill in skills.items()}
-        placement = Placement(work, target, sources)
+        placement = Placement(work, target, sources, is_scanned)
         for place, tree in placement.copies.items():
             with _copying(skills.get(place) or next(iter(skills.values()))):
                 copy_made = self.paths[_relative(place, work)] = _copy(tree, place)
@@ -185,7 +186,7 @@ class InstalledSkills:
             if skill in self._installation.skills:
                 self.variables = values | self.variables
         if values or note:
-            copy.edit(MAIN, lambda text: _filled_in(text, values) + os.fsencode(note))
+            copy.edit(MAIN, lambda text: _rewritten(text, values, note))
 
     def _link(self, place: Path, copy: Path, work: Path) -> None:
         place.symlink_to(copy, target_is_directory=True)
@@ -273,7 +274,11 @@ def _relative(path: Path, work: Path) -> str:
     return from_native(str(path).removeprefix(f"{work}/"))
 
 
-def _filled_in(text: bytes, values: Mapping[str, str]) -> bytes:
+def _rewritten(data: bytes, values: Mapping[str, str], note: str) -> bytes:
+    """A SKILL.md with variables filled in, and with a note before its instructions."""
+    text = original = decode(data)[0]
     for name, value in values.items():
-        text = text.replace(f"${{{name}}}".encode(), os.fsencode(value))
-    return text
+        text = text.replace(f"${{{name}}}", from_native(value))
+    start = len(text) - len(split_front_matter(text)[1])
+    text = text[:start] + from_native(note) + text[start:]
+    return data if text == original else text.encode("utf-8", "surrogateescape")

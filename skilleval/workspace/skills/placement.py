@@ -24,14 +24,17 @@ _LOADED = {
 class Placement:
     """Plans the copies in one folder of skills, which is `target` in the workspace at `work`.
 
+    Unless the agent takes every skill that it finds there (`is_scanned`), another skill's SKILL.md may lie in it.
+
     Attributes:
         copies: The files to put at each path.
         linked: The skills that get only a link, by its path.
     """
 
-    def __init__(self, work: Path, target: Path, skills: Mapping[Path, Source]) -> None:
+    def __init__(self, work: Path, target: Path, skills: Mapping[Path, Source], is_scanned: bool) -> None:
         first = work.joinpath(*target.relative_to(work).parts[:1])
         self._work, self._target, self._top = work, target, first if first.name.startswith(".") else target
+        self._is_scanned = is_scanned
         self._sources = {place: source.path for place, source in skills.items()}
         self.copies: dict[Path, Tree] = {}
         self.linked: dict[Path, Source] = {}
@@ -49,9 +52,10 @@ class Placement:
             return self._sources[around] / place.relative_to(around) == source
         if self._top == self._work or self._top not in place.parents or self._target.is_relative_to(place):
             return False
-        is_loaded = place.relative_to(self._top).parts[0] in _LOADED or any(
-            f"{place.name}{entry.name}".rpartition("/")[2].lower() == "skill.md" for entry in tree.listing
-        )
+        paths = (f"{place}{entry.name}" for entry in tree.listing)
+        files = (Path(path) for path in paths if path.lower().endswith("/skill.md"))
+        has_skill = any(self._is_scanned or file.parent.parent != self._target for file in files)
+        is_loaded = has_skill or place.relative_to(self._top).parts[0] in _LOADED
         inside = [(other, path) for other, path in self._sources.items() if other.is_relative_to(place)]
         is_free = not os.path.lexists(place) and real_path(place) == place and not any(map(Path.is_file, place.parents))
         return is_free and not is_loaded and all(source / other.relative_to(place) == path for other, path in inside)

@@ -39,6 +39,10 @@ _REQUIRE = re.compile(r"""(?:require\(|from |import[( ])["']((?:@[\w.-]+/)?\w[\w
 _OWN_FILE = re.compile(r"__file__|__filename|__FILE__|\$\{?0\b|BASH_SOURCE|import\.meta\.(?:url|filename)")
 _OWN_FOLDER = re.compile(r"__dirname|__dir__|import\.meta\.dirname|PSScriptRoot|new URL\(.*import\.meta\.url")
 _SKILL_FOLDER = re.compile(r"CLAUDE_SKILL_DIR|\{baseDir\}")
+_PLUGIN_ROOT = re.compile(r"PLUGIN_ROOT")  # Authors keep it in variables of their own, such as REVIEW_PLUGIN_ROOT.
+_PLUGIN_FOLDER = re.compile(r"PLUGIN_ROOT|CLAUDE_PLUGIN_DATA")
+_ROOT_AS_ARGUMENT = re.compile(r"""(?:--[\w-]+[ =]|\.(?:py|sh|[cm]?js)"? )"?\$\{?\w*PLUGIN_ROOT\}?"?(?![\w/}"])""")
+_NOT_DATA = re.compile(r"\..*|skills|agents|commands|hooks|tests?|evals?|evaluations|node_modules")
 _STEP_UP = re.compile(r"\.parents\[(\d)\]|\.parent\b|(?<![_\w])(?<!meta\.)dirname\b|(?<![\w.])\.\.(?!\.)|pardir|%/\*")
 _ASSIGNED = re.compile(r"\s*(?:(?:export|local|readonly|const|let|var) )*\$?(\w+)(?: ?: ?\w+)? ?=(?!=)")
 
@@ -121,9 +125,10 @@ class References:
     def _computed_routes(self, file: str, text: str, is_script: bool) -> Iterator[str]:
         """Paths that begin at the plugin's root, or that a script builds from its own place, also through variables."""
         starts = [(_SKILL_FOLDER, "."), *([(_OWN_FOLDER, f"{file}/.."), (_OWN_FILE, file)] if is_script else [])]
-        if self._plugin and "CLAUDE_PLUGIN_" in text:
+        if self._plugin and _PLUGIN_FOLDER.search(text):
             self.uses_plugin = True
-            starts.insert(0, (re.compile(PLUGIN_ROOT), self._plugin))
+            starts.insert(0, (_PLUGIN_ROOT, self._plugin))
+            yield from self._plugin_folders(self._plugin) if _ROOT_AS_ARGUMENT.search(text) else ()
         if not any(pattern.search(text) for pattern, _ in starts):
             return
         variables: dict[str, str] = {}
@@ -143,6 +148,11 @@ class References:
             if folder.startswith(".."):
                 names = [*_names(value), *(_IMPORT.findall(text) if "sys.path" in value else ())]
                 yield from filter(None, (self._longest_existing(folder, name) for name in names))
+
+    def _plugin_folders(self, root: str) -> Iterator[str]:
+        """What a program may read if it is given the plugin's root: all folders but those that an agent loads."""
+        folders = (each.name for each in sorted((self._skill / root).iterdir()) if each.is_dir())
+        return (f"{root}/{name}" for name in folders if not _NOT_DATA.fullmatch(name))
 
     def _routes_beside(self, file: str, text: str, is_script: bool) -> Iterator[str]:
         """What a file outside the skill needs near it. A script gets its whole folder, for whatever it imports."""

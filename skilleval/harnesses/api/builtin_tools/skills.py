@@ -54,7 +54,7 @@ class SkillTool:
     def install(self) -> None:
         """Install the skills, unless that is done. A turn that uses no tool does without a folder."""
         if not self._is_installed:
-            self._workspace.link_skills(SKILLS_FOLDER)
+            self._workspace.link_skills(SKILLS_FOLDER, scans_folder=False)
             self._is_installed = True
 
     def _load(self, arguments: Arguments) -> str:
