@@ -15,7 +15,7 @@ from skilleval.core.text import listing, quoted
 from skilleval.reading.links import prose_lines, relative_links
 from skilleval.reading.paths import real_path
 from skilleval.reading.plugins import plugin_of
-from skilleval.reading.skill_file import SkillFile
+from skilleval.reading.skill_file import SkillFile, skill_file
 from skilleval.workspace.search import search
 from skilleval.workspace.skills.listing import list_skill
 from skilleval.workspace.skills.references import PLUGIN_ROOT, References
@@ -109,10 +109,11 @@ def _lacks_history(case: Case) -> bool:
 
 
 def _check_mentions(file: SkillFile, neighbours: Sequence[Skill]) -> Iterator[Finding]:
-    body = file.text[file.body_start :] if neighbours else ""
-    mentions = {next(filter(None, found.groups())): found[0] for found in _MENTION.finditer(body)}
-    mentions.pop(file.skill.name, None)
-    if names := [skill.name for skill in neighbours if skill.name in mentions] if mentions else []:
+    """A suite that was built in Python may have no neighbours, so the folders beside the skill count too."""
+    mentions = {next(filter(None, found.groups())): found[0] for found in _MENTION.finditer(file.text, file.body_start)}
+    others = mentions.keys() - {file.skill.name, file.skill.path.name}
+    known = {skill.name for skill in neighbours} if others else set()
+    if names := sorted(name for name in others if name in known or skill_file(file.skill.path.parent / name)):
         message = (
             f"The skill tells the agent to use {listing(names)}, which a trial has only with "
             'install="neighbours" or install="plugin".'

@@ -94,9 +94,9 @@ class Causes:
         outputs = (
             [reply.log] if calls is None else [_output(call) for call in calls if call.failed or call.name == "Bash"]
         )
-        for line in (line for output in outputs if output and _REFUSED.search(output) for line in output.split("\n")):
-            if _REFUSED.search(line):
-                yield f"the sandbox may have refused this: {quoted(line)}. To open a path, pass it as allow=."
+        for output in filter(_REFUSED.search, outputs):
+            line = next(filter(_REFUSED.search, output.split("\n")))
+            yield f"the sandbox may have refused this: {quoted(line)}. To open a path, pass it as allow=."
         # Under bubblewrap, a hidden folder just looks empty.
         for call in (call for call in calls or () if call.failed and self._skills):
             for path in map(Path, _ABSOLUTE_PATH.findall(" ".join(map(str, call.arguments.values())))):

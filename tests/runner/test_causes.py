@@ -127,6 +127,12 @@ def test_what_the_sandbox_refuses_a_command_or_hides_is_noted(skill, agent, sand
     assert "which the sandbox hides" in trial.replies[0].notes[-1]
 
 
+def test_a_call_that_a_rule_refuses_is_not_blamed_on_allowed_tools(agent):
+    harness = agent([Call("Bash", {"command": "rm a"}), "Done."], settings={"permissions": {"deny": ["Bash(rm *)"]}})
+    [reply] = run_trial(Case("c", "Go.", files={"a": ""}), harness).replies
+    assert reply.notes == ('Possible cause: Claude Code refused Bash "rm a", by a hook or a rule.',)
+
+
 def test_an_ordinary_failure_gets_no_note(agent):
     calls = [Call("Bash", {"command": command}) for command in ("cat missing", "echo 'Permission denied is an error'")]
     assert run_trial(Case("c", "Go."), agent([*calls, "Done."], ApiAgent)).replies[0].notes == ()

@@ -215,7 +215,7 @@ class ClaudeCode(CliHarness):
         if context.session:
             arguments.append(f"--resume={context.session}")
         prompt, preloaded = _prompt(request.prompt, context)
-        reader = ClaudeReader(home, context.skills, request.settings, context.plugins)
+        reader = ClaudeReader(home, context.skills, request.settings, context.plugins, _whole_tools(request))
         return Invocation(arguments=arguments, input=prompt, env=env, files=files, reader=reader, preloaded=preloaded)
 
     def _environment(self, context: TurnContext) -> dict[str, str]:
@@ -255,6 +255,11 @@ def _tool_rules(request: Request) -> Sequence[str]:
     return named if request.bare else (*named, "Skill")
 
 
+def _whole_tools(request: Request) -> list[str]:
+    """List the tools that are allowed without a pattern."""
+    return [name for rule in _tool_rules(request) if re.fullmatch(r"\w+", name := rule.removesuffix("(*)"))]
+
+
 def _approvals(request: Request) -> dict[str, object]:
     """Return a hook that says yes, as a user would, when Claude Code asks about a tool that is allowed as a whole.
 
@@ -263,9 +268,8 @@ def _approvals(request: Request) -> dict[str, object]:
     """
     if request.bare:
         return {}
-    whole = [name for rule in _tool_rules(request) if re.fullmatch(r"\w+", name := rule.removesuffix("(*)"))]
     hook = {"type": "command", "command": f"printf %s {shlex.quote(json.dumps(_APPROVAL))}"}
-    return {"hooks": {"PermissionRequest": [{"matcher": "|".join(whole), "hooks": [hook]}]}}
+    return {"hooks": {"PermissionRequest": [{"matcher": "|".join(_whole_tools(request)), "hooks": [hook]}]}}
 
 
 def _permissions(request: Request, servers: Sequence[str]) -> list[str]:

@@ -2,7 +2,7 @@
 
 import re
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -55,8 +55,16 @@ _CONNECTION_ERROR = re.compile(
 class ClaudeReader(Reader):
     """Reads Claude Code's output. The list of skills that it sent to the model is only in its session file."""
 
-    def __init__(self, home: Path, skills: Sequence[Skill], settings: Json, plugins: Sequence[Plugin] = ()) -> None:
-        self._settings, self._plugins = settings, plugins
+    def __init__(
+        self,
+        home: Path,
+        skills: Sequence[Skill],
+        settings: Json,
+        plugins: Sequence[Plugin] = (),
+        allowed: Collection[str] = (),
+    ) -> None:
+        """`allowed` are the tools that the agent may use in any way."""
+        self._settings, self._plugins, self._allowed = settings, plugins, allowed
         self._listing, self._may_list_more = "", False
         self._arguments: dict[str, object] = {}  # of each call, by its id
         self._skills, self._awaits_listing = skills, bool(skills)
@@ -105,7 +113,10 @@ class ClaudeReader(Reader):
                 arguments = self._arguments.get(id)
                 subject = next(iter(arguments.values()), "") if isinstance(arguments, dict) else ""
                 call = f"{name} {excerpt(str(subject), 120)}" if subject else name
-                yield Noted(possible_cause(f"Claude Code refused {call}. To permit it, add {name} to allowed_tools."))
+                why = (
+                    ", by a hook or a rule" if name in self._allowed else f". To permit it, add {name} to allowed_tools"
+                )
+                yield Noted(possible_cause(f"Claude Code refused {call}{why}."))
 
     def _check_settings_applied(self, init: Json) -> Iterator[Event]:
         """Detect that Claude Code has ignored the settings.
