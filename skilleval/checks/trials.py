@@ -2,14 +2,14 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
 from skilleval.core.case import Case
 from skilleval.core.errors import WorkspaceError
 from skilleval.core.finding import Finding
-from skilleval.core.skill import Install, Skill
+from skilleval.core.skill import Install
 from skilleval.core.suite import Suite
 from skilleval.core.text import listing, quoted
 from skilleval.reading.links import prose_lines, relative_links
@@ -43,14 +43,13 @@ _NEEDS_COMMIT = re.compile(r"!`[^`|\n]*\bgit (?:log|show|describe|(?:diff|rev-pa
 def check_references(file: SkillFile) -> Iterator[Finding]:
     """Check that what a skill refers to exists, and can come with it into a trial."""
     folder = real_path(file.skill.path)
-    plugin = plugin_of(folder)
-    yield from _check_written_paths(file, folder, plugin)
+    yield from _check_written_paths(file, folder)
     is_repository = os.path.exists(folder / ".git")  # Its own `.env` is then most likely the author's.
     for secret in (each for each in search(folder).secrets if not is_repository or each.name in file.text):
         message = "This may hold secrets, so no trial gets it. Pass what the skill needs of it with the harness's env=."
         yield Finding(secret, None, "secret-file", "warning", message)
     with suppress(OSError, WorkspaceError):
-        references = References(folder, list_skill(folder, {str(folder / "node_modules")}), plugin, set())
+        references = References(folder, list_skill(folder, {str(folder / "node_modules")}), set())
         for route, reason in sorted(references.left_out.items()):
             message = f"The skill refers to {quoted(route)}, which {reason}, so no trial gets it. Move what it needs."
             yield Finding(file.path, _line_of(route, file.text), "reference-left-out", "warning", message)
@@ -59,9 +58,9 @@ def check_references(file: SkillFile) -> Iterator[Finding]:
             yield Finding(document, line, "broken-link", "warning", message)
 
 
-def _check_written_paths(file: SkillFile, folder: Path, plugin: Path | None) -> Iterator[Finding]:
+def _check_written_paths(file: SkillFile, folder: Path) -> Iterator[Finding]:
     """Check the paths that are not links. A skill about writing skills has many examples, so they are one finding."""
-    missing = []
+    missing, plugin = [], plugin_of(folder) if PLUGIN_ROOT in file.text else None
     for found in _FROM_VARIABLE.finditer(file.text):
         start = plugin if found[1] == PLUGIN_ROOT else folder
         if start is None or not os.path.exists(f"{start}{found[2]}"):
@@ -101,18 +100,18 @@ def check_trials(suite: Suite, files: Mapping[Path, SkillFile], install: Install
             )
             yield Finding(file.path, _line_of(command[0], file.text), "needs-commit", "warning", message)
         if suite.cases and (install or ("plugin" if suite.plugins else "skill")) == "skill":
-            yield from _check_mentions(file, suite.neighbours)
+            yield from _check_mentions(file, suite)
 
 
 def _lacks_history(case: Case) -> bool:
     return not (case.setup or "." in case.files or any(path.startswith(".git") for path in case.files))
 
 
-def _check_mentions(file: SkillFile, neighbours: Sequence[Skill]) -> Iterator[Finding]:
+def _check_mentions(file: SkillFile, suite: Suite) -> Iterator[Finding]:
     """A suite that was built in Python may have no neighbours, so the folders beside the skill count too."""
     mentions = {next(filter(None, found.groups())): found[0] for found in _MENTION.finditer(file.text, file.body_start)}
-    others = mentions.keys() - {file.skill.name, file.skill.path.name}
-    known = {skill.name for skill in neighbours} if others else set()
+    others = mentions.keys() - {name for skill in suite.skills for name in (skill.name, skill.path.name)}
+    known = {skill.name for skill in suite.neighbours} if others else set()
     if names := sorted(name for name in others if name in known or skill_file(file.skill.path.parent / name)):
         message = (
             f"The skill tells the agent to use {listing(names)}, which a trial has only with "

@@ -41,6 +41,10 @@ def repository(path: Path) -> Path | None:
     return found
 
 
+def is_repository(path: Path) -> bool:
+    return any(os.path.exists(f"{path}/{mark}") for mark in (".git", *ROOT_MARKS)) and repository(path) == path
+
+
 def git_folders(path: Path) -> Iterator[Path]:
     """Every git folder that may hold the history of `path`, including those of worktrees and submodules."""
     for folder in (path, *path.parents):

@@ -36,7 +36,7 @@ class _Folder(NamedTuple):
 
 def search(root: Path, *, top_only: bool = False) -> Found:
     """Search the folders below `root`, the nearest first. Outside a repository it may be a whole disk, so few are."""
-    is_repository = layout.repository(root) == root and not _is_home(root)
+    is_repository = layout.is_repository(root) and not _is_home(root)
     most = 1 if top_only else _MOST_IN_REPOSITORY if is_repository else _MOST_ELSEWHERE
     secrets: list[Path] = []
     skills: dict[str, list[Path]] = {}

@@ -216,6 +216,14 @@ def test_a_plugin_that_does_not_load_is_an_error(plugin, serve, claude):
     assert re.search('did not load the plugin "kit".*invalid manifest', trial.error)
 
 
+def test_a_part_that_does_not_load_is_one_cause_in_all_trials(plugin, serve, claude):
+    write(plugin, {".mcp.json": '{"mcpServers": {"db": {"command": "false"},}}'})
+    agent = ClaudeCode("claude-sonnet-4-6", executable=claude, base_url=serve("Done.").url, api_key="dummy")
+    trials = [run_trial(Case("c", "Go."), agent, skills=plugin / "skills/top", plugins=plugin) for _ in range(2)]
+    [note] = {note for trial in trials for note in trial.replies[0].notes}
+    assert re.search("a part of the plugin did not load.* kit/.mcp.json", note)
+
+
 def test_a_plugin_that_only_a_marketplace_describes_has_the_skills_that_it_lists(repository, serve, claude):
     entries = [
         {"name": name, "source": "./", "strict": False, "skills": [f"./skills/{each}" for each in skills]}

@@ -54,7 +54,10 @@ def plugin_events(event: Json, plugins: Sequence[Plugin]) -> Iterator[Event]:
     """Report what did not start. A plugin that did not load at all ends the turn, since it would measure nothing."""
     match event:
         case {"subtype": "init", "plugins": list(loaded)}:
-            errors = [excerpt(str(error.get("message")), 400) for error in _objects(event.get("plugin_errors"))]
+            errors = [
+                excerpt(_without_paths(error.get("message"), plugins), 400)
+                for error in _objects(event.get("plugin_errors"))
+            ]
             for plugin in plugins:
                 if plugin.name not in [each.get("name") for each in _objects(loaded)]:
                     cause = " ".join(errors) or "It gave no reason."
@@ -66,7 +69,16 @@ def plugin_events(event: Json, plugins: Sequence[Plugin]) -> Iterator[Event]:
                         possible_cause(f"the MCP server {server.get('name')} did not start ({server['status']}).")
                     )
         case {"subtype": "hook_response", "outcome": "error", "hook_name": str(name)}:
-            yield Noted(possible_cause(f"the hook {name} failed, and said {excerpt(str(event.get('output') or ''))}."))
+            said = excerpt(_without_paths(event.get("output"), plugins))
+            yield Noted(possible_cause(f"the hook {name} failed, and said {said}."))
+
+
+def _without_paths(text: object, plugins: Sequence[Plugin]) -> str:
+    """A copy's path differs in each trial, so the report could not count its trials as one cause."""
+    text = str(text or "")
+    for plugin in plugins:
+        text = text.replace(str(plugin.path), plugin.name)
+    return text
 
 
 def _objects(value: object) -> list[Json]:

@@ -118,12 +118,10 @@ def _is_shipped(path: str, top: str) -> bool:
 
     A suite there is one of that skill's own files.
     """
-    shipped = False
-    for folder in (folder for folder in Path(path).parents if folder.is_relative_to(top)):
-        if shipped and skill_file(folder):
-            return True
-        shipped = shipped or folder.name in (*layout.SHIPPED, "node_modules", "site-packages")
-    return False
+    start = os.path.join(top, "")
+    names = path.removeprefix(start).split("/")[:-1] if path.startswith(start) else []
+    shipped = [depth for depth, name in enumerate(names) if name in (*layout.SHIPPED, "node_modules", "site-packages")]
+    return bool(shipped) and any(skill_file(Path(top, *names[:depth])) for depth in range(shipped[-1] + 1))
 
 
 class _Lister:

@@ -8,6 +8,7 @@ import posixpath
 import re
 import stat
 from collections.abc import Iterator, Set
+from functools import cached_property
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -15,6 +16,7 @@ from skilleval.reading import layout
 from skilleval.reading.decoding import decode
 from skilleval.reading.links import relative_links
 from skilleval.reading.paths import real_path, to_native
+from skilleval.reading.plugins import plugin_of
 from skilleval.workspace.skills.listing import Listing, list_path, why_left_out
 
 PLUGIN_ROOT = "CLAUDE_PLUGIN_ROOT"
@@ -55,16 +57,15 @@ class References:
             come back, as `${CLAUDE_PLUGIN_ROOT}/skills/own/a.py` does.
         left_out: Why each of the other routes that lead somewhere can't come with the skill.
         broken_links: Outside SKILL.md, each link with `../` in it that leads nowhere, with its file and line.
-        uses_plugin: Whether any file names the root of the skill's plugin.
+        plugin: The folder of the skill's plugin, if any file names it.
     """
 
-    def __init__(self, skill: Path, listing: Listing, plugin: Path | None, withheld: Set[str]) -> None:
-        self._skill, self._withheld, self._project = skill, withheld, layout.project(skill)
-        self._plugin = plugin and os.path.relpath(plugin, skill)
+    def __init__(self, skill: Path, listing: Listing, withheld: Set[str]) -> None:
+        self._skill, self._withheld = skill, withheld
         self.found: dict[str, Path] = {}
         self.left_out: dict[str, str] = {}
         self.broken_links: list[tuple[Path, str, int]] = []
-        self.uses_plugin = False
+        self.plugin: Path | None = None
         pending, seen = [(".", listing)], {"."}
         while pending:
             for route in self._routes_in(*pending.pop()):
@@ -76,6 +77,10 @@ class References:
             for route, source in sorted(self.found.items())
             if not any(str(parent) in self.found for parent in Path(route).parents)
         }
+
+    @cached_property
+    def _project(self) -> Path:
+        return layout.project(self._skill)
 
     def _add(self, route: str) -> Iterator[tuple[str, Listing]]:
         """Record a route that leads somewhere, and yield what there is to read there."""
@@ -125,10 +130,11 @@ class References:
     def _computed_routes(self, file: str, text: str, is_script: bool) -> Iterator[str]:
         """Paths that begin at the plugin's root, or that a script builds from its own place, also through variables."""
         starts = [(_SKILL_FOLDER, "."), *([(_OWN_FOLDER, f"{file}/.."), (_OWN_FILE, file)] if is_script else [])]
-        if self._plugin and _PLUGIN_FOLDER.search(text):
-            self.uses_plugin = True
-            starts.insert(0, (_PLUGIN_ROOT, self._plugin))
-            yield from self._plugin_folders(self._plugin) if _ROOT_AS_ARGUMENT.search(text) else ()
+        root = None
+        if _PLUGIN_FOLDER.search(text) and (plugin := self.plugin or plugin_of(self._skill)):
+            self.plugin, root = plugin, os.path.relpath(plugin, self._skill)
+            starts.insert(0, (_PLUGIN_ROOT, root))
+            yield from self._plugin_folders(root) if _ROOT_AS_ARGUMENT.search(text) else ()
         if not any(pattern.search(text) for pattern, _ in starts):
             return
         variables: dict[str, str] = {}
@@ -141,7 +147,7 @@ class References:
             start = next((start for pattern, start in starts if pattern.search(value)), None) or next(named, None)
             if start is None:
                 continue
-            steps = 0 if start == self._plugin else sum(int(up[1] or 0) + 1 for up in _STEP_UP.finditer(value))
+            steps = 0 if start == root else sum(int(up[1] or 0) + 1 for up in _STEP_UP.finditer(value))
             folder = posixpath.normpath(start + "/.." * steps)
             if assigned:
                 variables[assigned[1]] = folder

@@ -16,7 +16,7 @@ from skilleval.core.skill import Skill
 from skilleval.fingerprints.files import short_digest
 from skilleval.reading import layout
 from skilleval.reading.paths import real_path
-from skilleval.reading.plugins import MANIFESTS, Plugin, plugin_of, read_plugin
+from skilleval.reading.plugins import MANIFESTS, Plugin, read_plugin
 from skilleval.reading.skill_file import disables_model_invocation, forbids_implicit_invocation, skill_file
 from skilleval.workspace.hidden import HiddenPaths
 from skilleval.workspace.skills.copies import Tree
@@ -99,14 +99,14 @@ class SourceCache:
                 folder.release()
 
     def _read_skill(self, path: Path, withheld: frozenset[str]) -> Source:
-        listing, plugin = list_skill(path, withheld), plugin_of(path)
-        references = References(path, listing, plugin, withheld)
+        listing = list_skill(path, withheld)
+        references = References(path, listing, withheld)
         shared = {route: (found, self._tree(list_path(found, withheld))) for route, found in references.found.items()}
         return Source(
             path,
             self._tree(listing),
             shared,
-            read_plugin(plugin, [path]) if plugin and references.uses_plugin else None,
+            read_plugin(references.plugin, [path]) if references.plugin else None,
             disables_model_invocation(path) or forbids_implicit_invocation(path),
         )
 
