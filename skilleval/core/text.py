@@ -4,6 +4,9 @@ import difflib
 import re
 from collections.abc import Iterable
 
+WORKSPACE_FOLDER = r"skilleval-\w+/w\w+"
+"""A regular expression for the part of a workspace's path that differs in each trial."""
+
 _ANSI = re.compile(
     r"\x1b\[[0-?]*[ -/]*[@-~]"  # colours and cursor movement
     r"|\x1b\][^\x07\x1b\n]*(?:\x07|\x1b\\)"  # titles and hyperlinks

@@ -12,15 +12,14 @@ from skilleval.core.case import Outcome
 from skilleval.core.conversation import Message, Reply, StopReason, ToolCall, join_prompts
 from skilleval.core.secrets import redact
 from skilleval.core.skill import Skill
-from skilleval.core.text import encodable
+from skilleval.core.text import WORKSPACE_FOLDER, encodable
 from skilleval.judge.snapshot import Snapshot
 from skilleval.reading.layout import AGENT_FOLDERS
 
 _MAX_LISTED_FILES = 100
 _PATH_START = r"(?<![\w./~$-])"
 _FOLDERS = r"(?:[\w.~$-]*+/)*?"
-_ROOT = r"skilleval-\w+/w\w+"
-_WORKSPACE_PATH = re.compile(rf"{_PATH_START}{_FOLDERS}{_ROOT}/work(?:(/)|\b)")
+_WORKSPACE_PATH = re.compile(rf"{_PATH_START}{_FOLDERS}{WORKSPACE_FOLDER}/work(?:(/)|\b)")
 _HARMLESS_REDIRECT = re.compile(r"[12&]?> ?/dev/null|2>&1")
 _READ_ONLY_COMMANDS = {"cat", "head", "tail", "sed", "less", "more", "nl", "ls", "find", "grep", "wc", "cd", "echo"}
 
@@ -174,13 +173,13 @@ def _skill_folder_pattern(skill: Skill, files: Collection[str]) -> str:
     if not any(f"{folder}/" in name for name in files):
         return re.escape(folder)
     # The task itself has a folder of that name, in both arms.
-    return f"(?:{'|'.join(map(re.escape, AGENT_FOLDERS))}|{_ROOT})/{re.escape(folder)}"
+    return f"(?:{'|'.join(map(re.escape, AGENT_FOLDERS))}|{WORKSPACE_FOLDER})/{re.escape(folder)}"
 
 
 def _shared_pattern(files: Collection[str]) -> str:
     """Return a regular expression for the end of the path to a plugin's copy, or to what a skill refers to."""
     unused = [re.escape(folder) for folder in AGENT_FOLDERS if not any(name.startswith(f"{folder}/") for name in files)]
-    beside = rf"{_ROOT}/skills/\w+(?:(?:/[\w.@+-]+)*/skills/[\w.-]+)?"
+    beside = rf"{WORKSPACE_FOLDER}/skills/\w+(?:(?:/[\w.@+-]+)*/skills/[\w.-]+)?"
     return "|".join([beside, *(rf"(?<!home/)(?<!~/){folder}(?:/skills(?:/[\w.-]+)?)?(?=/)" for folder in unused)])
 
 

@@ -13,6 +13,7 @@ from skilleval.core.finding import Finding
 from skilleval.core.skill import Skill
 from skilleval.reading import layout
 from skilleval.reading.decoding import read_text
+from skilleval.reading.layout import ENVIRONMENT_MARKS
 from skilleval.reading.skill_file import FILE_NAMES, read_skill, skill_file
 
 _DATA_SUFFIXES = (".json", ".jsonc", ".jsonl", ".yaml", ".yml")
@@ -67,7 +68,7 @@ class Scan:
     def _visit(self, folder: str, location: Location, asked_for: bool) -> Iterator[tuple[str, Location]]:
         """Record one folder, and yield the subfolders to visit."""
         entries = _list_folder(folder)
-        if not asked_for and ("pyvenv.cfg" in entries or "conda-meta" in entries):
+        if not asked_for and any(mark in entries for mark in ENVIRONMENT_MARKS):
             return
         name = os.path.basename(folder)
         if ".git" in entries or (location.repository is None and not entries.keys().isdisjoint(layout.ROOT_MARKS)):

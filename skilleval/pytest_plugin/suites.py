@@ -11,12 +11,13 @@ from skilleval.core.case import every_assertion, needs_judge
 from skilleval.core.errors import ArgumentError, HarnessError, LoadError
 from skilleval.core.suite import Suite
 from skilleval.core.verdict import Status
-from skilleval.harnesses.base import loads_plugins
+from skilleval.loaders.arms import arms_of
 from skilleval.loaders.load import eval_files_around
 from skilleval.pytest_plugin.evals import SuiteCase
 from skilleval.pytest_plugin.rig import RigContext
 from skilleval.pytest_plugin.transcript import format_failures
 from skilleval.runner.options import as_suites, judge_for
+from skilleval.runner.plan import default_install
 from skilleval.runner.trial import run_trial
 from skilleval.workspace.workspace import Paths
 
@@ -95,7 +96,7 @@ def _run_case(context: RigContext, suite_case: SuiteCase, sandbox: bool | str, a
         refusals.raise_if_refused("model", harness, subject)
         refusals.raise_if_refused("judge", needed_judge, subject)
         hide = (*context.hide, *suite_case.hide)
-        plugins = suite.plugins if loads_plugins(harness) else ()
+        plugins = arms_of(suite, default_install(suite, harness))[0].plugins
         trial = run_trial(
             case, harness, skills=suite.skills, plugins=plugins, judge=judge, sandbox=sandbox, hide=hide, allow=allow
         )

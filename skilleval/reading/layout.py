@@ -14,6 +14,7 @@ EVAL_FOLDERS = {"evals", "eval", "evaluations"}
 EVAL_FILE = re.compile(r"(?:.*[._-])?(?:evals?|triggers?)(?:[._-].*)?\.(?:jsonc?|jsonl|ya?ml)", re.IGNORECASE)
 SHIPPED = {"templates", "template", "assets", "references", "examples", "schemas", "scripts"}
 ROOT_MARKS = (".git", ".claude-plugin", ".codex-plugin")
+ENVIRONMENT_MARKS = ("pyvenv.cfg", "conda-meta")
 STORE_MARKER = ".skilleval-store"
 AGENT_FOLDERS = (".claude", ".agents", ".codex", ".gemini")
 MEMORY_FILES = ("CLAUDE.md", "CLAUDE.local.md", "AGENTS.md", "AGENTS.override.md", "GEMINI.md")
@@ -42,7 +43,7 @@ def repository(path: Path) -> Path | None:
 
 
 def is_repository(path: Path) -> bool:
-    return any(os.path.exists(f"{path}/{mark}") for mark in (".git", *ROOT_MARKS)) and repository(path) == path
+    return any(os.path.exists(f"{path}/{mark}") for mark in ROOT_MARKS) and repository(path) == path
 
 
 def git_folders(path: Path) -> Iterator[Path]:

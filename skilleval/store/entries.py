@@ -17,7 +17,7 @@ from skilleval.core.errors import ErrorKind, LoadError, kind_of
 from skilleval.core.finding import Finding
 from skilleval.core.secrets import redact
 from skilleval.core.suite import Suite, offered_skills, skill_name_of, unselected_ids
-from skilleval.core.text import encodable, shorten
+from skilleval.core.text import WORKSPACE_FOLDER, encodable, shorten
 from skilleval.core.trial import Arm, Fingerprints, Trial
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
 from skilleval.core.verdict import Status, Verdict
@@ -236,7 +236,7 @@ def _reload(suite: Suite) -> list[Suite]:
 
 
 _MAX_TEXT, _MAX_REPEATED_TEXT = 600, 60
-_WORKSPACE = re.compile(r"(?<![\w.-])(?:/[\w.@+-]+)*?/skilleval-\w+/w\w+(?:/work)?")
+_WORKSPACE = re.compile(rf"(?<![\w.-])(?:/[\w.@+-]+)*?/{WORKSPACE_FOLDER}(?:/work)?")
 
 
 class Summarizer:

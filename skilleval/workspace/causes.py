@@ -8,7 +8,7 @@ from skilleval.core.activation import activates, activations, failure_cause, ope
 from skilleval.core.conversation import Reply, ToolCall, possible_cause
 from skilleval.core.errors import ErrorKind
 from skilleval.core.skill import Skill
-from skilleval.core.text import excerpt, quoted
+from skilleval.core.text import WORKSPACE_FOLDER, excerpt, quoted
 from skilleval.reading.skill_file import skill_name, skill_text, split_front_matter
 from skilleval.workspace.hidden import HiddenPaths
 from skilleval.workspace.sandbox.policy import Policy
@@ -17,7 +17,7 @@ _REFUSED = re.compile(
     r"(?:: |\] |\()(?:read-only file system|permission denied|operation not permitted)\b|\b(?:EROFS|EACCES|EPERM)[:,]",
     re.IGNORECASE,
 )
-_WORKSPACE = re.compile(r"/\S*?/skilleval-\w+/w\w+")
+_WORKSPACE = re.compile(rf"/\S*?/{WORKSPACE_FOLDER}")
 _ABSOLUTE_PATH = re.compile(r"""(?<![\w.$}/-])/[^\s"'`;|&<>()]+""")
 _PLUGIN_PART = re.compile(r"Agent type '([^']+)' not found|No such tool available: (mcp__plugin_[\w-]+)")
 # How ApiAgent, Gemini CLI and Claude Code turn a call down. Claude Code's harness notes its permission checks itself.

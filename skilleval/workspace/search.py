@@ -79,7 +79,7 @@ def _read_folder(path: str) -> _Folder:
 def _list(path: str, _version: tuple[int, int]) -> _Folder:
     with os.scandir(path) as listing:
         entries = {entry.name: entry for entry in listing}
-    if "pyvenv.cfg" in entries or "conda-meta" in entries:
+    if any(mark in entries for mark in layout.ENVIRONMENT_MARKS):
         return _Folder([], [], [], False)
     folders = (each for name, each in entries.items() if not _NOT_SEARCHED.fullmatch(name))
     return _Folder(

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from skilleval.core.errors import WorkspaceError
 from skilleval.reading import layout
-from skilleval.reading.layout import AGENT_FOLDERS, MEMORY_FILES, stores_near
+from skilleval.reading.layout import AGENT_FOLDERS, ENVIRONMENT_MARKS, MEMORY_FILES, stores_near
 from skilleval.reading.paths import real_path
 from skilleval.workspace.hidden import HiddenPaths, expand_hidden
 from skilleval.workspace.sandbox.base import Access, Rules
@@ -28,7 +28,6 @@ _PRIVATE_ON_THE_MACHINE = (
     "/run/containerd",
     "/run/dbus",
 )
-_ENVIRONMENT = ("pyvenv.cfg", "conda-meta")
 _SETTINGS_MOVED_BY = (
     *("CLAUDE_CONFIG_DIR", "ANTHROPIC_CONFIG_DIR", "CODEX_HOME", "GEMINI_CLI_HOME"),
     *("PIP_CONFIG_FILE", "NPM_CONFIG_USERCONFIG", "UV_CONFIG_FILE", "PGPASSFILE", "NETRC"),
@@ -186,5 +185,7 @@ def _pythons() -> tuple[str, ...]:
 
 def _environments(search_path: str) -> Iterator[str]:
     for parent in {os.path.dirname(entry.rstrip("/")) for entry in search_path.split(os.pathsep)}:
-        if parent.endswith("/node_modules") or any(os.access(f"{parent}/{mark}", os.F_OK) for mark in _ENVIRONMENT):
+        if parent.endswith("/node_modules") or any(
+            os.access(f"{parent}/{mark}", os.F_OK) for mark in ENVIRONMENT_MARKS
+        ):
             yield os.path.realpath(parent)

@@ -17,7 +17,9 @@ from pathlib import Path
 from attrs import define
 
 from skilleval.fingerprints.files import bytes_digest, file_digest, is_incidental, short_digest
+from skilleval.reading.layout import ENVIRONMENT_MARKS
 from skilleval.reading.paths import from_native, real_path
+from skilleval.workspace.contents import file_stamp
 from skilleval.workspace.skills.listing import Entry, Listing
 from skilleval.workspace.tempdir import remove_tree
 
@@ -145,7 +147,7 @@ def _scan(root: str, should_enter: Callable[[str, Stamp], bool]) -> Iterator[tup
 def _stamp(status: os.stat_result) -> Stamp:
     if stat.S_ISDIR(status.st_mode):  # A folder's times change with what is in it, which is compared anyway.
         return 0, 0, status.st_ino, status.st_mode, 0
-    return status.st_size, status.st_mtime_ns, status.st_ino, status.st_mode, status.st_ctime_ns
+    return *file_stamp(status), status.st_ctime_ns
 
 
 def _make(path: str, entry: Entry) -> Stamp:
@@ -174,7 +176,7 @@ def _copied_to(path: Path, listing: Listing) -> Listing:
 
 def _digest(listing: Listing) -> str:
     # Folders are left out, as git keeps no empty one. So are Python environments, which differ on every machine.
-    marks = ("/pyvenv.cfg", "/conda-meta")
+    marks = tuple(f"/{mark}" for mark in ENVIRONMENT_MARKS)
     environments = tuple(name[: name.rindex("/") + 1] for name, _, _ in listing if name.endswith(marks))
     found = [
         (from_native(entry.name[1:]), _entry_digest(entry))
