@@ -13,7 +13,7 @@ from attrs import Factory, evolve, field, frozen
 from skilleval.core import validators
 from skilleval.core.errors import ArgumentError, ErrorKind
 from skilleval.core.secrets import contains_secret, redact, redact_data
-from skilleval.core.text import clean, encodable
+from skilleval.core.text import WORKSPACE_FOLDER, clean, encodable
 from skilleval.core.usage import Usage
 
 StopReason = Literal["finished", "timeout", "max_turns", "max_tokens", "refusal", "stopped"]
@@ -24,6 +24,7 @@ NO_TOOLS_NOTE = "The model's server takes no tools, so the model answered withou
 _SILENCE_NOTE = "The time ran out while the model had been silent for most of the turn."
 POSSIBLE_CAUSE = "Possible cause: "
 
+_WORKSPACE = re.compile(rf"/\S*?/{WORKSPACE_FOLDER}")
 _VARIABLE = re.compile(r"\{\{\s*threadContext\.([^{}]+)\}\}")
 _UNKNOWN_USAGE = Usage()
 
@@ -278,8 +279,11 @@ def redact_reply(reply: Reply, secrets: Collection[str]) -> Reply:
 
 
 def possible_cause(text: str) -> str:
-    """Make a note that reports show with a failed trial, since it names something that stood in the agent's way."""
-    return POSSIBLE_CAUSE + text
+    """Make a note that reports show with a failed trial, since it names something that stood in the agent's way.
+
+    The workspace's path is taken out, so that reports can count one cause over several trials.
+    """
+    return POSSIBLE_CAUSE + _WORKSPACE.sub("<workspace>", text)
 
 
 def silence_notes(silent_seconds: float, timeout: float) -> list[str]:

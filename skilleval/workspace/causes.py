@@ -17,7 +17,6 @@ _REFUSED = re.compile(
     r"(?:: |\] |\()(?:read-only file system|permission denied|operation not permitted)\b|\b(?:EROFS|EACCES|EPERM)[:,]",
     re.IGNORECASE,
 )
-_WORKSPACE = re.compile(rf"/\S*?/{WORKSPACE_FOLDER}")
 _ABSOLUTE_PATH = re.compile(r"""(?<![\w.$}/-])/[^\s"'`;|&<>()]+""")
 _PLUGIN_PART = re.compile(r"Agent type '([^']+)' not found|No such tool available: (mcp__plugin_[\w-]+)")
 # How ApiAgent, Gemini CLI and Claude Code turn a call down. Claude Code's harness notes its permission checks itself.
@@ -49,7 +48,7 @@ class Causes:
         refused = (*_not_permitted(failed), *(self._sandbox_refusals(reply) if self._sandbox else ()))
         refusals = list(dict.fromkeys(refused))[:_MOST_REFUSALS]
         causes = dict.fromkeys((*self._not_loaded(reply, failed), *self._not_installed(failed), *refusals))
-        return [possible_cause(_WORKSPACE.sub("<workspace>", cause)) for cause in causes]
+        return list(map(possible_cause, causes))
 
     def baseline_error(self, replies: Sequence[Reply]) -> str | None:
         """The error for a baseline whose agent got a skill that was meant to be hidden from it."""
@@ -100,7 +99,7 @@ class Causes:
         # Under bubblewrap, a hidden folder just looks empty.
         for call in (call for call in calls or () if call.failed and self._skills):
             for path in map(Path, _ABSOLUTE_PATH.findall(" ".join(map(str, call.arguments.values())))):
-                if not _WORKSPACE.match(str(path)) and self._policy().hides(path):
+                if not re.search(f"./{WORKSPACE_FOLDER}", str(path)) and self._policy().hides(path):
                     yield f"the agent tried to use {quoted(str(path))}, which the sandbox hides."
 
 

@@ -133,6 +133,17 @@ def test_a_call_that_a_rule_refuses_is_not_blamed_on_allowed_tools(agent):
     assert reply.notes == ('Possible cause: Claude Code refused Bash "rm a", by a hook or a rule.',)
 
 
+def test_a_refusal_that_names_the_workspace_is_one_cause_in_all_trials(agent):
+    def script(asked):
+        if not asked.calls:
+            return Call("Bash", {"command": "pwd"})
+        return Call("Bash", {"command": f"rm {asked.calls[0].output.strip()}/a"}) if len(asked.calls) == 1 else "Done."
+
+    harness = agent(script, settings={"permissions": {"deny": ["Bash(rm *)"]}})
+    results = run_suite(Suite("s", [Case("c", "Go.", [FileExists("b")])]), harness, trials=2)
+    assert 'in 2 of 2 trials: Claude Code refused Bash "rm <workspace>/work/a"' in words(results)
+
+
 def test_an_ordinary_failure_gets_no_note(agent):
     calls = [Call("Bash", {"command": command}) for command in ("cat missing", "echo 'Permission denied is an error'")]
     assert run_trial(Case("c", "Go."), agent([*calls, "Done."], ApiAgent)).replies[0].notes == ()
