@@ -57,6 +57,10 @@ class BaseAssertion(abc.ABC):
         """Return the assertions that are nested in this one."""
         return ()
 
+    def _required_programs(self) -> tuple[str, ...]:
+        """The programs without which this is skipped."""
+        return ()
+
     def _in_lift(self) -> bool:
         """Whether the verdict counts in the lift when `in_lift` is not set."""
         return True

@@ -1,7 +1,6 @@
 """Assertions that run a program in the sandbox: `Command` reads its exit code, and `CodeJudge` reads its score."""
 
 import json
-import shutil
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
@@ -20,8 +19,8 @@ from skilleval.core.protocols import Completed
 from skilleval.core.text import clean, listing
 from skilleval.core.trial import reaches
 from skilleval.core.usage import total
-from skilleval.core.verdict import Status, Verdict
-from skilleval.workspace.environment import search_path
+from skilleval.core.verdict import NOT_INSTALLED, Status, Verdict
+from skilleval.workspace.environment import missing_programs
 from skilleval.workspace.scripts import run_script
 
 _DEFAULT_TIMEOUT = 600
@@ -70,8 +69,8 @@ class Command(BaseAssertion):
         Returns:
             The verdict, with the output as its evidence. It is an error if the command can't be started.
         """
-        if missing := [program for program in self.requires if not shutil.which(program, path=search_path())]:
-            return self._verdict(Status.SKIP, reason=f"not installed: {listing(missing)}")
+        if missing := missing_programs(self.requires):
+            return self._verdict(Status.SKIP, reason=NOT_INSTALLED + listing(missing))
         if self.cwd not in (None, ".") and outcome.workspace.describe(self.cwd) != "a folder":
             return self._decide(False, f"it needs the folder {self.cwd}, but {explain_missing(self.cwd, outcome)}")
         timeout = self.timeout or outcome.case.timeout or _DEFAULT_TIMEOUT
@@ -82,6 +81,9 @@ class Command(BaseAssertion):
         ending = f"still running after {timeout:g} s" if done.timed_out else f"exit code {done.returncode}"
         passed = not done.timed_out and done.returncode == self.expect_exit
         return self._decide(passed, f"{ending}; {_quote_output(done, outcome) or 'no output'}")
+
+    def _required_programs(self) -> tuple[str, ...]:
+        return self.requires
 
     def _needs_tools(self) -> bool:
         return True

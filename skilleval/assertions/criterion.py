@@ -13,7 +13,7 @@ from skilleval.core.case import Outcome
 from skilleval.core.errors import ArgumentError, Cancelled, ErrorKind, describe
 from skilleval.core.text import counted, shorten, suggestion
 from skilleval.core.trial import reaches
-from skilleval.core.verdict import Status, Verdict
+from skilleval.core.verdict import WITHOUT_JUDGE, Status, Verdict
 
 
 @frozen
@@ -148,7 +148,7 @@ def _verdict_without_judge(criterion: Criterion, outcome: Outcome) -> Verdict | 
 
 def _ask_judge(criteria: Sequence[Criterion], outcome: Outcome) -> list[Verdict]:
     if outcome.judge is None or not criteria:
-        return [criterion._verdict(Status.SKIP, reason="there is no judge") for criterion in criteria]
+        return [criterion._verdict(Status.SKIP, reason=WITHOUT_JUDGE) for criterion in criteria]
     try:
         verdicts = outcome.judge.grade([criterion._spelled_out() for criterion in criteria], outcome)
     except Cancelled:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias, cast
 
 from attrs import field, frozen
 
@@ -299,6 +299,12 @@ def walk_assertions(assertions: Iterable[Any], *, stop_at: tuple[type, ...] = ()
 def needs_judge(assertions: Iterable[AssertionLike]) -> bool:
     """Whether grading these is known to ask a judge."""
     return _any_has_flag(assertions, "_needs_judge")
+
+
+def required_programs(assertions: Iterable[AssertionLike]) -> list[str]:
+    """The programs without which one of these, or a part of one, is skipped."""
+    commands = (each for each in walk_assertions(assertions) if getattr(each, "_changes_workspace", False) is True)
+    return [program for each in commands for program in cast("Any", each)._required_programs()]
 
 
 def runs_commands(assertions: Iterable[AssertionLike]) -> bool:

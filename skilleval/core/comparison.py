@@ -1,14 +1,14 @@
 """Comparing results with earlier ones, case by case, so that added or edited cases don't count as changes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from attrs import frozen
 
-from skilleval.core.case_result import CaseResult
+from skilleval.core.case_result import CaseResult, known_digests
 from skilleval.core.results import Results
-from skilleval.core.text import excerpt
-from skilleval.core.trial import UNKNOWN_JUDGE
-from skilleval.core.trigger_result import TriggerResult
+from skilleval.core.text import excerpt, listing
+from skilleval.core.trial import agent_of
+from skilleval.core.trigger_result import TriggerResult, harness_of
 from skilleval.core.verdict import Status
 
 _SuiteAndModel = tuple[str, str]
@@ -23,12 +23,14 @@ class Comparison:
         cases, triggers: Those that were graded both times, as pairs with the earlier result first.
         edited: The cases whose task or grading has changed since.
         new: The cases and triggers that have no earlier result.
+        other_harness: Says which harnesses made the two results, if they are not the same.
     """
 
     cases: tuple[tuple[CaseResult, CaseResult], ...]
     triggers: tuple[tuple[TriggerResult, TriggerResult], ...]
     edited: tuple[CaseResult, ...]
     new: tuple[Item, ...]
+    other_harness: str | None = None
 
     @property
     def regressed(self) -> list[tuple[Item, Item]]:
@@ -73,7 +75,35 @@ def compare(now: Results, before: Results) -> Comparison:
             *(case for case in now.cases if case.id not in cases),
             *(trigger for trigger in now.triggers if _trigger_key(trigger) not in triggers),
         ),
+        other_harness=_other_harness([*case_pairs, *trigger_pairs]),
     )
+
+
+def harness_names(items: Iterable[Item]) -> list[str]:
+    """The names of the harnesses that made these results, where they are known."""
+    names: set[str | None] = set()
+    for item in items:
+        if isinstance(item, CaseResult):
+            names.update(agent.name for agent in map(agent_of, (*item.trials, *item.baseline)) if agent)
+        else:
+            names.add(harness_of(item))
+    return sorted(filter(None, names))
+
+
+def stale_by_reason(items: Iterable[Item]) -> dict[str, list[str]]:
+    """The names of the stale cases and queries, by what has changed."""
+    found: dict[str, list[str]] = {}
+    for item in items:
+        if item.stale:
+            found.setdefault(item.why_stale or "its inputs changed", []).append(item_name(item))
+    return found
+
+
+def _other_harness(pairs: Sequence[tuple[Item, Item]]) -> str | None:
+    for before, now in ((harness_names([before]), harness_names([now])) for before, now in pairs):
+        if before and now and before != now:
+            return f"the previous results ran on {listing(before)}, and these on {listing(now)}"
+    return None
 
 
 def item_name(item: Item) -> str:
@@ -104,12 +134,7 @@ def _was_edited(before: CaseResult, now: CaseResult) -> bool:
     A changed skill or agent doesn't count: measuring that is the purpose of a comparison.
     """
     for part in ("case", "checks", "judge"):
-        old, new = (_digests(case, part) for case in (before, now))
+        old, new = (known_digests(case.trials, part) for case in (before, now))
         if old and new and old.isdisjoint(new):
             return True
     return before.policy != now.policy
-
-
-def _digests(case: CaseResult, part: str) -> set[str]:
-    digests = {getattr(trial.fingerprints, part, "") for trial in case.trials if trial.status.graded}
-    return digests - {"", UNKNOWN_JUDGE}

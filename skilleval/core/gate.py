@@ -6,8 +6,9 @@ from typing import Literal
 from attrs import frozen
 
 from skilleval.core import display
-from skilleval.core.case_result import CaseResult, lift_scores
-from skilleval.core.comparison import by_suite_and_model, compare, describe_tally, item_name
+from skilleval.core.case_result import CaseResult, cases_in_lift, lift_scores
+from skilleval.core.caveats import different_agents, mixed_harnesses, not_graded_in_full, retried
+from skilleval.core.comparison import by_suite_and_model, compare, describe_tally, item_name, stale_by_reason
 from skilleval.core.errors import ArgumentError
 from skilleval.core.finding import Finding, error_findings
 from skilleval.core.results import Results, require_results
@@ -119,6 +120,7 @@ def gate(
             *_check_cases(group.cases, min_pass_rate),
             *_check_triggers(group.triggers, min_trigger_score),
             *_check_stale(group, allow_stale),
+            *_note_caveats(group),
         ]
         if min_lift is not None and has_baseline and group.cases:
             group_remarks += _check_lift(group, min_lift)
@@ -161,11 +163,14 @@ def _check_missing(results: Results, allowed: bool) -> Iterator[_Remark]:
 
 
 def _check_stale(results: Results, allowed: bool) -> Iterator[_Remark]:
-    if names := [
-        *(case.id for case in results.cases if case.stale),
-        *(item_name(t) for t in results.triggers if t.stale),
-    ]:
-        yield Status.SKIP if allowed else Status.ERROR, f"stale, changed since they were run: {listing(names)}"
+    for reason, names in stale_by_reason((*results.cases, *results.triggers)).items():
+        yield Status.SKIP if allowed else Status.ERROR, f"stale, since {reason}: {listing(names)}"
+
+
+def _note_caveats(results: Results) -> Iterator[_Remark]:
+    cases, triggers = results.cases, results.triggers
+    for text in (*retried(cases, triggers), *not_graded_in_full(cases), *mixed_harnesses(cases, triggers)):
+        yield Status.SKIP, text
 
 
 def _check_ungraded(results: Results) -> Iterator[_Remark]:
@@ -223,10 +228,13 @@ def _check_lift(results: Results, min_lift: float) -> Iterator[_Remark]:
     if not any(case.baseline or any(trial.skills for trial in case.trials) for case in cases):
         yield Status.SKIP, "it has no skill, and so no lift"
         return
+    if unpaired := different_agents(cases):
+        yield Status.ERROR, f"the lift is unknown, since {unpaired}. Run both arms again"
+        return
     if lift is None:
         yield Status.ERROR, "the lift is unknown, since no case has a score for it in both arms"
         return
-    paired = [scores for case in cases if (scores := lift_scores(case))]
+    paired = [scores for case in cases_in_lift(cases) if (scores := lift_scores(case))]
     with_errors = [case for case in cases if any(t.status is Status.ERROR for t in (*case.trials, *case.baseline))]
     ungraded_baseline = [
         case.id for case in cases if case.status.graded and not any(t.status.graded for t in case.baseline)
@@ -252,6 +260,9 @@ def _check_lift(results: Results, min_lift: float) -> Iterator[_Remark]:
 
 def _check_regressions(results: Results, before: Results) -> Iterator[_Remark]:
     change = compare(results, before)
+    if change.other_harness:
+        status = Status.ERROR if change.regressed else Status.SKIP
+        yield status, f"{change.other_harness}, so a difference may be the harness's"
     for earlier, now in change.regressed:
         yield (
             Status.FAIL,

@@ -7,7 +7,7 @@ from attrs import evolve, field, frozen
 
 from skilleval.core import display
 from skilleval.core.activation import is_preloaded, with_preload_suffix, without_preload_suffix
-from skilleval.core.case_result import CaseResult, lift_scores, usage_of
+from skilleval.core.case_result import CaseResult, cases_in_lift, lift_scores, usage_of
 from skilleval.core.errors import ArgumentError
 from skilleval.core.finding import Finding
 from skilleval.core.rows import case_row, trial_rows, trigger_row
@@ -90,7 +90,8 @@ class Results:
                 suite=suite.name,
                 id=case.id,
                 model=model,
-                trials=tuple([trial for trial in by_case[case.id] if trial.arm == "skill"]),
+                trials=tuple([trial for trial in by_case[case.id] if trial.arm == "skill" and not trial.retry]),
+                retries=tuple([trial for trial in by_case[case.id] if trial.retry]),
                 baseline=tuple([trial for trial in by_case[case.id] if trial.arm == "baseline"]),
                 policy=case.policy,
             )
@@ -175,7 +176,8 @@ class Results:
         """Estimate how much the skill raises the score.
 
         Returns:
-            The lift, or `None` if no case was graded in both arms.
+            The lift, or `None` if no case was graded in both arms. It leaves out a case whose arms ran on different
+            agents, and the stale cases unless all are stale.
 
         Raises:
             SkillEvalError: If there is a baseline and the cases ran on several models. Choose one with `select`.
@@ -188,7 +190,7 @@ class Results:
                 f"A lift belongs to one model, and these results have {listing(models)}. "
                 f'Choose one: results.select(model="{next(iter(models))}").lift().'
             )
-        paired = [scores for case in self.cases if (scores := lift_scores(case))]
+        paired = [scores for case in cases_in_lift(self.cases) if (scores := lift_scores(case))]
         return estimate_lift(paired) if paired else None
 
     def to_rows(self, of: Literal["trials", "cases", "triggers"] = "trials") -> list[dict[str, Any]]:
@@ -256,12 +258,13 @@ def finding_origins(results: Results) -> tuple[tuple[str, Finding], ...]:
 
 
 def every_trial(results: Results) -> Iterator[Trial]:
-    """Yield the trials of both arms. A baseline that preloaded and normal results share is yielded once."""
+    """Yield both arms and the retries. A baseline that preloaded and normal results share is yielded once."""
     normal_ids: set[str] = set()
     if any(is_preloaded(case.model) for case in results.cases):
         normal_ids = {trial.id for case in results.cases if not is_preloaded(case.model) for trial in case.baseline}
     for case in results.cases:
         yield from case.trials
+        yield from case.retries
         if normal_ids and is_preloaded(case.model):
             yield from (trial for trial in case.baseline if trial.id not in normal_ids)
         else:
@@ -270,7 +273,7 @@ def every_trial(results: Results) -> Iterator[Trial]:
 
 def every_run(triggers: Iterable[TriggerResult]) -> tuple[TriggerRun, ...]:
     """List the agent runs of these results. A run that several of them share is listed once."""
-    return tuple({run.id: run for trigger in triggers for run in trigger.attempts}.values())
+    return tuple({run.id: run for trigger in triggers for run in (*trigger.attempts, *trigger.retries)}.values())
 
 
 def combine(parts: Iterable[Results]) -> Results:
@@ -285,11 +288,14 @@ def combine(parts: Iterable[Results]) -> Results:
         for case in part.cases:
             key = (case.suite, case.model, case.id)
             if earlier := cases.get(key):
-                trials, baseline = (
-                    _unique_trials(earlier.trials + case.trials),
-                    _unique_trials(earlier.baseline + case.baseline),
+                case = evolve(
+                    case,
+                    trials=_unique_trials(earlier.trials + case.trials),
+                    baseline=_unique_trials(earlier.baseline + case.baseline),
+                    retries=_unique_trials(earlier.retries + case.retries),
+                    stale=earlier.stale or case.stale,
+                    why_stale=earlier.why_stale or case.why_stale,
                 )
-                case = evolve(case, trials=trials, baseline=baseline, stale=earlier.stale or case.stale)
             cases[key] = case
     triggers = _pool_triggers(trigger for part in parts for trigger in part.triggers)
     return Results(
@@ -309,10 +315,12 @@ def _pool_triggers(triggers: Iterable[TriggerResult]) -> tuple[TriggerResult, ..
         if earlier := pooled.get(key):
             trigger = evolve(
                 trigger,
-                attempts=every_run((earlier, trigger)),
+                attempts={run.id: run for run in earlier.attempts + trigger.attempts}.values(),
+                retries={run.id: run for run in earlier.retries + trigger.retries}.values(),
                 planned=max(earlier.planned, trigger.planned),
                 void=earlier.void or trigger.void,
                 stale=earlier.stale or trigger.stale,
+                why_stale=earlier.why_stale or trigger.why_stale,
             )
         pooled[key] = trigger
     return tuple(pooled.values())

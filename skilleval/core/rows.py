@@ -51,6 +51,8 @@ def case_row(case: CaseResult) -> Row:
         **_arm_columns("", case.trials),
         **_arm_columns("baseline_", case.baseline),
         "stale": case.stale,
+        "why_stale": case.why_stale,
+        "passed_on_retry": case.passed_on_retry,
     }
 
 
@@ -84,6 +86,8 @@ def trigger_row(trigger: TriggerResult) -> Row:
         "error": trigger.error,
         **_usage_columns(trigger.usage),
         "stale": trigger.stale,
+        "why_stale": trigger.why_stale,
+        "passed_on_retry": trigger.passed_on_retry,
     }
 
 

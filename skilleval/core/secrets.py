@@ -1,5 +1,6 @@
 """Finding secrets among environment variables, and removing them from what is stored or shown."""
 
+import os
 import re
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -11,6 +12,7 @@ _SECRET_HEADER = re.compile(r"(?:key|token|secret|authorization) *[:=] *(?:beare
 _URL_PASSWORD = re.compile(r"://[^/@\s:]*:([^/@\s]+)@")
 _MIN_SECRET_LENGTH = 8  # A shorter value, such as the placeholder "none", would match ordinary text.
 _NOT_SECRET_NAME = re.compile(r"(?:SORT|CACHE|PARTITION|PRIMARY|FOREIGN|PUBLIC|ROUTING|PROJECT)_KEY$", re.IGNORECASE)
+_ANSWER_NAME = re.compile(r"ANSWER|EXPECT|SOLUTION", re.IGNORECASE)
 # Letters that can be spoken, as in the default passwords "postgres" and "changeme". Random letters seldom can.
 _WORD = re.compile(r"(?!.*(?i:[^aeiouy]{5}))(?:[A-Za-z][a-z]{1,14}|[A-Z]{1,15})")
 
@@ -24,6 +26,16 @@ def secrets_in(environment: Mapping[str, str]) -> set[str]:
 def is_secret(name: str, value: str) -> bool:
     """Whether a variable must not be passed on, because of its name or the password in its URL."""
     return bool(_secret_values({name: value}))
+
+
+def is_credential(name: str, value: str, *, in_code: bool = False) -> bool:
+    """Whether a value only grants access, and so can't decide a result.
+
+    A name such as `ANSWER_KEY` or `SECRET_WORD` is common in code, so there the value must be in the environment too.
+    """
+    if not is_secret(name, value) or _NOT_SECRET_NAME.search(name) or _ANSWER_NAME.search(name):
+        return False
+    return not in_code or "apikey" in name.lower().replace("_", "") or value in os.environ.values()
 
 
 def is_whole_secret(name: str, value: str) -> bool:

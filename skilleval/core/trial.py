@@ -14,18 +14,21 @@ from attrs import evolve, field, frozen
 from skilleval.core import validators
 from skilleval.core.activation import activated
 from skilleval.core.case import Outcome, Policy
-from skilleval.core.conversation import Reply, redact_reply, silence_error
+from skilleval.core.conversation import Agent, Reply, redact_reply, silence_error
 from skilleval.core.entities import Entities
 from skilleval.core.errors import ArgumentError, ErrorKind, kind_of
 from skilleval.core.protocols import skills_under_test
 from skilleval.core.secrets import contains_secret, redact
 from skilleval.core.usage import Usage, total
-from skilleval.core.verdict import Status, Verdict, as_status
+from skilleval.core.verdict import NOT_INSTALLED, WITHOUT_JUDGE, Status, Verdict, as_status
 
 Arm = Literal["skill", "baseline"]
+ARMS: tuple[Arm, ...] = ("skill", "baseline")
 Content = Callable[[], bytes | None]
 
-UNKNOWN_JUDGE = "unknown"
+UNKNOWN_JUDGE, NO_JUDGE = "unknown", "none"
+UNRELIABLE = "?"
+"""Begins a digest that misses something which can decide a result."""
 
 _ROUNDING = 1e-9  # Weights of 0.7 and 0.1 must reach a threshold of 0.8.
 
@@ -39,12 +42,16 @@ if hasattr(os, "register_at_fork"):
 class Fingerprints:
     """Digests of a trial's inputs as they were when it ran. An empty one means that there was no such input.
 
+    One that begins with `?` misses something that could not be read, and its trial is never reused.
+
     Attributes:
         case: The prompts, settings and fixtures that the agent got.
         skills: The agent's copy of the skills.
         agent: The harness.
         checks: The assertions and their code, the expected output and the threshold.
         judge: The judge. It is `"unknown"` if one was asked but we can't tell which.
+        sandbox: The options `sandbox`, `allow` and `hide`. It is empty if they are not known.
+        incomplete: The checks, counted from 0, that could not be graded in full for lack of a judge or a program.
     """
 
     case: str
@@ -52,6 +59,8 @@ class Fingerprints:
     agent: str = ""
     checks: str = ""
     judge: str = ""
+    sandbox: str = ""
+    incomplete: tuple[int, ...] = ()
 
 
 @frozen(kw_only=True)
@@ -155,6 +164,7 @@ class Trial:
         fingerprints: Digests of what the trial depended on, or `None` if they are not known.
         reused: Whether an earlier run paid for the agent.
         id: The id of the agent's run. It stays the same when the trial is graded again.
+        retry: Whether it ran only because its case had failed, with nothing changed. It then counts in no rate.
 
     Raises:
         SkillEvalError: If `arm`, `status` or `score` is not valid.
@@ -177,6 +187,9 @@ class Trial:
     fingerprints: Fingerprints | None = field(default=None, eq=False)
     reused: bool = field(default=False, eq=False)
     id: str = field(factory=lambda: f"{_IDS.getrandbits(48):012x}", eq=False)
+    retry: bool = False
+    # If its sweep asked for fewer trials than were stored, and so added to them: how many it asked for.
+    _added: int = field(default=0, eq=False, alias="_added")
 
     def __attrs_post_init__(self) -> None:
         require_arm(self.arm)
@@ -244,8 +257,28 @@ class Trial:
         return f"<Trial {self.case_id!r} {self.model} {self.arm}: {self.status} {detail}".rstrip() + ">"
 
 
+def added_by(trial: Trial) -> int:
+    """How many trials the sweep asked for that added this one to more stored ones. It is 0 for any other trial."""
+    return trial._added
+
+
+def incomplete_checks(trial: Trial) -> frozenset[int]:
+    """The checks of a trial, counted from 0, that were skipped in whole or in part for lack of a judge or a program."""
+    if trial.fingerprints and trial.fingerprints.sandbox:
+        return frozenset(trial.fingerprints.incomplete)
+    # Release 0.1.0 recorded neither field.
+    causes = WITHOUT_JUDGE, NOT_INSTALLED
+    return frozenset(number for number, each in enumerate(trial.verdicts) if any(c in _skips(each) for c in causes))
+
+
+def _skips(verdict: Verdict) -> str:
+    """Why a verdict was skipped, or the lines of its evidence about the members of a group that were."""
+    lines = (line for line in verdict.evidence.splitlines() if line.startswith("skip: "))
+    return verdict.reason if verdict.status is Status.SKIP else "".join(lines)
+
+
 def require_arm(arm: str) -> None:
-    if arm not in ("skill", "baseline"):
+    if arm not in ARMS:
         raise ArgumentError(f'arm is "skill" or "baseline", not {arm!r}.')
 
 
@@ -302,6 +335,10 @@ def redact_verdict(verdict: Verdict, secrets: Collection[str]) -> Verdict:
         return verdict
     text, evidence, reason = (redact(part, secrets) for part in parts)
     return evolve(verdict, text=text, evidence=evidence, reason=reason)
+
+
+def agent_of(trial: Trial) -> Agent | None:
+    return next((reply.agent for reply in trial.replies if reply.agent), None)
 
 
 def _with_causes(reply: Reply, causes: _Causes) -> Reply:

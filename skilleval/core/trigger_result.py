@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Literal
 
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 
 from skilleval.core import display, validators
 from skilleval.core.conversation import Reply
@@ -35,6 +35,7 @@ class TriggerRun:
         fingerprint: A digest of what the run depended on, for a store.
         reused: Whether an earlier run paid for it.
         id: Its id, which is the same in every suite that shares it.
+        retry: Whether it ran only because its query had failed, with nothing changed. It then counts in no score.
     """
 
     activated: Mapping[str, int | None] = field(factory=dict, hash=False)
@@ -51,6 +52,7 @@ class TriggerRun:
     fingerprint: str | None = field(default=None, eq=False)
     reused: bool = field(default=False, eq=False)
     id: str = field(factory=lambda: os.urandom(12).hex(), eq=False)
+    retry: bool = False
 
     def __repr__(self) -> str:
         return f"<TriggerRun: {self.error or ', '.join(self.activated) or 'no skill'}>"
@@ -102,6 +104,8 @@ class TriggerResult:
         planned: How many runs were planned.
         void: Why the runs don't measure the skill's description, if they don't. The query is then skipped.
         stale: Whether this is a stored result whose inputs have changed since.
+        why_stale: What has changed, where that is known.
+        retries: The runs that `only="failed"` made with nothing changed. They count in no status or score.
     """
 
     suite: str
@@ -113,6 +117,10 @@ class TriggerResult:
     planned: int = field(default=1, validator=validators.count)
     void: str | None = None
     stale: bool = False
+    why_stale: str | None = field(default=None, eq=False)
+    retries: tuple[TriggerRun, ...] = field(default=(), converter=_as_runs)
+    # The harness's name, for runs from a committed file, which have no replies to tell it. It is empty if unknown.
+    _harness: str | None = field(default=None, eq=False, alias="_harness")
 
     @property
     def status(self) -> Status:
@@ -127,6 +135,11 @@ class TriggerResult:
         if runs_to_decide(counts["hit"], counts["miss"], possible):
             return Status.SKIP if counts["skip"] else Status.ERROR
         return Status.PASS if (2 * counts["hit"] >= possible) == self.should_trigger else Status.FAIL
+
+    @property
+    def passed_on_retry(self) -> bool:
+        """Whether the query failed, and its `retries` then passed. Its `status` is still a failure."""
+        return bool(self.retries) and (self.status, evolve(self, attempts=self.retries).status) == ("fail", "pass")
 
     @property
     def hits(self) -> int:
@@ -167,7 +180,7 @@ class TriggerResult:
     @property
     def usage(self) -> Usage:
         """What its runs spent, those that it shares with other suites included."""
-        return total(map(run_usage, self.attempts))
+        return total(map(run_usage, (*self.attempts, *self.retries)))
 
     def _counts(self) -> Counter[_RunResult]:
         return Counter(classify_run(run, self.skill) for run in self.attempts)
@@ -178,6 +191,16 @@ class TriggerResult:
 
     def _repr_html_(self) -> str:
         return display.as_html(self)
+
+
+def harness_of(result: TriggerResult) -> str | None:
+    """The name of the harness that made a query's runs, if it is known."""
+    return next((run.reply.agent.name for run in result.attempts if run.reply and run.reply.agent), result._harness)
+
+
+def is_from_first_release(committed: TriggerResult) -> bool:
+    """Whether release 0.1.0 stored this result. It recorded neither the harness's name nor the sandbox's options."""
+    return committed._harness is None
 
 
 def run_errors(result: TriggerResult) -> list[str]:

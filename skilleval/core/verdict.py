@@ -9,6 +9,9 @@ from skilleval.core.errors import ArgumentError
 from skilleval.core.text import encodable
 from skilleval.core.usage import Usage
 
+# Why a check is skipped that another run could grade.
+WITHOUT_JUDGE, NOT_INSTALLED = "there is no judge", "not installed: "
+
 
 class Status(enum.StrEnum):
     """The result of a check, a trial, a case or a trigger, in one word.

@@ -2,43 +2,25 @@
 
 import functools
 import hashlib
-import logging
+import itertools
 import os
 import re
-import stat
-import subprocess
-from collections.abc import Callable, Iterator
+import sys
+from collections.abc import Iterator
 from pathlib import Path
-from typing import ParamSpec
 
+from skilleval.fingerprints.checkout import git_output, has_converted_line_ends, ignored_files
+from skilleval.fingerprints.doubts import doubt
 from skilleval.reading import layout
-from skilleval.reading.layout import is_store
 from skilleval.reading.paths import from_native, has_settled, on_disk
-
-log = logging.getLogger("skilleval")
 
 _SUITE = re.compile(r"(?:.*\.)?(?:evals?|triggers)\.(?:jsonc?|jsonl|ya?ml)", re.IGNORECASE)
 _GENERATED = {"__pycache__", ".DS_Store"}
-
-
-_Arguments = ParamSpec("_Arguments")
-
-
-def unique_on_error(digest: Callable[_Arguments, str]) -> Callable[_Arguments, str]:
-    """Make a digest function return a unique value instead of raising, so that no paid trial is lost.
-
-    The result is then stored, but it is stale and never reused.
-    """
-
-    @functools.wraps(digest)
-    def guarded(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> str:
-        try:
-            return digest(*args, **kwargs)
-        except Exception as error:
-            log.info("A result will not be reused, as its fingerprint can't be taken: %r", error)
-            return f"?{os.urandom(6).hex()}"
-
-    return guarded
+_SYSTEM = re.compile(
+    r"/(?:s?bin|lib(?:32|64|exec)?|etc|dev|proc|sys|run|nix|snap|System|Library|Applications|opt/homebrew"
+    r"|private/etc|usr/(?:local/)?(?:s?bin|lib\w*|share|include|go))(?:/|$)"
+)
+_MAX_FILES = 100_000
 
 
 def short_digest(text: str) -> str:
@@ -50,61 +32,92 @@ def bytes_digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
 
 
-def file_digest(path: Path) -> str:
-    """The digest of a file's content and executable bit, which is the only part of a mode that git keeps."""
+def file_digest(path: Path, original: str | None = None, *, exact: bool = False) -> str:
+    """The digest of a file's content and executable bit, which is the only part of a mode that git keeps.
+
+    Unless `exact` is set, line ends count as git keeps them for the file, or for the `original` that it is a copy of.
+    """
     status = os.stat(path)
     version = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
     read = _read if has_settled(status) else _read.__wrapped__
-    return read(str(path), version) + ("x" if status.st_mode & 0o100 else "")
+    digest, with_lf = read(str(path), version)
+    if with_lf and not exact and has_converted_line_ends(original or str(path)):
+        digest = with_lf
+    return digest + ("x" if status.st_mode & 0o100 else "")
 
 
 @functools.lru_cache(16_384)
-def _read(path: str, _version: tuple[int, ...]) -> str:
+def _read(path: str, _version: tuple[int, ...]) -> tuple[str, str | None]:
+    """The digest of a file. For a text file with CRLF, also the digest that it would have with LF."""
+    whole, with_lf, is_text = hashlib.sha256(), None, True
     with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+        while chunk := file.read(1 << 20):
+            chunk += file.read(1) if chunk.endswith(b"\r") else b""
+            is_text = is_text and b"\0" not in chunk
+            if is_text and (with_lf or b"\r\n" in chunk):
+                with_lf = with_lf or whole.copy()
+                with_lf.update(chunk.replace(b"\r\n", b"\n"))
+            whole.update(chunk)
+    return whole.hexdigest(), with_lf.hexdigest() if with_lf and is_text else None
 
 
 def path_digest(path: Path) -> str:
-    """The digest of a file, or of a folder with all its content. It also works for a missing path."""
+    """The digest of a file, or of a folder without what git ignores in it. It also works for a missing path."""
     try:
         path = Path(on_disk(path))
         if path.is_dir():
-            return short_digest(repr(sorted(_below(path, ""))))
+            return _folder_digest(os.path.realpath(path))
         return file_digest(path) if path.is_file() else "missing"
     except OSError:
         return "unreadable"
 
 
-def _below(folder: Path, prefix: str) -> Iterator[tuple[str, str]]:
-    for child in folder.iterdir():
-        name, mode = prefix + from_native(child.name), child.lstat().st_mode
+def _folder_digest(folder: str) -> str:
+    found = dict(itertools.islice(_below(folder, "", (folder,)), _MAX_FILES + 1))
+    if len(found) > _MAX_FILES:
+        doubt(f"it names {folder}, which has more than {_MAX_FILES:,} files")
+        return "too large"
+    ignored = ignored_files(filter(None, found.values()))
+    digests = [(name, file_digest(Path(at)) if at else "link") for name, at in found.items() if at not in ignored]
+    return short_digest(repr(sorted(digests)))
+
+
+def _below(folder: str, prefix: str, followed: tuple[str, ...]) -> Iterator[tuple[str, str | None]]:
+    """Yield each file's name and path. A link that is not followed has no path."""
+    with os.scandir(folder) as listing:
+        children = list(listing)
+    for child in children:
+        name = prefix + from_native(child.name)
         # A script's folder often holds the suite too, and an edit to one case must not touch the others.
         if child.name == ".git" or child.name in _GENERATED or _SUITE.fullmatch(child.name):
             continue
-        if stat.S_ISLNK(mode):
-            yield name, file_digest(child) if child.is_file() else "link"
-        elif stat.S_ISREG(mode):
-            yield name, file_digest(child)
-        elif stat.S_ISDIR(mode) and not (is_store(child) or layout.is_environment(child)):
-            yield from _below(child, f"{name}/")
+        if os.path.isfile(child):
+            yield name, child.path
+        elif child.is_symlink():
+            target = os.path.realpath(child)
+            is_known = any(os.path.commonpath([target, each]) in (target, each) for each in followed)
+            if os.path.isdir(target) and not (is_known or is_installed(target) or layout.is_store(target)):
+                yield from _below(target, f"{name}/", (*followed, target))
+            else:
+                yield name, None
+        elif child.is_dir() and not (layout.is_store(child.path) or layout.is_environment(Path(child))):
+            yield from _below(child.path, f"{name}/", followed)
+
+
+def is_installed(path: str) -> bool:
+    """Whether a path belongs to the system or to a Python environment. Those differ on every machine."""
+    return bool(_SYSTEM.match(path)) or is_in_environment(path)
+
+
+def is_in_environment(path: str) -> bool:
+    prefixes = {sys.prefix, sys.base_prefix} - {"/", "/usr", "/usr/local"}
+    folders = (Path(path), *Path(path).parents)
+    return path == sys.executable or any(str(each) in prefixes or layout.is_environment(each) for each in folders)
 
 
 def commit_digest(repository: Path, ref: str) -> str:
     """The id of the commit that `ref` names in a local repository. Uncommitted changes don't count."""
     return git_output(repository, "rev-parse", "--verify", "--quiet", f"{ref}^{{commit}}") or "missing"
-
-
-def git_output(folder: Path, *arguments: str) -> str | None:
-    """Run git in a folder, and return its output, or `None` if it fails."""
-    # In a git hook, these would point at another repository.
-    env = {name: value for name, value in os.environ.items() if name not in ("GIT_DIR", "GIT_WORK_TREE")}
-    try:
-        done = subprocess.run(
-            ["git", *arguments], cwd=folder, env=env, stdin=subprocess.DEVNULL, capture_output=True, timeout=30
-        )
-    except (OSError, subprocess.TimeoutExpired):
-        return None
-    return None if done.returncode else done.stdout.decode("utf-8", "replace").strip()
 
 
 def is_incidental(path: Path) -> bool:

@@ -1,10 +1,11 @@
-"""The digest of each part of `Fingerprints` (case, skills, agent, checks, judge), and of a trigger's query.
+"""The digest of each part of `Fingerprints` (case, skills, agent, checks, judge, sandbox), and of a trigger's query.
 
 These digests are stored. A change to how one is computed makes users' results stale, and they pay to run them again.
 """
 
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 
 from attrs import evolve
 
@@ -13,9 +14,13 @@ from skilleval.core.conversation import Reply
 from skilleval.core.errors import LoadError
 from skilleval.core.skill import Skill
 from skilleval.core.suite import Suite
-from skilleval.core.trial import Trial
+from skilleval.core.trial import NO_JUDGE, UNRELIABLE, Trial
 from skilleval.fingerprints import files
-from skilleval.fingerprints.files import short_digest, unique_on_error
+from skilleval.fingerprints.agents import function_digest
+from skilleval.fingerprints.checkout import portable_path
+from skilleval.fingerprints.doubts import collect_doubts, doubt, is_reliable, marks_doubts
+from skilleval.fingerprints.files import short_digest
+from skilleval.fingerprints.named_files import with_file_digests
 from skilleval.fingerprints.values import (
     canonical,
     canonical_settings,
@@ -23,7 +28,8 @@ from skilleval.fingerprints.values import (
     non_default_fields,
     value_digest,
 )
-from skilleval.reading.skill_file import load_skill
+from skilleval.reading.layout import is_store
+from skilleval.reading.skill_file import forbids_implicit_invocation, front_matter, load_skill
 
 _LABELS = ("id", "name", "description", "tags", "policy", "trials", "models", "source", "hide")
 _ABOUT_PLUGINS = ("_needs_plugin", "_plugin_sources")
@@ -31,6 +37,10 @@ _GRADING = ("assertions", "expected_output", "threshold", "skip")
 _DIGESTED_SEPARATELY = ("prompt", "turns", "files", "setup", "settings", "error")
 # A field that is added to `Case` counts as seen by the agent until it is listed above.
 _SEEN = field_defaults(Case, without=(*_LABELS, *_ABOUT_PLUGINS, *_GRADING, *_DIGESTED_SEPARATELY))
+# The keys of a skill's front matter that change whether, or how, an agent is offered the skill.
+_ABOUT_OFFER = ("when_to_use", "disable-model-invocation", "paths")
+
+SANDBOX_ON, SANDBOX_OFF = "on", "off"
 
 
 def join_digests(authored: str, seen: str) -> str:
@@ -48,9 +58,11 @@ def split_digest(digest: str) -> tuple[str, str]:
     return authored, seen or authored
 
 
-@unique_on_error
+@marks_doubts
 def case_digest(case: Case, fixtures: str, neighbours: str = "") -> str:
     """The digest of what the agent is given in both arms, with the digests of its files and of the neighbours."""
+    if not is_reliable(fixtures + neighbours):
+        doubt("its files can't all be read")
     authored, seen = split_digest(fixtures)
     if neighbours:
         authored, seen = (f"{a}+{b}" for a, b in zip((authored, seen), split_digest(neighbours), strict=True))
@@ -59,7 +71,8 @@ def case_digest(case: Case, fixtures: str, neighbours: str = "") -> str:
 
 
 def _case_digest(case: Case, fixtures: str) -> str:
-    parts: list[object] = [[turn.prompt for turn in case.turns], fixtures, non_default_fields(case, _SEEN)]
+    prompts = [with_file_digests(turn.prompt, folders=False) for turn in case.turns]
+    parts: list[object] = [prompts, fixtures, non_default_fields(case, _SEEN)]
     if case.settings:
         parts.append(canonical_settings(case.settings.items()))
     # A check that may write between two turns is part of what the agent finds in the next.
@@ -68,7 +81,7 @@ def _case_digest(case: Case, fixtures: str) -> str:
     return files.short_digest(ascii(parts))
 
 
-@unique_on_error
+@marks_doubts
 def checks_digest(case: Case) -> str:
     """The digest of how a case is graded."""
     turns = tuple([turn.assertions for turn in case.turns])
@@ -81,48 +94,68 @@ def skills_digest(digests: Mapping[str, str]) -> str:
         return ""
     rows = sorted((name, *split_digest(digest)) for name, digest in digests.items())
     authored, seen = [(name, each) for name, each, _ in rows], [(name, each) for name, _, each in rows]
-    return join_digests(short_digest(ascii(authored)), short_digest(ascii(seen)))
+    mark = "" if all(map(is_reliable, digests.values())) else UNRELIABLE
+    return mark + join_digests(short_digest(ascii(authored)), short_digest(ascii(seen)))
 
 
-@unique_on_error
+def sandbox_digest(sandbox: bool | str, allow: Iterable[Path] = (), hide: Iterable[Path] = ()) -> str:
+    """The digest of these options: the sandbox's name, then `+` and what it allows, then `~` and what it hides."""
+    digest = sandbox if isinstance(sandbox, str) else SANDBOX_ON if sandbox else SANDBOX_OFF
+    for sign, paths in (("+", allow), ("~", [path for path in hide if not is_store(path)])):
+        if names := sorted(set(map(portable_path, paths))):
+            digest += sign + short_digest(ascii(names))
+    return digest
+
+
+@marks_doubts
 @functools.lru_cache(64)
 def agent_digest(fingerprint: str | None) -> str:
     """The digest of what a harness's `fingerprint()` returned."""
-    return files.short_digest(fingerprint) if fingerprint else ""
+    if not fingerprint or fingerprint == UNRELIABLE:
+        return fingerprint or ""
+    return (UNRELIABLE if fingerprint.startswith(UNRELIABLE) else "") + files.short_digest(fingerprint)
 
 
 def replies_digest(replies: Sequence[Reply]) -> str:
     return agent_digest(replies[0].agent.fingerprint) if replies and replies[0].agent else ""
 
 
-@unique_on_error
+@marks_doubts
 def judge_digest(judge: object) -> str:
     """The digest of a judge and its settings."""
     # The model is included even if it is the default, since a later release may change the default.
-    return "none" if judge is None else value_digest((getattr(judge, "model", None), judge))
+    return NO_JUDGE if judge is None else value_digest((getattr(judge, "model", None), judge))
 
 
-@unique_on_error
+@marks_doubts
 def harness_digest(harness: object) -> str:
-    """The digest of a harness. It is empty for one without `fingerprint()`, which only its `model` identifies."""
+    """The digest of a harness. One without `fingerprint()` counts by its code and its attributes."""
     own = getattr(harness, "fingerprint", None)
-    return agent_digest(own() if own else None)
+    return agent_digest(own() if own else function_digest(harness))
 
 
-def with_agent(trial: Trial, agent: str) -> Trial:
-    """Set the agent's digest in a trial. Only our own harnesses put it in their replies, so the runner adds it."""
+def with_agent(trial: Trial, agent: str, sandbox: str | None = None) -> Trial:
+    """Set the digests that only the runner knows: of a caller's own harness, and of the options as they were given."""
     known = trial.fingerprints
-    return trial if known is None or known.agent == agent else evolve(trial, fingerprints=evolve(known, agent=agent))
+    if known is None or (known.agent == agent and sandbox in (None, known.sandbox)):
+        return trial
+    return evolve(trial, fingerprints=evolve(known, agent=agent, sandbox=sandbox or known.sandbox))
 
 
 def offer_digest(skills: Iterable[Skill], *, reread: bool = True) -> str:
-    """The digest of the names and descriptions of the skills on offer.
+    """The digest of the names and descriptions of the skills on offer, and of what else decides how they are listed.
 
     With `reread` they are taken from the files as they are now. A store compares with the suite's `skills` and
     `neighbours`, so pass those.
     """
     current = (_reread(skill) if reread else skill for skill in skills)
-    return short_digest(ascii(sorted({(skill.name, skill.description) for skill in current})))
+    return short_digest(ascii(sorted({(skill.name, skill.description, *_how_offered(skill)) for skill in current})))
+
+
+def _how_offered(skill: Skill) -> list[str]:
+    front = front_matter(skill)
+    found = [f"{key}: {front[key]}" for key in _ABOUT_OFFER if front.get(key)]
+    return found + ["only explicit"] * forbids_implicit_invocation(skill.path)
 
 
 def _reread(skill: Skill) -> Skill:
@@ -132,9 +165,9 @@ def _reread(skill: Skill) -> Skill:
         return skill
 
 
-def query_digest(query: str, offer: str, agent: str = "") -> str:
-    """Make a `TriggerRun.fingerprint` from an `offer_digest` and a `harness_digest`."""
-    return f"{offer}{short_digest(query)}-{agent}"
+def query_digest(query: str, offer: str, agent: str = "", sandbox: str = SANDBOX_ON) -> str:
+    """Make a `TriggerRun.fingerprint` from an `offer_digest`, a `harness_digest` and a `sandbox_digest`."""
+    return f"{offer}{short_digest(query)}-{agent}" + ("" if sandbox == SANDBOX_ON else f"/{sandbox}")
 
 
 def rubric_digest(suite: Suite) -> str:
@@ -149,14 +182,34 @@ def split_query_digest(digest: str) -> tuple[str, str]:
     return authored, agent
 
 
+class HarnessDigest:
+    """Takes a harness's digest once, when it is first called: that may start a program to ask its version.
+
+    `doubts` then say why the digest is not reliable, if it isn't.
+    """
+
+    def __init__(self, harness: object) -> None:
+        self.harness, self.doubts = harness, list[str]()
+        self._digest: str | None = None
+
+    def __call__(self) -> str:
+        if self._digest is None:
+            with collect_doubts() as self.doubts:
+                self._digest = harness_digest(self.harness)
+        return self._digest
+
+    def has_changed(self) -> bool:
+        """Whether the harness is no longer as it was when its digest was taken."""
+        return self._digest is not None and not self.doubts and self._digest != harness_digest(self.harness)
+
+
 class HarnessDigests:
-    """Takes each harness's digest once, and only when it is needed: that may start a program to ask its version."""
+    """The digests of one sweep's harnesses."""
 
     def __init__(self) -> None:
-        self._by_id: dict[int, Callable[[], str]] = {}
+        self.by_id: dict[int, HarnessDigest] = {}
 
-    def lazy(self, harness: object) -> Callable[[], str]:
-        """A function that returns the harness's digest."""
-        if id(harness) not in self._by_id:
-            self._by_id[id(harness)] = functools.cache(functools.partial(harness_digest, harness))
-        return self._by_id[id(harness)]
+    def lazy(self, harness: object) -> HarnessDigest:
+        if id(harness) not in self.by_id:
+            self.by_id[id(harness)] = HarnessDigest(harness)
+        return self.by_id[id(harness)]

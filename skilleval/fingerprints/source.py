@@ -1,10 +1,12 @@
-"""Reading a function's code as text without comments, paths or line numbers."""
+"""Reading a function's code as text without comments, paths or line numbers, the same in every Python version."""
 
 import ast
 import contextlib
+import copy
 import functools
 import linecache
 import os
+import re
 import sys
 import sysconfig
 import threading
@@ -16,56 +18,99 @@ from attrs import frozen
 
 _IMPORTED = time.time()
 _OURS = __name__.partition(".")[0]
+_MADE_AT_RUN_TIME = 1 << 9  # Py_TPFLAGS_HEAPTYPE
 _PARSE_LOCK = threading.RLock()
-_MUTATORS = {
-    *("append", "appendleft", "extend", "insert", "add", "update", "setdefault", "put", "set"),
-    *("pop", "popleft", "remove", "discard", "clear", "write", "write_text", "write_bytes", "touch", "mkdir", "unlink"),
-}
+_ESCAPED = re.compile(r"(?<!\\)((?:\\\\)*)\\U([0-9a-f]{8})")
+_PLAIN_TEXT = re.compile(r"[^'\"\\\0-\x1f\x7f-\xa0]*")
 
 
 @frozen
 class Code:
-    """A function's `text`, the `names` that it looks up, and those that it changes, which count as state."""
+    """A function's `text`, and its syntax `tree` if its source is known."""
 
     text: str
-    names: tuple[str, ...]
-    written: frozenset[str] = frozenset()
+    tree: ast.AST | None
 
 
-@functools.cache
+def is_ours(module: str | None) -> bool:
+    return (module or "").partition(".")[0] == _OURS
+
+
 def is_library(module: str | None) -> bool:
     """Whether a module is ours, Python's or an installed package's. Only the name of such code is digested."""
-    if (module or "").partition(".")[0] in (_OURS, *sys.builtin_module_names):
+    if is_ours(module) or (module or "").partition(".")[0] in sys.builtin_module_names:
         return True
-    file = getattr(sys.modules.get(module or ""), "__file__", None) or ""
+    found = getattr(sys.modules.get(module or ""), "__dict__", {})
+    return is_library_file(found.get("__file__") or next(iter(found.get("__path__", ())), ""))
+
+
+def is_library_class(kind: type) -> bool:
+    if kind.__module__ != "builtins":
+        return is_library(kind.__module__)
+    # A class that `exec` makes claims that module too.
+    return not (kind.__flags__ & _MADE_AT_RUN_TIME and "__dict__" in dir(kind))
+
+
+@functools.lru_cache(4096)
+def is_library_file(file: str) -> bool:
     return "site-packages" in file or "dist-packages" in file or file.startswith(sysconfig.get_path("stdlib") + os.sep)
 
 
 def read_code(code: CodeType) -> Code:
-    # Python 3.11 raises SystemError where two threads parse at once. The lock keeps ours apart, but not the caller's.
-    with _PARSE_LOCK:
-        for _ in range(20):
-            with contextlib.suppress(SystemError):
-                return _read(code, code.co_filename)
-        return _read(code, code.co_filename)
+    return _read(code, code.co_filename)
 
 
 @functools.lru_cache(4096)
 def _read(code: CodeType, _file: str) -> Code:
-    names = {name for part in _nested(code) for name in part.co_names if name.isidentifier()}
     node = _node(code)
-    if node is None:
-        return Code(_compiled(code), tuple(sorted(names)), frozenset(code.co_freevars if names & _MUTATORS else ()))
-    # pytest adds names of its own as it rewrites an `assert`.
-    spelled = {getattr(part, "id", None) or getattr(part, "attr", None) for part in ast.walk(node)}
-    return Code(ast.unparse(node), tuple(sorted(names & spelled)), frozenset(_written(node)))
+    return Code(_compiled(code) if node is None else source_text(node), node)
 
 
-def _nested(code: CodeType) -> Iterator[CodeType]:
+def source_text(node: ast.AST) -> str:
+    """Write a syntax tree as text, in one way for all versions of Python."""
+    if any(isinstance(part, ast.JoinedStr) for part in ast.walk(node)):
+        node = _FormatCalls().visit(copy.deepcopy(node))
+    # Python escapes the characters that its version of Unicode doesn't have.
+    return _ESCAPED.sub(lambda found: found[1] + chr(int(found[2], 16)), ast.unparse(node))
+
+
+class _FormatCalls(ast.NodeTransformer):
+    """Rewrites f-strings as calls, where Python versions would quote or escape them differently."""
+
+    def visit_JoinedStr(self, node: ast.JoinedStr) -> ast.AST:
+        return node if _is_plain(node) else self._as_call(node)
+
+    def _as_call(self, node: ast.expr) -> ast.expr:
+        if isinstance(node, ast.JoinedStr):
+            parts = [self._as_call(part) for part in node.values if getattr(part, "value", None) != ""]
+        elif isinstance(node, ast.FormattedValue):
+            spec = [self._as_call(node.format_spec)] if node.format_spec else []
+            parts = [self.visit(node.value), ast.Constant(node.conversion), *spec]
+        else:
+            return ast.Constant(getattr(node, "value", None))
+        return ast.Call(ast.Name(f"<{type(node).__name__}>"), parts, [])
+
+
+def _is_plain(string: ast.JoinedStr) -> bool:
+    """Whether an f-string has no quote, no escape and no text within its braces."""
+    for part in string.values:
+        if isinstance(part, ast.FormattedValue):
+            texts = (each for each in ast.walk(part.value) if isinstance(each, ast.Constant | ast.JoinedStr))
+            if any(isinstance(getattr(each, "value", ""), str | bytes) for each in texts):
+                return False
+            if isinstance(part.format_spec, ast.JoinedStr) and not _is_plain(part.format_spec):
+                return False
+        elif not _PLAIN_TEXT.fullmatch(str(getattr(part, "value", ""))):
+            return False
+    return True
+
+
+def nested_code(code: CodeType) -> Iterator[CodeType]:
+    """Yield the code, and that of the functions and classes that it defines."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _nested(constant)
+            yield from nested_code(constant)
 
 
 def _compiled(code: CodeType) -> str:
@@ -83,10 +128,10 @@ def _node(code: CodeType) -> ast.AST | None:
     linecache.checkcache(code.co_filename)
     source = "".join(linecache.getlines(code.co_filename))
     try:
-        tree = _parse(source)
+        tree = parse(source)
         # A file that was edited after it was imported no longer says what runs.
         edited = os.path.exists(code.co_filename) and os.path.getmtime(code.co_filename) > _IMPORTED
-        if edited and code not in _nested(compile(source, code.co_filename, "exec", dont_inherit=True)):
+        if edited and code not in _compile(source, code.co_filename):
             return None
     except (SyntaxError, ValueError):
         return None
@@ -95,8 +140,18 @@ def _node(code: CodeType) -> ast.AST | None:
 
 
 @functools.lru_cache(16)
-def _parse(source: str) -> ast.Module:
-    return ast.parse(source)
+def _compile(source: str, file: str) -> list[CodeType]:
+    return list(nested_code(compile(source, file, "exec", dont_inherit=True)))
+
+
+@functools.lru_cache(16)
+def parse(source: str | bytes) -> ast.Module:
+    # Python 3.11 raises SystemError where two threads parse at once. The lock keeps ours apart, but not the caller's.
+    with _PARSE_LOCK:
+        for _ in range(20):
+            with contextlib.suppress(SystemError):
+                return ast.parse(source)
+        return ast.parse(source)
 
 
 def _defines(node: ast.AST, code: CodeType) -> bool:
@@ -110,23 +165,3 @@ def _defines(node: ast.AST, code: CodeType) -> bool:
     spans = [((a, c), (b, d)) for a, b, c, d in code.co_positions() if a and b and c is not None and d]
     inside = [start <= first and last <= end for first, last in spans if first > (node.lineno, 0)]
     return bool(inside) and all(inside)
-
-
-def _written(function: ast.AST) -> Iterator[str]:
-    for node in ast.walk(function):
-        if isinstance(node, ast.Global | ast.Nonlocal):
-            yield from node.names
-        elif isinstance(node, ast.Attribute | ast.Subscript):
-            if not isinstance(node.ctx, ast.Load):
-                yield _root(node)
-            elif isinstance(node, ast.Attribute) and node.attr in _MUTATORS:
-                yield _root(node.value)
-
-
-def _root(node: ast.AST) -> str:
-    """The variable that an expression starts from: `calls` for `calls[0].count`, `self.calls` for `self.calls[0]`."""
-    if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name) and node.value.id == "self":
-        return f"self.{node.attr}"
-    if isinstance(node, ast.Attribute | ast.Subscript):
-        return _root(node.value)
-    return node.id if isinstance(node, ast.Name) else ""

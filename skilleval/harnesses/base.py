@@ -16,6 +16,8 @@ from skilleval.core.secrets import redact
 from skilleval.core.skill import Skill
 from skilleval.core.text import clean, shorten
 from skilleval.fingerprints.agents import json_digest, portable
+from skilleval.fingerprints.doubts import marks_doubts
+from skilleval.fingerprints.named_files import with_file_digests
 from skilleval.harnesses.accounts.claude_clouds import SECRETS
 from skilleval.harnesses.models import canonical_provider
 from skilleval.harnesses.settings import (
@@ -34,7 +36,7 @@ MAX_STDERR_CHARS = 10_000
 MAX_MESSAGE_CHARS = 1_000
 
 _NOT_IN_FINGERPRINT = ("_model", "api_key", "label", "retries")
-_VERBATIM_IN_FINGERPRINT = ("system", "allowed_tools")
+_VERBATIM_IN_FINGERPRINT = ("system", "allowed_tools", "executable")
 _BASE_URL_VARIABLES = {
     "anthropic": "ANTHROPIC_BASE_URL",
     "openai": "OPENAI_BASE_URL",
@@ -98,18 +100,21 @@ class ModelHarness:
         """The key of its results: `provider/model-id`, followed by `@label` if it has a label."""
         return f"{self._provider_name()}/{self._model_id()}{f'@{self.label}' if self.label else ''}"
 
+    @marks_doubts
     def fingerprint(self) -> str:
         """Identify this agent, so that results of a different one are not reused.
 
         Returns:
-            A digest of the settings that the agent can notice, its cloud and the version of its program. It leaves out
-            keys, ports, folders, `label` and `retries`, so it is the same on another machine.
+            A digest of the settings that the agent can notice, the files that they name, its tools, its cloud and the
+            version of its program. It leaves out keys, ports, places, `label` and `retries`, so it is the same on
+            another machine.
         """
         values = {}
         for setting in attrs.fields(type(self)):
             if setting.init and setting.name not in _NOT_IN_FINGERPRINT:
                 value = getattr(self, setting.name)
                 values[setting.name] = value if setting.name in _VERBATIM_IN_FINGERPRINT else portable(value)
+        values["system"] = self.system and with_file_digests(self.system, folders=False)
         values["timeout"] = float(self.timeout or 0)
         # The server counts even if a variable names it: a scripted model's results must not be reused for the real one.
         server, account = None, []
@@ -117,7 +122,7 @@ class ModelHarness:
             server = self._server()
             account = self._account_identity()
         if account:
-            values["account"] = portable(account)
+            values["account"] = portable(account, reads_files=False)
             values["env"] = portable({name: value for name, value in self.env.items() if name not in SECRETS})
         values["base_url"] = portable(server.rstrip("/")) if server else None
         if "executable" in values:

@@ -17,6 +17,7 @@ from skilleval.core.errors import ArgumentError, HarnessError
 from skilleval.core.text import shorten
 from skilleval.core.validators import StrPath
 from skilleval.fingerprints.agents import json_digest, portable, program_digest
+from skilleval.fingerprints.doubts import marks_doubts
 from skilleval.harnesses.base import MAX_MESSAGE_CHARS, MAX_STDERR_CHARS, prompt_with_history, sanitize_output
 from skilleval.harnesses.settings import as_env, optional_text
 from skilleval.harnesses.tools.binding import tools_for
@@ -89,11 +90,12 @@ class CommandHarness:
         if (os.path.isabs(program) or os.sep not in program) and not self._program():
             raise HarnessError(f'The program "{program}" is missing or not executable. Install it, or give its path.')
 
+    @marks_doubts
     def fingerprint(self) -> str:
         """Identify this agent, so that results of a different one are not reused.
 
         Returns:
-            A digest of the command line, the settings, and the content of the files that the command line names.
+            A digest of the command line, the settings, and the content of the files and folders that they name.
         """
         program = self._program()
         # A system's own binaries differ from machine to machine, and are seldom the agent itself.
@@ -104,7 +106,9 @@ class CommandHarness:
         else:
             first = self.argv[0]
         rest = [
-            program_digest(word) if os.path.isabs(word) and os.path.isfile(word) else portable(word)
+            program_digest(word)
+            if os.path.isabs(word) and os.path.isfile(word) and word[-4:] != ".log"
+            else portable(word)
             for word in self.argv[1:]
         ]
         settings = self.input, self.system, portable(self.env), self.skills_folder, float(self.timeout or 0)

@@ -6,12 +6,14 @@ import time
 from collections.abc import Awaitable, Callable
 
 from attrs import Factory, evolve, field, frozen
+from attrs.converters import optional
 
 from skilleval.core import validators
 from skilleval.core.conversation import Agent, Reply, Request
 from skilleval.core.errors import ArgumentError, HarnessError
-from skilleval.fingerprints.agents import source_digest
-from skilleval.workspace.workspace import Workspace
+from skilleval.core.trial import UNRELIABLE
+from skilleval.fingerprints.agents import function_digest, read_source
+from skilleval.workspace.workspace import Workspace, shared_cache
 
 _Answer = str | Reply
 _Function = Callable[[Request, Workspace], _Answer | Awaitable[_Answer]]
@@ -35,6 +37,9 @@ class FunctionHarness:
     Args:
         function: Called as `function(request, workspace)`. It returns the reply's text or a `Reply`.
         model: The key of its results. The default is `function/` and the function's name.
+        version: Your word for the agent as it is now. Change it when something changes that the fingerprint can't see,
+            such as a server or an installed package. Without it, a function that reads such an object as an API client
+            never has its stored results reused.
 
     Raises:
         SkillEvalError: `function` doesn't take these two arguments, or `model` is blank.
@@ -42,7 +47,7 @@ class FunctionHarness:
 
     function: _Function
     model: str = field(default=Factory(_default_model, takes_self=True), validator=validators.not_blank, kw_only=True)
-    _agent: Agent = field(init=False, eq=False, repr=False)
+    version: str | None = field(default=None, converter=optional(str), kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         try:
@@ -51,16 +56,16 @@ class FunctionHarness:
             raise ArgumentError(f"{self.function!r} must be a function of (request, workspace).") from None
         except ValueError:
             pass  # A built-in function has no signature to check.
-        # The source is read now: the file may be edited while this version of the function still runs.
-        object.__setattr__(self, "_agent", Agent("FunctionHarness", fingerprint=source_digest(self.function)))
+        read_source(self.function)  # The file may be edited while this version of the function still runs.
 
     def fingerprint(self) -> str:
         """Identify this agent, so that results of a different one are not reused.
 
         Returns:
-            A digest of the function's own source. It doesn't cover what the function calls or closes over.
+            A digest of `version`, of the function's source, and of your values, classes, helpers and files that it
+            reads, as they are now. It begins with `?` if one of them can't be read and there is no `version`.
         """
-        return self._agent.fingerprint or ""
+        return function_digest(self.function, self.version)
 
     def run(self, request: Request, workspace: Workspace) -> Reply:
         """Run one turn by calling the function once. Any exception that it raises is passed on.
@@ -75,7 +80,12 @@ class FunctionHarness:
         Raises:
             HarnessError: The function returned neither text nor a `Reply`.
         """
-        started = time.perf_counter()
+        # Reading all that the function uses takes time, so the workspaces of a group do it once.
+        shared = shared_cache(workspace)
+        fingerprint = (
+            shared.once((FunctionHarness, id(self)), lambda: (self, self.fingerprint()))[1] if shared else None
+        )
+        before, started = fingerprint or self.fingerprint(), time.perf_counter()
         if request.timeout is None:
             answer = self.function(request, workspace)
         else:
@@ -83,14 +93,16 @@ class FunctionHarness:
         if not isinstance(answer, _Answer) and inspect.isawaitable(answer):
             answer = _await_with_timeout(answer, request, workspace)
         seconds = time.perf_counter() - started
+        fingerprint = fingerprint or (before if before == self.fingerprint() else UNRELIABLE)
+        agent = Agent("FunctionHarness", self.version, fingerprint=fingerprint)
         if isinstance(answer, str):
-            return Reply(answer, seconds=seconds, agent=self._agent, system=request.system)
+            return Reply(answer, seconds=seconds, agent=agent, system=request.system)
         if not isinstance(answer, Reply):
             raise HarnessError(f"The function returned {type(answer).__name__}. Return the answer's text, or a Reply.")
         return evolve(
             answer,
             seconds=seconds if answer.seconds is None else answer.seconds,
-            agent=evolve(answer.agent, fingerprint=self.fingerprint()) if answer.agent else self._agent,
+            agent=evolve(answer.agent, fingerprint=fingerprint) if answer.agent else agent,
             system=answer.system or request.system,
         )
 

@@ -12,7 +12,7 @@ from skilleval.core.errors import ArgumentError
 from skilleval.core.results import Results
 from skilleval.core.run import Run
 from skilleval.core.suite import Suite
-from skilleval.core.trial import Fingerprints, Trial
+from skilleval.core.trial import NO_JUDGE, Fingerprints, Trial
 from skilleval.core.verdict import Status
 from skilleval.fingerprints.freshness import trial_freshness
 from skilleval.fingerprints.parts import harness_digest, judge_digest
@@ -52,9 +52,15 @@ def _for_suite(suite: Suite, results: Results) -> Results:
 
 
 def fresh_results(
-    results: Results, suite: Suite, harnesses: Sequence[Harness], judge: object, trials: int, hide: Iterable[Path]
+    results: Results,
+    suite: Suite,
+    harnesses: Sequence[Harness],
+    judge: object,
+    trials: int,
+    hide: Iterable[Path],
+    sandbox: str,
 ) -> list[CaseResult]:
-    """The first `trials` trials of each case that has that many fresh ones on all its models."""
+    """The first `trials` trials of each case that has that many fresh ones on all its models. `sandbox` is a digest."""
     fingerprinter, known = Fingerprinter(hide), {(result.model, result.id): result for result in results.cases}
     agents = {harness.model: harness_digest(harness) for harness in harnesses if results.cases}
     installed = {harness.model: arms_of(suite, default_install(suite, harness))[0] for harness in harnesses}
@@ -63,7 +69,7 @@ def fresh_results(
         models, own = [model for model in agents if suite.allows(model, case)], []
         for result in filter(None, (known.get((model, case.id)) for model in models)):
             wanted = fingerprinter.of(
-                case, installed[result.model], agent=agents[result.model], judge=judge_digest(judge)
+                case, installed[result.model], agent=agents[result.model], judge=judge_digest(judge), sandbox=sandbox
             )
             first = tuple(evolve(trial, reused=True) for trial in result.trials[:trials])
             if len(first) == trials and all(_is_reusable(trial, wanted) for trial in first):
@@ -77,7 +83,9 @@ def fresh_results(
 def _is_reusable(trial: Trial, wanted: Fingerprints) -> bool:
     """Whether a trial can stand for a new one. It can't if its harness has no fingerprint, or a check was skipped."""
     complete = trial.status.graded and all(v.status is not Status.SKIP for v in trial.verdicts)
-    return complete and bool(wanted.agent) and trial_freshness(trial, wanted).is_fresh
+    # The trials after the change would lack the verdicts of a judge that is no longer there.
+    is_judged_alike = wanted.judge != NO_JUDGE or not (trial.fingerprints and trial.fingerprints.judge)
+    return complete and is_judged_alike and bool(wanted.agent) and trial_freshness(trial, wanted).is_fresh
 
 
 def suites_to_improve(given: SuitesLike) -> list[Suite]:

@@ -85,6 +85,7 @@ class Experiment:
         around = eval_files_around((*self.suite.skills, *self.suite.neighbours))
         stores = [results.directory] if isinstance(results, ResultStore) else []
         hide = tuple(dict.fromkeys((*options.hide, *hidden_by_suite(self.suite), *around, *stores)))
+        self.sandbox_digest = options.sandbox_digest
         self.options = evolve(options, hide=hide, baseline=False)
 
     def proposer(self, model: Harness | str) -> Proposer:

@@ -7,10 +7,12 @@ from pathlib import Path
 
 import pytest
 
+from skilleval.core import validators
 from skilleval.core.case import every_assertion, needs_judge
 from skilleval.core.errors import ArgumentError, HarnessError, LoadError
 from skilleval.core.suite import Suite
 from skilleval.core.verdict import Status
+from skilleval.fingerprints.parts import sandbox_digest, with_agent
 from skilleval.loaders.arms import arms_of
 from skilleval.loaders.load import eval_files_around
 from skilleval.pytest_plugin.evals import SuiteCase
@@ -100,7 +102,10 @@ def _run_case(context: RigContext, suite_case: SuiteCase, sandbox: bool | str, a
         trial = run_trial(
             case, harness, skills=suite.skills, plugins=plugins, judge=judge, sandbox=sandbox, hide=hide, allow=allow
         )
-    context.state.suite_trial = trial
+    # What we hide by ourselves is no option of the caller's, so a sweep can reuse the trial.
+    context.state.suite_trial = with_agent(
+        trial, context.state.agent_digest, sandbox_digest(sandbox, validators.paths(allow))
+    )
     refusals.record_result(harness, needed_judge, subject, trial)
     if trial.status is Status.ERROR:
         raise HarnessError(str(trial.error))

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from statistics import fmean, stdev
 
-from skilleval.core.case_result import CaseResult, score_of, usage_of
+from skilleval.core.case_result import CaseResult, cases_in_lift, is_graded_alike, score_of, usage_of
 from skilleval.core.results import Results, every_trial
 from skilleval.core.rows import Row
 from skilleval.core.text import counted, listing
@@ -39,8 +39,13 @@ def to_benchmark(results: Results) -> str:
     overviews = [overview for overview in suite_overviews(results) if overview.evals]
     cases = [case for overview in overviews for case in overview.results.cases]
     ids, several = _ids(cases), len(overviews) > 1
-    runs = [_runs(case, id, several) for case, id in zip(cases, ids, strict=True)]
-    paired = [case_runs for case_runs in runs if len({run["configuration"] for run in case_runs}) == 2]
+    runs = [_runs(case, number, several) for case, number in zip(cases, ids, strict=True)]
+    in_lift = {id(case) for overview in overviews for case in cases_in_lift(overview.results.cases)}
+    paired = [
+        case_runs
+        for case, case_runs in zip(cases, runs, strict=True)
+        if len({run["configuration"] for run in case_runs}) == 2 and id(case) in in_lift and is_graded_alike(case)
+    ]
     notes = [*_notes(results, overviews)]
     if paired and len(paired) < len(cases):
         notes.append(f"The summary covers the {len(paired):,} of {len(cases):,} cases that were graded in both arms.")

@@ -28,7 +28,7 @@ def case_markdown(result: CaseResult, case: Case | None) -> str:
     scales = _scales(case) if case else {}
     text = [f"# {result.status.upper()}: {escape_markdown(result.id)}", ""]
     text += render_markdown([Statement("", f"{result.suite} on {result.model}"), *case_blocks(result)])
-    for title, trials in (("Trial", result.trials), ("Baseline trial", result.baseline)):
+    for title, trials in (("Trial", result.trials), ("Retry", result.retries), ("Baseline trial", result.baseline)):
         for number, trial in enumerate(trials, 1):
             text += render_markdown([Heading(f"{title} {number}: {trial.status.upper()}")])
             text += _trial(trial, case, scales)

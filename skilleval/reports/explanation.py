@@ -12,6 +12,8 @@ from attrs import frozen
 
 from skilleval.core.activation import PRELOAD_NOTE, refusals
 from skilleval.core.case_result import CaseResult
+from skilleval.core.caveats import different_agents, mixed_harnesses, retried
+from skilleval.core.comparison import stale_by_reason
 from skilleval.core.conversation import POSSIBLE_CAUSE, Reply
 from skilleval.core.results import Missing, Results, every_run, every_trial
 from skilleval.core.skill import Skill
@@ -74,7 +76,7 @@ def explain(cases: Sequence[CaseResult]) -> list[Section]:
 
 
 def caveats(cases: Sequence[CaseResult], triggers: Sequence[TriggerResult]) -> list[Section]:
-    """Return the non-empty sections on notes from the harness and on stale results."""
+    """Return the non-empty sections on notes from the harness, retries, and stale or mixed results."""
     per_run = (
         dict.fromkeys(n for reply in replies for n in reply.notes) for replies in _conversations(cases, triggers)
     )
@@ -87,10 +89,14 @@ def caveats(cases: Sequence[CaseResult], triggers: Sequence[TriggerResult]) -> l
         for name, cause in {name: cause for reply in trial.replies for name, cause in reply.unlisted.items()}.items()
     )
     items = [Item(f"{counted(runs, 'run')}: {shorten(note, 600)}") for note, runs in notes.items()]
-    stale = [case.id for case in cases if case.stale] + [excerpt(t.query, 80) for t in triggers if t.stale]
+    stale = [Item(f"{listing(names)}: {reason}") for reason, names in stale_by_reason((*cases, *triggers)).items()]
+    unpaired = [f"{text}, and are not in the lift"] if (text := different_agents(cases)) else []
+    mixed = (*mixed_harnesses(cases, triggers), *unpaired)
     sections = [
         Section("Notes from the harness", limit_items(items, "Reply.notes")),
-        Section("Stale (changed since these were run)", (Item(listing(stale)),) if stale else ()),
+        Section("Stale (changed since these were run)", tuple(stale)),
+        Section("Retries (not counted in the scores)", tuple(map(Item, retried(cases, triggers)))),
+        Section("Different agents", tuple(map(Item, mixed))),
     ]
     return [section for section in sections if section.items]
 

@@ -155,6 +155,7 @@ def _change(change: Comparison) -> Row:
         "fixed": [_identify(now) for _, now in change.fixed],
         "edited": [_identify(case) for case in change.edited],
         "new": [_identify(item) for item in change.new],
+        "other_harness": change.other_harness,
     }
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from skilleval.core.case_result import CaseResult
+from skilleval.core.caveats import PASSED_ON_RETRY
 from skilleval.core.comparison import describe_tally
 from skilleval.core.finding import error_findings
 from skilleval.core.results import Results
@@ -93,6 +94,7 @@ def _properties(overview: SuiteOverview) -> Iterator[tuple[str, str]]:
 
 def _case(case: CaseResult) -> Element:
     parts = [f"passes: {wording.rate(tally(trial.status for trial in case.trials))}", *[_STALE] * case.stale]
+    parts += [PASSED_ON_RETRY] * case.passed_on_retry
     if case.status is Status.FAIL:
         parts += [
             f"{wording.FAILED_CHECK_PREFIX}: {check.text or 'unnamed check'}" for check in failed_checks(case)[:1]
@@ -107,7 +109,8 @@ def _case(case: CaseResult) -> Element:
 
 def _trigger(trigger: TriggerResult) -> Element:
     name = f"{trigger.skill} should {'' if trigger.should_trigger else 'not '}trigger: {shorten(trigger.query, 200)}"
-    parts = filter(None, (f"{describe_tally(trigger)} runs", trigger.error, trigger.void, _STALE * trigger.stale))
+    marks = _STALE * trigger.stale, PASSED_ON_RETRY * trigger.passed_on_retry
+    parts = filter(None, (f"{describe_tally(trigger)} runs", trigger.error, trigger.void, *marks))
     details = _lines(summarize_triggers([trigger]))
     return _test(name, trigger.status, "; ".join(parts), details, [run.seconds for run in trigger.attempts])
 

@@ -6,6 +6,7 @@ from statistics import fmean
 from attrs import evolve, frozen
 
 from skilleval.core import comparison
+from skilleval.core.caveats import PASSED_ON_RETRY
 from skilleval.core.comparison import Comparison, by_suite_and_model, compare, describe_tally, item_name
 from skilleval.core.finding import Finding, error_findings
 from skilleval.core.results import Results, every_run, every_trial, require_results, suites_of
@@ -35,8 +36,9 @@ def describe_counts(results: Results) -> str:
     findings = tally(status for status, _ in error_findings(results.findings))
     graded = queries.graded or any(trial.status.graded for case in results.cases for trial in case.trials)
     runs_in_error = len(
-        {run.id for t in results.triggers for run in t.attempts if run_errors(evolve(t, attempts=[run]))}
+        {run.id for t in results.triggers for run in (*t.attempts, *t.retries) if run_errors(evolve(t, attempts=[run]))}
     )
+    flaky = sum(case.passed_on_retry for case in results.cases) + sum(t.passed_on_retry for t in results.triggers)
     parts = (
         (queries.total, _describe_passes(queries, "trigger")),
         (cases.total, _describe_passes(cases, "case")),
@@ -45,6 +47,7 @@ def describe_counts(results: Results) -> str:
         (not graded, "nothing was graded"),
         (runs_in_error, f"{runs_in_error:,} of {counted(len(every_run(results.triggers)), 'trigger run')} in error"),
         (findings.errors, "the run ended early"),
+        (flaky, f"{flaky:,} {PASSED_ON_RETRY}"),
         (count_stale(results), f"{counted(count_stale(results), 'result')} stale"),
         (results.missing, f"{counted(len(results.missing), 'result')} missing"),
     )
@@ -152,7 +155,7 @@ def describe_change(change: Comparison) -> str:
         parts.append(f"trigger score {deltas.trigger_score:+z.2f} over {counted(len(change.triggers), 'trigger')}")
     counts = {"regressed": change.regressed, "fixed": change.fixed, "edited": change.edited, "new": change.new}
     parts.append(", ".join(f"{len(items):,} {word}" for word, items in counts.items() if items))
-    return "; ".join(filter(None, parts)) or "nothing to compare"
+    return "; ".join(filter(None, (*parts, change.other_harness))) or "nothing to compare"
 
 
 def regressions_section(change: Comparison) -> Section:

@@ -4,7 +4,8 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from skilleval.core.activation import is_preloaded
-from skilleval.core.case_result import CaseResult
+from skilleval.core.case_result import CaseResult, cases_in_lift
+from skilleval.core.caveats import PASSED_ON_RETRY, different_agents
 from skilleval.core.comparison import by_suite_and_model
 from skilleval.core.results import Results, every_trial, suites_of
 from skilleval.core.text import counted, excerpt, listing, shorten
@@ -96,7 +97,11 @@ def case_table(figures: SuiteFigures) -> Table:
 
     def row(case: CaseResult) -> tuple[str, ...]:
         case_arms = [arm_figures([trials]) for trials in (case.trials, case.baseline)[: len(arms)]]
-        return (case.id + " (stale)" * case.stale, case.status, *_cells(case_arms))
+        return (
+            case.id + " (stale)" * case.stale + f" ({PASSED_ON_RETRY})" * case.passed_on_retry,
+            case.status,
+            *_cells(case_arms),
+        )
 
     names = ("skill passes", "score", "baseline passes", "score") if figures.baseline else ("passes", "score")
     footer = ("all cases", "", *_cells(arms)) if len(figures.cases) > 1 else None
@@ -118,7 +123,8 @@ def lift_statements(figures: SuiteFigures) -> Iterator[Statement]:
 
 def _lift(figures: SuiteFigures, baseline: ArmFigures) -> Iterator[Statement]:
     skill, lift = figures.skill, figures.lift
-    text = str(lift) if lift else "unknown, since no case has a score for it in both arms"
+    cause = different_agents(figures.cases) or "no case has a score for it in both arms"
+    text = str(lift) if lift else f"unknown, since {cause}"
     yield Statement("Lift", text if _is_plugin_without_skills(figures) else f"{text}; {wording.opened(figures)}")
     if not lift:
         return
@@ -129,6 +135,8 @@ def _lift(figures: SuiteFigures, baseline: ArmFigures) -> Iterator[Statement]:
     if graded < trials:
         basis += f" ({graded:,} of {trials:,} trials graded)"
     yield Statement("", basis)
+    if len(cases_in_lift(figures.cases)) < len(figures.cases):
+        yield Statement("", "Stale cases are left out of it.")
     if is_preloaded(figures.model):
         yield Statement("", "This is the lift of the instructions alone. It does not show that the skill gets opened.")
     trials_run = (trial for case in figures.cases for trial in (*case.trials, *case.baseline))

@@ -18,6 +18,7 @@ from skilleval.core.skill import INSTALLS, Install, Skill
 from skilleval.core.suite import Suite
 from skilleval.core.text import listing, suggestion
 from skilleval.core.validators import StrPath, require_count, require_flag
+from skilleval.fingerprints.parts import sandbox_digest
 from skilleval.harnesses.base import Harness
 from skilleval.harnesses.resolve import as_harness
 from skilleval.judge.grade import JudgeLike, as_judge
@@ -95,6 +96,7 @@ class RunOptions:
     judge: JudgeLike = "auto"
     store: "ResultStore | None" = field(default=None, converter=_as_store)
     only: tuple[str, ...] | None = field(default=None, converter=_as_only)
+    reuse_baseline: bool = True
     concurrency: int = 4
     executor: Executor | None = None
     sandbox: bool | str = True
@@ -111,6 +113,7 @@ class RunOptions:
         require_count("trigger_turns", self.trigger_turns)
         require_count("concurrency", self.concurrency)
         require_flag("preload", self.preload)
+        require_flag("reuse_baseline", self.reuse_baseline)
         if self.install not in (None, *INSTALLS):
             raise ArgumentError(f"install can't be {self.install!r}. {suggestion(str(self.install), INSTALLS)}")
         require_sandbox_choice(self.sandbox)
@@ -131,6 +134,12 @@ class RunOptions:
     def baseline_skills(self) -> tuple[Skill, ...]:
         """The skills of the baseline arm: usually none, or else an older version."""
         return self.baseline if isinstance(self.baseline, tuple) else ()
+
+    @property
+    def sandbox_digest(self) -> str:
+        """The digest of `sandbox`, `allow` and `hide`, without what a sweep hides by itself."""
+        store = self.store.directory if self.store else None
+        return sandbox_digest(self.sandbox, self.allow, (path for path in self.hide if path != store))
 
     @property
     def workspace_options(self) -> WorkspaceOptions:

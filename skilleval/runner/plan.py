@@ -39,6 +39,7 @@ class Plan:
         self, suites: Sequence[Suite], harnesses: Mapping[str, Sequence[Harness]], options: RunOptions
     ) -> None:
         self._options, self._digests = options, HarnessDigests()
+        self._sandbox = options.sandbox_digest
         self._arms: dict[tuple[str, Install], tuple[Installation, Installation]] = {}
         self.suites = [self._with_findings(suite, harnesses.get(suite.name, ())) for suite in suites]
         self.workspace_options = _hiding_eval_files(suites, options) if harnesses else options.workspace_options
@@ -101,7 +102,7 @@ class Plan:
                         TrialTask(suite.name, case, harness, installed, arm, judge, self.workspace_options, preload)
                         for arm, installed in arms * rounds
                     ]
-                    yield CaseJob(tasks, self._digests.lazy(harness))
+                    yield CaseJob(tasks, self._digests.lazy(harness), self._sandbox)
 
     def _arms_of(self, suite: Suite, harness: Harness) -> tuple[Installation, Installation]:
         """What both arms install. An older version that lies in no plugin can only be compared with the skill alone."""

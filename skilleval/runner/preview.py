@@ -31,7 +31,8 @@ from skilleval.runner.options import (
 )
 from skilleval.runner.plan import Plan, make_plan
 from skilleval.runner.progress import Progress
-from skilleval.runner.reuse import Action, PlanStep, Reuse
+from skilleval.runner.reuse.steps import Action, PlanStep
+from skilleval.runner.reuse.sweep import Reuse
 from skilleval.runner.task import Event
 from skilleval.workspace.workspace import Paths
 
@@ -53,6 +54,7 @@ def plan_suite(
     judge: JudgeLike = "auto",
     store: StoreLike = None,
     only: Only | Iterable[Only] | None = None,
+    reuse_baseline: bool = True,
     concurrency: int = 4,
     executor: Executor | None = None,
     sandbox: bool | str = True,
@@ -71,8 +73,8 @@ def plan_suite(
 
     Args:
         suite, harness, tiers, trials, trigger_runs, trigger_turns, decide_early, baseline, preload, install,
-        judge, store, only, concurrency, executor, sandbox, keep_workspaces, hide, allow, max_cost, cancel,
-        progress, on_event:
+        judge, store, only, reuse_baseline, concurrency, executor, sandbox, keep_workspaces, hide, allow,
+        max_cost, cancel, progress, on_event:
             As for `run_suite`.
         min_lift: A lift that you hope to show. The plan warns if the cases and trials are too few for even a perfect
             skill to show it.
@@ -97,6 +99,7 @@ def plan_suite(
         judge=judge,
         store=store,
         only=only,
+        reuse_baseline=reuse_baseline,
         concurrency=concurrency,
         executor=executor,
         sandbox=sandbox,
@@ -114,7 +117,9 @@ def plan_suite(
         *warnings_for(plan, options),
         *(() if min_lift is None else _too_few_trials(plan, min_lift)),
     ]
-    preview = SweepPlan(steps=tuple(Reuse(plan, options.store, options.only).steps))
+    reuse = Reuse(plan, options)
+    warnings += (finding.message for finding in reuse.warnings)
+    preview = SweepPlan(steps=tuple(reuse.steps))
     if max_cost is not None and preview.cost is not None and preview.cost > max_cost:
         warnings.append(f"The likely cost is above max_cost={max_cost:g}, so the sweep may be left unfinished.")
     return evolve(preview, warnings=tuple(dict.fromkeys(warnings)))

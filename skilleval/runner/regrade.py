@@ -82,7 +82,9 @@ class RegradeTask:
             score=graded.score,
             verdicts=graded.verdicts,
             error=graded.error,
-            fingerprints=stored and now and evolve(stored, checks=now.checks, judge=now.judge),
+            fingerprints=stored
+            and now
+            and evolve(stored, checks=now.checks, judge=now.judge, incomplete=now.incomplete),
             workspace=None,
             reused=True,
         )
@@ -98,7 +100,7 @@ class RegradeTask:
             # A file may have been edited since the sweep was planned. An ungraded trial shows what is there now.
             outcome = Outcome(self.case, trial.replies[:turn], workspace)
             now = Trial.from_outcome(outcome, (), model=trial.model).fingerprints
-            if now is None or trial_freshness(trial, now, unknown=["agent"]).needs_run:
+            if now is None or trial_freshness(trial, now, unknown=["agent", "sandbox"]).needs_run:
                 raise RebuildError("the case, its fixtures or the skill changed since it ran")
             yield workspace
 

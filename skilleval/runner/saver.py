@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-from collections.abc import Collection
 from typing import Self
 
 from attrs import evolve
@@ -10,10 +9,12 @@ from attrs import evolve
 from skilleval.core.errors import StoreError
 from skilleval.core.finding import Finding
 from skilleval.core.results import Results
+from skilleval.core.text import listing
 from skilleval.core.trial import Trial
 from skilleval.runner.execution.scheduler import Ending
+from skilleval.runner.options import RunOptions
 from skilleval.runner.plan import Plan
-from skilleval.runner.reuse import Reuse
+from skilleval.runner.reuse.sweep import Reuse
 from skilleval.runner.task import AnyJob, Result, Task
 from skilleval.runner.trial import CaseJob
 from skilleval.runner.trigger import QueryJob
@@ -29,10 +30,12 @@ class ResultSaver:
     A store that can't be used raises here, before anything runs. One that fails later costs no result.
     """
 
-    def __init__(self, plan: Plan, store: ResultStore, only: Collection[str] | None) -> None:
-        self._reuse = Reuse(plan, store, only)
+    def __init__(self, plan: Plan, store: ResultStore, options: RunOptions) -> None:
+        self._reuse = Reuse(plan, options)
         self._recorder = Recorder.begin(store, plan.suites)
         self._is_finished = self._has_failed = False
+        for finding in self._reuse.warnings:
+            log.warning("%s", finding.message)
 
     def __enter__(self) -> Self:
         return self
@@ -50,7 +53,7 @@ class ResultSaver:
         try:
             if isinstance(job, QueryJob):
                 for asker in job.askers:
-                    self._recorder.record_trigger(evolve(job.result(asker), attempts=job.runs[-1:]))
+                    self._recorder.record_trigger(evolve(job.result(asker), attempts=job.runs[-1:], retries=()))
             elif isinstance(job, CaseJob) and isinstance(result, Trial) and (trial := job.accepted(result)):
                 self._recorder.record(job.tasks[0].suite, trial)
         except Exception as error:
@@ -68,9 +71,16 @@ class ResultSaver:
             triggers=tuple(trigger for trigger in results.triggers if not trigger.stale),
         )
         try:
-            self._recorder.finish("cancelled" if ending == "max_cost" else ending, fresh)
+            state = "cancelled" if ending == "max_cost" else ending
+            refused = self._recorder.finish(state, fresh, left_out=self._reuse.left_out)
         except Exception as error:
             message = f"These results are not all saved: {error} Then pass them to ResultStore.save."
             log.error("%s", message)
             return evolve(results, findings=(*results.findings, Finding(None, None, "not-saved", "error", message)))
-        return results
+        if not refused:
+            return results
+        message = (
+            f"The store keeps its earlier results of {listing(dict.fromkeys(case.id for case in refused))}, since this "
+            "sweep had no judge or lacked a program, and skipped checks that those have verdicts for."
+        )
+        return evolve(results, findings=(*results.findings, Finding(None, None, "verdicts-kept", "warning", message)))

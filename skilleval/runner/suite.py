@@ -56,6 +56,7 @@ def run_suite(
     judge: JudgeLike = "auto",
     store: StoreLike = None,
     only: Only | Iterable[Only] | None = None,
+    reuse_baseline: bool = True,
     concurrency: int = 4,
     executor: Executor | None = None,
     sandbox: bool | str = True,
@@ -92,6 +93,8 @@ def run_suite(
         store: A `ResultStore` or its folder, which gets each result as it finishes. Stored baselines and the results
             of an unfinished sweep are reused while they are fresh. Trials whose grading alone changed are regraded.
         only: With a store, run only what is `"new"` (missing, stale or in error), `"modified"` or `"failed"`.
+            What failed with nothing changed since is only retried: the failure stays in every rate and in the lift.
+        reuse_baseline: `False` to run the baseline again although the store has a fresh one.
         concurrency: The most agent runs at one time.
         executor: A `concurrent.futures.Executor` to use instead of our own threads. It is left running.
         sandbox: `True`, `False` for none, or the name of a back end.
@@ -123,6 +126,7 @@ def run_suite(
         judge=judge,
         store=store,
         only=only,
+        reuse_baseline=reuse_baseline,
         concurrency=concurrency,
         executor=executor,
         sandbox=sandbox,
@@ -163,7 +167,7 @@ def _open_saver(plan: Plan, options: RunOptions) -> "contextlib.AbstractContextM
         return contextlib.nullcontext()
     from skilleval.runner.saver import ResultSaver  # A run without a store never loads the store's modules.
 
-    return ResultSaver(plan, options.store, options.only)
+    return ResultSaver(plan, options.store, options)
 
 
 def _as_async(run: Callable[_Arguments, Results]) -> Callable[_Arguments, Coroutine[Any, Any, Results]]:
@@ -175,8 +179,8 @@ def _as_async(run: Callable[_Arguments, Results]) -> Callable[_Arguments, Corout
 
         Args:
             suite, harness, tiers, trials, trigger_runs, trigger_turns, decide_early, baseline, preload, install,
-            judge, store, only, concurrency, executor, sandbox, keep_workspaces, hide, allow, max_cost, cancel,
-            progress, on_event:
+            judge, store, only, reuse_baseline, concurrency, executor, sandbox, keep_workspaces, hide, allow,
+            max_cost, cancel, progress, on_event:
                 As for `run_suite`.
 
         Returns:

@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import cast
 
@@ -15,11 +15,11 @@ from skilleval.core.conversation import Reply, redact_reply
 from skilleval.core.errors import ArgumentError, ErrorKind, WorkspaceError, describe, kind_of, message_of
 from skilleval.core.secrets import redact
 from skilleval.core.skill import Installation
-from skilleval.core.trial import Arm, Fingerprints, Trial, redact_verdict, require_arm
+from skilleval.core.trial import UNRELIABLE, Arm, Fingerprints, Trial, redact_verdict, require_arm
 from skilleval.core.usage import Usage, total
 from skilleval.core.validators import require_flag
 from skilleval.core.verdict import Status, Verdict
-from skilleval.fingerprints.parts import harness_digest, with_agent
+from skilleval.fingerprints.parts import HarnessDigest, with_agent
 from skilleval.harnesses.base import Harness, loads_plugins
 from skilleval.harnesses.resolve import as_harness
 from skilleval.harnesses.retries import with_retries
@@ -32,6 +32,8 @@ from skilleval.workspace.group import WorkspaceGroup
 from skilleval.workspace.workspace import Paths, Workspace
 
 log = logging.getLogger("skilleval")
+
+_NONE_ADDED: Mapping[Arm, int] = {}
 
 
 def run_trial(
@@ -85,7 +87,9 @@ def run_trial(
     if trial := task.precomputed():
         return trial
     Requirements.of([task]).check()
-    return with_agent(task.run(cancel), harness_digest(task.harness))
+    digest = HarnessDigest(task.harness)
+    before, trial = digest(), task.run(cancel)
+    return with_agent(trial, UNRELIABLE if digest.has_changed() else before)
 
 
 @frozen(eq=False)
@@ -100,6 +104,7 @@ class TrialTask:
     judge: Judging | None
     workspace_options: WorkspaceOptions
     preload: bool = False
+    retry: bool = False
     needed_judge: Judging | None = field(init=False)
 
     @needed_judge.default
@@ -126,10 +131,13 @@ class TrialTask:
             trial = with_retries(attempt, self.harness, cancel)
         except (Exception, SystemExit) as error:
             trial = attempts[-1].failed(error)
+        trial = evolve(trial, retry=True) if self.retry else trial
         return _add_earlier_usage(trial, attempts[:-1]) if len(attempts) > 1 else trial
 
     def error_result(self, error: str) -> Trial:
-        return Trial(case_id=self.case.id, model=self.model, arm=self.arm, status=Status.ERROR, error=error)
+        return Trial(
+            case_id=self.case.id, model=self.model, arm=self.arm, status=Status.ERROR, error=error, retry=self.retry
+        )
 
     def event(self, kind: EventKind, result: Result | None = None) -> Event:
         return Event(kind=kind, model=self.model, suite=self.suite, case=self.case.id, arm=self.arm, result=result)
@@ -239,6 +247,8 @@ class CaseJob:
     Attributes:
         tasks: One for each trial, in the order of the results. A case that can't start has only one.
         agent_digest: Returns the harness's digest.
+        sandbox_digest: The digest of the sandbox's options, as the caller gave them.
+        added: For each arm whose new trials are added to more stored ones, how many were asked for.
         is_precomputed: Whether the result is known without a run.
         current: With a store, today's fingerprints for each arm. Trials that got no answer take them, so that the
             store can tell whether its older results are still fresh.
@@ -250,18 +260,22 @@ class CaseJob:
         "_regrades",
         "_setup_probe",
         "_trials",
+        "added",
         "agent_digest",
         "current",
         "expected",
         "is_precomputed",
         "not_regraded",
+        "sandbox_digest",
         "tasks",
     )
 
-    def __init__(self, tasks: Sequence[TrialTask], agent_digest: Callable[[], str]) -> None:
+    def __init__(self, tasks: Sequence[TrialTask], agent_digest: HarnessDigest, sandbox_digest: str) -> None:
         trial = tasks[0].precomputed()
         self.tasks = tasks[:1] if trial else tasks
         self.agent_digest, self.is_precomputed = agent_digest, trial is not None
+        self.sandbox_digest = sandbox_digest
+        self.added: Mapping[Arm, int] = _NONE_ADDED
         self.expected = 0 if trial else len(tasks)
         self.current: Mapping[Arm, Fingerprints] | None = None
         self.not_regraded: tuple[str, ...] = ()
@@ -269,6 +283,12 @@ class CaseJob:
         self._regrades: dict[Task, TrialTask] = {}  # Each regrading task, with the task that it replaces.
         self._setup_probe: TrialTask | None = None
         self._after_probe: Sequence[TrialTask] = ()
+
+    def add(self, task: TrialTask) -> TrialTask:
+        """Add a task to those that were asked for, and return it."""
+        self.expected += 1
+        self.tasks = [*self.tasks, task]
+        return task
 
     def reuse(self, task: TrialTask, trial: Trial) -> None:
         """Take a stored trial as the task's result."""
@@ -289,7 +309,8 @@ class CaseJob:
 
     def start(self) -> Sequence[Task]:
         """Return the first tasks. If the case has a set-up, one trial goes ahead and shows whether that works."""
-        tasks = self._to_run()
+        if tasks := self._to_run():
+            self.agent_digest()  # It is taken before the agent can change what it reads.
         if tasks and tasks[0].case.setup:
             self._setup_probe, self._after_probe, tasks = tasks[0], tasks[1:], tasks[:1]
         return [*self._regrades, *tasks]
@@ -318,8 +339,10 @@ class CaseJob:
         return [self._trials.get(task) or self._interrupted(task) for task in self.tasks]
 
     def _with_fingerprints(self, trial: Trial) -> Trial:
-        if trial.fingerprints:
-            return with_agent(trial, self.agent_digest())
+        if self.added and not trial.reused:
+            trial = evolve(trial, _added=self.added.get(trial.arm, 0))
+        if trial.fingerprints:  # One that was only graded again keeps the options that it ran with.
+            return with_agent(trial, self.agent_digest(), None if trial.reused else self.sandbox_digest)
         return evolve(trial, fingerprints=self.current[trial.arm]) if self.current else trial
 
     def _interrupted(self, task: Task) -> Trial:

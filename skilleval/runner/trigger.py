@@ -4,7 +4,7 @@ import functools
 import logging
 import threading
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from attrs import evolve, frozen
@@ -18,7 +18,12 @@ from skilleval.core.suite import NoSkill, Suite, Trigger, offered_skills, skill_
 from skilleval.core.trigger_result import TriggerResult, TriggerRun, classify_run, runs_to_decide
 from skilleval.core.usage import Usage, total
 from skilleval.core.validators import require_count
-from skilleval.fingerprints.parts import HarnessDigests, offer_digest, query_digest
+from skilleval.fingerprints.parts import (
+    HarnessDigest,
+    HarnessDigests,
+    offer_digest,
+    query_digest,
+)
 from skilleval.harnesses.base import Harness
 from skilleval.harnesses.resolve import as_harness
 from skilleval.harnesses.retries import with_retries
@@ -237,17 +242,33 @@ class _HarnessFacts:
 class QueryJob:
     """The `Job` that runs one query on one harness, as few times as decide it for all of its `askers`.
 
-    `offer` is the digest of the skills' descriptions. A job that `is_left_out` starts no run.
+    `offer` is the digest of the skills' descriptions.
+
+    Attributes:
+        runs: Those that it decides the query by.
+        is_left_out: Whether it starts no run.
+        is_retry: Whether its `runs` are retries of the `earlier` ones. Otherwise they are added to those.
+        earlier, earlier_planned: Stored runs that stay in its results, and how many were planned for them.
+        retries: Stored retries that stay in its results.
     """
 
     def __init__(
-        self, task: TriggerTask, options: RunOptions, facts: _HarnessFacts, offer: str, agent_digest: Callable[[], str]
+        self,
+        task: TriggerTask,
+        options: RunOptions,
+        facts: _HarnessFacts,
+        offer: str,
+        agent_digest: HarnessDigest,
+        sandbox: str,
     ) -> None:
         self.task, self.max_runs, self._decide_early = task, options.trigger_runs, options.decide_early
-        self._facts, self._offer, self._agent_digest = facts, offer, agent_digest
+        self._facts, self._offer, self.agent_digest, self._sandbox = facts, offer, agent_digest, sandbox
         self.askers: list[Asker] = []
         self.runs: list[TriggerRun] = []
-        self.is_left_out = False
+        self.is_left_out = self.is_retry = False
+        self.earlier: Sequence[TriggerRun] = ()
+        self.retries: Sequence[TriggerRun] = ()
+        self.earlier_planned = 0
         self._pending = self._reused = 0
         # Why a skill's measurement is void, by its name: according to the store, and to the runs of other queries.
         self._stored_void: Mapping[str, str] = {}
@@ -257,7 +278,7 @@ class QueryJob:
     def fingerprint(self) -> str:
         # A miss after two turns is not a miss after five.
         turns = "" if self.task.max_turns == TRIGGER_TURNS else f"t{self.task.max_turns}"
-        return query_digest(self.task.query, self._offer, self._agent_digest() + turns)
+        return query_digest(self.task.query, self._offer, self.agent_digest() + turns, self._sandbox)
 
     def add_asker(self, asker: Asker) -> None:
         self.askers.append(asker)
@@ -278,6 +299,7 @@ class QueryJob:
         return self.task if self._runs_needed() else None
 
     def start(self) -> Sequence[TriggerTask]:
+        self.agent_digest()  # It is taken before the agent can change what it reads.
         if self._decide_early:
             # A query that names the skill may load it without the listing, and only a run can tell.
             implicit = (skill.name for skill in self.task.watched if not _names_skill(self.task.query, skill))
@@ -286,7 +308,7 @@ class QueryJob:
 
     def finish(self, task: TriggerTask, result: TriggerRun) -> Sequence[TriggerTask]:
         self._pending -= 1
-        self.runs.append(evolve(result, fingerprint=self.fingerprint))
+        self.runs.append(evolve(result, fingerprint=self.fingerprint, retry=self.is_retry))
         self._facts.update(result)
         return self._next_round()
 
@@ -298,8 +320,9 @@ class QueryJob:
             should_trigger=asker.trigger.should_trigger,
             skill=asker.skill.name,
             model=self.task.model,
-            attempts=self.runs,
-            planned=self.max_runs,
+            attempts=self.earlier if self.is_retry else (*self.earlier, *self.runs),
+            retries=self.runs if self.is_retry else self.retries,
+            planned=max(self.max_runs, self.earlier_planned),
             void=self._why_void(asker.skill.name),
         )
 
@@ -340,6 +363,7 @@ class TriggerPlan:
 
     def __init__(self, options: RunOptions, workspace_options: WorkspaceOptions, digests: HarnessDigests) -> None:
         self._options, self._workspace_options, self._digests = options, workspace_options, digests
+        self._sandbox = options.sandbox_digest
         self._offers: dict[tuple[Skill, ...], tuple[Skill, ...]] = {}
         self._jobs: dict[tuple[int, int, str, str], QueryJob] = {}
         self._unlisted: dict[tuple[int, int], dict[str, str]] = {}  # by harness and offer
@@ -388,7 +412,7 @@ class TriggerPlan:
         if key not in self._jobs:
             task = TriggerTask(query, harness, offered, (), self._options.trigger_turns, self._workspace_options)
             facts = _HarnessFacts(self._unlisted.setdefault(key[:2], {}), self._reported.setdefault(id(harness), set()))
-            self._jobs[key] = QueryJob(task, self._options, facts, offer, self._digests.lazy(harness))
+            self._jobs[key] = QueryJob(task, self._options, facts, offer, self._digests.lazy(harness), self._sandbox)
         return self._jobs[key]
 
 

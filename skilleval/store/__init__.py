@@ -1,4 +1,4 @@
-"""Storing results: a small file for each suite to commit, and a local history of every run."""
+"""Storing results: small files for each suite to commit, and a local history of every run."""
 
 from skilleval.core.errors import StoreError
 from skilleval.core.run import Run, RunSummary

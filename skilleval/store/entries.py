@@ -1,36 +1,30 @@
-"""The entries of a suite's committed file, in memory, and the rules for replacing, removing and shortening them."""
+"""The entries of a suite's committed files, in memory, and the rules for replacing and removing them."""
 
 import logging
-import os
-import re
-import tempfile
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, TypeVar, cast
 
 from attrs import Factory, define, evolve
 
 from skilleval.core.case import Policy
+from skilleval.core.case_result import known_digests
 from skilleval.core.conversation import Agent, Reply, StopReason
 from skilleval.core.errors import ErrorKind, LoadError, kind_of
 from skilleval.core.finding import Finding
-from skilleval.core.secrets import redact
 from skilleval.core.suite import Suite, offered_skills, skill_name_of, unselected_ids
-from skilleval.core.text import WORKSPACE_FOLDER, encodable, shorten
-from skilleval.core.trial import Arm, Fingerprints, Trial
+from skilleval.core.trial import NO_JUDGE, Arm, Fingerprints, Trial, added_by, incomplete_checks
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
-from skilleval.core.verdict import Status, Verdict
+from skilleval.core.verdict import Status
 from skilleval.fingerprints.files import short_digest
-from skilleval.fingerprints.freshness import Part, query_freshness, trial_freshness
+from skilleval.fingerprints.freshness import Part, Unknown, query_freshness, trial_freshness
 from skilleval.fingerprints.parts import split_query_digest
 from skilleval.loaders.load import load_suite, load_suites
-from skilleval.reading import layout
 
 log = logging.getLogger("skilleval")
 
 DIGITS = 6
-_RUNNERS_PARTS: tuple[Part, ...] = ("agent", "judge")
+_RUNNERS_PARTS: tuple[Part, ...] = ("agent", "judge", "sandbox")
 Record = TypeVar("Record", Trial, TriggerRun)
 
 
@@ -51,7 +45,9 @@ class CaseEntry:
     """The stored trials of one case on one model.
 
     `rubric` is a digest of the suite's settings for the judge. A case that is `coded` was built in Python.
-    An arm is `outdated` if a later run had other inputs and was stopped before it had a result.
+    An arm is `outdated` if a later sweep had other inputs, and was stopped or left the case out.
+    The case is `left_behind` if the author's files have changed, and a sweep has run other cases since.
+    It `awaits_judge` if trials without a judge have replaced stale ones that had real verdicts.
     """
 
     arms: dict[Arm, tuple[Trial, ...]] = Factory(dict)
@@ -59,11 +55,14 @@ class CaseEntry:
     rubric: str = ""
     coded: bool = False
     outdated: frozenset[Arm] = frozenset()
+    retries: tuple[Trial, ...] = ()
+    left_behind: bool = False
+    awaits_judge: bool = False
 
 
 @define
 class SuiteResults:
-    """All that a suite's committed file holds.
+    """All that a suite's committed files hold.
 
     `cases` are by model and id, and `triggers` by model and query. The queries in `coded` were built in Python.
     """
@@ -86,20 +85,55 @@ def signature(record: Trial | TriggerRun) -> str:
         opened = sorted(record.activated), sorted(record.denied)
         return short_digest(ascii((record.fingerprint, opened, record.reported, record.error is None)))
     score = None if record.score is None else round(float(record.score), DIGITS)
-    return short_digest(ascii((format_fingerprints(record.fingerprints), record.status.value, score)))
+    incomplete = record.fingerprints.incomplete if record.fingerprints else ()
+    return short_digest(ascii((format_fingerprints(record.fingerprints), record.status.value, score, *incomplete)))
 
 
 def format_fingerprints(parts: Fingerprints | None) -> str | None:
-    return None if parts is None else "-".join((parts.case, parts.skills, parts.agent, parts.checks, parts.judge))
+    if parts is None:
+        return None
+    return "-".join((parts.case, parts.skills, parts.agent, parts.checks, parts.judge, *filter(None, [parts.sandbox])))
 
 
 def parse_fingerprints(text: str | None) -> Fingerprints | None:
     if text is None:
         return None
-    if text.count("-") != 4:
-        raise ValueError(f"{text!r} is not five fingerprints joined by hyphens")
-    case, skills, agent, checks, judge = text.split("-")
-    return Fingerprints(case=case, skills=skills, agent=agent, checks=checks, judge=judge)
+    if text.count("-") < 4:
+        raise ValueError(f"{text!r} is not five or six fingerprints joined by hyphens")
+    case, skills, agent, checks, judge, *sandbox = text.split("-")
+    return Fingerprints(case=case, skills=skills, agent=agent, checks=checks, judge=judge, sandbox="-".join(sandbox))
+
+
+def kept_by_rerun(fresh: Sequence[Trial], asked: int) -> list[Trial]:
+    """Those of an arm's fresh trials that stay when it is measured again with `asked` trials.
+
+    A rerun only replaces the trials of sweeps that were no larger. Otherwise one lucky trial could hide many failures.
+    """
+    first_sweep = sum(not added_by(trial) for trial in fresh)
+    return [trial for trial in fresh if (added_by(trial) or first_sweep) > asked]
+
+
+def with_kept_trials(old: Sequence[Trial], new: Sequence[Trial]) -> list[Trial]:
+    """Apply `kept_by_rerun` to trials that were made without a look at the store."""
+    # A trial without its sandbox's options is a pytest function's or was made by hand, and may depend on anything.
+    if not all(trial.fingerprints and trial.fingerprints.sandbox for trial in new if trial.status.graded):
+        return list(new)
+    ids, graded = {trial.id for trial in new}, [trial for trial in new if trial.status.graded]
+    fresh = _still_fresh([trial for trial in old if trial.status.graded], graded)
+    kept = [] if ids & {trial.id for trial in old} else kept_by_rerun(fresh, len(new))
+    return [*kept, *(evolve(trial, _added=len(new)) for trial in new)] if kept else list(new)
+
+
+def would_erase_verdicts(old: Sequence[Trial], new: Sequence[Trial]) -> bool:
+    """Whether new trials lack a judge or a program for a check that the old ones, of the same agent's input, graded."""
+    skipped = {v.text for trial in new for number, v in enumerate(trial.verdicts) if number in incomplete_checks(trial)}
+    current = {trial.fingerprints for trial in new if trial.fingerprints} if skipped else set()
+    return any(
+        verdict.text in skipped and verdict.status.graded and number not in incomplete_checks(trial)
+        for trial in old
+        if any(not trial_freshness(trial, now).needs_run for now in current)
+        for number, verdict in enumerate(trial.verdicts)
+    )
 
 
 def put_arm(entry: CaseEntry, arm: Arm, trials: Sequence[Trial], name: str) -> bool:
@@ -115,6 +149,9 @@ def put_arm(entry: CaseEntry, arm: Arm, trials: Sequence[Trial], name: str) -> b
         return False
     if sorted(map(signature, old)) != sorted(map(signature, trials)):
         entry.arms[arm] = tuple(trials)
+        if arm == "skill":
+            judges = known_digests(old, "judge") - {NO_JUDGE}
+            entry.awaits_judge = NO_JUDGE in known_digests(trials, "judge") and (entry.awaits_judge or bool(judges))
     entry.outdated -= {arm}
     return True
 
@@ -131,7 +168,7 @@ def _still_fresh(old: Sequence[Trial], new: Sequence[Trial]) -> list[Trial]:
 
     def is_fresh(trial: Trial, now: Fingerprints) -> bool:
         # A trial that got no answer names its harness and its judge only if a runner filled them in.
-        unknown: list[Part] = [] if answered else [part for part in _RUNNERS_PARTS if not getattr(now, part)]
+        unknown = [part for part in _RUNNERS_PARTS if not getattr(now, part) and (part == "sandbox" or not answered)]
         return trial_freshness(trial, now, unknown=unknown).is_fresh
 
     return [trial for trial in old if trial.id not in regraded and any(is_fresh(trial, now) for now in current)]
@@ -145,14 +182,21 @@ def _would_lose_results(fresh: Sequence[Trial], new: Sequence[Trial]) -> bool:
 
 
 def drop_unpaired_baseline(entry: CaseEntry) -> None:
-    """Remove a baseline from before the case, the agent or the checks changed. Its lift would mean nothing."""
+    """Remove a baseline that may have had another case, agent, sandbox or checks. Its lift would mean nothing."""
 
-    def inputs(arm: Arm) -> set[tuple[str, str, str]]:
-        graded = (trial.fingerprints for trial in entry.arms.get(arm, ()) if trial.status.graded)
-        return {(parts.case, parts.agent, parts.checks) for parts in graded if parts}
+    def graded(arm: Arm) -> list[tuple[Trial, Fingerprints]]:
+        """Each without what it hid: a baseline that is run by hand often hides more."""
+        known = ((t, t.fingerprints) for t in entry.arms.get(arm, ()) if t.status.graded and t.fingerprints)
+        return [(trial, evolve(parts, sandbox=parts.sandbox.partition("~")[0])) for trial, parts in known]
 
-    skill, baseline = inputs("skill"), inputs("baseline")
-    if skill and baseline and skill.isdisjoint(baseline):
+    def is_paired(baseline: Trial, now: Fingerprints) -> bool:
+        unknown: Unknown = (
+            ("skills", "judge", "incomplete") if now.sandbox else ("skills", "judge", "incomplete", "sandbox")
+        )
+        return trial_freshness(baseline, now, unknown=unknown).is_fresh
+
+    pairs = [(evolve(trial, fingerprints=own), now) for trial, own in graded("baseline") for _, now in graded("skill")]
+    if pairs and not any(is_paired(*pair) for pair in pairs):
         del entry.arms["baseline"]
         entry.outdated -= {"baseline"}
 
@@ -171,6 +215,15 @@ def put_trigger(stored: SuiteResults, new: TriggerResult) -> bool:
     return True
 
 
+def with_kept_runs(old: TriggerResult | None, new: TriggerResult) -> TriggerResult:
+    """Like `with_kept_trials`, for a query."""
+    if not (old and old.status.graded and new.status.graded and new.planned < old.planned):
+        return new
+    if not _measures_the_same(old, new) or set(map(run_id, old.attempts)) & set(map(run_id, new.attempts)):
+        return new
+    return evolve(new, attempts=(*old.attempts[: old.planned], *new.attempts), planned=old.planned)
+
+
 def _measures_the_same(old: TriggerResult, new: TriggerResult) -> bool:
     """Whether each new run had the inputs of an old one. The agent of a run that got no answer may be unknown."""
     return all(
@@ -184,7 +237,8 @@ def _measures_the_same(old: TriggerResult, new: TriggerResult) -> bool:
 
 def _trigger_signature(result: TriggerResult) -> object:
     fingerprints = {run.fingerprint for run in result.attempts}
-    return fingerprints, result.status, result.hits, result.runs, result.planned, result.void is None
+    figures = result.status, result.hits, result.runs, result.planned
+    return fingerprints, figures, result.void is None, result.stale, sorted(map(signature, result.retries))
 
 
 def queries_of(suite: Suite) -> list[Query]:
@@ -233,94 +287,6 @@ def _reload(suite: Suite) -> list[Suite]:
         return [*found, *(load_suite(source) for source in suite.sources if source not in covered)]
     except LoadError:
         return []
-
-
-_MAX_TEXT, _MAX_REPEATED_TEXT = 600, 60
-_WORKSPACE = re.compile(rf"(?<![\w.-])(?:/[\w.@+-]+)*?/{WORKSPACE_FOLDER}(?:/work)?")
-
-
-class Summarizer:
-    """Cuts results down to what is committed: the figures, and why something did not pass.
-
-    It also takes secrets and this machine's paths out of all text.
-    """
-
-    def __init__(self, store: Path, suite: Suite | None, secrets: Collection[str]) -> None:
-        self._secrets = secrets
-        own = [skill.path for skill in suite.skills] or suite.sources if suite else []
-        projects = [layout.repository(path) or path.parent for path in (*own, store)]
-        short_names = {
-            tempfile.gettempdir(): "<temp>",
-            os.path.expanduser("~"): "~",
-            **dict.fromkeys(map(str, projects), "."),
-        }
-        self._short_names = {
-            form: name for path, name in short_names.items() for form in (path, os.path.realpath(path)) if len(form) > 1
-        }
-        longest_first = sorted(self._short_names, key=len, reverse=True)
-        self._paths = re.compile(rf"(?<![\w.-])(?:{'|'.join(map(re.escape, longest_first))})(?![\w-])")
-
-    def text(self, text: str, limit: int = _MAX_TEXT) -> str:
-        text = redact(encodable(text), self._secrets)
-        if "/skilleval-" in text:
-            text = _WORKSPACE.sub("<workspace>", text)
-        text = self._paths.sub(lambda found: self._short_names[found[0]], text)
-        # With room for the note on what is left out, so that a text is never cut twice.
-        return text if len(text) <= limit + 50 else shorten(text, limit)
-
-    def arm(self, trials: Iterable[Trial]) -> list[Trial]:
-        explained: set[str] = set()
-        return [self._trial(trial, explained) for trial in trials]
-
-    def _trial(self, trial: Trial, explained: set[str]) -> Trial:
-        stops = list(dict.fromkeys(reply.stop_reason for reply in trial.replies if reply.stop_reason != "finished"))
-        return evolve(
-            trial,
-            verdicts=tuple(self._verdict(verdict, trial.arm, explained) for verdict in trial.verdicts),
-            replies=placeholder_replies(trial.seconds, stops, trial.replies[0].agent) if trial.replies else (),
-            error=trial.error and self.text(trial.error),
-            log="",
-            workspace=None,
-            changes=None,
-            reused=False,
-        )
-
-    def _verdict(self, verdict: Verdict, arm: Arm, explained: set[str]) -> Verdict:
-        """Shorten a verdict. `explained` collects the checks for which an earlier trial has the full text."""
-        passed = verdict.status is Status.PASS and verdict.verified is not False
-        # The baseline is meant to fail, and would otherwise fill most of the file.
-        if passed or (arm == "baseline" and verdict.status.graded):
-            evidence = reason = ""
-        elif verdict.text in explained:
-            evidence = "" if verdict.reason else self.text(verdict.evidence, _MAX_REPEATED_TEXT)
-            reason = self.text(verdict.reason, _MAX_REPEATED_TEXT)
-        else:
-            explained.add(verdict.text)
-            evidence, reason = self.text(verdict.evidence), self.text(verdict.reason)
-        return evolve(verdict, text=self.text(verdict.text, 2000), evidence=evidence, reason=reason)
-
-    def trigger(self, result: TriggerResult) -> TriggerResult:
-        void = result.void and self.text(result.void)
-        return evolve(result, attempts=map(self._run, result.attempts), void=void, stale=False)
-
-    def _run(self, run: TriggerRun) -> TriggerRun:
-        return evolve(
-            run,
-            denied={self.text(name): self.text(cause) for name, cause in run.denied.items()},
-            unknown={self.text(name): self.text(cause) for name, cause in run.unknown.items()},
-            error=run.error and self.text(run.error),
-            log="",
-            reply=None,
-            reused=False,
-            id=run_id(run),
-        )
-
-    def findings(self, findings: Iterable[Finding]) -> tuple[Finding, ...]:
-        return tuple(evolve(each, path=self._path(each.path), message=self.text(each.message)) for each in findings)
-
-    def _path(self, path: Path | None) -> Path | None:
-        shown = path and Path(self.text(str(path)))
-        return Path(shown.name) if shown and shown.is_absolute() else shown
 
 
 def placeholder_replies(seconds: float | None, stops: Iterable[str], agent: Agent | None) -> tuple[Reply, ...]:

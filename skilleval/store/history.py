@@ -6,11 +6,15 @@ A trial or a query's run is stored once, as a record, however many runs reuse it
 import contextlib
 import functools
 import json
+import os
+import shutil
 import sqlite3
+import tempfile
 import zlib
 from collections import Counter
 from collections.abc import Iterator
 from datetime import datetime
+from pathlib import Path
 from statistics import fmean
 from typing import Literal, NamedTuple, Self
 
@@ -30,7 +34,7 @@ from skilleval.store.codec import from_data, to_data
 from skilleval.store.entries import Query, Record, run_id, signature
 from skilleval.store.paths import StorePaths
 
-VERSION = 1
+VERSION = 2  # The tables are those of version 1. The records have more fields, which 0.1.0 would pass over.
 
 _APPLICATION = 0x534B4556  # "SKEV"
 _BUSY_TIMEOUT = 120  # seconds
@@ -80,6 +84,8 @@ def open_to_write(paths: StorePaths) -> sqlite3.Connection:
         if not _is_set_up(connection, paths):
             connection.execute("PRAGMA journal_mode = WAL")
             connection.executescript(_SCHEMA)
+        elif connection.execute("PRAGMA user_version").fetchone()[0] < VERSION:
+            connection.execute(f"PRAGMA user_version = {VERSION}")
         connection.execute("PRAGMA synchronous = NORMAL")
         stack.pop_all()
         return connection
@@ -89,7 +95,7 @@ def open_to_write(paths: StorePaths) -> sqlite3.Connection:
 def open_to_read(paths: StorePaths) -> Iterator[sqlite3.Connection]:
     """Open one consistent view of the history. If there is none, the view is empty and nothing is created."""
     with sqlite_errors(paths), contextlib.ExitStack() as stack:
-        connection = stack.enter_context(contextlib.closing(_connect(paths))) if paths.database.exists() else None
+        connection = _connect_to_read(paths, stack) if os.path.exists(paths.database) else None
         if connection is None or not _is_set_up(connection, paths):
             connection = stack.enter_context(contextlib.closing(sqlite3.connect(":memory:", isolation_level=None)))
             connection.executescript(_SCHEMA)
@@ -106,6 +112,22 @@ def transaction(connection: sqlite3.Connection, paths: StorePaths) -> Iterator[N
 
 def _connect(paths: StorePaths) -> sqlite3.Connection:
     return sqlite3.connect(paths.database, timeout=_BUSY_TIMEOUT, isolation_level=None, check_same_thread=False)
+
+
+def _connect_to_read(paths: StorePaths, stack: contextlib.ExitStack) -> sqlite3.Connection:
+    """Connect until `stack` closes. SQLite writes beside a database even to read it, so a read-only one needs care."""
+    if os.access(paths.local, os.W_OK) and os.access(paths.database, os.W_OK):
+        return stack.enter_context(contextlib.closing(_connect(paths)))
+    address, log = f"{paths.database.as_uri()}?immutable=1", Path(f"{paths.database}-wal")
+    if os.path.exists(log) and log.stat().st_size:  # It has the latest trials, and can only be read from a copy.
+        copy = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="skilleval-")), paths.database.name)
+        try:
+            shutil.copyfile(paths.database, copy)
+            shutil.copyfile(log, f"{copy}-wal")
+        except OSError as error:
+            raise StoreError(f"{paths.database} can't be read: {error}. Check the disk and permissions.") from None
+        address = copy.as_uri()
+    return stack.enter_context(contextlib.closing(sqlite3.connect(address, uri=True, isolation_level=None)))
 
 
 def _is_set_up(connection: sqlite3.Connection, paths: StorePaths) -> bool:
@@ -313,18 +335,20 @@ def results_of(paths: StorePaths, run: str) -> Results:
         ):
             if arm == "trigger":
                 attempt = evolve(reader.parse(data, TriggerRun), reused=bool(reused))
-                attempts.setdefault((suite, model, item), []).append(attempt)
+                attempts.setdefault((suite, model, item, "retry" if attempt.retry else arm), []).append(attempt)
             else:
                 trial = evolve(reader.parse(data, Trial), reused=bool(reused))
-                trials.setdefault((suite, model, item, arm), []).append(trial)
+                trials.setdefault((suite, model, item, "retry" if trial.retry else arm), []).append(trial)
         cases, triggers = [], []
         query = "SELECT suite, model, item, kind, data FROM items WHERE run = ? ORDER BY rowid"
         for *key, kind, data in connection.execute(query, (run,)):
             if kind == "trigger":
-                triggers.append(evolve(from_data(json.loads(data), TriggerResult), attempts=attempts.get((*key,), ())))
+                runs, again = (attempts.get((*key, arm), ()) for arm in ("trigger", "retry"))
+                triggers.append(evolve(from_data(json.loads(data), TriggerResult), attempts=runs, retries=again))
             else:
-                skill, baseline = (tuple(trials.get((*key, arm), ())) for arm in ("skill", "baseline"))
-                cases.append(evolve(from_data(json.loads(data), CaseResult), trials=skill, baseline=baseline))
+                skill, baseline, retries = (tuple(trials.get((*key, a), ())) for a in ("skill", "baseline", "retry"))
+                case = from_data(json.loads(data), CaseResult)
+                cases.append(evolve(case, trials=skill, baseline=baseline, retries=retries))
     findings = [(suite, from_data(data, Finding)) for suite, data in json.loads(found[0] or "[]")]
     return Results(
         cases=tuple(cases),

@@ -2,21 +2,22 @@
 
 import functools
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 from attrs import Factory, define, evolve, frozen
 
 from skilleval.core.activation import is_preloaded, with_preload_suffix, without_preload_suffix
+from skilleval.core.case import Case
 from skilleval.core.case_result import CaseResult
 from skilleval.core.results import Missing, Results, combine
-from skilleval.core.skill import INSTALLS
+from skilleval.core.skill import INSTALLS, Install
 from skilleval.core.suite import Suite
 from skilleval.core.text import encodable
-from skilleval.core.trial import Arm, Fingerprints, Trial
-from skilleval.core.trigger_result import TriggerResult, TriggerRun
+from skilleval.core.trial import NO_JUDGE, Arm, Fingerprints, Trial, added_by, agent_of
+from skilleval.core.trigger_result import TriggerResult, TriggerRun, harness_of
 from skilleval.core.verdict import Status
-from skilleval.fingerprints.freshness import Unknown, query_freshness, trial_freshness
+from skilleval.fingerprints.freshness import NOT_JUDGED, Unknown, query_freshness, trial_freshness, why_stale
 from skilleval.fingerprints.parts import offer_digest, query_digest, rubric_digest, split_query_digest
 from skilleval.loaders.arms import arms_of
 from skilleval.store.entries import CaseEntry, Query, SuiteResults, queries_of, run_id
@@ -25,13 +26,19 @@ from skilleval.store.paths import StorePaths
 from skilleval.store.results_file import read_all_suites, read_suite
 from skilleval.workspace.inputs import Fingerprinter
 
+_OUTDATED = "a later sweep had other inputs, and did not run it"
+
 
 @frozen
 class StoredTrial:
-    """A stored trial, marked as reused. It is `interrupted` if its sweep didn't finish, so the next one resumes."""
+    """A stored trial, marked as reused. It is `interrupted` if its sweep didn't finish, so the next one resumes.
+
+    One that was stopped with care is `committed` too.
+    """
 
     trial: Trial
     interrupted: bool
+    committed: bool
 
 
 @frozen
@@ -40,6 +47,7 @@ class StoredRun:
 
     run: TriggerRun
     interrupted: bool
+    committed: bool
 
 
 @define
@@ -55,10 +63,13 @@ class StoredResults:
     triggers: dict[Query, TriggerResult] = Factory(dict)
 
     def trials(self, case_id: str, arm: Arm) -> list[StoredTrial]:
-        return list(self._trials.get((case_id, arm), {}).values())
+        return [each for each in self._trials.get((case_id, arm), {}).values() if not each.trial.retry]
+
+    def retries(self, case_id: str) -> list[StoredTrial]:
+        return [each for each in self._trials.get((case_id, "skill"), {}).values() if each.trial.retry]
 
     def runs(self, query: str) -> list[StoredRun]:
-        """The runs of a query, whichever skill it is meant for and whether or not it should trigger."""
+        """The runs and retries of a query, whichever skill it is meant for and whether or not it should trigger."""
         return list(self._runs.get(query, {}).values())
 
     def every_trial(self) -> Iterator[Trial]:
@@ -73,12 +84,27 @@ class StoredResults:
         of_trials = (trial.fingerprints.agent for trial in self.every_trial() if trial.fingerprints)
         return digest in of_trials or any(agent.startswith(digest) for agent in of_runs)
 
-    def add_trial(self, trial: Trial, *, interrupted: bool) -> None:
-        stored = StoredTrial(evolve(trial, reused=True, workspace=None), interrupted)
-        self._trials.setdefault((trial.case_id, trial.arm), {}).setdefault(trial.id, stored)
+    def harness_names(self, *, other_than: str) -> set[str]:
+        """The names of the harnesses that made these results, except the one with this digest."""
+        trials = (
+            trial for trial in self.every_trial() if trial.fingerprints and trial.fingerprints.agent != other_than
+        )
+        triggers = (
+            result
+            for result in self.triggers.values()
+            if not all(split_query_digest(run.fingerprint or "")[1].startswith(other_than) for run in result.attempts)
+        )
+        return {*(agent.name for agent in map(agent_of, trials) if agent), *filter(None, map(harness_of, triggers))}
 
-    def add_run(self, query: str, run: TriggerRun, *, interrupted: bool) -> None:
-        self._runs.setdefault(query, {}).setdefault(run_id(run), StoredRun(evolve(run, reused=True), interrupted))
+    def add_trial(self, trial: Trial, *, interrupted: bool = False, committed: bool = False) -> None:
+        by_id = self._trials.setdefault((trial.case_id, trial.arm), {})
+        known = by_id.get(trial.id) or StoredTrial(evolve(trial, reused=True, workspace=None), interrupted, False)
+        by_id[trial.id] = evolve(known, committed=known.committed or committed)
+
+    def add_run(self, query: str, run: TriggerRun, *, interrupted: bool = False, committed: bool = False) -> None:
+        by_id = self._runs.setdefault(query, {})
+        known = by_id.get(run_id(run)) or StoredRun(evolve(run, reused=True), interrupted, False)
+        by_id[run_id(run)] = evolve(known, committed=known.committed or committed)
 
 
 def look_up(directory: Path, suite: str, models: Iterable[str]) -> dict[str, StoredResults]:
@@ -111,21 +137,23 @@ def _add_interrupted(stored: StoredResults, reader: Reader, suite: str, model: s
 
 def _add_committed(stored: StoredResults, reader: Reader, committed: SuiteResults, model: str) -> None:
     for (its_model, id), entry in committed.cases.items():
-        for arm, summaries in entry.arms.items() if its_model == model else ():
-            used = {each.trial.id for each in stored.trials(id, arm)} | {summary.id for summary in summaries}
+        for summaries in filter(None, (*entry.arms.values(), entry.retries)) if its_model == model else ():
+            known = (*stored.trials(id, summaries[0].arm), *stored.retries(id))
+            used = {each.trial.id for each in known} | {summary.id for summary in (*summaries, *entry.retries)}
             slot = Slot.of_trial(committed.suite, summaries[0])
             for summary in summaries:
                 # A rerun that changes nothing leaves another machine's trials in the file. Its own can replace them.
                 unused = (trial for trial in reader.alike(slot, summary) if trial.id not in used)
-                trial = reader.whole(slot, summary) or next(unused, summary)
+                trial = reader.whole(slot, summary) or next((t for t in unused if t.retry == summary.retry), summary)
                 used.add(trial.id)
-                stored.add_trial(trial, interrupted=False)
+                stored.add_trial(evolve(trial, _added=added_by(summary)), committed=True)
     for (its_model, query), result in committed.triggers.items():
         if its_model == model:
-            runs = [evolve(run, reused=True) for run in _whole_trigger(reader, result).attempts]
-            stored.triggers[query] = evolve(result, attempts=runs)
-            for run in runs:
-                stored.add_run(query.query, run, interrupted=False)
+            whole = _whole_trigger(reader, result)
+            runs, retries = ([evolve(run, reused=True) for run in own] for own in (whole.attempts, whole.retries))
+            stored.triggers[query] = evolve(result, attempts=runs, retries=retries, stale=False)
+            for run in (*runs, *retries):
+                stored.add_run(query.query, run, committed=True)
 
 
 def load_results(paths: StorePaths, suites: Sequence[Suite] | None) -> Results:
@@ -152,35 +180,47 @@ def _results_for(suite: Suite, reader: Reader, committed: SuiteResults, models: 
     fingerprinter, queries = Fingerprinter(), dict.fromkeys(queries_of(suite))
     offer = offer_digest((*suite.skills, *suite.neighbours)) if queries else ""
     installation = functools.cache(lambda install: arms_of(suite, install)[0])
+
+    def fingerprints(case: Case, install: Install, judge: str) -> Fingerprints:
+        return fingerprinter.of(case, installation(install), judge=judge)
+
     cases, triggers = [], []
     for model in models:
         for case in suite.cases:
             if (entry := committed.cases.get((model, case.id))) and suite.allows(model, case):
-                # Which `install=` the run had is not stored, so the entry is fresh if it is under any.
-                current = (fingerprinter.of(case, installation(install)) for install in INSTALLS)
-                stale = bool(entry.outdated) or all(_is_stale(entry, each, suite) for each in current)
-                cases.append(evolve(_whole_case(reader, committed, model, case.id), policy=case.policy, stale=stale))
+                why = _why_stale(entry, suite, functools.partial(fingerprints, case))
+                whole = _whole_case(reader, committed, model, case.id)
+                cases.append(evolve(whole, policy=case.policy, stale=why is not None, why_stale=why))
         for query in queries if suite.allows(model) else ():
             if result := committed.triggers.get((model, query)):
-                now = query_digest(query.query, offer)
-                fresh = all(query_freshness(run, now, unknown=["agent"]).is_fresh for run in result.attempts)
-                triggers.append(evolve(_whole_trigger(reader, result), stale=not fresh))
+                now, whole_trigger = query_digest(query.query, offer), _whole_trigger(reader, result)
+                why = why_stale(query_freshness(run, now, unknown=["agent"]) for run in result.attempts)
+                triggers.append(evolve(whole_trigger, stale=True, why_stale=why) if why else whole_trigger)
     missing = tuple(_missing(committed, suite, models))
     return evolve(Results.from_trials(suite, ()), cases=tuple(cases), triggers=tuple(triggers), missing=missing)
 
 
-def _is_stale(entry: CaseEntry, current: Fingerprints, suite: Suite) -> bool:
-    """Compare an entry with the suite's files. What a run is given (harness, judge, baseline, `hide=`) is unknown.
+def _why_stale(entry: CaseEntry, suite: Suite, fingerprints: Callable[[Install, str], Fingerprints]) -> str | None:
+    """Compare an entry with the suite's files. What a run is given (harness, options, judge, baseline) is unknown.
 
-    Of the judge, only the suite's own settings are known. While they are unchanged, any judge will do.
+    Of the judge, only the suite's own settings are known. While they are unchanged, any judge will do, as for a sweep
+    that has none.
     """
-    same_rubric = entry.rubric == rubric_digest(suite)
-    of_run: Unknown = ("agent", "hide", "judge") if same_rubric else ("agent", "hide")
-    return not all(
-        trial_freshness(trial, current, unknown=of_run if arm == "skill" else (*of_run, "skills")).is_fresh
-        for arm, trials in entry.arms.items()
-        for trial in trials
-    )
+    judge = NO_JUDGE if entry.rubric == rubric_digest(suite) and not entry.awaits_judge else ""
+    of_run: Unknown = ("agent", "sandbox", "hide")
+    reasons = []
+    for install in INSTALLS:  # Which `install=` the run had is not stored, so the entry is fresh if it is under any.
+        current = fingerprints(install, judge)
+        reasons.append(
+            why_stale(
+                trial_freshness(trial, current, unknown=of_run if arm == "skill" else (*of_run, "skills"))
+                for arm, trials in entry.arms.items()
+                for trial in trials
+            )
+        )
+        if reasons[-1] is None:
+            return _OUTDATED if entry.outdated else None
+    return reasons[0]
 
 
 def _missing(committed: SuiteResults, suite: Suite, models: Sequence[str]) -> Iterator[Missing]:
@@ -203,21 +243,25 @@ def _missing(committed: SuiteResults, suite: Suite, models: Sequence[str]) -> It
 def _whole_case(reader: Reader, committed: SuiteResults, model: str, id: str) -> CaseResult:
     """A case's result, with the conversations and files of those trials that the history has."""
     entry = committed.cases[model, id]
-    arms = {
-        arm: tuple(reader.whole(Slot.of_trial(committed.suite, trial), trial) or trial for trial in trials)
-        for arm, trials in entry.arms.items()
-    }
+
+    def whole(trials: Iterable[Trial]) -> tuple[Trial, ...]:
+        return tuple(reader.whole(Slot.of_trial(committed.suite, trial), trial) or trial for trial in trials)
+
+    why = _OUTDATED if entry.outdated or entry.left_behind else NOT_JUDGED if entry.awaits_judge else None
     return CaseResult(
         suite=committed.suite,
         id=id,
         model=model,
-        trials=arms.get("skill", ()),
-        baseline=arms.get("baseline", ()),
+        trials=whole(entry.arms.get("skill", ())),
+        baseline=whole(entry.arms.get("baseline", ())),
+        retries=whole(entry.retries),
         policy=entry.policy,
-        stale=bool(entry.outdated),
+        stale=why is not None,
+        why_stale=why,
     )
 
 
 def _whole_trigger(reader: Reader, result: TriggerResult) -> TriggerResult:
     slot = Slot.of_trigger(result)
-    return evolve(result, attempts=[reader.whole(slot, run) or run for run in result.attempts])
+    attempts, retries = ([reader.whole(slot, run) or run for run in runs] for runs in (result.attempts, result.retries))
+    return evolve(result, attempts=attempts, retries=retries, why_stale=_OUTDATED if result.stale else None)

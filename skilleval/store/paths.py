@@ -35,9 +35,11 @@ class StorePaths:
 
     def folder_of(self, suite: str) -> Path:
         """A suite's folder. No safe name has a `+`, so two suites never share one, even where case is ignored."""
-        if _SAFE.fullmatch(suite):
-            return self.root / suite
-        return self.root / f"{re.sub(r'[^a-z0-9]+', '-', suite.lower()).strip('-')[:40]}+{short_digest(suite)}"
+        return self.root / (suite if _SAFE.fullmatch(suite) else _file_name(suite))
+
+    def file_of(self, suite: str, model: str | None, format: str) -> Path:
+        """A model's committed file, or for `None` the suite's own."""
+        return self.folder_of(suite) / ".".join(("results", *([] if model is None else [_file_name(model)]), format))
 
     def make(self) -> None:
         """Create the store's folders. The marker keeps agents out, so it comes before any result."""
@@ -66,6 +68,10 @@ class StorePaths:
             yield
         finally:
             lock.release()
+
+
+def _file_name(name: str) -> str:
+    return f"{re.sub(r'[^a-z0-9]+', '-', name.lower()).strip('-')[:40]}+{short_digest(name)}"
 
 
 def _write_if_missing(path: Path, text: str) -> None:

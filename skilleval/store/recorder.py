@@ -14,8 +14,7 @@ import contextlib
 import json
 import os
 import threading
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Literal, Protocol, Self
@@ -33,25 +32,17 @@ from skilleval.core.suite import Suite
 from skilleval.core.text import encodable
 from skilleval.core.trial import Trial, redact_verdict
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
-from skilleval.fingerprints.files import git_output
-from skilleval.fingerprints.parts import offer_digest, query_digest, replies_digest, rubric_digest
+from skilleval.fingerprints.checkout import git_output
+from skilleval.fingerprints.parts import offer_digest, query_digest, replies_digest
 from skilleval.store import history, results_file
 from skilleval.store.codec import to_data
 from skilleval.store.entries import (
-    CaseEntry,
-    Query,
-    SuiteResults,
-    Summarizer,
-    drop_deleted,
-    drop_deleted_from_code,
-    drop_unpaired_baseline,
-    put_arm,
-    put_trigger,
     run_id,
-    signature,
 )
 from skilleval.store.history import Slot, open_to_write, put_record, transaction
 from skilleval.store.paths import StorePaths
+from skilleval.store.summarizer import Summarizer
+from skilleval.store.update import LeftOut, Update
 from skilleval.workspace.inputs import Fingerprinter
 
 
@@ -131,28 +122,44 @@ class Recorder:
         with self._lock, transaction(self._database, self._paths):
             results = self._sanitizer.results(results)
             for case in results.cases:
-                self._put_case(evolve(case, trials=(), baseline=()), (*case.trials, *case.baseline))
+                self._put_case(
+                    evolve(case, trials=(), baseline=(), retries=()), (*case.trials, *case.baseline, *case.retries)
+                )
             for result in results.triggers:
                 self._put_trigger(result)
             return results
 
     def finish(
-        self, state: Literal["finished", "cancelled", "interrupted"] = "finished", results: Results | None = None
-    ) -> None:
-        """Write the committed files, and close. `results` include reused trials, and default to the run's own."""
+        self,
+        state: Literal["finished", "cancelled", "interrupted"] = "finished",
+        results: Results | None = None,
+        *,
+        left_out: LeftOut | None = None,
+    ) -> list[CaseResult]:
+        """Write the committed files, and close. `results` include reused trials, and default to the run's own.
+
+        A sweep that was planned with this store passes `left_out`, and its results already have all that is to stay.
+        Returns the cases that were not committed, because that would have erased real verdicts.
+        """
         with self:
             results = history.results_of(self._paths, self.id) if results is None else self.add(results)
             named = (*(part.suite for part in results.cases), *(part.suite for part in results.triggers))
-            committed, errors = list[Slot](), []
+            committed, errors, refused = list[Slot](), [], list[CaseResult]()
             for name in dict.fromkeys((*named, *(suite.name for suite in suites_of(results)))):
                 try:
-                    committed += _commit(self._paths, self._format, name, results, self._sanitizer)
+                    parts, secrets = self._sanitizer.suites.get(name, []), self._sanitizer.secrets
+                    with results_file.edit_suite(self._paths, name, self._format) as stored:
+                        update = Update(stored, parts, Summarizer(self._paths.root, [None, *parts][-1], secrets))
+                        update.apply(results, left_out)
+                    committed += update.settled
+                    refused += update.refused
                 except StoreError as error:
                     errors.append(error)  # One damaged file must not cost the other suites their results.
             with self._lock, transaction(self._database, self._paths):
                 self._end_run(state, results, committed)
             if errors:
                 raise errors[0]
+            return refused
 
     def discard(self) -> None:
         """Close a run that never got under way, and leave no entry for it."""
@@ -191,12 +198,13 @@ class Recorder:
     def _put_case(self, case: CaseResult, trials: Iterable[Trial]) -> None:
         self._put_item(*map(encodable, (case.suite, case.model, "case", case.id)), json.dumps(to_data(case)))
         for trial in trials:
-            self._put_member(Slot.of_trial(case.suite, trial), trial, trial.status.value, trial.score)
+            figures = (None, None) if trial.retry else (trial.status.value, trial.score)
+            self._put_member(Slot.of_trial(case.suite, trial), trial, *figures)
 
     def _put_trigger(self, result: TriggerResult) -> None:
         slot = Slot.of_trigger(result)
-        self._put_item(*slot, json.dumps(to_data(evolve(result, attempts=()))))
-        for run in result.attempts:
+        self._put_item(*slot, json.dumps(to_data(evolve(result, attempts=(), retries=()))))
+        for run in (*result.attempts, *result.retries):
             self._put_member(slot, run, None, None)
 
     def _put_item(self, *row: str) -> None:
@@ -257,6 +265,7 @@ class _Sanitizer:
                 case,
                 trials=tuple(self.trial(case.suite, trial) for trial in case.trials),
                 baseline=tuple(self.trial(case.suite, trial) for trial in case.baseline),
+                retries=tuple(self.trial(case.suite, trial) for trial in case.retries),
             )
             for case in results.cases
         )
@@ -279,7 +288,8 @@ class _Sanitizer:
         )
 
     def trigger(self, result: TriggerResult) -> TriggerResult:
-        return evolve(result, attempts=[self._run(result, run) for run in result.attempts])
+        attempts, retries = ([self._run(result, run) for run in runs] for runs in (result.attempts, result.retries))
+        return evolve(result, attempts=attempts, retries=retries)
 
     def _run(self, result: TriggerResult, run: TriggerRun) -> TriggerRun:
         if run.fingerprint is None and (suite := self.suite(result.suite)):
@@ -294,54 +304,3 @@ class _Sanitizer:
             error=run.error and redact(run.error, self.secrets),
             log=redact(run.log, self.secrets),
         )
-
-
-def _commit(
-    paths: StorePaths, format: results_file.Format | None, name: str, results: Results, sanitizer: _Sanitizer
-) -> list[Slot]:
-    """Write one suite's part of `results` to its file, and return the slots whose results the file now has."""
-    suite, committed = sanitizer.suite(name), list[Slot]()
-    summarizer = Summarizer(paths.root, suite, sanitizer.secrets)
-    with results_file.edit_suite(paths, name, format) as stored:
-        for case in results.cases:
-            if case.suite == name and (case.trials or case.baseline):
-                committed += _commit_case(stored, case, summarizer, sanitizer)
-        triggers = {(result.model, Query.of(result)): result for result in results.triggers if result.suite == name}
-        for (model, query), result in triggers.items():
-            committed += [Slot.of_trigger(result)] if put_trigger(stored, summarizer.trigger(result)) else []
-            if (opposite := (model, query._replace(should_trigger=not query.should_trigger))) not in triggers:
-                stored.triggers.pop(opposite, None)
-            if suite:
-                (stored.coded.discard if suite.sources else stored.coded.add)(query)
-        if suite:
-            drop_deleted(stored, suite)
-            drop_deleted_from_code(stored, sanitizer.suites[name])
-        findings = [finding for origin, finding in finding_origins(results) if origin == name]
-        if findings or any(each.name == name for each in suites_of(results)):
-            stored.findings = summarizer.findings(findings)
-    return committed
-
-
-def _commit_case(
-    stored: SuiteResults, case: CaseResult, summarizer: Summarizer, sanitizer: _Sanitizer
-) -> Iterator[Slot]:
-    entry = stored.cases.setdefault((case.model, case.id), CaseEntry(coded=True))
-    entry.policy = case.policy
-    if written := sanitizer.cases.get((case.suite, case.id)):
-        entry.coded = written.source is None
-    for trials in filter(None, (case.trials, case.baseline)):
-        arm, outdated, name = trials[0].arm, entry.outdated, f'"{case.id}" on {case.model}'
-        if _is_stored_already(trials, entry) or put_arm(entry, arm, summarizer.arm(trials), name):
-            entry.outdated = outdated if case.stale else outdated - {arm}
-            yield Slot.of_trial(case.suite, trials[0])
-            if trials is case.trials and (suite := sanitizer.suite(case.suite)):
-                entry.rubric = rubric_digest(suite)
-    if not case.baseline:
-        drop_unpaired_baseline(entry)
-
-
-def _is_stored_already(trials: Sequence[Trial], entry: CaseEntry) -> bool:
-    """Whether these are only reused trials of the entry. Its other trials are paid for too, so they stay."""
-    if not all(trial.reused for trial in trials):
-        return False
-    return Counter(map(signature, trials)) <= Counter(map(signature, entry.arms.get(trials[0].arm, ())))

@@ -19,7 +19,15 @@ from skilleval.core.trigger_result import TriggerRun
 from skilleval.core.validators import StrPath, require_count
 from skilleval.loaders.load import load_suites
 from skilleval.store import history, results_file
-from skilleval.store.entries import SuiteResults, drop_unpaired_baseline, put_arm, put_trigger
+from skilleval.store.entries import (
+    SuiteResults,
+    drop_unpaired_baseline,
+    put_arm,
+    put_trigger,
+    with_kept_runs,
+    with_kept_trials,
+    would_erase_verdicts,
+)
 from skilleval.store.history import Slot, open_to_read, open_to_write, record_key, sqlite_errors, transaction
 from skilleval.store.lookup import load_results
 from skilleval.store.paths import StorePaths
@@ -27,7 +35,7 @@ from skilleval.store.recorder import Recorder
 
 
 class ResultStore:
-    """A folder of results: one small file for each suite, to commit, and a local history of every run.
+    """A folder of results: small files for each suite and model, to commit, and a local history of every run.
 
     Nothing is written until something is saved. Many threads and processes may use one store at once.
 
@@ -175,21 +183,28 @@ def _merge_suite(ours: SuiteResults, theirs: SuiteResults, history: sqlite3.Conn
     """
     for (model, id), entry in theirs.cases.items():
         mine, taken = ours.cases.setdefault((model, id), evolve(entry, arms={})), set()
+        before = mine.arms.get("skill")
         for arm, trials in entry.arms.items():
             slot = Slot.of_trial(ours.suite, trials[0])
             newer = _recorded_at(history, slot, trials) >= _recorded_at(history, slot, mine.arms.get(arm, ()))
             outdated = (entry.outdated | mine.outdated if mine.arms.get(arm) == trials else entry.outdated) & {arm}
-            if newer and put_arm(mine, arm, trials, f'"{id}" on {model}'):
+            own = mine.arms.get(arm, ())
+            if not newer or would_erase_verdicts(own, trials):
+                continue
+            if put_arm(mine, arm, with_kept_trials(own, trials), f'"{id}" on {model}'):
                 taken.add(arm)
                 mine.outdated |= outdated
         if "skill" in taken:
             mine.policy, mine.rubric, mine.coded = entry.policy, entry.rubric, entry.coded
+            mine.left_behind, mine.awaits_judge = entry.left_behind, entry.awaits_judge or mine.awaits_judge
+            mine.retries = entry.retries or (mine.retries if before == entry.arms["skill"] else ())
             if "baseline" not in taken:
                 drop_unpaired_baseline(mine)
     for key, result in theirs.triggers.items():
         slot, old = Slot.of_trigger(result), ours.triggers.get(key)
         if old is None or _recorded_at(history, slot, result.attempts) >= _recorded_at(history, slot, old.attempts):
-            put_trigger(ours, result)
+            is_same = old is not None and old.attempts == result.attempts and not result.retries
+            put_trigger(ours, evolve(result, retries=old.retries) if old and is_same else with_kept_runs(old, result))
     ours.coded |= theirs.coded
     ours.findings = theirs.findings
 
@@ -233,7 +248,7 @@ def _prune(paths: StorePaths, keep: int) -> int:
 def _committed_keys(paths: StorePaths) -> Iterator[str]:
     """The keys of the records that the committed files refer to. Regrading needs them, however old they are."""
     for stored in results_file.read_all_suites(paths):
-        for trials in (trials for entry in stored.cases.values() for trials in entry.arms.values()):
+        for trials in (trials for entry in stored.cases.values() for trials in (*entry.arms.values(), entry.retries)):
             yield from (record_key(Slot.of_trial(stored.suite, trial), trial) for trial in trials)
         for result in stored.triggers.values():
-            yield from (record_key(Slot.of_trigger(result), run) for run in result.attempts)
+            yield from (record_key(Slot.of_trigger(result), run) for run in (*result.attempts, *result.retries))

@@ -74,7 +74,12 @@ def content_digest(root: Path, state: FolderState) -> str:
 
 
 def _entry_digest(path: Path) -> str:
-    return os.readlink(path) if path.is_symlink() else files.path_digest(path)
+    try:
+        if path.is_symlink():
+            return os.readlink(path)
+        return files.file_digest(path, exact=True) if path.is_file() else "missing"
+    except OSError:
+        return "unreadable"
 
 
 def capture_changes(root: Path, before: FolderState, skills: InstalledSkills, secrets: Collection[str]) -> Changes:

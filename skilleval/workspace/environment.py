@@ -1,8 +1,9 @@
 """The environment of a program in a workspace: a short list of settings, and no secrets."""
 
 import os
+import shutil
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TypeVar
 
@@ -94,6 +95,10 @@ def set_up_packages(folder: TempDir, variables: Mapping[str, str]) -> dict[str, 
 def search_path(variables: Mapping[str, str]) -> str:
     """`PATH` without relative entries, which in a workspace would name the agent's own files."""
     return os.pathsep.join(entry for entry in os.get_exec_path(variables) if os.path.isabs(entry))
+
+
+def missing_programs(programs: Iterable[str]) -> list[str]:
+    return [program for program in programs if not shutil.which(program, path=search_path())]
 
 
 def program_environment(folder: TempDir, allowed: Sequence[Path]) -> dict[str, str]:

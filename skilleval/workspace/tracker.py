@@ -1,21 +1,21 @@
 """Recording a trial's inputs and the files that its agent changed, so that it can be reused and regraded."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import attrs
 from attrs import evolve
 
-from skilleval.core.case import Outcome, every_assertion, may_change_workspace, needs_judge
+from skilleval.core.case import Outcome, every_assertion, may_change_workspace, needs_judge, runs_commands
 from skilleval.core.conversation import Reply
 from skilleval.core.entities import Entities
 from skilleval.core.secrets import redact_data
-from skilleval.core.trial import UNKNOWN_JUDGE, Changes, Fingerprints
+from skilleval.core.trial import NO_JUDGE, UNKNOWN_JUDGE, Changes, Fingerprints
 from skilleval.core.verdict import Verdict
 from skilleval.fingerprints.parts import case_digest, checks_digest, judge_digest, replies_digest
 from skilleval.workspace.causes import Causes
 from skilleval.workspace.changes import FolderState, capture_changes, content_digest, git_stamps, scan_folder
-from skilleval.workspace.inputs import Fixtures
+from skilleval.workspace.inputs import Fixtures, ungradable_checks
 from skilleval.workspace.packages import installed_packages
 from skilleval.workspace.skills.installed import InstalledSkills
 from skilleval.workspace.tempdir import TempDir
@@ -31,8 +31,10 @@ class ChangeTracker:
     reference to the workspace, so that a workspace which is dropped is removed at once.
     """
 
-    def __init__(self, fixtures: Fixtures, skills: InstalledSkills, causes: Causes) -> None:
-        self._fixtures, self._skills, self.causes = fixtures, skills, causes
+    def __init__(
+        self, fixtures: Fixtures, skills: InstalledSkills, causes: Causes, sandbox_digest: Callable[[], str]
+    ) -> None:
+        self._fixtures, self._skills, self.causes, self._sandbox_digest = fixtures, skills, causes, sandbox_digest
         self._packages: set[str] = set()
         self._fixtures_digest: str | None = None
         self._folder: TempDir | None = None
@@ -100,12 +102,16 @@ class ChangeTracker:
         skills, neighbours = self._skills.digests()
         judge = outcome.judge if outcome.judge is not None else self._judge
         judged = any(verdict.usage is not None for verdict in verdicts) or needs_judge(every_assertion(outcome.case))
+        of_judge = "" if not judged else UNKNOWN_JUDGE if judge is _NOT_GRADED else judge_digest(judge)
+        may_lack = of_judge == NO_JUDGE or runs_commands(every_assertion(outcome.case))
         return Fingerprints(
             case=case_digest(outcome.case, self._fixtures_digest or "", neighbours),
             skills=skills,
             agent=replies_digest(outcome.replies),
             checks=checks_digest(outcome.case),
-            judge="" if not judged else UNKNOWN_JUDGE if judge is _NOT_GRADED else judge_digest(judge),
+            judge=of_judge,
+            sandbox=self._sandbox_digest(),
+            incomplete=ungradable_checks(outcome.case, of_judge) if may_lack else (),
         )
 
     def changes(self, outcome: Outcome) -> Changes:

@@ -29,6 +29,7 @@ from skilleval.core.skill import Installation, Skill
 from skilleval.core.text import clean
 from skilleval.core.trial import Changes
 from skilleval.core.validators import StrPath
+from skilleval.fingerprints.parts import sandbox_digest
 from skilleval.reading.decoding import decode
 from skilleval.reading.paths import on_disk
 from skilleval.reading.skill_file import SkillsLike, as_skills
@@ -101,7 +102,8 @@ class Workspace:
         self._tempdir: TempDir | None = None
         self._closed = False
         self._passed_secrets: set[str] = set()
-        cache = (group and group._cache) or SourceCache()
+        self._shared_cache = group._cache if group else None
+        cache = self._shared_cache or SourceCache()
         self._hidden = hidden = cache.shared(HiddenPaths.of(validators.paths(hide), installation, _case))
         self._policy = functools.partial(policy_for, hidden, cache)
         self._programs = Programs(self._allow)
@@ -111,7 +113,9 @@ class Workspace:
         self._installed = InstalledSkills(installation, hidden, cache)
         self.skills, self.neighbours = installation.skills + self._installed.others, self._installed.others
         causes = Causes(installation.skills, self.neighbours, hidden, self._policy, bool(sandbox))
-        self.tracker = ChangeTracker(self._fixtures, self._installed, causes)
+        options = sandbox, tuple(self._allow), hidden.by_caller
+        digest = functools.partial(cache.once, (hidden, *options[:2]), functools.partial(sandbox_digest, *options))
+        self.tracker = ChangeTracker(self._fixtures, self._installed, causes, digest)
         if group:
             group._add(self)
 
@@ -489,3 +493,8 @@ class Workspace:
 
     def _initial_stamps(self) -> Mapping[str, contents.Stamp]:
         return self.tracker.initial.files if self.tracker.initial else {}
+
+
+def shared_cache(workspace: object) -> SourceCache | None:
+    """The cache of a workspace's group, if it has one."""
+    return workspace._shared_cache if isinstance(workspace, Workspace) else None

@@ -62,7 +62,7 @@ def fingerprint(function):
     return FunctionHarness(function).fingerprint()
 
 
-def test_a_function_is_known_by_its_source_and_not_by_what_it_closes_over():
+def test_a_function_is_known_by_its_source_and_by_what_it_closes_over():
     def make(seen):
         return lambda request, workspace: str(seen)
 
@@ -70,7 +70,7 @@ def test_a_function_is_known_by_its_source_and_not_by_what_it_closes_over():
         return style
 
     one, two = (lambda request, workspace: "one"), (lambda request, workspace: "two")
-    assert fingerprint(make([1])) == fingerprint(make([2]))
+    assert fingerprint(make([1])) == fingerprint(make([1])) != fingerprint(make([2]))
     assert fingerprint(one) != fingerprint(two)
     assert fingerprint(functools.partial(styled, style="a")) != fingerprint(functools.partial(styled, style="b"))
     assert run_trial(Case("a", "Go."), FunctionHarness(one)).replies[0].agent.fingerprint == fingerprint(one)

@@ -3,16 +3,17 @@
 The values are those of release 0.1.0.
 """
 
-import attrs
+import operator
 
 pytest_plugins = ["pytester"]
 
-# The case, skills, agent, checks and judge of each test.
+# The agent is left out. Promotion doesn't go by it, and it now counts by all that its function reads.
+PARTS = operator.attrgetter("case", "skills", "checks", "judge")
 FINGERPRINTS = {
-    "test_plain": ("4f53cda18c2b", "", "355fcf312657", "4a8809f819d3", ""),
-    "test_with_inputs[3]": ("8fed25dde897", "e491ec885751", "355fcf312657", "7e0586da3240", ""),
-    "TestJudged::test_criterion": ("4f53cda18c2b", "", "355fcf312657", "627b39fe19aa", "unknown"),
-    "short": ("31516db826c3", "", "355fcf312657", "b04437329bc6", ""),
+    "test_plain": ("4f53cda18c2b", "", "4a8809f819d3", ""),
+    "test_with_inputs[3]": ("8fed25dde897", "e491ec885751", "7e0586da3240", ""),
+    "TestJudged::test_criterion": ("4f53cda18c2b", "", "627b39fe19aa", "unknown"),
+    "short": ("31516db826c3", "", "b04437329bc6", ""),
 }
 
 TESTS = '''
@@ -68,5 +69,5 @@ def test_stored_fingerprints_and_log_names_are_those_of_the_first_release(projec
     (project.path / "skill/SKILL.md").write_text("---\nname: skill\ndescription: Tidies.\n---\nTidy up.\n")
     project.night().assert_outcomes(passed=4)
     cases = project.history[0].results.cases
-    assert {case.id: attrs.astuple(case.trials[0].fingerprints) for case in cases} == FINGERPRINTS
+    assert {case.id: PARTS(case.trials[0].fingerprints) for case in cases} == FINGERPRINTS
     assert [path.name for path in (project.path / "evals/logs").iterdir()] == ["test_plain-acme-one-cb91fda1e10f-1.log"]

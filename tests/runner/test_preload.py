@@ -135,8 +135,8 @@ def test_the_store_keeps_both_and_pays_for_the_baseline_once(suite, agent, model
     lifts = [loaded.select(model=name).lift().value for name in (agent.model, f"{agent.model}+preload")]
     assert (lifts, any(case.stale for case in loaded.cases)) == ([0, 1], False)
     assert loaded.usage.output_tokens == 24 * 20
-    written = json.loads((store.directory / "greeter" / "results.json").read_text())
-    assert list(written["models"]) == [agent.model, f"{agent.model}+preload"]
+    written = (json.loads(file.read_text()) for file in store.directory.glob("greeter/results.*.json"))
+    assert sorted(file["model"] for file in written) == [agent.model, f"{agent.model}+preload"]
 
 
 def test_a_store_with_only_a_preloaded_run_misses_nothing(suite, agent, tmp_path):

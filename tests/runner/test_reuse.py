@@ -26,7 +26,7 @@ from skilleval import (
 )
 from skilleval.assertions import Criterion, Regex
 from skilleval.harnesses import ApiAgent
-from tests.store.wiring import edit, write_suite
+from tests.store.wiring import edit, model_file, write_suite
 
 
 class Agent:
@@ -81,7 +81,7 @@ class Project:
     def __init__(self, root):
         self.root, self.agent = root, Agent()
         self.skill, self.store = root / "skills/greeter", ResultStore(root / "results")
-        self.file, self.evals = root / "results/greeter/results.json", self.skill / "evals/evals.json"
+        self.file, self.evals = model_file(self.store), self.skill / "evals/evals.json"
 
     def run(self, suite=None, call=run_suite, **settings):
         return call(suite or self.skill, self.agent, **{"store": self.store, "sandbox": False, **settings})
@@ -130,7 +130,7 @@ def test_going_from_five_trials_to_seven_runs_two_and_going_back_loses_none(proj
     project.prime(trials=5)
     assert reused(project.run(trials=7, only="new"))[0] == ([True] * 5 + [False] * 2,) * 2
     assert project.agent.ran() == {"skill": 4, "baseline": 4}
-    assert reused(project.run(trials=1, only="new"))[0] == ([True], [True])
+    assert reused(project.run(trials=1, only="new"))[0] == ([True] * 7,) * 2
     project.run(trials=7, only="new")
     assert project.agent.ran() == {}
 
@@ -169,15 +169,17 @@ def test_another_harness_is_new_but_not_modified_and_what_is_left_out_is_marked(
     assert project.agent.ran() == {"skill": 3, "baseline": 3, "query": 6}
 
 
-def test_failed_reruns_all_trials_of_what_failed_and_new_only_the_errors(project):
+def test_failed_retries_what_failed_and_new_runs_only_the_errors(project):
     project.agent.fails, project.agent.breaks = {"Greet a.", "Greet Ana"}, {"Greet b.", "Add 2 and 2"}
     project.prime(trials=2)
     project.agent.fails, project.agent.breaks = set(), set()
     assert [case.status for case in project.run(trials=2, only="new").cases] == ["fail", "pass"]
     assert project.agent.ran() == {"skill": 2, "baseline": 2, "query": 2}
-    assert project.run(trials=2, only="failed").passed
+    retried = project.run(trials=2, only="failed")
     assert project.agent.ran() == {"skill": 2, "query": 2}
-    assert project.store.load().passed
+    for results in (retried, project.store.load(project.skill)):
+        parts = (*results.cases, *results.triggers)
+        assert [(part.status, part.passed_on_retry) for part in parts] == [("fail", True), ("pass", False)] * 2
 
 
 def test_other_trigger_turns_are_another_measurement(project):

@@ -123,7 +123,7 @@ def test_a_file_that_is_damaged_during_the_sweep_costs_no_run(project):
     ("text", "message"),
     [
         ("<<<<<<< HEAD\n{}\n=======\n{}\n>>>>>>> main\n", "merge-conflict"),
-        ('{"format": "skilleval-results", "version": 2}', "Update skilleval"),
+        ('{"format": "skilleval-results", "version": 3}', "Update skilleval"),
         ('{"schema": 3}', "not written by skilleval"),
     ],
 )

@@ -1,7 +1,7 @@
 import pytest
 
 from skilleval.store import ResultStore
-from tests.store.wiring import write_suite
+from tests.store.wiring import model_file, write_suite
 
 
 @pytest.fixture
@@ -16,4 +16,5 @@ def store(tmp_path):
 
 @pytest.fixture
 def file(store):
-    return store.directory / "greeter" / "results.json"
+    """The committed file of the usual model."""
+    return model_file(store)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from skilleval import Case, Reply, Results, Suite, Trial, Usage, Verdict, load_suite
 from skilleval.assertions import Criterion, Regex
 from skilleval.store import ResultStore, StoreError
-from tests.store.wiring import MODEL, USAGE, asked, edit, greet, run, sweep, write_suite
+from tests.store.wiring import MODEL, USAGE, asked, committed, edit, greet, run, sweep, write_suite
 
 
 def cloned(store):
@@ -52,18 +52,19 @@ def test_an_unchanged_rerun_leaves_the_file_byte_for_byte(suite, store, file):
     store.save(sweep(suite, agent))
     assert file.read_bytes() == before
     assert before.endswith(b"}\n")
-    assert json.dumps(json.loads(before)) == json.dumps(json.loads(before), sort_keys=True)
+    assert [line["case"] for line in json.loads(before)["entries"] if isinstance(line, dict)] == ["a", "b"]
     assert len(store.history()) == 2
 
 
 def test_saving_some_entries_keeps_the_others(suite, store, file):
     store.save(sweep(suite) + sweep(suite, model="acme/large"))
-    before = file.read_text().splitlines()
+    before = committed(store)
     store.save(Results.from_trials(suite, [run(suite.cases[0], lambda *_: "No.", skills=suite.skills)]))
     loaded = store.load()
     assert [(c.model, c.id) for c in loaded.cases if c.status == "fail"] == [(MODEL, "a")]
     assert (len(loaded.cases), len(loaded.triggers)) == (4, 4)
-    assert all(line in file.read_text() for line in before[: before.index(f'  "{MODEL}": {{')])
+    assert [name for name, content in committed(store).items() if content != before[name]] == [file.name]
+    assert len(set(file.read_bytes().splitlines()) - set(before[file.name].splitlines())) == 1
 
 
 def test_a_deleted_case_or_query_leaves_and_a_filtered_one_stays(suite, store, tmp_path):
@@ -116,8 +117,8 @@ def test_a_baseline_of_an_older_prompt_gives_no_lift(suite, store):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda text: f"<<<<<<< HEAD\n{text}=======\n{text}>>>>>>> main\n", "results.json:1: has merge-conflict"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "Update skilleval"),
+        (lambda text: f"<<<<<<< HEAD\n{text}=======\n{text}>>>>>>> main\n", ".json:1: has merge-conflict"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "Update skilleval"),
         (lambda text: '{"schema": 3, "models": {}}', "not written by skilleval"),
         (lambda text: "[]", "not written by skilleval"),
         (lambda text: text[:200], "not JSON"),
@@ -126,7 +127,7 @@ def test_a_baseline_of_an_older_prompt_gives_no_lift(suite, store):
             lambda text: text.replace('"pp",false', '"pp","false"'),
             "damaged.*activated",
         ),
-        (lambda text: text.replace('"version": 1', '"version": "1"'), "damaged.*version"),
+        (lambda text: text.replace('"version": 2', '"version": "2"'), "damaged.*version"),
         (lambda text: text.replace('"pass",1,', '"pass",7,'), "damaged"),
         (lambda text: text.replace('"pp"', '"p"'), "damaged.*marks"),
         (lambda text: text.replace('["greeter"]', '"greeter"'), "damaged"),
@@ -221,7 +222,10 @@ def test_git_sees_only_the_committed_part(suite, store):
     subprocess.run([*git, "commit", "-qm", "Start", "--allow-empty"], check=True)
     store.save(sweep(suite))
     seen = subprocess.check_output([*git, "ls-files", "--others", "--exclude-standard", "results"], text=True)
-    assert seen.split() == ["results/.skilleval-store", "results/greeter/results.json"]
+    assert seen.split() == [
+        "results/.skilleval-store",
+        *(f"results/greeter/{name}" for name in sorted(committed(store))),
+    ]
     [made] = store.history()
     assert (made.branch, made.commit) == (
         "trunk",
@@ -229,7 +233,7 @@ def test_git_sees_only_the_committed_part(suite, store):
     )
 
 
-def test_three_cases_and_fourteen_queries_on_twelve_models_are_small(tmp_path, store, file):
+def test_three_cases_and_fourteen_queries_on_twelve_models_are_small(tmp_path, store):
     queries = [
         f"{'Greet' if n % 2 else 'Thank'} guest {n} " + "and say a few more words about it " * 5 for n in range(14)
     ]
@@ -248,7 +252,7 @@ def test_three_cases_and_fourteen_queries_on_twelve_models_are_small(tmp_path, s
     suite = evolve(suite, cases=[evolve(case, assertions=[*case.assertions, *criteria]) for case in suite.cases])
     sweeps = (sweep(suite, model=f"anthropic/claude-sonnet-4-{n}", trials=3, judge=Wordy()) for n in range(12))
     store.save(sum(sweeps, Results()))
-    assert file.stat().st_size < 72_000  # The promise is a third of 260,000.
+    assert sum(map(len, committed(store).values())) < 260_000 / 3
 
 
 def test_reading_an_absent_store_makes_nothing(suite, store):

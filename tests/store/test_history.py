@@ -1,4 +1,5 @@
 import contextlib
+import os
 import random
 import resource
 import shutil
@@ -16,7 +17,7 @@ from skilleval import Case, Reply, Results, Suite, ToolCall, Trial, Usage
 from skilleval.store import ResultStore, StoreError
 from skilleval.store.lookup import look_up
 from skilleval.store.recorder import Recorder
-from tests.store.wiring import MODEL, USAGE, asked, run, sweep
+from tests.store.wiring import MODEL, USAGE, asked, committed, run, sweep
 
 PRELUDE = """
 import sys
@@ -151,18 +152,18 @@ with Recorder.join(store, sys.argv[2]) as recorder:
 
 def test_a_full_disk_leaves_the_old_file_whole(suite, store, file):
     store.save(sweep(suite))
-    before, more = file.read_bytes(), sweep(suite, model="acme/large")
+    before, more = committed(store), sweep(suite, model="acme/large")
     recorder = Recorder.begin(store, [suite])
     recorder.add(more)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (len(before), limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (file.stat().st_size - 100, limits[1]))
     try:
         for write in (recorder.finish, lambda: store.save(more)):
             with pytest.raises(StoreError, match="Check the disk"):
                 write()
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert (file.read_bytes(), list(file.parent.iterdir())) == (before, [file])
+    assert (committed(store), sorted(os.listdir(file.parent))) == (before, sorted(before))
     assert stored_for(store, suite, "acme/large").trials("a", "skill")[0].interrupted
 
 
@@ -200,7 +201,7 @@ def test_pruning_keeps_the_latest_runs_and_what_regrading_needs(suite, store):
 
 @pytest.mark.parametrize(
     ("statement", "message"),
-    [("PRAGMA user_version = 2", "Update skilleval"), ("PRAGMA application_id = 0", "not written by"), ("", "Move it")],
+    [("PRAGMA user_version = 3", "Update skilleval"), ("PRAGMA application_id = 0", "not written by"), ("", "Move it")],
 )
 def test_a_history_that_is_not_ours_to_read_is_refused_and_left_alone(suite, store, statement, message):
     store.save(results := sweep(suite))

@@ -60,7 +60,9 @@ def test_a_changed_check_is_regraded_in_both_arms_and_a_changed_skill_spares_the
     checks = [Regex("salut", path="out.txt"), Contains("Hello")]
     changed = evolve(suite, cases=[evolve(suite.cases[0], assertions=checks)])
     assert planned(store, suite, greet) == dict.fromkeys(["skill", "baseline"], ("reuse", "nothing changed"))
-    assert planned(store, changed, greet) == dict.fromkeys(["skill", "baseline"], ("regrade", "its grading changed"))
+    assert planned(store, changed, greet) == dict.fromkeys(
+        ["skill", "baseline"], ("regrade", "its grading changed (the checks)")
+    )
     old, new = before.cases[0], rerun(store, changed, greet)
     for was, now, score in ((old.trials[0], new.trials[0], 0.5), (old.baseline[0], new.baseline[0], 1)):
         assert (now.score, now.reused, now.id, now.usage) == (score, True, was.id, was.usage)

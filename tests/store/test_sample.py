@@ -35,7 +35,7 @@ def test_a_store_of_version_1_opens_is_not_stale_and_can_be_used(suite, store):
         outcome = Outcome(case, stored[1].trial.replies, workspace)
         regraded = Trial.from_outcome(outcome, grade(case.assertions, outcome), model=MODEL)
     assert regraded.status == "pass"
-    assert evolve(regraded.fingerprints, checks="", agent="") == evolve(
+    assert evolve(regraded.fingerprints, checks="", agent="", sandbox="") == evolve(
         stored[1].trial.fingerprints, checks="", agent=""
     )
     store.save(sweep(suite, model="acme/large"))

@@ -6,6 +6,7 @@ from pathlib import Path
 from skilleval import Outcome, Reply, Results, Trial, TriggerResult, Usage, Workspace, grade, load_suite
 from skilleval.core.trigger_result import TriggerRun
 from skilleval.harnesses import FunctionHarness
+from skilleval.store.paths import StorePaths
 
 MODEL = "acme/small"
 USAGE = Usage(input_tokens=21_345, cached_tokens=10_000, output_tokens=1_200, cost=0.051234)
@@ -82,3 +83,12 @@ def sweep(suite, agent=greet, *, model=MODEL, trials=1, judge=None):
 def edit(path, old, new):
     assert old in path.read_text()
     path.write_text(path.read_text().replace(old, new))
+
+
+def model_file(store, model=MODEL, suite="greeter"):
+    return StorePaths(store.directory).file_of(suite, model, "json")
+
+
+def committed(store):
+    """The content of each committed file, by its name."""
+    return {path.name: path.read_bytes() for path in store.directory.glob("*/results.*")}

@@ -27,7 +27,7 @@ UNNAMED = {
     "runner.doctor.Diagnosis": "doctor()",
     "runner.doctor.Capability": "doctor().capabilities[n]",
     "runner.preview.SweepPlan": "plan_suite()",
-    "runner.reuse.PlanStep": "plan_suite().steps[n]",
+    "runner.reuse.steps.PlanStep": "plan_suite().steps[n]",
 }
 # What one layer hands to another on a public record.
 INTERNAL = {

@@ -85,7 +85,7 @@ def _case(result: CaseResult, case: Case | None, pool: TextPool, unit: int) -> _
                     "rate": budget.add(wording.rate(tally(t.status for t in arm))),
                     "trials": [_trial(t, pool, unit) for t in arm],
                 }
-                for arm in (result.trials, result.baseline)
+                for arm in (result.trials, result.baseline, result.retries)
             ],
         )
 
@@ -155,7 +155,7 @@ def _query(trigger: TriggerResult, pool: TextPool, unit: int) -> _Data:
             ),
             void=budget.add(trigger.void),
             error=budget.add(trigger.error),
-            runs=[_run(run, trigger.skill, pool, unit) for run in trigger.attempts],
+            runs=[_run(run, trigger.skill, pool, unit) for run in (*trigger.attempts, *trigger.retries)],
         )
 
 
@@ -170,7 +170,7 @@ def _run(run: TriggerRun, skill: str, pool: TextPool, unit: int) -> _Data:
     with TextBudget(pool, unit) as budget:
         return _without_empty(
             reading=budget.add(_RUN_LABELS[kind]),
-            marks=["reused"] if run.reused else [],
+            marks=[word for word, applies in (("reused", run.reused), ("retry", run.retry)) if applies],
             notes=[budget.add(note) for note in notes],
             error=budget.add(run_error(run, skill) if kind == "error" else run.error),
             log=budget.add(clean(run.log)),

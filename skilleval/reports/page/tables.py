@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from attrs import Factory, define, frozen
 
 from skilleval.core.case_result import CaseResult, mean_score
+from skilleval.core.caveats import PASSED_ON_RETRY
 from skilleval.core.comparison import Comparison
 from skilleval.core.results import Results, every_run, every_trial
 from skilleval.core.text import counted
@@ -199,7 +200,7 @@ def _cell(number: int, case: CaseResult, change: str | None) -> _CaseCell:
     errors = sum(trial.status is Status.ERROR for trial in trials)
     marks = (
         *([f"{errors:,} in error"] if errors else []),
-        *_marks(change, case.stale, any(trial.reused for trial in trials)),
+        *_marks(change, case, any(trial.reused for trial in trials)),
     )
     return _CaseCell(number, status, _arm(case.trials), _arm(case.baseline), marks, _case_has_problem(case))
 
@@ -209,10 +210,11 @@ def _arm(trials: Sequence[Trial]) -> tuple[str, str]:
     return wording.rate(tally(trial.status for trial in trials)), "" if score is None else wording.score(score)
 
 
-def _marks(change: str | None, stale: bool, reused: bool) -> Iterator[str]:
+def _marks(change: str | None, result: CaseResult | TriggerResult, reused: bool) -> Iterator[str]:
     if change:
         yield change
-    yield from (word for word, applies in (("stale", stale), ("reused", reused)) if applies)
+    marks = {"stale": result.stale, PASSED_ON_RETRY: result.passed_on_retry, "reused": reused}
+    yield from (word for word, applies in marks.items() if applies)
 
 
 def query_rows(results: Results, changed: Mapping[int, str]) -> dict[tuple[str, str], list[_QueryRow]]:
@@ -222,7 +224,7 @@ def query_rows(results: Results, changed: Mapping[int, str]) -> dict[tuple[str, 
         reused = any(run.reused for run in trigger.attempts)
         marks = (
             *(word for word, applies in (("void", trigger.void), ("explicit", trigger.explicit)) if applies),
-            *_marks(changed.get(id(trigger)), trigger.stale, reused),
+            *_marks(changed.get(id(trigger)), trigger, reused),
         )
         row = _QueryRow(number, trigger, tuple(_openers(trigger)), marks, _query_has_problem(trigger))
         rows.setdefault((trigger.suite, trigger.model), []).append(row)

@@ -96,6 +96,8 @@ def _with_local_fingerprints(result: Result, local: Fingerprints | None) -> Resu
             local,
             skills=remote.skills if result.reused else local.skills,  # A regraded trial keeps those that it ran with.
             agent=remote.agent,
+            sandbox=remote.sandbox,
+            incomplete=remote.incomplete,
             judge=remote.judge if remote.judge in ("", UNKNOWN_JUDGE) else local.judge,
         ),
     )

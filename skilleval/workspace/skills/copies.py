@@ -16,10 +16,10 @@ from pathlib import Path
 
 from attrs import define
 
-from skilleval.fingerprints.files import bytes_digest, file_digest, is_incidental, short_digest
-from skilleval.reading.layout import ENVIRONMENT_MARKS
-from skilleval.reading.paths import from_native, real_path
+from skilleval.fingerprints.files import is_incidental
+from skilleval.reading.paths import real_path
 from skilleval.workspace.contents import file_stamp
+from skilleval.workspace.skills.digest import listing_digest
 from skilleval.workspace.skills.listing import Entry, Listing
 from skilleval.workspace.tempdir import remove_tree
 
@@ -81,20 +81,20 @@ class Tree:
     def digest(self) -> str:
         """The digest of the copies, or of what they would hold if none is made yet."""
         with self._lock:
-            self._digest = self._digest or _digest(self.listing)
+            self._digest = self._digest or listing_digest(self.listing, self.listing)
             return self._digest
 
     def copy_to(self, path: Path) -> Copy:
         """Put a private copy at `path`, whose parent exists."""
         if self._spare_path is None:
             stamps = write(self.listing, path)
-            self._digest = _digest(_copied_to(path, self.listing))
+            self._digest = listing_digest(_copied_to(path, self.listing), self.listing)
             return Copy(self, path, stamps, {})
         with self._lock:
             if self._master is None:
                 write(self.listing, master := self._spare_path())
                 self._master = _copied_to(master, self.listing)
-                self._digest = _digest(self._master)
+                self._digest = listing_digest(self._master, self.listing)
             used = self._free.pop() if self._free else None
         if used:
             with contextlib.suppress(OSError):  # What can't be repaired is made anew.
@@ -172,23 +172,3 @@ def _make(path: str, entry: Entry) -> Stamp:
 def _copied_to(path: Path, listing: Listing) -> Listing:
     """The same listing, with the files of its copy at `path` as the sources."""
     return tuple(e._replace(source=f"{path}{e.name}") if stat.S_ISREG(e.mode) else e for e in listing)
-
-
-def _digest(listing: Listing) -> str:
-    # Folders are left out, as git keeps no empty one. So are Python environments, which differ on every machine.
-    marks = tuple(f"/{mark}" for mark in ENVIRONMENT_MARKS)
-    environments = tuple(name[: name.rindex("/") + 1] for name, _, _ in listing if name.endswith(marks))
-    found = [
-        (from_native(entry.name[1:]), _entry_digest(entry))
-        for entry in listing
-        if not (stat.S_ISDIR(entry.mode) or entry.name.startswith(environments))
-    ]
-    return short_digest(ascii(sorted(found)))
-
-
-def _entry_digest(entry: Entry) -> str:
-    if isinstance(entry.source, bytes):
-        return bytes_digest(entry.source)
-    if stat.S_ISREG(entry.mode):
-        return file_digest(Path(entry.source))
-    return os.path.basename(entry.source) if os.path.isabs(entry.source) else entry.source  # not this machine's path

@@ -10,7 +10,7 @@ from skilleval.core.case import Case
 from skilleval.core.errors import ArgumentError, FixtureError, LoadError, WorkspaceError
 from skilleval.core.skill import Installation, Skill
 from skilleval.core.validators import StrPath
-from skilleval.fingerprints.files import unique_on_error
+from skilleval.fingerprints.doubts import marks_doubts
 from skilleval.fingerprints.parts import join_digests, skills_digest
 from skilleval.reading import layout
 from skilleval.reading.decoding import decode
@@ -78,7 +78,7 @@ class InstalledSkills:
         return Export.of([*plugins, *skills])
 
     def _digest(self, what: Skill | Plugin) -> str:
-        @unique_on_error
+        @marks_doubts
         def digest(hidden: HiddenPaths) -> str:
             try:
                 return self._source(what, hidden).digest()

@@ -13,6 +13,8 @@ from attrs import frozen
 
 from skilleval.core.errors import WorkspaceError
 from skilleval.core.skill import Skill
+from skilleval.core.trial import UNRELIABLE
+from skilleval.fingerprints.doubts import is_reliable
 from skilleval.fingerprints.files import short_digest
 from skilleval.reading import layout
 from skilleval.reading.paths import real_path
@@ -52,7 +54,11 @@ class Source:
         parts: list[object] = [(route, tree.digest()) for route, tree in self.outside()]
         # These are installed or loaded differently than by 0.1.0, whose results must not be reused for them.
         parts += ["plugin"] * bool(self.plugin) + ["user only"] * self.is_user_only
-        return short_digest(ascii([self.tree.digest(), *parts])) if parts else self.tree.digest()
+        if not parts:
+            return self.tree.digest()
+        text = ascii([self.tree.digest(), *parts])
+        is_sure = all(is_reliable(tree.digest()) for tree in (self.tree, *(tree for _, tree in self.outside())))
+        return short_digest(text) if is_sure else UNRELIABLE
 
 
 class SourceCache:

@@ -130,7 +130,7 @@ function armView(name, { rate, trials }, result) {
 }
 
 function caseView(result) {
-  const [skill, baseline] = result.arms;
+  const [skill, baseline, retries] = result.arms;
   return [
     optional("p", result.about),
     optional("p", result.expected, "Expected:"),
@@ -140,6 +140,7 @@ function caseView(result) {
       armView(result.compared ? "With the skill" : "Trials", skill, result),
       baseline.trials.length > 0 && armView("Baseline", baseline, result),
     ),
+    retries.trials.length > 0 && make("div.arms", armView("Retries (not counted)", retries, result)),
   ];
 }
 

@@ -1,0 +1,70 @@
+"""Finding what decides the behaviour of an object whose class is Python's or an installed package's."""
+
+import gc
+import inspect
+import io
+import os
+import typing
+from collections.abc import Iterator
+from types import BuiltinFunctionType, GeneratorType, MethodWrapperType, ModuleType
+from typing import Any
+
+from skilleval.fingerprints.source import is_ours, read_code
+from skilleval.fingerprints.uses import MUTATORS
+
+# Their objects coordinate threads, record what happens, or draw random numbers. None holds a setting of an agent.
+_WITHOUT_SETTINGS = {
+    *("_thread", "threading", "queue", "_queue", "asyncio", "concurrent", "multiprocessing", "_contextvars"),
+    *("logging", "loguru", "structlog", "rich", "tqdm", "random", "_random", "unittest", "weakref", "filelock"),
+}
+
+
+class Unreadable(Exception):
+    """An object holds something that can't be read, such as a connection."""
+
+
+def name_of(value: object) -> str:
+    name = getattr(value, "__name__", None) if callable(value) else None
+    return name if isinstance(name, str) else type(value).__name__
+
+
+def has_no_settings(value: object) -> bool:
+    """Whether its name is all that counts of an object."""
+    kind = type(value)
+    if kind is object or value is os.environ or is_ours(kind.__module__):
+        return True
+    if isinstance(value, BuiltinFunctionType | MethodWrapperType):
+        owner = value.__self__
+        return value.__name__ in MUTATORS or isinstance(owner, ModuleType | type | None) or has_no_settings(owner)
+    if isinstance(value, io.IOBase):
+        return value.closed or value.writable()
+    return kind.__module__.partition(".")[0] in _WITHOUT_SETTINGS or kind.__module__.startswith("numpy.random")
+
+
+def content_of(value: Any) -> object:
+    """The values that an object is made of, as `pickle` would see them. Raises `Unreadable`."""
+    if isinstance(value, BuiltinFunctionType | MethodWrapperType):
+        return (value.__self__,)
+    if origin := typing.get_origin(value):
+        return "Union" if "Union" in getattr(origin, "__name__", "") else origin, typing.get_args(value)
+    if type(value).__module__ in ("typing", "typing_extensions"):
+        return repr(value)
+    if isinstance(value, GeneratorType):
+        return read_code(value.gi_code).text, dict(inspect.getgeneratorlocals(value))
+    if type(value).__module__ == "itertools":  # Newer versions of Python don't pickle these.
+        return [part for part in gc.get_referents(value) if not isinstance(part, type)]
+    if type(value).__name__ == "TypeAdapter":  # All else in it is built from these.
+        return value._type, value._config
+    try:
+        reduced = value.__reduce_ex__(4)
+        return (
+            reduced if isinstance(reduced, str) else [list(p) if isinstance(p, Iterator) else p for p in reduced[1:5]]
+        )
+    except Exception:
+        raise Unreadable from None
+
+
+def plain_settings(value: object) -> list[tuple[str, object]]:
+    """The public attributes of an object that are text, numbers or flags, such as a client's model."""
+    found = list(getattr(value, "__dict__", {}).items())
+    return [(name, item) for name, item in found if not name.startswith("_") and isinstance(item, str | int | float)]

@@ -1,0 +1,82 @@
+"""Warnings about what a store's results can and can't be trusted for. Each is given once in a sweep."""
+
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping
+
+from skilleval.core.finding import Finding
+from skilleval.core.text import listing
+from skilleval.fingerprints.freshness import moving_repositories
+from skilleval.fingerprints.parts import HarnessDigest
+from skilleval.harnesses.base import ModelHarness
+from skilleval.harnesses.command import CommandHarness
+from skilleval.harnesses.function import FunctionHarness
+from skilleval.harnesses.resolve import VENDOR_CLIS
+from skilleval.runner.trial import CaseJob
+
+_BUILT_IN = {"ApiAgent", "CommandHarness", *(each.__name__ for each in VENDOR_CLIS.values())}
+_FOR_FUNCTIONS = 'set `function.version = "1"` on a function, or give an object a fingerprint() method'
+
+
+def warning(rule: str, message: str) -> Finding:
+    return Finding(None, None, rule, "warning", message)
+
+
+def other_harness(harness: object, model: str, stored: Collection[str]) -> Iterator[Finding]:
+    """Warn if a model's stored results are from another kind of harness. `stored` are the names of theirs."""
+    name = type(harness).__name__
+    # A caller's own agent may give its replies any name.
+    others = set(stored if isinstance(harness, ModelHarness | CommandHarness) else _BUILT_IN & set(stored)) - {name}
+    if others:
+        yield warning(
+            "other-harness",
+            f"The stored results of {model} are from {listing(sorted(others))}, and this sweep uses {name}. They are "
+            "not reused, and new results replace them. Pass the same harness everywhere instead of a model's name, or "
+            "give each its own label=.",
+        )
+
+
+def unreliable_harness(digest: HarnessDigest, model: str) -> Iterator[Finding]:
+    if digest.doubts:
+        is_function = isinstance(digest.harness, FunctionHarness)
+        fix = (
+            "pass version= to FunctionHarness"
+            if is_function
+            else f"as with version= of FunctionHarness, {_FOR_FUNCTIONS}"
+        )
+        yield warning(
+            "not-fingerprinted",
+            f"No stored result of {model} is reused, as the harness can't be fingerprinted: {digest.doubts[0]}. "
+            f"To reuse them, {fix}, and change the version whenever the agent changes.",
+        )
+
+
+def unreliable_cases(ids_by_doubt: Mapping[str, Iterable[str]]) -> Iterator[Finding]:
+    for reason, ids in ids_by_doubt.items():
+        yield warning(
+            "not-fingerprinted",
+            f"A check, tool or judge of {listing(ids)} can't be fingerprinted: {reason}. Stored results count as "
+            f"stale. To reuse them, as with version= of FunctionHarness, {_FOR_FUNCTIONS}.",
+        )
+
+
+def moving_refs(jobs: Iterable[CaseJob]) -> Iterator[Finding]:
+    cases = (job.tasks[0].case for job in jobs if job.tasks)
+    if refs := dict.fromkeys(f"{step.ref} of {step.source}" for case in cases for step in moving_repositories(case)):
+        yield warning(
+            "not-fingerprinted",
+            f"A new commit at {listing(_without_logins(refs))} won't make stored results stale. "
+            "Name a commit as the ref.",
+        )
+
+
+def changed_while_running(digest: HarnessDigest, model: str) -> Iterator[Finding]:
+    if digest.has_changed():
+        yield warning(
+            "changed-while-running",
+            f"The harness of {model} changed during the sweep, so the next one may not reuse these results. If it "
+            "writes to a value or a file that it also reads, keep the two apart.",
+        )
+
+
+def _without_logins(texts: Iterable[str]) -> list[str]:
+    return [re.sub(r"://[^/@\s]*@", "://", text) for text in texts]
