@@ -32,8 +32,8 @@ jobs:
         env:
           ANTHROPIC_API_KEY: ${{ secrets.ANTHROPIC_API_KEY }}
         run: >
-          python ci_gate.py skills --model anthropic/claude-sonnet-4-6 --min-lift 0 --max-cost 10
-          --previous "$RUNNER_TEMP/eval-results"
+          python ci_gate.py skills --model anthropic/claude-sonnet-4-6 --harness api --min-lift 0
+          --max-cost 10 --previous "$RUNNER_TEMP/eval-results"
 
       - uses: actions/upload-artifact@v4
         if: ${{ !cancelled() }}

@@ -14,16 +14,32 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.name)
-def test_the_code_on_a_page_runs(page, serve, tmp_path, monkeypatch):
+@pytest.fixture
+def model(serve, tmp_path, monkeypatch):
     model = serve(runpy.run_path(str(ROOT / "examples" / "stand_in.py"))["script"])
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.setenv("ANTHROPIC_API_KEY", "dummy-key-123")
     monkeypatch.setenv("ANTHROPIC_BASE_URL", model.url)
     monkeypatch.setenv("OLLAMA_HOST", model.url)
+    return model
+
+
+def run_page(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(BLOCK.findall(page.read_text())))
     ran = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True)
     assert ran.returncode == 0, ran.stdout + ran.stderr
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if BLOCK.search(page.read_text())], ids=lambda p: p.name)
+def test_the_code_on_a_page_runs(page, model, tmp_path):
+    run_page(page, tmp_path)
+
+
+def test_the_code_in_the_readme_runs_and_pays_nothing_the_second_time(model, tmp_path):
+    run_page(ROOT / "README.md", tmp_path)
+    paid = len(model.requests)
+    run_page(ROOT / "README.md", tmp_path)
+    assert len(model.requests) == paid > 0
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

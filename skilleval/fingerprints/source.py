@@ -91,17 +91,18 @@ class _FormatCalls(ast.NodeTransformer):
         return ast.Call(ast.Name(f"<{type(node).__name__}>"), parts, [])
 
 
-def _is_plain(string: ast.JoinedStr) -> bool:
-    """Whether an f-string has no quote, no escape and no text within its braces."""
+def _is_plain(string: ast.JoinedStr, *, is_format: bool = False) -> bool:
+    """Whether an f-string has no text within its braces, and needs no more than the usual quotes and escapes."""
+    literal = "".join(str(part.value) for part in string.values if isinstance(part, ast.Constant))
+    if {"'", '"'} <= set(literal) or (is_format and not _PLAIN_TEXT.fullmatch(literal)):
+        return False
     for part in string.values:
         if isinstance(part, ast.FormattedValue):
             texts = (each for each in ast.walk(part.value) if isinstance(each, ast.Constant | ast.JoinedStr))
             if any(isinstance(getattr(each, "value", ""), str | bytes) for each in texts):
                 return False
-            if isinstance(part.format_spec, ast.JoinedStr) and not _is_plain(part.format_spec):
+            if isinstance(part.format_spec, ast.JoinedStr) and not _is_plain(part.format_spec, is_format=True):
                 return False
-        elif not _PLAIN_TEXT.fullmatch(str(getattr(part, "value", ""))):
-            return False
     return True
 
 

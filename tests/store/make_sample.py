@@ -4,6 +4,7 @@ Add a sample with each new version, and never write one again: every later relea
 """
 
 import contextlib
+import shutil
 import sqlite3
 import sys
 import tempfile
@@ -23,8 +24,7 @@ def main(target):
         store.save(Results.from_trials(suite, [crash]))
         with Recorder.begin(store, [suite]) as recorder:
             recorder.record(suite.name, run(suite.cases[0], skills=suite.skills, model=MODEL))
-        (target / "greeter").mkdir(parents=True)
-        (target / "greeter/results.json").write_bytes((store.directory / "greeter/results.json").read_bytes())
+        shutil.copytree(store.directory / "greeter", target / "greeter")
         # As SQL, which is small and can be read in a diff.
         with contextlib.closing(sqlite3.connect(store.directory / ".history/history.sqlite")) as history:
             names = ("application_id", "user_version")
