@@ -28,6 +28,10 @@ def is_secret(name: str, value: str) -> bool:
     return bool(_secret_values({name: value}))
 
 
+def may_be_secret(name: str) -> bool:
+    return bool(_SECRET_NAME.search(name))
+
+
 def is_credential(name: str, value: str, *, in_code: bool = False) -> bool:
     """Whether a value only grants access, and so can't decide a result.
 

@@ -6,6 +6,7 @@ import itertools
 import os
 import re
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -20,7 +21,7 @@ _SYSTEM = re.compile(
     r"/(?:s?bin|lib(?:32|64|exec)?|etc|dev|proc|sys|run|nix|snap|System|Library|Applications|opt/homebrew"
     r"|private/etc|usr/(?:local/)?(?:s?bin|lib\w*|share|include|go))(?:/|$)"
 )
-_MAX_FILES = 100_000
+_MAX_FILES, _MAX_BYTES = 50_000, 2 << 30
 
 
 def short_digest(text: str) -> str:
@@ -67,7 +68,9 @@ def path_digest(path: Path) -> str:
         path = Path(on_disk(path))
         if path.is_dir():
             return _folder_digest(os.path.realpath(path))
-        return file_digest(path) if path.is_file() else "missing"
+        if not path.is_file():
+            return "missing"
+        return _too_large(path) if path.stat().st_size > _MAX_BYTES else file_digest(path)
     except OSError:
         return "unreadable"
 
@@ -75,11 +78,17 @@ def path_digest(path: Path) -> str:
 def _folder_digest(folder: str) -> str:
     found = dict(itertools.islice(_below(folder, "", (folder,)), _MAX_FILES + 1))
     if len(found) > _MAX_FILES:
-        doubt(f"it names {folder}, which has more than {_MAX_FILES:,} files")
-        return "too large"
+        return _too_large(folder)
     ignored = ignored_files(filter(None, found.values()))
+    if sum(os.path.getsize(file) for file in found.values() if file and file not in ignored) > _MAX_BYTES:
+        return _too_large(folder)
     digests = [(name, file_digest(Path(at)) if at else "link") for name, at in found.items() if at not in ignored]
     return short_digest(repr(sorted(digests)))
+
+
+def _too_large(path: str | Path) -> str:
+    doubt(f"it names {path}, which has more than {_MAX_FILES:,} files or {_MAX_BYTES >> 30} GB")
+    return "too large"
 
 
 def _below(folder: str, prefix: str, followed: tuple[str, ...]) -> Iterator[tuple[str, str | None]]:
@@ -96,7 +105,7 @@ def _below(folder: str, prefix: str, followed: tuple[str, ...]) -> Iterator[tupl
         elif child.is_symlink():
             target = os.path.realpath(child)
             is_known = any(os.path.commonpath([target, each]) in (target, each) for each in followed)
-            if os.path.isdir(target) and not (is_known or is_installed(target) or layout.is_store(target)):
+            if os.path.isdir(target) and not is_known and is_authors_folder(target):
                 yield from _below(target, f"{name}/", (*followed, target))
             else:
                 yield name, None
@@ -104,9 +113,25 @@ def _below(folder: str, prefix: str, followed: tuple[str, ...]) -> Iterator[tupl
             yield from _below(child.path, f"{name}/", followed)
 
 
+def is_authors_folder(folder: str) -> bool:
+    """Whether a folder's content can be an input: it is no store of results, and not the machine's."""
+    return not (is_installed(folder) or is_shared_folder(folder) or layout.is_store(folder))
+
+
 def is_installed(path: str) -> bool:
     """Whether a path belongs to the system or to a Python environment. Those differ on every machine."""
     return bool(_SYSTEM.match(path)) or is_in_environment(path)
+
+
+def is_shared_folder(path: str) -> bool:
+    """Whether a folder holds all sorts of files, such as the home and temp folders, or a tool's own in the home."""
+    home, temp = os.path.expanduser("~"), tempfile.gettempdir()
+    is_around = any(Path(each).is_relative_to(path) for each in (home, temp, "/tmp", "/var/tmp", "/usr/local"))
+    return is_around or (path.startswith(f"{home}/.") and "/skills" not in path and not _is_below_cwd(path))
+
+
+def _is_below_cwd(path: str) -> bool:
+    return os.getcwd() != os.path.expanduser("~") and Path(path).is_relative_to(os.getcwd())
 
 
 def is_in_environment(path: str) -> bool:

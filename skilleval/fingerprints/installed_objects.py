@@ -5,12 +5,14 @@ import inspect
 import io
 import os
 import typing
-from collections.abc import Iterator
-from types import BuiltinFunctionType, GeneratorType, MethodWrapperType, ModuleType
+from collections.abc import Iterator, Sequence
+from types import BuiltinFunctionType, FunctionType, GeneratorType, MethodWrapperType, ModuleType
 from typing import Any
 
-from skilleval.fingerprints.source import is_ours, read_code
-from skilleval.fingerprints.uses import MUTATORS
+import attrs
+
+from skilleval.fingerprints.source import is_library_class, is_ours, read_code
+from skilleval.fingerprints.uses import MUTATORS, Use
 
 # Their objects coordinate threads, record what happens, or draw random numbers. None holds a setting of an agent.
 _WITHOUT_SETTINGS = {
@@ -39,6 +41,18 @@ def has_no_settings(value: object) -> bool:
     if isinstance(value, io.IOBase):
         return value.closed or value.writable()
     return kind.__module__.partition(".")[0] in _WITHOUT_SETTINGS or kind.__module__.startswith("numpy.random")
+
+
+def attributes_read(value: object, uses: Sequence[Use]) -> list[tuple[str, object]]:
+    """The attributes that these uses of an object read, if they use it for nothing else, as in `arguments.model`."""
+    if (
+        not is_library_class(type(value))
+        or isinstance(value, ModuleType | type | FunctionType)
+        or attrs.has(type(value))
+    ):
+        return []
+    own, names = getattr(value, "__dict__", {}), {use.steps[0] if use.steps else None for use in uses}
+    return [(name, item) for name, item in own.items() if name in names] if names.issubset(own) else []
 
 
 def content_of(value: Any) -> object:

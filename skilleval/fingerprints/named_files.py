@@ -5,12 +5,11 @@ import contextlib
 import functools
 import os
 import re
-import tempfile
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from skilleval.fingerprints.checkout import portable_path
-from skilleval.fingerprints.files import is_in_environment, is_installed, path_digest, short_digest
+from skilleval.fingerprints.files import is_in_environment, is_installed, is_shared_folder, path_digest, short_digest
 from skilleval.fingerprints.source import parse
 from skilleval.reading import layout
 from skilleval.reading.paths import has_settled, on_disk
@@ -75,7 +74,7 @@ def _describe(written: str, folders: bool, is_output: bool) -> str | None:
         return None
     if is_in_environment(path):
         return "<installed>/" + re.sub(r"^python[\d.]*$", "python", os.path.basename(path))
-    if is_installed(path) or (not os.path.isfile(path) and _is_shared_folder(path)):
+    if is_installed(path) or (not os.path.isfile(path) and is_shared_folder(path)):
         return None
     if exists and not (is_output or path.endswith(".log") or layout.is_store(path)):
         if os.path.isfile(path):
@@ -83,13 +82,6 @@ def _describe(written: str, folders: bool, is_output: bool) -> str | None:
         if folders and os.path.isdir(path):
             return f"<{path_digest(Path(path))}>"
     return portable_path(Path(path)) if layout.repository(Path(path)) else None
-
-
-def _is_shared_folder(path: str) -> bool:
-    """Whether a folder holds all sorts of files, such as the home and temp folders, or a tool's own in the home."""
-    home, temp = os.path.expanduser("~"), tempfile.gettempdir()
-    is_around = any(Path(each).is_relative_to(path) for each in (home, temp, "/tmp", "/var/tmp", "/usr/local"))
-    return is_around or (path.startswith(f"{home}/.") and not Path(path).is_relative_to(os.getcwd()))
 
 
 def imports_digest(script: str) -> str:

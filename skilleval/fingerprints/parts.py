@@ -4,12 +4,13 @@ These digests are stored. A change to how one is computed makes users' results s
 """
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from attrs import evolve
 
-from skilleval.core.case import Case, runs_commands
+from skilleval.core.case import Case, every_assertion, may_change_workspace, runs_commands
 from skilleval.core.conversation import Reply
 from skilleval.core.errors import LoadError
 from skilleval.core.skill import Skill
@@ -41,6 +42,9 @@ _SEEN = field_defaults(Case, without=(*_LABELS, *_ABOUT_PLUGINS, *_GRADING, *_DI
 _ABOUT_OFFER = ("when_to_use", "disable-model-invocation", "paths")
 
 SANDBOX_ON, SANDBOX_OFF = "on", "off"
+
+Once = Callable[[Hashable, Callable[[], Any]], Any]
+"""Returns what its function returned when its key was first asked for."""
 
 
 def join_digests(authored: str, seen: str) -> str:
@@ -82,10 +86,26 @@ def _case_digest(case: Case, fixtures: str) -> str:
 
 
 @marks_doubts
-def checks_digest(case: Case) -> str:
-    """The digest of how a case is graded."""
+def checks_digest(case: Case, once: Once | None = None) -> str:
+    """The digest of how a case is graded. With `once`, a check that many trials share is read only the first time."""
     turns = tuple([turn.assertions for turn in case.turns])
-    return value_digest((turns, case.assertions, case.expected_output, case.threshold, case.skip))
+    if not may_change_workspace(every_assertion(case)):  # They have no code and no files, and are quick to read.
+        return value_digest((turns, case.assertions, case.expected_output, case.threshold, case.skip))
+
+    def describe(check: object) -> object:
+        _, described, doubts = once(("check", id(check)), lambda: _read_check(check)) if once else _read_check(check)
+        for reason in doubts:
+            doubt(reason)
+        return described
+
+    own = [[list(map(describe, checks)) for checks in turns], list(map(describe, case.assertions))]
+    return short_digest(ascii([*own, *map(canonical, (case.expected_output, case.threshold, case.skip))]))
+
+
+def _read_check(check: object) -> tuple[object, object, list[str]]:
+    """The check itself, which keeps its id from being used again, its description, and the doubts about that."""
+    with collect_doubts() as doubts:
+        return check, canonical(check), doubts
 
 
 def skills_digest(digests: Mapping[str, str]) -> str:

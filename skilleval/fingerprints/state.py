@@ -113,6 +113,7 @@ class State:
         self.bases: set[str] = set()
         self.visits: collections.Counter[int | None] = collections.Counter()
         self._changed: set[Place] = set()
+        self._assigned_to: set[int] = set()  # the owners of the changed places
         self._read: set[Place] = set()
         self._attributes = set(_CALLED_BY_US)
         self._uncalled: set[str] = set()
@@ -122,6 +123,10 @@ class State:
         """What grows when something is found that changes how an earlier value has to be described."""
         found = self._changed, self._changed & self._read, self._uncalled & self._attributes, self.outputs, self.bases
         return tuple(len(each) for each in found)
+
+    def is_assigned_to(self, owner: object) -> bool:
+        """Whether the code assigns to any attribute or item of this object."""
+        return id(owner) in self._assigned_to
 
     def add_call(self, method: str) -> None:
         self._attributes.add(method)
@@ -171,6 +176,7 @@ class State:
         if use.kind == "assign" and len(way) > len(use.steps) and way[-1][0] is not None:
             holder, name = way[-1]
             self._changed.add((id(holder), name))
+            self._assigned_to.add(id(holder))
             if value is OMITTED:
                 first_seen(holder, name, lambda: OMITTED)
         elif (isinstance(value, CONTAINERS) and use.kind in ("change", "take")) or (

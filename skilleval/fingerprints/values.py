@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 
 import attrs
 
-from skilleval.core.secrets import is_credential
+from skilleval.core.secrets import is_credential, may_be_secret
 from skilleval.core.setup import Repository
 from skilleval.fingerprints import classes, files, installed_objects
 from skilleval.fingerprints.doubts import collect_doubts, doubt
@@ -173,17 +173,30 @@ class _Describer:
         return OMITTED
 
     def _item(self, owner: object, key: Hashable, item: object, parents: Parents) -> object:
+        if self._is_as_written(owner, item):
+            return item
         return self._held(owner, key, lambda: self._text(item) if type(item) is str else self.value(item, parents))
+
+    def _is_as_written(self, owner: object, item: object) -> bool:
+        """Whether an item stands for itself. Large tables have many such, so this test comes first."""
+        is_plain = type(item) in _PLAIN and not (isinstance(item, str) and "/" in item)
+        return is_plain and not self._installed_values and not (self._state and self._state.is_assigned_to(owner))
 
     def _text(self, text: str, *, folders: bool = False) -> str:
         if self._installed_values:
             self._count(text)
+            folders = False
         return with_file_digests(text, folders=folders, outputs=self._state.outputs if self._state else ())
 
     def _path(self, path: Path) -> object:
         if self._state and str(path) in self._state.outputs:
             return "output"
-        return "folder" if self._is_base_folder(path) else ("path", files.path_digest(path))
+        if os.path.isdir(path):
+            if self._is_base_folder(path) or not files.is_authors_folder(os.path.abspath(path)):
+                return "folder"
+            if self._installed_values:  # What the package does with it is not known.
+                raise installed_objects.Unreadable
+        return "path", files.path_digest(path)
 
     def _is_base_folder(self, path: str | Path) -> bool:
         """Whether the code builds paths from this folder. What it finds there counts, and not all of the folder."""
@@ -196,7 +209,9 @@ class _Describer:
         for name, default in known:
             value = getattr(record, name)
             if value is not default and not (type(value) is type(default) and value == default):
-                if name in _COMMAND_FIELDS and isinstance(value, str | tuple):
+                if isinstance(value, Path) and not self._installed_values:  # All of it is copied, wherever it lies.
+                    value = "path", files.path_digest(value)
+                elif name in _COMMAND_FIELDS and isinstance(value, str | tuple):
                     value = self._command(value, parents)
                 elif type(value) not in _PLAIN:
                     is_env = name == "env" and value
@@ -217,6 +232,9 @@ class _Describer:
         return _by_name(pair for pair in found if pair[1] is not OMITTED)
 
     def _setting(self, owner: object, name: str, value: Any, parents: Parents, *, in_code: bool) -> object:
+        if self._is_as_written(owner, value) and not (isinstance(value, str) and self._may_be_more(name, value)):
+            return value
+
         def describe() -> object:
             if isinstance(value, str | Path) and self._state and str(value) in self._state.outputs:
                 return OMITTED
@@ -237,6 +255,10 @@ class _Describer:
             return self._held(value, CONTENT, lambda: self.value(value, parents))
 
         return self._held(owner, name, describe)
+
+    def _may_be_more(self, name: str, text: str) -> bool:
+        """Whether a text without a slash may still be a key, or the name of a file that the code writes."""
+        return may_be_secret(name) or bool(self._state and text in self._state.outputs)
 
     # Code and objects
 
@@ -340,11 +362,17 @@ class _Describer:
                 yield name, "module"
                 yield from ((f"{name}.{part}", each) for part, each in self._module(value, list(names), parents))
                 continue
-            described = self._setting(variables.owners.get(name), name, value, parents, in_code=True)
+            owner = variables.owners.get(name)
+            if read := installed_objects.attributes_read(value, [use for use in uses.uses if use.name == name]):
+                described = self._held(
+                    owner, name, functools.partial(self.settings, read, parents, value, in_code=True)
+                )
+            else:
+                described = self._setting(owner, name, value, parents, in_code=True)
             if described is not OMITTED:
                 is_default = name not in variables.owners and name in function.__code__.co_varnames
                 is_in_source = is_default and isinstance(value, _Argument) and described == value
-                self.reads_values |= not (is_in_source or _is_only_a_name(value))
+                self.reads_values |= bool(read) or not (is_in_source or _is_only_a_name(value))
                 yield name, described
 
     def _module(self, module: ModuleType, names: list[str], parents: Parents) -> list[_Pair]:

@@ -13,7 +13,7 @@ from skilleval.core.conversation import Agent, Reply, Request
 from skilleval.core.errors import ArgumentError, HarnessError
 from skilleval.core.trial import UNRELIABLE
 from skilleval.fingerprints.agents import function_digest, read_source
-from skilleval.workspace.workspace import Workspace, shared_cache
+from skilleval.workspace.workspace import Workspace
 
 _Answer = str | Reply
 _Function = Callable[[Request, Workspace], _Answer | Awaitable[_Answer]]
@@ -81,7 +81,7 @@ class FunctionHarness:
             HarnessError: The function returned neither text nor a `Reply`.
         """
         # Reading all that the function uses takes time, so the workspaces of a group do it once.
-        shared = shared_cache(workspace)
+        shared = workspace.tracker.shared if isinstance(workspace, Workspace) else None
         fingerprint = (
             shared.once((FunctionHarness, id(self)), lambda: (self, self.fingerprint()))[1] if shared else None
         )

@@ -1,6 +1,7 @@
 """The hooks of a pytest session that has evals: they run each eval's attempts and save them as one run."""
 
 import contextlib
+import functools
 import inspect
 import json
 import os
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import pytest
+from attrs import evolve
 
 from skilleval.core.case_result import CaseResult
 from skilleval.core.errors import ArgumentError, ErrorKind, SkillEvalError
@@ -28,7 +30,10 @@ from skilleval.pytest_plugin.transcript import write_log
 from skilleval.pytest_plugin.versions import SourceDigester
 from skilleval.runner.options import as_suites, harnesses_by_suite
 from skilleval.runner.refusals import Refusals, Role
+from skilleval.store.entries import is_retry
+from skilleval.store.paths import StorePaths
 from skilleval.store.recorder import Recorder
+from skilleval.store.results_file import read_suite
 from skilleval.store.store import ResultStore
 from skilleval.workspace.inputs import Fingerprinter
 
@@ -57,7 +62,8 @@ class EvalSession:
         if (folder := config.option.skilleval_store) and not self._is_dry_run:
             path = config.invocation_params.dir / os.path.expanduser(folder)
             store = ResultStore(path, label=config.option.skilleval_label or None)
-            self._saver = _SessionSaver(store, getattr(config, "workerinput", {}).get("skilleval_run"))
+            run_id = getattr(config, "workerinput", {}).get("skilleval_run")
+            self._saver = _SessionSaver(store, run_id, only_failed=bool(config.getoption("lf", False)))
 
     def add_evals(self, items: list[pytest.Item]) -> None:
         """Read the collected evals. The "usually" ones are skipped unless `RUN_EVALS` is set."""
@@ -192,11 +198,12 @@ class EvalSession:
 class _SessionSaver:
     """Saves a whole session as one run of a store, however many xdist workers it has.
 
-    In a worker, `run_id` is the id of the run that xdist's controller began.
+    In a worker, `run_id` is the id of the run that xdist's controller began. `only_failed` stands for `--last-failed`.
     """
 
-    def __init__(self, store: ResultStore, run_id: str | None) -> None:
-        self.store, self._run_id = store, run_id
+    def __init__(self, store: ResultStore, run_id: str | None, *, only_failed: bool) -> None:
+        self.store, self._run_id, self._only_failed = store, run_id, only_failed
+        self._committed = functools.cache(functools.partial(read_suite, StorePaths(store.directory)))
         self._recorder: Recorder | None = None
 
     def open(self, suites: Sequence[Suite] = ()) -> Recorder:
@@ -208,6 +215,8 @@ class _SessionSaver:
 
     def add_trial(self, test: Eval, trial: Trial) -> None:
         case = CaseResult(suite=test.suite, id=test.id, model=trial.model, trials=(trial,), policy=test.policy)
+        if self._only_failed and is_retry(self._committed(test.suite).cases.get((trial.model, test.id)), trial):
+            case = evolve(case, trials=(), retries=(evolve(trial, retry=True),))
         self.open().add(Results(cases=(case,), suites=(test.suite_case.suite,) if test.suite_case else ()))
 
     def add_suites(self, paths: Iterable[str]) -> None:

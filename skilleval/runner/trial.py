@@ -21,6 +21,7 @@ from skilleval.core.validators import require_flag
 from skilleval.core.verdict import Status, Verdict
 from skilleval.fingerprints.parts import HarnessDigest, with_agent
 from skilleval.harnesses.base import Harness, loads_plugins
+from skilleval.harnesses.function import FunctionHarness
 from skilleval.harnesses.resolve import as_harness
 from skilleval.harnesses.retries import with_retries
 from skilleval.judge.grade import JudgeLike, as_judge, grade
@@ -87,6 +88,8 @@ def run_trial(
     if trial := task.precomputed():
         return trial
     Requirements.of([task]).check()
+    if type(task.harness) is FunctionHarness:  # Its replies have its digest, which may take long to work out.
+        return task.run(cancel)
     digest = HarnessDigest(task.harness)
     before, trial = digest(), task.run(cancel)
     return with_agent(trial, UNRELIABLE if digest.has_changed() else before)

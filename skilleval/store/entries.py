@@ -13,7 +13,7 @@ from skilleval.core.conversation import Agent, Reply, StopReason
 from skilleval.core.errors import ErrorKind, LoadError, kind_of
 from skilleval.core.finding import Finding
 from skilleval.core.suite import Suite, offered_skills, skill_name_of, unselected_ids
-from skilleval.core.trial import NO_JUDGE, Arm, Fingerprints, Trial, added_by, incomplete_checks
+from skilleval.core.trial import NO_JUDGE, Arm, Fingerprints, Trial, added_by, case_status, incomplete_checks
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
 from skilleval.core.verdict import Status
 from skilleval.fingerprints.files import short_digest
@@ -122,6 +122,16 @@ def with_kept_trials(old: Sequence[Trial], new: Sequence[Trial]) -> list[Trial]:
     fresh = _still_fresh([trial for trial in old if trial.status.graded], graded)
     kept = [] if ids & {trial.id for trial in old} else kept_by_rerun(fresh, len(new))
     return [*kept, *(evolve(trial, _added=len(new)) for trial in new)] if kept else list(new)
+
+
+def is_retry(entry: CaseEntry | None, trial: Trial) -> bool:
+    """Whether a trial that was picked for an earlier failure has, as far as is known, the inputs of the failed ones."""
+    old = entry.arms.get("skill", ()) if entry else ()
+    if not (entry and old) or case_status((each.status for each in old), entry.policy) is not Status.FAIL:
+        return False
+    now = trial.fingerprints
+    found = (trial_freshness(each, now) for each in old if each.status.graded and now)
+    return not trial.status.graded or any(each.is_fresh or each.is_in_doubt for each in found)
 
 
 def would_erase_verdicts(old: Sequence[Trial], new: Sequence[Trial]) -> bool:

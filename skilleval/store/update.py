@@ -54,6 +54,9 @@ class Update:
         for case in results.cases:
             if case.suite == name and (case.trials or case.baseline):
                 self._put_case(case, keeps_more=left_out is None)
+            elif case.suite == name and case.retries and (entry := stored.cases.get((case.model, case.id))):
+                self._put_retries(entry, case)
+                self.settled.append(Slot.of_trial(name, case.retries[0]))
         triggers = {(result.model, Query.of(result)): result for result in results.triggers if result.suite == name}
         for (model, query), result in triggers.items():
             self._put_trigger(result, keeps_more=left_out is None)
@@ -101,6 +104,9 @@ class Update:
         # A sweep without a judge reuses verdicts whatever the judge's settings are now, and says nothing about those.
         if self._suite and not (self._has_no_judge and known_digests(case.trials, "judge") - {NO_JUDGE}):
             entry.rubric = rubric_digest(self._suite)
+        self._put_retries(entry, case)
+
+    def _put_retries(self, entry: CaseEntry, case: CaseResult) -> None:
         is_graded = not case.retries or any(trial.status.graded for trial in case.retries)
         if is_graded and sorted(map(signature, entry.retries)) != sorted(map(signature, case.retries)):
             entry.retries = tuple(self._summarizer.arm(case.retries))

@@ -139,7 +139,7 @@ class Fingerprinter:
             case=case_digest(case, Fixtures(case.files, case.setup, hidden).digest(), neighbours),
             skills=skills,
             agent=agent,
-            checks=checks_digest(case),
+            checks=checks_digest(case, self._cache.once),
             judge=judge,
             sandbox=sandbox,
             incomplete=ungradable_checks(case, judge),

@@ -18,6 +18,7 @@ from skilleval.workspace.changes import FolderState, capture_changes, content_di
 from skilleval.workspace.inputs import Fixtures, ungradable_checks
 from skilleval.workspace.packages import installed_packages
 from skilleval.workspace.skills.installed import InstalledSkills
+from skilleval.workspace.skills.sources import SourceCache
 from skilleval.workspace.tempdir import TempDir
 
 _UNTOUCHED = Changes(untouched=True)
@@ -29,12 +30,19 @@ class ChangeTracker:
 
     The workspace reports to it, `grade` takes a `snapshot`, and `Trial.from_outcome` reads the result. It holds no
     reference to the workspace, so that a workspace which is dropped is removed at once.
+    `shared` is the cache of the workspace's group, if it has one.
     """
 
     def __init__(
-        self, fixtures: Fixtures, skills: InstalledSkills, causes: Causes, sandbox_digest: Callable[[], str]
+        self,
+        fixtures: Fixtures,
+        skills: InstalledSkills,
+        causes: Causes,
+        sandbox_digest: Callable[[], str],
+        shared: SourceCache | None,
     ) -> None:
         self._fixtures, self._skills, self.causes, self._sandbox_digest = fixtures, skills, causes, sandbox_digest
+        self.shared = shared
         self._packages: set[str] = set()
         self._fixtures_digest: str | None = None
         self._folder: TempDir | None = None
@@ -108,7 +116,7 @@ class ChangeTracker:
             case=case_digest(outcome.case, self._fixtures_digest or "", neighbours),
             skills=skills,
             agent=replies_digest(outcome.replies),
-            checks=checks_digest(outcome.case),
+            checks=checks_digest(outcome.case, self.shared.once if self.shared else None),
             judge=of_judge,
             sandbox=self._sandbox_digest(),
             incomplete=ungradable_checks(outcome.case, of_judge) if may_lack else (),

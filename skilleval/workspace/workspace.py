@@ -102,8 +102,8 @@ class Workspace:
         self._tempdir: TempDir | None = None
         self._closed = False
         self._passed_secrets: set[str] = set()
-        self._shared_cache = group._cache if group else None
-        cache = self._shared_cache or SourceCache()
+        shared = group._cache if group else None
+        cache = shared or SourceCache()
         self._hidden = hidden = cache.shared(HiddenPaths.of(validators.paths(hide), installation, _case))
         self._policy = functools.partial(policy_for, hidden, cache)
         self._programs = Programs(self._allow)
@@ -115,7 +115,7 @@ class Workspace:
         causes = Causes(installation.skills, self.neighbours, hidden, self._policy, bool(sandbox))
         options = sandbox, tuple(self._allow), hidden.by_caller
         digest = functools.partial(cache.once, (hidden, *options[:2]), functools.partial(sandbox_digest, *options))
-        self.tracker = ChangeTracker(self._fixtures, self._installed, causes, digest)
+        self.tracker = ChangeTracker(self._fixtures, self._installed, causes, digest, shared)
         if group:
             group._add(self)
 
@@ -493,8 +493,3 @@ class Workspace:
 
     def _initial_stamps(self) -> Mapping[str, contents.Stamp]:
         return self.tracker.initial.files if self.tracker.initial else {}
-
-
-def shared_cache(workspace: object) -> SourceCache | None:
-    """The cache of a workspace's group, if it has one."""
-    return workspace._shared_cache if isinstance(workspace, Workspace) else None

@@ -1,9 +1,12 @@
 """A function counts by all that it reads, but not by what it only records, or by where it lies."""
 
 import contextlib
+import functools
 import itertools
 import sqlite3
 import sys
+import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -212,6 +215,31 @@ def test_a_global_with_the_name_of_an_attribute_is_not_read(load):
         with load("prompt = '@@'\ndef f(request, workspace): return request.prompt", word) as function:
             found.add(FunctionHarness(function).fingerprint())
     assert len(found) == 1
+
+
+def test_only_the_attributes_that_it_reads_count_of_an_installed_packages_object(load):
+    found = set()
+    for word in ("12", "13"):
+        with load("N = argparse.Namespace(model='m', trials=@@)\ndef f(*_): return N.model", word) as function:
+            found.add(FunctionHarness(function).fingerprint())
+    assert len(found) == 1
+
+
+def test_no_folder_is_read_that_is_the_machines_or_that_an_installed_package_holds(request, tmp_path):
+    places, store = [Path("/"), Path("/usr/lib"), Path.home(), Path(tempfile.gettempdir())], tmp_path / "results"
+    harness = FunctionHarness(lambda *_: str([places, store]))
+    run_suite(suite := Suite("s", [Case("a", "Go.", [Contains("/")])]), harness, store=store)
+    before = harness.fingerprint()
+    run_suite(suite, harness, store=store, trials=2)
+    assert harness.fingerprint() == before.lstrip("?")
+    assert FunctionHarness(lambda *_: str(request)).fingerprint().startswith("?")
+
+
+def test_a_file_that_is_too_large_to_read_is_in_doubt(tmp_path):
+    with (weights := tmp_path / "weights").open("wb") as file:
+        file.truncate(3 << 30)
+    for path in (weights, tmp_path):
+        assert FunctionHarness(functools.partial(lambda path, *_: str(path), path)).fingerprint().startswith("?")
 
 
 def test_a_file_of_the_workspace_is_not_taken_for_the_authors(load):

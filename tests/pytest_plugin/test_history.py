@@ -165,3 +165,18 @@ def test_the_example_and_the_scripts_of_its_workflows_run(project, monkeypatch, 
     assert "5 of 5 graded trials passed" in (folder / "summary.md").read_text(encoding="utf-8")
     with pytest.raises(SystemExit, match=r"^0$"):
         run_script("pull-request")
+
+
+def test_a_pass_under_last_failed_is_a_retry_unless_the_test_has_changed(project):
+    def stored():
+        return [(case.status, case.passed_on_retry) for case in ResultStore(project.path / "history").load().cases]
+
+    project.pytester.makeini("[pytest]\naddopts = -p skilleval.pytest_plugin.hooks")  # With pytest's cache.
+    project.write(a_test("one"), a_test("two"))
+    project.night(two="f").assert_outcomes(passed=1, failed=1)
+    project.night("--last-failed").assert_outcomes(passed=1)
+    assert stored() == [("pass", False), ("fail", True)]
+    project.night(two="f")
+    project.write(a_test("one"), a_test("two").replace('== "good"', '!= "bad"'))
+    project.night("--last-failed").assert_outcomes(passed=1)
+    assert stored() == [("pass", False), ("pass", False)]

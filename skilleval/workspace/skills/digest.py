@@ -6,7 +6,14 @@ from pathlib import Path
 
 from skilleval.fingerprints.checkout import ignored_files
 from skilleval.fingerprints.doubts import marks_doubts
-from skilleval.fingerprints.files import bytes_digest, file_digest, is_installed, path_digest, short_digest
+from skilleval.fingerprints.files import (
+    bytes_digest,
+    file_digest,
+    is_authors_folder,
+    is_installed,
+    path_digest,
+    short_digest,
+)
 from skilleval.reading.layout import ENVIRONMENT_MARKS, read_start
 from skilleval.reading.paths import from_native
 from skilleval.workspace.skills.listing import MAIN, Entry, Listing
@@ -54,4 +61,5 @@ def _entry_digest(entry: Entry, original: Entry) -> str:
         return entry.source
     # The link leads out of the project. Its target's place differs between machines.
     name = os.path.basename(entry.source)
-    return name if is_installed(entry.source) else f"{name} {path_digest(Path(entry.source))}"
+    counts = is_authors_folder(entry.source) if os.path.isdir(entry.source) else not is_installed(entry.source)
+    return f"{name} {path_digest(Path(entry.source))}" if counts else name
