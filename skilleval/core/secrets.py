@@ -10,6 +10,7 @@ _SECRET_NAME = re.compile(
 )
 _SECRET_HEADER = re.compile(r"(?:key|token|secret|authorization) *[:=] *(?:bearer +|basic +)?([^\s,]+)", re.IGNORECASE)
 _URL_PASSWORD = re.compile(r"://[^/@\s:]*:([^/@\s]+)@")
+_URL_LOGIN = re.compile(r"://[^/@\s:]*:[^/@\s]+@")
 _MIN_SECRET_LENGTH = 8  # A shorter value, such as the placeholder "none", would match ordinary text.
 _NOT_SECRET_NAME = re.compile(r"(?:SORT|CACHE|PARTITION|PRIMARY|FOREIGN|PUBLIC|ROUTING|PROJECT)_KEY$", re.IGNORECASE)
 _ANSWER_NAME = re.compile(r"ANSWER|EXPECT|SOLUTION", re.IGNORECASE)
@@ -32,12 +33,21 @@ def may_be_secret(name: str) -> bool:
     return bool(_SECRET_NAME.search(name))
 
 
+def without_logins(text: str) -> str:
+    """Take the login out of each URL that has a password."""
+    return _URL_LOGIN.sub("://", text) if "@" in text else text
+
+
 def is_credential(name: str, value: str, *, in_code: bool = False) -> bool:
     """Whether a value only grants access, and so can't decide a result.
 
     A name such as `ANSWER_KEY` or `SECRET_WORD` is common in code, so there the value must be in the environment too.
     """
-    if not is_secret(name, value) or _NOT_SECRET_NAME.search(name) or _ANSWER_NAME.search(name):
+    if (
+        not (may_be_secret(name) and is_secret(name, value))
+        or _NOT_SECRET_NAME.search(name)
+        or _ANSWER_NAME.search(name)
+    ):
         return False
     return not in_code or "apikey" in name.lower().replace("_", "") or value in os.environ.values()
 

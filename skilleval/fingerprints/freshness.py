@@ -61,6 +61,11 @@ class Freshness:
         return not self.changed.isdisjoint(("case", "skills", "checks"))
 
 
+OUTDATED = Freshness(frozenset(["agent"]), "a later sweep had other inputs, and did not run it")
+LEFT_BEHIND = Freshness(frozenset(["skills"]), 'only="failed" kept it while the failures ran with other inputs')
+"""This holds even once the edit is undone: beside new trials of the failures alone, the passes raise the score."""
+
+
 def why_stale(found: Iterable[Freshness]) -> str | None:
     """The first reason among these, or `None` if all are fresh."""
     return next((each.reason for each in found if not each.is_fresh), None)

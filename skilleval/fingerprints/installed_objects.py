@@ -60,7 +60,8 @@ def content_of(value: Any) -> object:
     if isinstance(value, BuiltinFunctionType | MethodWrapperType):
         return (value.__self__,)
     if origin := typing.get_origin(value):
-        return "Union" if "Union" in getattr(origin, "__name__", "") else origin, typing.get_args(value)
+        is_special = origin.__module__ in ("typing", "types")  # What these are differs between versions of Python.
+        return origin.__name__.removesuffix("Type") if is_special else origin, typing.get_args(value)
     if type(value).__module__ in ("typing", "typing_extensions"):
         return repr(value)
     if isinstance(value, GeneratorType):

@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 
 import attrs
 
-from skilleval.core.secrets import is_credential, may_be_secret
+from skilleval.core.secrets import is_credential, may_be_secret, without_logins
 from skilleval.core.setup import Repository
 from skilleval.fingerprints import classes, files, installed_objects
 from skilleval.fingerprints.doubts import collect_doubts, doubt
@@ -243,7 +243,7 @@ class _Describer:
                     return "secret"
                 if self._is_base_folder(value):
                     return "folder"
-                text = _LOOPBACK.sub(r"\1", value)
+                text = _LOOPBACK.sub(r"\1", without_logins(value))
                 if not is_about_machine(name):
                     return self._text(text, folders=not in_code or os.path.isabs(text))
                 return self._text(text) if in_code else text

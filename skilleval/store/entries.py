@@ -46,7 +46,7 @@ class CaseEntry:
 
     `rubric` is a digest of the suite's settings for the judge. A case that is `coded` was built in Python.
     An arm is `outdated` if a later sweep had other inputs, and was stopped or left the case out.
-    The case is `left_behind` if the author's files have changed, and a sweep has run other cases since.
+    The case is `left_behind` if `only="failed"` kept it stale, and ran others with new inputs.
     It `awaits_judge` if trials without a judge have replaced stale ones that had real verdicts.
     """
 

@@ -17,7 +17,15 @@ from skilleval.core.text import encodable
 from skilleval.core.trial import NO_JUDGE, Arm, Fingerprints, Trial, added_by, agent_of
 from skilleval.core.trigger_result import TriggerResult, TriggerRun, harness_of
 from skilleval.core.verdict import Status
-from skilleval.fingerprints.freshness import NOT_JUDGED, Unknown, query_freshness, trial_freshness, why_stale
+from skilleval.fingerprints.freshness import (
+    LEFT_BEHIND,
+    NOT_JUDGED,
+    OUTDATED,
+    Unknown,
+    query_freshness,
+    trial_freshness,
+    why_stale,
+)
 from skilleval.fingerprints.parts import offer_digest, query_digest, rubric_digest, split_query_digest
 from skilleval.loaders.arms import arms_of
 from skilleval.store.entries import CaseEntry, Query, SuiteResults, queries_of, run_id
@@ -26,19 +34,18 @@ from skilleval.store.paths import StorePaths
 from skilleval.store.results_file import read_all_suites, read_suite
 from skilleval.workspace.inputs import Fingerprinter
 
-_OUTDATED = "a later sweep had other inputs, and did not run it"
-
 
 @frozen
 class StoredTrial:
     """A stored trial, marked as reused. It is `interrupted` if its sweep didn't finish, so the next one resumes.
 
-    One that was stopped with care is `committed` too.
+    If that sweep could still write its files, the trial is `committed` too. `left_behind` is as for its entry.
     """
 
     trial: Trial
     interrupted: bool
     committed: bool
+    left_behind: bool = False
 
 
 @frozen
@@ -96,10 +103,12 @@ class StoredResults:
         )
         return {*(agent.name for agent in map(agent_of, trials) if agent), *filter(None, map(harness_of, triggers))}
 
-    def add_trial(self, trial: Trial, *, interrupted: bool = False, committed: bool = False) -> None:
+    def add_trial(
+        self, trial: Trial, *, interrupted: bool = False, committed: bool = False, left_behind: bool = False
+    ) -> None:
         by_id = self._trials.setdefault((trial.case_id, trial.arm), {})
         known = by_id.get(trial.id) or StoredTrial(evolve(trial, reused=True, workspace=None), interrupted, False)
-        by_id[trial.id] = evolve(known, committed=known.committed or committed)
+        by_id[trial.id] = evolve(known, committed=known.committed or committed, left_behind=left_behind)
 
     def add_run(self, query: str, run: TriggerRun, *, interrupted: bool = False, committed: bool = False) -> None:
         by_id = self._runs.setdefault(query, {})
@@ -146,12 +155,13 @@ def _add_committed(stored: StoredResults, reader: Reader, committed: SuiteResult
                 unused = (trial for trial in reader.alike(slot, summary) if trial.id not in used)
                 trial = reader.whole(slot, summary) or next((t for t in unused if t.retry == summary.retry), summary)
                 used.add(trial.id)
-                stored.add_trial(evolve(trial, _added=added_by(summary)), committed=True)
+                is_behind = entry.left_behind and trial.arm == "skill"
+                stored.add_trial(evolve(trial, _added=added_by(summary)), committed=True, left_behind=is_behind)
     for (its_model, query), result in committed.triggers.items():
         if its_model == model:
             whole = _whole_trigger(reader, result)
             runs, retries = ([evolve(run, reused=True) for run in own] for own in (whole.attempts, whole.retries))
-            stored.triggers[query] = evolve(result, attempts=runs, retries=retries, stale=False)
+            stored.triggers[query] = evolve(result, attempts=runs, retries=retries)
             for run in (*runs, *retries):
                 stored.add_run(query.query, run, committed=True)
 
@@ -219,8 +229,12 @@ def _why_stale(entry: CaseEntry, suite: Suite, fingerprints: Callable[[Install, 
             )
         )
         if reasons[-1] is None:
-            return _OUTDATED if entry.outdated else None
+            return _why_marked(entry)
     return reasons[0]
+
+
+def _why_marked(entry: CaseEntry) -> str | None:
+    return LEFT_BEHIND.reason if entry.left_behind else OUTDATED.reason if entry.outdated else None
 
 
 def _missing(committed: SuiteResults, suite: Suite, models: Sequence[str]) -> Iterator[Missing]:
@@ -247,7 +261,7 @@ def _whole_case(reader: Reader, committed: SuiteResults, model: str, id: str) ->
     def whole(trials: Iterable[Trial]) -> tuple[Trial, ...]:
         return tuple(reader.whole(Slot.of_trial(committed.suite, trial), trial) or trial for trial in trials)
 
-    why = _OUTDATED if entry.outdated or entry.left_behind else NOT_JUDGED if entry.awaits_judge else None
+    why = _why_marked(entry) or (NOT_JUDGED if entry.awaits_judge else None)
     return CaseResult(
         suite=committed.suite,
         id=id,
@@ -264,4 +278,4 @@ def _whole_case(reader: Reader, committed: SuiteResults, model: str, id: str) ->
 def _whole_trigger(reader: Reader, result: TriggerResult) -> TriggerResult:
     slot = Slot.of_trigger(result)
     attempts, retries = ([reader.whole(slot, run) or run for run in runs] for runs in (result.attempts, result.retries))
-    return evolve(result, attempts=attempts, retries=retries, why_stale=_OUTDATED if result.stale else None)
+    return evolve(result, attempts=attempts, retries=retries, why_stale=OUTDATED.reason if result.stale else None)

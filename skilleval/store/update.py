@@ -23,11 +23,13 @@ class LeftOut(NamedTuple):
     """What a sweep did not cover.
 
     `cases` and `queries` are the stale results that `only=` left out, by suite, model, and the id or the query.
+    It `is_by_result` if they were left out because they had passed.
     """
 
     cases: dict[tuple[str, str, str], Freshness]
     queries: dict[tuple[str, str, Query], Freshness]
     has_judge: bool
+    is_by_result: bool
 
 
 class Update:
@@ -126,12 +128,17 @@ class Update:
         name = self._stored.suite
         for (suite, model, id), freshness in left_out.cases.items():
             if suite == name and model in self._measured and (entry := self._stored.cases.get((model, id))):
-                entry.left_behind = True
+                entry.left_behind |= left_out.is_by_result and freshness.needs_run
                 if not freshness.changed.isdisjoint(("agent", "sandbox", "judge")):
                     entry.outdated = frozenset(entry.arms)
         for (suite, model, query), freshness in left_out.queries.items():
             result = self._stored.triggers.get((model, query))
-            if suite == name and model in self._measured and result and "agent" in freshness.changed:
+            if (
+                suite == name
+                and model in self._measured
+                and result
+                and (left_out.is_by_result or "agent" in freshness.changed)
+            ):
                 self._stored.triggers[model, query] = evolve(result, stale=True)
 
 

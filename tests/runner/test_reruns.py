@@ -138,6 +138,19 @@ def test_after_an_edit_the_failures_are_measured_and_the_stale_passes_stay_out_o
     assert "stale, since the skill changed: b" in str(gate(results))
 
 
+@pytest.mark.parametrize("only", ["new", "modified", "failed"])
+def test_undoing_the_edit_does_not_bring_back_the_passes_without_the_failures(failed, only):
+    edit(failed.skill / "SKILL.md", "Greets people", "Greets all")
+    failed.prime(trials=3, only="failed")
+    edit(failed.skill / "SKILL.md", "Greets all", "Greets people")
+    for results in (failed.store.load(failed.skill), failed.run(trials=3, only=only)):
+        for part in (*results.cases, *results.triggers):
+            assert part.stale or not any(each.reused for each in getattr(part, "trials", None) or part.attempts)
+    assert all(part.stale for part in without_history(failed).cases) == (only == "failed")
+    failed.run(trials=3, only="new")
+    assert (failed.agent.ran(), gate(failed.store.load(failed.skill)).exit_code) == ({"skill": 6, "query": 4}, 0)
+
+
 def test_failures_that_ran_on_another_harness_leave_the_rest_stale_for_load_too(failed):
     failed.agent.version = "2"
     results = failed.prime(trials=3, only="failed")

@@ -137,6 +137,14 @@ def test_keys_and_ports_are_no_part_of_a_fingerprint():
     assert env("dummy-key-one", 80) == env("dummy-key-two", 81) != env("dummy-key-one", 80, "2")
 
 
+def test_a_password_in_an_address_is_left_out_and_the_rest_counts():
+    def env(url):
+        return parts(env={"DATABASE": url})
+
+    assert env("pg://a:password-1@one/db") == env("pg://a:password-2@one/db") != env("pg://a:password-1@two/db")
+    assert parts(env={"ANSWER_KEY": "the-answer-1"}) != parts(env={"ANSWER_KEY": "the-answer-2"})
+
+
 def test_a_check_is_known_by_its_code_and_the_values_it_reads():
     def has(word):
         return lambda outcome: re.search(word, outcome.text) is not None

@@ -8,7 +8,7 @@ from attrs import evolve, frozen
 from skilleval.core.errors import ErrorKind, kind_of
 from skilleval.core.trial import Arm, Fingerprints, Trial, added_by, case_status
 from skilleval.core.verdict import Status
-from skilleval.fingerprints.freshness import CASE_NAME, Freshness, is_safe_to_pair, trial_freshness
+from skilleval.fingerprints.freshness import CASE_NAME, LEFT_BEHIND, Freshness, is_safe_to_pair, trial_freshness
 from skilleval.runner.budget import mean_cost, total_cost
 from skilleval.runner.options import RunOptions
 from skilleval.runner.regrade import RegradeTask, why_not_regradable
@@ -38,6 +38,7 @@ class Candidate:
 def assess(stored: StoredTrial, task: TrialTask, current: Fingerprints) -> Candidate:
     """Decide between reusing, regrading and running. A trial in error is never reused."""
     trial, freshness = stored.trial, trial_freshness(stored.trial, current)
+    freshness = LEFT_BEHIND if stored.left_behind and not freshness.needs_run else freshness
     in_error = trial.status is Status.ERROR
 
     def decide(action: Action, reason: str, not_regradable: str | None = None) -> Candidate:

@@ -6,7 +6,7 @@ from attrs import evolve
 
 from skilleval.core.trigger_result import TriggerResult, TriggerRun, classify_run, is_from_first_release
 from skilleval.core.verdict import Status
-from skilleval.fingerprints.freshness import Freshness, query_freshness
+from skilleval.fingerprints.freshness import OUTDATED, Freshness, query_freshness
 from skilleval.runner.budget import mean_cost
 from skilleval.runner.reuse import steps
 from skilleval.runner.reuse.steps import Action, PlanStep
@@ -32,6 +32,7 @@ class QueryReuse:
         self._without_options = {
             run.id for each in self._results if is_from_first_release(each) for run in each.attempts
         }
+        self._outdated = {run.id for each in self._results if each.stale for run in (*each.attempts, *each.retries)}
         self._retries = [each for each in every if each.run.retry and not self._why_unusable(each.run)]
 
     def apply(self) -> Iterator[PlanStep]:
@@ -101,7 +102,8 @@ class QueryReuse:
 
     def _freshness(self, run: TriggerRun) -> Freshness:
         is_lenient = run.id in self._without_options and not self._job.task.needs_sandbox
-        return query_freshness(run, self._job.fingerprint, unknown=["sandbox"] if is_lenient else ())
+        freshness = query_freshness(run, self._job.fingerprint, unknown=["sandbox"] if is_lenient else ())
+        return OUTDATED if freshness.is_fresh and run.id in self._outdated else freshness
 
     def _staleness(self, result: TriggerResult) -> Freshness | None:
         return next((each for each in map(self._freshness, result.attempts) if not each.is_fresh), None)

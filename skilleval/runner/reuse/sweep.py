@@ -41,7 +41,9 @@ class Reuse:
         self._plan, self._options = plan, options
         self._stored = _look_up_plan(plan, options.store)
         self.steps: list[PlanStep] = []
-        self.left_out = LeftOut({}, {}, has_judge=options.judge is not None)
+        self.left_out = LeftOut(
+            {}, {}, has_judge=options.judge is not None, is_by_result="failed" in (options.only or ())
+        )
         self._missing: list[Missing] = []
         self._left_out_queries: dict[tuple[str, str, Query], TriggerResult | None] = {}
         self._harnesses: dict[HarnessDigest, tuple[str, set[tuple[str, str]]]] = {}  # with their suites and models
@@ -126,8 +128,8 @@ class Reuse:
         if self._keeping_more:
             yield warnings.warning(
                 "more-trials-stored",
-                f"More trials are stored than were asked for, of {listing(self._keeping_more)}. They count beside the "
-                "new ones. To replace them, ask for as many as are stored.",
+                f"These cases have more stored trials than were asked for: {listing(self._keeping_more)}. Those count "
+                "beside the new ones. To replace them, ask for as many as are stored.",
             )
 
     def _findings(self) -> Iterator[Finding]:

@@ -14,7 +14,10 @@ from skilleval.harnesses.resolve import VENDOR_CLIS
 from skilleval.runner.trial import CaseJob
 
 _BUILT_IN = {"ApiAgent", "CommandHarness", *(each.__name__ for each in VENDOR_CLIS.values())}
-_FOR_FUNCTIONS = 'set `function.version = "1"` on a function, or give an object a fingerprint() method'
+_FOR_FUNCTIONS = (
+    'set `function.version = "1"` on a function, which works like version= of FunctionHarness, or give '
+    "a class a fingerprint() method"
+)
 
 
 def warning(rule: str, message: str) -> Finding:
@@ -37,16 +40,11 @@ def other_harness(harness: object, model: str, stored: Collection[str]) -> Itera
 
 def unreliable_harness(digest: HarnessDigest, model: str) -> Iterator[Finding]:
     if digest.doubts:
-        is_function = isinstance(digest.harness, FunctionHarness)
-        fix = (
-            "pass version= to FunctionHarness"
-            if is_function
-            else f"as with version= of FunctionHarness, {_FOR_FUNCTIONS}"
-        )
+        fix = "pass version= to FunctionHarness" if isinstance(digest.harness, FunctionHarness) else _FOR_FUNCTIONS
         yield warning(
             "not-fingerprinted",
             f"No stored result of {model} is reused, as the harness can't be fingerprinted: {digest.doubts[0]}. "
-            f"To reuse them, {fix}, and change the version whenever the agent changes.",
+            f"To reuse them, {fix}. Change the version whenever the agent changes.",
         )
 
 
@@ -54,18 +52,21 @@ def unreliable_cases(ids_by_doubt: Mapping[str, Iterable[str]]) -> Iterator[Find
     for reason, ids in ids_by_doubt.items():
         yield warning(
             "not-fingerprinted",
-            f"A check, tool or judge of {listing(ids)} can't be fingerprinted: {reason}. Stored results count as "
-            f"stale. To reuse them, as with version= of FunctionHarness, {_FOR_FUNCTIONS}.",
+            f"A check, tool or judge can't be fingerprinted: {reason}. So the stored results of these cases are not "
+            f"reused: {listing(ids)}. To reuse them, {_FOR_FUNCTIONS}.",
         )
 
 
 def moving_refs(jobs: Iterable[CaseJob]) -> Iterator[Finding]:
     cases = (job.tasks[0].case for job in jobs if job.tasks)
-    if refs := dict.fromkeys(f"{step.ref} of {step.source}" for case in cases for step in moving_repositories(case)):
+    if refs := dict.fromkeys(
+        f"{step.ref} of {re.sub('//[^/@]*@', '//', str(step.source))}"
+        for case in cases
+        for step in moving_repositories(case)
+    ):
         yield warning(
             "not-fingerprinted",
-            f"A new commit at {listing(_without_logins(refs))} won't make stored results stale. "
-            "Name a commit as the ref.",
+            f"A new commit at {listing(refs)} won't make stored results stale. Name a commit as the ref.",
         )
 
 
@@ -76,7 +77,3 @@ def changed_while_running(digest: HarnessDigest, model: str) -> Iterator[Finding
             f"The harness of {model} changed during the sweep, so the next one may not reuse these results. If it "
             "writes to a value or a file that it also reads, keep the two apart.",
         )
-
-
-def _without_logins(texts: Iterable[str]) -> list[str]:
-    return [re.sub(r"://[^/@\s]*@", "://", text) for text in texts]
