@@ -23,7 +23,8 @@ _PATH = re.compile(
 _NEXT_WORD = re.compile(rf" (?=\S){_REST}")
 _MAX_SPACES = 5
 _ABOUT_MACHINE = re.compile(
-    r"(?:^|_)(?:HOME|PWD|USER|TMP|TEMP|TMPDIR|LOGS?|CERTS?|CA_BUNDLE|CONFIG_DIR)(?:_|$)|CACHE", re.IGNORECASE
+    r"(?:(?:^|_)(?:HOME|TMP|TEMP|TMPDIR|LOGS?|CERTS?|CA_BUNDLE|CONFIG_DIR)|CACHE)(?:_(?:DIR|FILE|FOLDER|PATH))?$",
+    re.IGNORECASE,
 )
 _WRITTEN_TO = re.compile(r"""(?:>|\b(?:tee|touch|mkdir)(?: +-\w+)* )\s*["']?$""")
 

@@ -35,7 +35,7 @@ _FOR_FILES = ("os", "pathlib", "subprocess", "shutil")
 _CALLED_BY_US = {"check", "grade", "run", "preflight"}
 _MAX_REMEMBERED = 1024
 # Each entry holds its owner too, so that the id can't be given to another object.
-_first_seen: dict[Place, tuple[object, object]] = {}
+_first_seen: dict[Place, tuple[object, object, list[str]]] = {}
 _first_seen_lock = threading.Lock()
 
 
@@ -179,12 +179,7 @@ class State:
             self._assigned_to.add(id(holder))
             if value is OMITTED:
                 first_seen(holder, name, lambda: OMITTED)
-        elif (isinstance(value, CONTAINERS) and use.kind in ("change", "take")) or (
-            use.kind == "change"
-            and value is not OMITTED
-            and is_library_class(type(value))
-            and not isinstance(value, _NEVER_STATE)
-        ):
+        elif _is_changed_in_place(value, use):
             self._changed.add((id(value), CONTENT))
         if use.kind in ("change", "take"):  # A defaultdict gains the item that is changed.
             self._changed.update((id(each), CONTENT) for each, _ in way if isinstance(each, collections.defaultdict))
@@ -195,6 +190,14 @@ class State:
         if place not in self._changed:
             return describe()
         return first_seen(owner, name, describe) if place in self._read else OMITTED
+
+
+def _is_changed_in_place(value: object, use: Use) -> bool:
+    """Whether this use changes a container or an installed package's object. The user's own have methods to scan."""
+    if isinstance(value, CONTAINERS):
+        return use.kind in ("change", "take")
+    is_installed = value is not OMITTED and is_library_class(type(value)) and not isinstance(value, _NEVER_STATE)
+    return is_installed and use.kind == "change"
 
 
 def _standard_import(statement: Import) -> object:
@@ -208,12 +211,14 @@ def first_seen(owner: object, name: Hashable, describe: Callable[[], object]) ->
     """What `describe` returned when this process first asked about this place."""
     place = id(owner), name
     if (known := _first_seen.get(place)) is None:
-        with collect_doubts():  # What the code has made for itself, such as a client, is no setting.
+        with collect_doubts() as doubts:
             described = describe()
         with _first_seen_lock:
-            known = _first_seen.setdefault(place, (owner, described))
+            known = _first_seen.setdefault(place, (owner, described, doubts))
             if len(_first_seen) > _MAX_REMEMBERED:
                 del _first_seen[next(iter(_first_seen))]
+    for reason in known[2]:
+        doubt(reason)
     return known[1]
 
 

@@ -31,7 +31,9 @@ _PLAIN = {str, int, bool, type(None)}
 _LOOPBACK = re.compile(r"^(\w+://(?:localhost|127\.[\d.]+|\[::1\])):\d+")
 _COMMAND_FIELDS = ("run", "input", "system")
 _FINDS_CODE_BY_NAME = {"globals", "__import__", "import_module"}
+_OF_EVERY_MACHINE = ("PATH", "PWD", "USER", "LOGNAME", "SHELL", "TERM", "LANG")
 _MAX_DEPTH = 100
+_MAX_PASSES = 20
 _MAX_REPEATED = 200  # After so many functions and classes, one that comes again is only named.
 _MAX_INSTALLED_VALUES = 50_000
 
@@ -103,7 +105,7 @@ class _Describer:
             return describe(self, *arguments)
         except _NeedsState:
             self._state = state = State()
-        while True:
+        for _ in range(_MAX_PASSES):
             before, self.reads_values, self._is_called = state.progress, False, True
             state.visits.clear()
             with collect_doubts() as reasons:
@@ -112,6 +114,8 @@ class _Describer:
                 for reason in reasons:
                     doubt(reason)
                 return described
+        doubt("what it reads keeps changing")
+        return described
 
     @property
     def state(self) -> State:
@@ -126,6 +130,8 @@ class _Describer:
         if kind in _PLAIN:
             return value
         if kind is tuple and len(parents) < _MAX_DEPTH:
+            if self._state:  # In code, any text may name a file.
+                return [self._item(value, *pair, parents) for pair in enumerate(value)]
             return [item if type(item) in _PLAIN else self.value(item, parents) for item in value] if value else []
         if id(value) in parents:
             return "..."
@@ -341,7 +347,7 @@ class _Describer:
         uses, variables = uses_of(function.__code__), variables_of(function)
         if self._is_called:
             self.state.scan(function, variables, bound)
-        if dynamic := _FINDS_CODE_BY_NAME.intersection((*uses.globals, *uses.attributes)):
+        if dynamic := _FINDS_CODE_BY_NAME.intersection((*uses.globals, *(uses.attributes - {"globals"}))):
             doubt(f"{function.__name__} finds what it uses with {min(dynamic)}()")
         own = [(name, item) for name, item in vars(function).items() if name[:2] != "__" and name != "pytestmark"]
         others = [
@@ -364,9 +370,8 @@ class _Describer:
                 continue
             owner = variables.owners.get(name)
             if read := installed_objects.attributes_read(value, [use for use in uses.uses if use.name == name]):
-                described = self._held(
-                    owner, name, functools.partial(self.settings, read, parents, value, in_code=True)
-                )
+                describe = functools.partial(self.settings, read, parents, value, in_code=True)
+                described = self._held(owner, name, describe)
             else:
                 described = self._setting(owner, name, value, parents, in_code=True)
             if described is not OMITTED:
@@ -399,8 +404,11 @@ class _Describer:
                 digests.append(described)
         if digests:
             yield "<files>", digests
-        names = (name for name in environment if name in os.environ and name != "PATH" and not is_about_machine(name))
-        if settings := [pair for pair in self.settings(((n, os.environ[n]) for n in names), ()) if pair[1] != "secret"]:
+        values = (
+            (name, os.environ[name]) for name in environment if name in os.environ and name not in _OF_EVERY_MACHINE
+        )
+        own = ((name, value) for name, value in values if not (is_about_machine(name) and os.path.isabs(value)))
+        if settings := [pair for pair in self.settings(own, ()) if pair[1] != "secret"]:
             yield "<environment>", settings
 
     def _installed(self, value: object, parents: Parents) -> object:
@@ -412,7 +420,7 @@ class _Describer:
             self.reads_values = True
             return name, self.settings(list(vars(value).items()), parents, value, in_code=True)
         self.reads_values, is_outermost = True, not self._installed_values
-        self._installed_values += is_outermost
+        self._installed_values += 1
 
         def content() -> object:
             return self.value(installed_objects.content_of(value), parents)
@@ -425,7 +433,8 @@ class _Describer:
             kind = type(value)
             doubt(f"it reads a {kind.__module__.partition('.')[0]}.{kind.__name__}, whose content can't be read")
         finally:
-            self._installed_values *= not is_outermost
+            if is_outermost:
+                self._installed_values = 0
         return name, self.settings(installed_objects.plain_settings(value), parents, in_code=True)
 
     def _count(self, value: object) -> None:

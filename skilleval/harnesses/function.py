@@ -80,12 +80,8 @@ class FunctionHarness:
         Raises:
             HarnessError: The function returned neither text nor a `Reply`.
         """
-        # Reading all that the function uses takes time, so the workspaces of a group do it once.
-        shared = workspace.tracker.shared if isinstance(workspace, Workspace) else None
-        fingerprint = (
-            shared.once((FunctionHarness, id(self)), lambda: (self, self.fingerprint()))[1] if shared else None
-        )
-        before, started = fingerprint or self.fingerprint(), time.perf_counter()
+        of_group = self._fingerprint_in_group(workspace)
+        before, started = of_group or self.fingerprint(), time.perf_counter()
         if request.timeout is None:
             answer = self.function(request, workspace)
         else:
@@ -93,7 +89,8 @@ class FunctionHarness:
         if not isinstance(answer, _Answer) and inspect.isawaitable(answer):
             answer = _await_with_timeout(answer, request, workspace)
         seconds = time.perf_counter() - started
-        fingerprint = fingerprint or (before if before == self.fingerprint() else UNRELIABLE)
+        # If running changes it, no two trials would seem to have the same agent.
+        fingerprint = before if of_group or before == self.fingerprint() else UNRELIABLE
         agent = Agent("FunctionHarness", self.version, fingerprint=fingerprint)
         if isinstance(answer, str):
             return Reply(answer, seconds=seconds, agent=agent, system=request.system)
@@ -105,6 +102,13 @@ class FunctionHarness:
             agent=evolve(answer.agent, fingerprint=fingerprint) if answer.agent else agent,
             system=answer.system or request.system,
         )
+
+    def _fingerprint_in_group(self, workspace: object) -> str | None:
+        """Reading all that the function uses takes time, so the workspaces of a group do it once."""
+        if not (isinstance(workspace, Workspace) and (shared := workspace.tracker.shared)):
+            return None
+        # The cache holds the harness too, so that its id can't be given to another.
+        return shared.once((FunctionHarness, id(self)), lambda: (self, self.fingerprint()))[1]
 
 
 def _call_with_timeout(function: _Function, request: Request, workspace: Workspace) -> _Answer | Awaitable[_Answer]:

@@ -117,13 +117,17 @@ def encode(stored: SuiteResults) -> dict[str | None, Data]:
     for (model, id), entry in sorted(stored.cases.items()):
         entries.setdefault(model, []).append((id, _encode_case(id, entry)))
     for (model, query), result in sorted(stored.triggers.items()):
-        key = re.sub(r"\W+", " ", query.query).strip()[:16].strip() + " " + short_digest(ascii(tuple(query)))[:8]
+        key = re.sub(r"\W+", " ", query.query).strip()[:16].strip() + " " + _query_digest(query)
         queries[key] = to_data(QueryLine(key, query.query, query.should_trigger, query.skill, query in stored.coded))
         entries.setdefault(model, []).append((key, _encode_trigger(key, result)))
     header = FORMAT, VERSION, stored.suite
     files: dict[str | None, object] = {m: ModelFile(*header, m, _in_sections(own)) for m, own in entries.items()}
     files[None] = SuiteFile(*header, stored.findings, _in_sections(sorted(queries.items())))
     return {name: _normalize(to_data(file)) for name, file in files.items()}
+
+
+def _query_digest(query: Query) -> str:
+    return short_digest(ascii(tuple(query)))[:8]
 
 
 def _in_sections(lines: Iterable[tuple[str, object]]) -> tuple[object, ...]:
@@ -199,7 +203,10 @@ def _normalize(data: Any) -> Any:
 def decode_suite(data: object) -> tuple[SuiteResults, dict[str, QueryLine]]:
     """Read a suite's own file: its results, still without entries, and its queries by key. Raises `ValueError`."""
     file = from_data(data, SuiteFile, exact=True)
-    lines = (from_data(line, QueryLine, exact=True) for line in file.queries if type(line) is not int)
+    lines = [from_data(line, QueryLine, exact=True) for line in file.queries if type(line) is not int]
+    for line in lines:  # A search and replace across the repository must not give results to another query.
+        if not line.key.endswith(_query_digest(Query(line.skill, line.query, line.should_trigger))):
+            raise ValueError(f'the query "{line.key}" has been edited')
     return SuiteResults(file.suite, findings=file.findings), {line.key: line for line in lines}
 
 

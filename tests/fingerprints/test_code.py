@@ -77,6 +77,11 @@ READS = {
     "an iterator": "WORDS = iter(['@@'] * 9)\ndef f(*_): return next(WORDS)",
     "a cycle": "WORDS = itertools.cycle(['@@'])\ndef f(*_): return next(WORDS)",
     "an environment variable": "os.environ['WORD_OF_TEST'] = '@@'\ndef f(*_): return os.environ['WORD_OF_TEST']",
+    "a variable like a folder's": "os.environ['WORD_TEMP'] = '@@'\ndef f(*_): return os.environ['WORD_TEMP']",
+    "a file in a tuple": (
+        "A = (os.path.abspath('a.txt'),)\ndef f(*_): return [open(a).read() for a in A]",
+        {"a.txt": "@@"},
+    ),
     "a variable by getenv": "os.environ['WORD_OF_TEST'] = '@@'\ndef f(*_): return os.getenv('WORD_OF_TEST')",
     "a module": ("import own\ndef f(*_): return own.WORD", {"own.py": "WORD = '@@'"}),
     "a module by getattr": ("import own\ndef f(*_): return getattr(own, 'WO' + 'RD')", {"own.py": "WORD = '@@'"}),
@@ -154,7 +159,8 @@ def load(tmp_path, monkeypatch):
         with monkeypatch.context() as patch:
             patch.chdir(folder)
             patch.syspath_prepend(folder)
-            patch.setenv("WORD_OF_TEST", "")
+            for variable in ("WORD_OF_TEST", "WORD_TEMP"):
+                patch.setenv(variable, "")
             names = {"__name__": "main", "__file__": str(folder / "main.py")}
             exec(compile(files["main.py"], names["__file__"] if has_source else "<prompt>", "exec"), names)
             try:
@@ -367,6 +373,7 @@ def test_a_check_that_cannot_be_fingerprinted_is_graded_again_until_it_has_a_ver
         "import importlib\ndef f(*_): return importlib.import_module('own').WORD",
         "def f(*_):\n import sys\n sys.path.append('d')\n import elsewhere",
         "def f(request, _): return os.environ.get(request.prompt)",
+        "import mmap\ndata = mmap.mmap(-1, 9)\ndef f(*_): return data.write(b''), data.read()",
         "file = open(__file__)\ndef f(*_): return file.read()",
     ],
 )

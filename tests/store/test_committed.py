@@ -145,6 +145,13 @@ def test_a_file_that_is_not_ours_to_read_is_refused_and_left_alone(suite, store,
     assert len(store.history()[-1].results.cases) == 2
 
 
+def test_results_are_not_given_to_a_query_that_was_edited_in_the_store_too(suite, store, file):
+    store.save(sweep(suite))
+    edit(file.with_name("results.json"), '"query":"Greet Ana"', '"query":"Greet Bo"')
+    with pytest.raises(StoreError, match=r"Greet Ana .* has been edited"):
+        store.load()
+
+
 def test_a_file_that_git_gave_windows_line_ends_reads_the_same(suite, store, file):
     store.save(sweep(suite))
     before = store.load()
