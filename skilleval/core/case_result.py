@@ -38,6 +38,8 @@ class CaseResult:
     stale: bool = False
     why_stale: str | None = field(default=None, eq=False)
     retries: tuple[Trial, ...] = ()
+    # Whether it is only still here because it passed, while `only="failed"` ran others with new inputs.
+    _left_behind: bool = field(default=False, eq=False, alias="_left_behind")
 
     @property
     def status(self) -> Status:
@@ -93,9 +95,10 @@ def mean_score(trials: Iterable[Trial]) -> float | None:
 def cases_in_lift(cases: Sequence[CaseResult]) -> Sequence[CaseResult]:
     """The cases without the stale ones, unless all are stale.
 
-    `only="failed"` runs the failures again and leaves the passes stale. Together they would overstate the lift.
+    `only="failed"` runs the failures again and leaves the passes stale. Together they would overstate the lift, also
+    once a further edit has made them all stale.
     """
-    return [case for case in cases if not case.stale] or cases
+    return [case for case in cases if not case.stale] or [case for case in cases if not case._left_behind]
 
 
 def lift_scores(case: CaseResult) -> tuple[list[float], list[float]] | None:

@@ -272,6 +272,7 @@ def _whole_case(reader: Reader, committed: SuiteResults, model: str, id: str) ->
         policy=entry.policy,
         stale=why is not None,
         why_stale=why,
+        _left_behind=entry.left_behind,
     )
 
 

@@ -136,6 +136,9 @@ def test_after_an_edit_the_failures_are_measured_and_the_stale_passes_stay_out_o
         ]
         assert (each.lift().cases, gate(each).exit_code) == (1, 2)
     assert "stale, since the skill changed: b" in str(gate(results))
+    edit(failed.skill / "greet.sh", "salut", "coucou")
+    for each in (failed.store.load(failed.skill), failed.run(trials=3, only="failed", tiers="evals")):
+        assert ([case.stale for case in each.cases], each.lift().cases) == ([True, True], 1)
 
 
 @pytest.mark.parametrize("only", ["new", "modified", "failed"])
@@ -173,8 +176,11 @@ def test_a_skill_without_effect_says_helps_no_more_often_after_reruns(tmp_path, 
         before.append(run_suite(suite, harness, **options).lift())
         for rerun in range(3):
             write(skill.path, {"version.txt": f"{number} {rerun}"} if edits else {})
-            run_suite(suite, harness, only="failed", **options)
-        after.append(ResultStore(options["store"]).load().lift())
+            results = run_suite(suite, harness, only="failed", **options)
+        after.append(results.lift())
+        assert (
+            after[-1] == ResultStore(options["store"]).load(suite).lift() == ResultStore(options["store"]).load().lift()
+        )
     if edits:  # These are new measurements, each with its own chance of a false alarm.
         assert sum(lift.verdict == "helps" for lift in after) <= 0.05 * sweeps
         assert abs(sum(lift.value for lift in after) / sweeps) < 0.25

@@ -4,16 +4,12 @@ import hashlib
 import itertools
 import json
 import os
+import random
 import subprocess
-import tempfile
-from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 from attrs import evolve
-from hypothesis import HealthCheck, Phase, settings
-from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule, run_state_machine_as_test
 
 from skilleval import Reply, ResultStore, ToolCall, Verdict, load_suite, plan_suite, run_suite
 from skilleval.assertions import Criterion
@@ -22,20 +18,9 @@ from tests.files import git, write
 
 MODELS = ("acme/a", "acme/b")
 IDS = "abcd"
-SWEEPS = st.fixed_dictionaries(
-    {
-        "model": st.sampled_from(MODELS),
-        "only": st.sampled_from([None, "new", "new", "modified", "failed", ("failed", "new")]),
-        "trials": st.integers(1, 2),
-        "has_judge": st.sampled_from([True, True, True, False]),
-        "reuse_baseline": st.sampled_from([True, True, False]),
-    }
-)
-EDITS = st.tuples(
-    st.sampled_from(["skill", "description", "prompt", "check", "fixture", "case", "litter"]),
-    st.sampled_from(IDS),
-    st.integers(0, 2),
-)
+EDITS = ("skill", "description", "prompt", "check", "fixture", "case", "litter")
+ONLY = (None, "new", "new", "modified", "failed", ("failed", "new"))
+STEPS = {"edit": 6, "change_option": 3, "sweep": 7, "clone": 2, "merge": 2}  # how often, relative to each other
 
 
 def digest(*parts):
@@ -81,9 +66,9 @@ def figures(result):
     if hasattr(result, "attempts"):
         return {bool(run.activated) for run in (*result.attempts, *result.retries)}
     return {
-        (trial.arm, number, verdict.status, round(verdict.score, 6))
+        (trial.arm, verdict.text, verdict.status, round(verdict.score, 6))
         for trial in (*result.trials, *result.baseline, *result.retries)
-        for number, verdict in enumerate(trial.verdicts)
+        for verdict in trial.verdicts
         if verdict.status.graded
     }
 
@@ -92,14 +77,14 @@ def by_name(results):
     return {(each.model, getattr(each, "id", None) or each.query): each for each in (*results.cases, *results.triggers)}
 
 
-class Project(RuleBasedStateMachine):
-    def __init__(self):
-        super().__init__()
-        self.folder, self.numbers = Path(tempfile.mkdtemp()), itertools.count()
+class Project:
+    """Each of the `STEPS` is a method, and draws what it does from `chance`."""
+
+    def __init__(self, folder, chance):
+        self.folder, self.chance, self.numbers = folder, chance, itertools.count()
         self.root, self.options = self.folder / "first", Options()
         self.used, self.scratch = {Options()}, {}
 
-    @initialize()
     def start(self):
         files = {
             ".gitignore": "*.swp\n",
@@ -110,7 +95,7 @@ class Project(RuleBasedStateMachine):
         write(self.root, files)
         self.write_cases({id: [0, 0] for id in "ab"})
         git(self.root, "init -qb main")
-        self.sweep({"model": MODELS[0], "only": None, "trials": 2, "has_judge": True, "reuse_baseline": True})
+        self.sweep()
 
     # The author's files
 
@@ -135,9 +120,9 @@ class Project(RuleBasedStateMachine):
         cases = (evolve(case, assertions=[*case.assertions, criterion], files=files) for case in suite.cases)
         return evolve(suite, cases=cases)
 
-    @rule(change=EDITS)
-    def edit(self, change):
-        (kind, id, number), cases = change, self.read_cases()
+    def edit(self):
+        (kind, id, number), cases = map(self.chance.choice, (EDITS, IDS, range(3))), self.read_cases()
+        print("edit", kind, id, number)
         if kind in ("skill", "description"):
             lines = (self.root / "s/SKILL.md").read_text().splitlines()
             lines[2 if kind == "description" else -1] = "description: " * (kind == "description") + f"Version {number}."
@@ -152,8 +137,8 @@ class Project(RuleBasedStateMachine):
             cases.setdefault(id, [0, 0])[kind == "check"] = number * 3
             self.write_cases(cases)
 
-    @rule(name=st.sampled_from(Options._fields))
-    def change_option(self, name):
+    def change_option(self):
+        print("change", name := self.chance.choice(Options._fields))
         value = getattr(self.options, name)
         self.options = self.options._replace(**{name: type(value)(not value)})
         self.used.add(self.options)
@@ -179,8 +164,15 @@ class Project(RuleBasedStateMachine):
             self.scratch[key] = by_name(self.call(run_suite, model, options))
         return self.scratch[key]
 
-    @rule(sweep=SWEEPS)
-    def sweep(self, sweep):
+    def sweep(self):
+        sweep = {
+            "model": self.chance.choice(MODELS),
+            "only": self.chance.choice(ONLY),
+            "trials": self.chance.randint(1, 2),
+            "has_judge": self.chance.random() < 0.75,
+            "reuse_baseline": self.chance.random() < 0.75,
+        }
+        print("sweep", sweep)
         arguments = {**sweep, "options": self.options, "store": self.root / "results"}
         plan, events = self.call(plan_suite, **arguments), []
         results = self.call(run_suite, **arguments, on_event=events.append)
@@ -207,23 +199,23 @@ class Project(RuleBasedStateMachine):
     def commit(self):
         git(self.root, "add -A", "commit -qm Change --allow-empty")
 
-    @rule(windows=st.booleans())
-    def clone(self, windows):
+    def clone(self):
+        print("clone with CRLF:", windows := self.chance.random() < 0.5)
         self.commit()
         before, source = {name: each.stale for name, each in by_name(self.load()).items()}, self.root
         self.root = self.folder / f"clone-{next(self.numbers)}"
         git(self.folder, f"clone -q -c core.autocrlf={windows} {source} {self.root}")
         assert {name: each.stale for name, each in by_name(self.load()).items()} == before
 
-    @rule(sides=st.tuples(*[st.tuples(st.lists(EDITS, max_size=1), SWEEPS)] * 2))
-    def merge(self, sides):
+    def merge(self):
         self.commit()
         git(self.root, "branch -f other")
-        for branch, (edits, sweep) in zip(("other", "main"), sides, strict=True):
+        for branch in ("other", "main"):
+            print("on the branch", branch)
             git(self.root, f"checkout -q {branch}")
-            for change in edits:
-                self.edit(change)
-            self.sweep(sweep)
+            if self.chance.random() < 0.6:
+                self.edit()
+            self.sweep()
             self.commit()
         try:
             git(self.root, "merge -q --no-edit other")
@@ -231,8 +223,7 @@ class Project(RuleBasedStateMachine):
             git(self.root, "checkout -q --theirs .")
             self.commit()
 
-    @invariant()
-    def what_is_not_stale_equals_a_run_from_scratch(self):
+    def verify(self):
         loaded = by_name(self.load())
         for model in {model for model, _ in loaded}:
             steps = self.call(plan_suite, model, self.options, store=self.root / "results", only="new").steps
@@ -249,10 +240,11 @@ class Project(RuleBasedStateMachine):
                     assert any(figures(result) <= figures(each[model, name]) for each in possible)
 
 
-def test_what_is_not_stale_equals_a_run_from_scratch():
-    """Set EXAMPLES for a longer search."""
-    examples = int(os.environ.get("EXAMPLES", "12"))
-    chosen = settings(
-        max_examples=examples, stateful_step_count=12, suppress_health_check=list(HealthCheck), phases=[Phase.generate]
-    )
-    run_state_machine_as_test(Project, settings=chosen)
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SEEDS", "4"))))
+def test_what_is_not_stale_equals_a_run_from_scratch(tmp_path, seed):
+    """Set SEEDS for a longer search. A failure's output lists the steps."""
+    project = Project(tmp_path, random.Random(seed))
+    project.start()
+    for step in project.chance.choices(list(STEPS), list(STEPS.values()), k=40):
+        getattr(project, step)()
+        project.verify()

@@ -62,6 +62,7 @@ class CaseReuse:
 
     Attributes:
         stale: If `only=` leaves the case with stale trials, how they differ.
+        was_left_behind: Whether an earlier `only="failed"` has left it stale.
         keeps_more: Whether it is measured again with fewer trials than are stored, which therefore stay.
     """
 
@@ -76,6 +77,7 @@ class CaseReuse:
         }
         self._retries = [assess(each, first, current["skill"]) for each in stored.retries(first.case.id)]
         self.stale: Freshness | None = None
+        self.was_left_behind = any(each.left_behind for each in stored.trials(first.case.id, "skill"))
         self.keeps_more = False
 
     def apply(self) -> Iterator[PlanStep]:

@@ -48,6 +48,7 @@ class Reuse:
         self._left_out_queries: dict[tuple[str, str, Query], TriggerResult | None] = {}
         self._harnesses: dict[HarnessDigest, tuple[str, set[tuple[str, str]]]] = {}  # with their suites and models
         self._ids_by_doubt: dict[str, dict[str, None]] = {}
+        self._left_behind: set[tuple[str, str, str]] = set()
         self._keeping_more: dict[str, None] = {}
         for query_job in plan.triggers.jobs:
             self._apply_to_query(query_job)
@@ -65,8 +66,9 @@ class Reuse:
         results, left_out = self._plan.results(), self._left_out_queries
 
         def marked(case: CaseResult) -> CaseResult:
-            stale = self.left_out.cases.get((case.suite, case.model, case.id))
-            return evolve(case, stale=True, why_stale=stale.reason) if stale else case
+            if not (stale := self.left_out.cases.get(key := (case.suite, case.model, case.id))):
+                return case
+            return evolve(case, stale=True, why_stale=stale.reason, _left_behind=key in self._left_behind)
 
         triggers = (left_out.get((t.suite, t.model, Query.of(t)), t) for t in results.triggers)
         missing = (Missing(suite=s, model=m, query=q.query) for (s, m, q), stored in left_out.items() if not stored)
@@ -109,6 +111,8 @@ class Reuse:
         self.steps += reuse.apply()
         if reuse.stale:
             self.left_out.cases[suite, model, case.id] = reuse.stale
+        if reuse.was_left_behind:
+            self._left_behind.add((suite, model, case.id))
         if reuse.keeps_more:
             self._keeping_more[case.id] = None
         if not job.tasks:
