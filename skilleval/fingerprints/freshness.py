@@ -91,8 +91,8 @@ def trial_freshness(trial: Trial, current: Fingerprints, *, unknown: Unknown = (
     changed = [part for part in same if not same[part] and part not in unknown]
     if not changed:
         return Freshness()
-    is_in_doubt = all(getattr(stored, part) == getattr(current, part) for part in changed if part != "incomplete")
-    return Freshness(frozenset(changed), _explain(changed, stored, current), is_in_doubt and same["incomplete"])
+    is_in_doubt = all(part != "incomplete" and getattr(stored, part) == getattr(current, part) for part in changed)
+    return Freshness(frozenset(changed), _explain(changed, stored, current), is_in_doubt)
 
 
 def _explain(changed: list[Part], stored: Fingerprints, current: Fingerprints) -> str:

@@ -2,17 +2,18 @@
 
 import ast
 import contextlib
+import contextvars
 import functools
 import os
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 from skilleval.fingerprints.checkout import portable_path
 from skilleval.fingerprints.files import is_in_environment, is_installed, is_shared_folder, path_digest, short_digest
 from skilleval.fingerprints.source import parse
 from skilleval.reading import layout
-from skilleval.reading.paths import has_settled, on_disk
+from skilleval.reading.paths import has_settled, on_disk, real_path
 
 _REST = r"""[^\s\0"'`;&|<>(){}:,$*?]*(?<![.!])"""
 # A path that is quoted, or else one that ends before a space or a sign of the shell. It is no part of a URL.
@@ -27,6 +28,30 @@ _ABOUT_MACHINE = re.compile(
     re.IGNORECASE,
 )
 _WRITTEN_TO = re.compile(r"""(?:>|\b(?:tee|touch|mkdir)(?: +-\w+)* )\s*["']?$""")
+_WRITABLE: contextvars.ContextVar[tuple[Path, ...]] = contextvars.ContextVar("skilleval_writable", default=())
+
+SCRIPT_SUFFIXES = (".py", ".js", ".mjs", ".cjs", ".ts", ".sh", ".bash", ".rb", ".pl", ".php", ".jar")
+
+
+@contextlib.contextmanager
+def with_writable(allowed: Iterable[Path]) -> Iterator[None]:
+    """A block in which what lies in these paths, which an agent may write to, counts only by name. Scripts still count.
+
+    A path that holds the whole project is left out, since the agent's settings lie there too.
+    """
+    paths = (path for path in map(real_path, allowed) if not layout.is_repository(path))
+    token = _WRITABLE.set(tuple(path for path in paths if not real_path(os.curdir).is_relative_to(path)))
+    try:
+        yield
+    finally:
+        _WRITABLE.reset(token)
+
+
+def is_written_by_agent(path: str) -> bool:
+    """Whether a file or folder is a log, or lies where the agent may write and is no script."""
+    is_writable = any(real_path(path).is_relative_to(each) for each in _WRITABLE.get())
+    is_script = path.endswith(SCRIPT_SUFFIXES) or (os.path.isfile(path) and os.access(path, os.X_OK))
+    return path.endswith(".log") or (is_writable and not is_script)
 
 
 def is_about_machine(setting: str) -> bool:
@@ -71,13 +96,15 @@ def _describe(written: str, folders: bool, is_output: bool) -> str | None:
     """What stands for a path in a digest, or `None` if it is not the author's and stays as it is written."""
     path = os.path.normpath(on_disk(written))
     exists = os.path.exists(path)
+    if _WRITABLE.get() and " /" not in path and not is_output and is_written_by_agent(path):
+        return f"<written>/{os.path.basename(path)}"  # It is the same before the agent has made it.
     if not exists and (" /" in path or not layout.repository(Path(path))):
         return None
     if is_in_environment(path):
         return "<installed>/" + re.sub(r"^python[\d.]*$", "python", os.path.basename(path))
     if is_installed(path) or (not os.path.isfile(path) and is_shared_folder(path)):
         return None
-    if exists and not (is_output or path.endswith(".log") or layout.is_store(path)):
+    if exists and not (is_output or is_written_by_agent(path) or layout.is_store(path)):
         if os.path.isfile(path):
             return f"<{short_digest(path_digest(Path(path)) + imports_digest(path))}>"
         if folders and os.path.isdir(path):

@@ -21,7 +21,7 @@ from skilleval.fingerprints.agents import function_digest
 from skilleval.fingerprints.checkout import portable_path
 from skilleval.fingerprints.doubts import collect_doubts, doubt, is_reliable, marks_doubts
 from skilleval.fingerprints.files import short_digest
-from skilleval.fingerprints.named_files import with_file_digests
+from skilleval.fingerprints.named_files import with_file_digests, with_writable
 from skilleval.fingerprints.values import (
     canonical,
     canonical_settings,
@@ -148,10 +148,11 @@ def judge_digest(judge: object) -> str:
 
 
 @marks_doubts
-def harness_digest(harness: object) -> str:
-    """The digest of a harness. One without `fingerprint()` counts by its code and its attributes."""
+def harness_digest(harness: object, allow: Iterable[Path] = ()) -> str:
+    """The digest of a harness that may write to `allow`. Without `fingerprint()`, its code and attributes count."""
     own = getattr(harness, "fingerprint", None)
-    return agent_digest(own() if own else function_digest(harness))
+    with with_writable(allow):
+        return agent_digest(own() if own else function_digest(harness))
 
 
 def with_agent(trial: Trial, agent: str, sandbox: str | None = None) -> Trial:
@@ -208,28 +209,31 @@ class HarnessDigest:
     `doubts` then say why the digest is not reliable, if it isn't.
     """
 
-    def __init__(self, harness: object) -> None:
-        self.harness, self.doubts = harness, list[str]()
+    def __init__(self, harness: object, allow: Sequence[Path]) -> None:
+        self.harness, self._allow, self.doubts = harness, allow, list[str]()
         self._digest: str | None = None
 
     def __call__(self) -> str:
         if self._digest is None:
             with collect_doubts() as self.doubts:
-                self._digest = harness_digest(self.harness)
+                self._digest = harness_digest(self.harness, self._allow)
         return self._digest
 
     def has_changed(self) -> bool:
         """Whether the harness is no longer as it was when its digest was taken."""
-        return self._digest is not None and not self.doubts and self._digest != harness_digest(self.harness)
+        return (
+            self._digest is not None and not self.doubts and self._digest != harness_digest(self.harness, self._allow)
+        )
 
 
 class HarnessDigests:
     """The digests of one sweep's harnesses."""
 
-    def __init__(self) -> None:
-        self.by_id: dict[int, HarnessDigest] = {}
+    def __init__(self, allow: Sequence[Path]) -> None:
+        self._allow = allow
+        self._by_id: dict[int, HarnessDigest] = {}
 
     def lazy(self, harness: object) -> HarnessDigest:
-        if id(harness) not in self.by_id:
-            self.by_id[id(harness)] = HarnessDigest(harness)
-        return self.by_id[id(harness)]
+        if id(harness) not in self._by_id:
+            self._by_id[id(harness)] = HarnessDigest(harness, self._allow)
+        return self._by_id[id(harness)]

@@ -18,6 +18,7 @@ from skilleval.core.text import shorten
 from skilleval.core.validators import StrPath
 from skilleval.fingerprints.agents import json_digest, portable, program_digest
 from skilleval.fingerprints.doubts import marks_doubts
+from skilleval.fingerprints.named_files import SCRIPT_SUFFIXES, is_written_by_agent
 from skilleval.harnesses.base import MAX_MESSAGE_CHARS, MAX_STDERR_CHARS, prompt_with_history, sanitize_output
 from skilleval.harnesses.settings import as_env, optional_text
 from skilleval.harnesses.tools.binding import tools_for
@@ -25,8 +26,6 @@ from skilleval.harnesses.tools.mcp_server import serve
 from skilleval.workspace.environment import search_path
 from skilleval.workspace.programs import require_command
 from skilleval.workspace.workspace import Workspace
-
-_SCRIPT_SUFFIXES = (".py", ".js", ".mjs", ".cjs", ".ts", ".sh", ".bash", ".rb", ".pl", ".php", ".jar")
 
 
 def _as_argv(argv: Sequence[StrPath]) -> tuple[str, ...]:
@@ -38,7 +37,7 @@ def _as_argv(argv: Sequence[StrPath]) -> tuple[str, ...]:
     if os.sep in words[0] and os.path.isfile(os.path.expanduser(words[0])):
         words[0] = os.path.abspath(os.path.expanduser(words[0]))
     for number, word in enumerate(words[1:], 1):
-        if word.endswith(_SCRIPT_SUFFIXES) and os.path.isfile(word):
+        if word.endswith(SCRIPT_SUFFIXES) and os.path.isfile(word):
             words[number] = os.path.abspath(word)
             break
     return tuple(words)
@@ -107,7 +106,7 @@ class CommandHarness:
             first = self.argv[0]
         rest = [
             program_digest(word)
-            if os.path.isabs(word) and os.path.isfile(word) and word[-4:] != ".log"
+            if os.path.isabs(word) and os.path.isfile(word) and not is_written_by_agent(word)
             else portable(word)
             for word in self.argv[1:]
         ]

@@ -58,11 +58,12 @@ def fresh_results(
     judge: object,
     trials: int,
     hide: Iterable[Path],
+    allow: Sequence[Path],
     sandbox: str,
 ) -> list[CaseResult]:
     """The first `trials` trials of each case that has that many fresh ones on all its models. `sandbox` is a digest."""
     fingerprinter, known = Fingerprinter(hide), {(result.model, result.id): result for result in results.cases}
-    agents = {harness.model: harness_digest(harness) for harness in harnesses if results.cases}
+    agents = {harness.model: harness_digest(harness, allow) for harness in harnesses if results.cases}
     installed = {harness.model: arms_of(suite, default_install(suite, harness))[0] for harness in harnesses}
     found: list[CaseResult] = []
     for case in suite.cases:

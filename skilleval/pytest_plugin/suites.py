@@ -12,7 +12,7 @@ from skilleval.core.case import every_assertion, needs_judge
 from skilleval.core.errors import ArgumentError, HarnessError, LoadError
 from skilleval.core.suite import Suite
 from skilleval.core.verdict import Status
-from skilleval.fingerprints.parts import sandbox_digest, with_agent
+from skilleval.fingerprints.parts import harness_digest, sandbox_digest, with_agent
 from skilleval.loaders.arms import arms_of
 from skilleval.loaders.load import eval_files_around
 from skilleval.pytest_plugin.evals import SuiteCase
@@ -103,9 +103,9 @@ def _run_case(context: RigContext, suite_case: SuiteCase, sandbox: bool | str, a
             case, harness, skills=suite.skills, plugins=plugins, judge=judge, sandbox=sandbox, hide=hide, allow=allow
         )
     # What we hide by ourselves is no option of the caller's, so a sweep can reuse the trial.
-    context.state.suite_trial = with_agent(
-        trial, context.state.agent_digest, sandbox_digest(sandbox, validators.paths(allow))
-    )
+    allowed = validators.paths(allow)
+    context.state.agent_digest = harness_digest(harness, allowed) if allowed else context.state.agent_digest
+    context.state.suite_trial = with_agent(trial, context.state.agent_digest, sandbox_digest(sandbox, allowed))
     refusals.record_result(harness, needed_judge, subject, trial)
     if trial.status is Status.ERROR:
         raise HarnessError(str(trial.error))

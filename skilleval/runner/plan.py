@@ -38,7 +38,7 @@ class Plan:
     def __init__(
         self, suites: Sequence[Suite], harnesses: Mapping[str, Sequence[Harness]], options: RunOptions
     ) -> None:
-        self._options, self._digests = options, HarnessDigests()
+        self._options, self._digests = options, HarnessDigests(options.allow)
         self._sandbox = options.sandbox_digest
         self._arms: dict[tuple[str, Install], tuple[Installation, Installation]] = {}
         self.suites = [self._with_findings(suite, harnesses.get(suite.name, ())) for suite in suites]

@@ -88,9 +88,9 @@ def run_trial(
     if trial := task.precomputed():
         return trial
     Requirements.of([task]).check()
-    if type(task.harness) is FunctionHarness:  # Its replies have its digest, which may take long to work out.
+    if type(task.harness) is FunctionHarness and not options.allow:  # Its replies have its digest already.
         return task.run(cancel)
-    digest = HarnessDigest(task.harness)
+    digest = HarnessDigest(task.harness, options.allow)
     before, trial = digest(), task.run(cancel)
     return with_agent(trial, UNRELIABLE if digest.has_changed() else before)
 

@@ -98,7 +98,9 @@ def run_trigger(
             skill_of(trigger, suite, offered)
         except NoSkill as error:
             raise ArgumentError(str(error)) from None
-    plan = TriggerPlan(options, options.workspace_options.hiding(eval_files_around(offered)), HarnessDigests())
+    plan = TriggerPlan(
+        options, options.workspace_options.hiding(eval_files_around(offered)), HarnessDigests(options.allow)
+    )
     plan.add(suite, [as_harness(harness)])
     Requirements.of(job.task for job in plan.jobs).check()
     scheduler = Scheduler(plan.jobs, options, OwnThreads())

@@ -17,7 +17,7 @@ from skilleval.core.trial import NO_JUDGE, Arm, Fingerprints, Trial, added_by, c
 from skilleval.core.trigger_result import TriggerResult, TriggerRun
 from skilleval.core.verdict import Status
 from skilleval.fingerprints.files import short_digest
-from skilleval.fingerprints.freshness import Part, Unknown, query_freshness, trial_freshness
+from skilleval.fingerprints.freshness import Part, query_freshness, trial_freshness
 from skilleval.fingerprints.parts import split_query_digest
 from skilleval.loaders.load import load_suite, load_suites
 
@@ -200,10 +200,9 @@ def drop_unpaired_baseline(entry: CaseEntry) -> None:
         return [(trial, evolve(parts, sandbox=parts.sandbox.partition("~")[0])) for trial, parts in known]
 
     def is_paired(baseline: Trial, now: Fingerprints) -> bool:
-        unknown: Unknown = (
-            ("skills", "judge", "incomplete") if now.sandbox else ("skills", "judge", "incomplete", "sandbox")
-        )
-        return trial_freshness(baseline, now, unknown=unknown).is_fresh
+        unknown: list[Part] = ["skills", "judge", "incomplete"]
+        found = trial_freshness(baseline, now, unknown=unknown if now.sandbox else [*unknown, "sandbox"])
+        return found.is_fresh or (found.is_in_doubt and not found.needs_run)
 
     pairs = [(evolve(trial, fingerprints=own), now) for trial, own in graded("baseline") for _, now in graded("skill")]
     if pairs and not any(is_paired(*pair) for pair in pairs):

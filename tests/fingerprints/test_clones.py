@@ -198,6 +198,22 @@ def test_a_setting_counts_by_the_file_that_it_names_unless_that_is_the_machines(
     assert fingerprint("a", "1", "SSL_CERT_FILE") == fingerprint("b", "2", "SSL_CERT_FILE")
 
 
+@pytest.mark.parametrize("named", ["in a variable", "as an argument", "by its folder"])
+def test_a_program_that_records_its_calls_where_it_may_write_stays_the_same(tmp_path, named):
+    script = (
+        write(tmp_path / "shared", {"agent.sh": 'echo x >> "${1:-${CALLS:-$ALL/calls.txt}}"; echo ok'}) / "agent.sh"
+    )
+    calls = script.with_name("calls.txt")
+    env = {"in a variable": {"CALLS": str(calls)}, "by its folder": {"ALL": str(calls.parent)}}.get(named)
+    harness = CommandHarness(["sh", script, *([] if env else [calls])], model="l/a", env=env)
+    suite = Suite("s", [Case("a", "Go.", [Contains("ok")])])
+    options = {"store": tmp_path / "results", "only": "new", "allow": calls.parent, "sandbox": False}
+    assert [run_suite(suite, harness, **options).findings for _ in range(2)] == [(), ()]
+    assert calls.read_text() == "x\n"
+    script.write_text("echo ok")
+    assert plan_suite(suite, harness, **options).runs == 1
+
+
 def test_a_remote_branch_is_said_to_be_unseen_once(tmp_path):
     def warnings(ref):
         cases = [Case(id, "Go.", setup=[Repository("https://a:secret@example.invalid/a.git", ref)]) for id in "ab"]

@@ -154,7 +154,14 @@ class FixJob:
         picked = {each.id for each in self._failing(self._earlier)}
         others = evolve(self._suite, cases=[each for each in self._suite.cases if each.id not in picked])
         self._reused = fresh_results(
-            self._earlier, others, experiment.harnesses, self._judge, trials, hide, experiment.sandbox_digest
+            self._earlier,
+            others,
+            experiment.harnesses,
+            self._judge,
+            trials,
+            hide,
+            experiment.options.allow,
+            experiment.sandbox_digest,
         )
         self._before: Results | None = None
         self._after: Results | None = None
