@@ -47,7 +47,7 @@ def test_there_is_no_import_cycle():
 
 def test_a_sweep_uses_only_what_callers_can_of_a_workspace():
     used = dict(workspace_attributes(("runner", "store", "harnesses", "assertions")))
-    arguments = {"skills", "sandbox", "keep", "hide", "cancel", "entities"}
+    arguments = {"skills", "sandbox", "keep", "hide", "cancel", "group", "entities"}
     promised = {name for name in dir(Workspace) if f"skilleval.Workspace.{name}" in PROMISED}
     assert {"restore", "path", "link_skills"} <= set(used)
     assert {name: where for name, where in used.items() if name not in promised | arguments} == {}

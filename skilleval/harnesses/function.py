@@ -2,7 +2,9 @@
 
 import functools
 import inspect
+import threading
 import time
+import weakref
 from collections.abc import Awaitable, Callable
 
 from attrs import Factory, evolve, field, frozen
@@ -13,10 +15,15 @@ from skilleval.core.conversation import Agent, Reply, Request
 from skilleval.core.errors import ArgumentError, HarnessError
 from skilleval.core.trial import UNRELIABLE
 from skilleval.fingerprints.agents import function_digest, read_source
+from skilleval.workspace.group import WorkspaceGroup
 from skilleval.workspace.workspace import Workspace
 
 _Answer = str | Reply
 _Function = Callable[[Request, Workspace], _Answer | Awaitable[_Answer]]
+
+# By a harness's id. Each entry holds the harness too, so that its id can't be given to another.
+_FINGERPRINTS: "weakref.WeakKeyDictionary[WorkspaceGroup, dict[int, tuple[object, str]]]" = weakref.WeakKeyDictionary()
+_FINGERPRINTS_LOCK = threading.RLock()
 
 
 def _default_model(harness: "FunctionHarness") -> str:
@@ -105,10 +112,13 @@ class FunctionHarness:
 
     def _fingerprint_in_group(self, workspace: object) -> str | None:
         """Reading all that the function uses takes time, so the workspaces of a group do it once."""
-        if not (isinstance(workspace, Workspace) and (shared := workspace.tracker.shared)):
+        if not (isinstance(workspace, Workspace) and workspace.group):
             return None
-        # The cache holds the harness too, so that its id can't be given to another.
-        return shared.once((FunctionHarness, id(self)), lambda: (self, self.fingerprint()))[1]
+        with _FINGERPRINTS_LOCK:
+            known = _FINGERPRINTS.setdefault(workspace.group, {})
+            if id(self) not in known:
+                known[id(self)] = self, self.fingerprint()
+            return known[id(self)][1]
 
 
 def _call_with_timeout(function: _Function, request: Request, workspace: Workspace) -> _Answer | Awaitable[_Answer]:

@@ -16,7 +16,8 @@ class WorkspaceGroup:
     """Makes the copies of skills cheap for many workspaces. Use it in a `with` block, from any threads.
 
     Pass it to each `Workspace` as `group=`. A skill is then read once, so all of them get the same version. Each still
-    has a private copy, but one that is done with is restored and used again.
+    has a private copy, but one that is done with is restored and used again. The fingerprint of a check or of an
+    agent's function is taken once too.
     """
 
     def __init__(self) -> None:

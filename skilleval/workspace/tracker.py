@@ -42,7 +42,7 @@ class ChangeTracker:
         shared: SourceCache | None,
     ) -> None:
         self._fixtures, self._skills, self.causes, self._sandbox_digest = fixtures, skills, causes, sandbox_digest
-        self.shared = shared
+        self._shared = shared
         self._packages: set[str] = set()
         self._fixtures_digest: str | None = None
         self._folder: TempDir | None = None
@@ -116,7 +116,7 @@ class ChangeTracker:
             case=case_digest(outcome.case, self._fixtures_digest or "", neighbours),
             skills=skills,
             agent=replies_digest(outcome.replies),
-            checks=checks_digest(outcome.case, self.shared.once if self.shared else None),
+            checks=checks_digest(outcome.case, self._shared.once if self._shared else None),
             judge=of_judge,
             sandbox=self._sandbox_digest(),
             incomplete=ungradable_checks(outcome.case, of_judge) if may_lack else (),

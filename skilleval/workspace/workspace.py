@@ -95,7 +95,7 @@ class Workspace:
         if not isinstance(group, WorkspaceGroup | None):
             raise ArgumentError(f"group is a WorkspaceGroup(), not {group!r}.")
         installation = Installation(as_skills(skills), as_skills(neighbours), validators.paths(plugins))
-        self.sandbox, self.keep, self.cancel = sandbox, keep, cancel
+        self.sandbox, self.keep, self.cancel, self.group = sandbox, keep, cancel, group
         self.entities: Entities | None = _case.entities if _case else None
         self._allow = [Path(on_disk(path)) for path in validators.paths(allow)]
         self._lock = threading.RLock()

@@ -13,7 +13,7 @@ from skilleval.harnesses.function import FunctionHarness
 from skilleval.harnesses.resolve import VENDOR_CLIS
 from skilleval.runner.trial import CaseJob
 
-_BUILT_IN = {"ApiAgent", "CommandHarness", *(each.__name__ for each in VENDOR_CLIS.values())}
+_BUILT_IN = {"ApiAgent", "CommandHarness", "FunctionHarness", *(each.__name__ for each in VENDOR_CLIS.values())}
 _FOR_FUNCTIONS = (
     'set `function.version = "1"` on a function, which works like version= of FunctionHarness, or give '
     "a class a fingerprint() method"
@@ -26,9 +26,12 @@ def warning(rule: str, message: str) -> Finding:
 
 def other_harness(harness: object, model: str, stored: Collection[str]) -> Iterator[Finding]:
     """Warn if a model's stored results are from another kind of harness. `stored` are the names of theirs."""
-    name = type(harness).__name__
+    name = next((kind.__name__ for kind in type(harness).__mro__ if kind.__name__ in _BUILT_IN), type(harness).__name__)
     # A caller's own agent may give its replies any name.
-    others = set(stored if isinstance(harness, ModelHarness | CommandHarness) else _BUILT_IN & set(stored)) - {name}
+    others = set(stored if isinstance(harness, ModelHarness | CommandHarness) else _BUILT_IN & set(stored)) - {
+        name,
+        type(harness).__name__,
+    }
     if others:
         yield warning(
             "other-harness",
