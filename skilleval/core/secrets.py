@@ -10,7 +10,6 @@ _SECRET_NAME = re.compile(
 )
 _SECRET_HEADER = re.compile(r"(?:key|token|secret|authorization) *[:=] *(?:bearer +|basic +)?([^\s,]+)", re.IGNORECASE)
 _URL_PASSWORD = re.compile(r"://[^/@\s:]*:([^/@\s]+)@")
-_URL_LOGIN = re.compile(r"://[^/@\s:]*:[^/@\s]+@")
 _MIN_SECRET_LENGTH = 8  # A shorter value, such as the placeholder "none", would match ordinary text.
 _NOT_SECRET_NAME = re.compile(r"(?:SORT|CACHE|PARTITION|PRIMARY|FOREIGN|PUBLIC|ROUTING|PROJECT)_KEY$", re.IGNORECASE)
 _ANSWER_NAME = re.compile(r"ANSWER|EXPECT|SOLUTION", re.IGNORECASE)
@@ -35,7 +34,7 @@ def may_be_secret(name: str) -> bool:
 
 def without_logins(text: str) -> str:
     """Take the login out of each URL that has a password."""
-    return _URL_LOGIN.sub("://", text) if "@" in text else text
+    return _URL_PASSWORD.sub("://", text) if "@" in text else text
 
 
 def is_credential(name: str, value: str, *, in_code: bool = False) -> bool:

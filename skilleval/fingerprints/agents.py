@@ -1,5 +1,6 @@
 """Digests of a harness's settings, programs and functions, which are the same on every machine."""
 
+import contextlib
 import functools
 import hashlib
 import inspect
@@ -85,8 +86,8 @@ def function_digest(function: object, version: str | None = None) -> str:
 
 def read_source(function: object) -> None:
     """Read a function's source now, so that a later digest has it even if its file has been edited by then."""
-    with collect_doubts():
-        marks_doubts(_source_digest)(function)
+    with collect_doubts(), contextlib.suppress(Exception):  # The later digest reports what is wrong.
+        _source_digest(function)
 
 
 def _source_digest(function: object) -> str:

@@ -18,7 +18,7 @@ from skilleval.core.trigger_result import TriggerResult, TriggerRun
 from skilleval.core.verdict import Status
 from skilleval.fingerprints.files import short_digest
 from skilleval.fingerprints.freshness import Part, query_freshness, trial_freshness
-from skilleval.fingerprints.parts import split_query_digest
+from skilleval.fingerprints.parts import split_digest, split_query_digest
 from skilleval.loaders.load import load_suite, load_suites
 
 log = logging.getLogger("skilleval")
@@ -197,7 +197,7 @@ def drop_unpaired_baseline(entry: CaseEntry) -> None:
     def graded(arm: Arm) -> list[tuple[Trial, Fingerprints]]:
         """Each without what it hid: a baseline that is run by hand often hides more."""
         known = ((t, t.fingerprints) for t in entry.arms.get(arm, ()) if t.status.graded and t.fingerprints)
-        return [(trial, evolve(parts, sandbox=parts.sandbox.partition("~")[0])) for trial, parts in known]
+        return [(trial, evolve(parts, sandbox=split_digest(parts.sandbox)[0])) for trial, parts in known]
 
     def is_paired(baseline: Trial, now: Fingerprints) -> bool:
         unknown: list[Part] = ["skills", "judge", "incomplete"]

@@ -146,8 +146,9 @@ def _encode_case(id: str, entry: CaseEntry) -> Data:
     groups |= {"retries": entry.retries} if entry.retries else {}
     trials = [trial for group in groups.values() for trial in group]
     agent = Counter(map(rows.agent_row, trials)).most_common(1)[0][0] if trials else AgentRow()
-    checks = max((rows.setup_of(trial).checks for trial in trials), key=len, default=())
-    checks += tuple(dict.fromkeys(c for trial in trials for c in rows.setup_of(trial).checks if c not in checks))
+    of_trials = [rows.setup_of(trial).checks for trial in trials]
+    checks = max(of_trials, key=len, default=())
+    checks += tuple(dict.fromkeys(check for own in of_trials for check in own if check not in checks))
     arms = {name: _encode_arm(group, checks, agent, name in entry.outdated) for name, group in groups.items()}
     line = CaseLine(
         id,

@@ -147,9 +147,9 @@ class Recorder:
             committed, errors, refused = list[Slot](), [], list[CaseResult]()
             for name in dict.fromkeys((*named, *(suite.name for suite in suites_of(results)))):
                 try:
-                    parts, secrets = self._sanitizer.suites.get(name, []), self._sanitizer.secrets
+                    summarizer = Summarizer(self._paths.root, self._sanitizer.suite(name), self._sanitizer.secrets)
                     with results_file.edit_suite(self._paths, name, self._format) as stored:
-                        update = Update(stored, parts, Summarizer(self._paths.root, [None, *parts][-1], secrets))
+                        update = Update(stored, self._sanitizer.suites.get(name, []), summarizer)
                         update.apply(results, left_out)
                     committed += update.settled
                     refused += update.refused

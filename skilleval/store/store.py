@@ -186,9 +186,9 @@ def _merge_suite(ours: SuiteResults, theirs: SuiteResults, history: sqlite3.Conn
         before = mine.arms.get("skill")
         for arm, trials in entry.arms.items():
             slot = Slot.of_trial(ours.suite, trials[0])
-            newer = _recorded_at(history, slot, trials) >= _recorded_at(history, slot, mine.arms.get(arm, ()))
-            outdated = (entry.outdated | mine.outdated if mine.arms.get(arm) == trials else entry.outdated) & {arm}
             own = mine.arms.get(arm, ())
+            newer = _recorded_at(history, slot, trials) >= _recorded_at(history, slot, own)
+            outdated = (entry.outdated | mine.outdated if own == trials else entry.outdated) & {arm}
             if not newer or would_erase_verdicts(own, trials):
                 continue
             if put_arm(mine, arm, with_kept_trials(own, trials), f'"{id}" on {model}'):

@@ -28,11 +28,8 @@ def other_harness(harness: object, model: str, stored: Collection[str]) -> Itera
     """Warn if a model's stored results are from another kind of harness. `stored` are the names of theirs."""
     name = next((kind.__name__ for kind in type(harness).__mro__ if kind.__name__ in _BUILT_IN), type(harness).__name__)
     # A caller's own agent may give its replies any name.
-    others = set(stored if isinstance(harness, ModelHarness | CommandHarness) else _BUILT_IN & set(stored)) - {
-        name,
-        type(harness).__name__,
-    }
-    if others:
+    known = set(stored) if isinstance(harness, ModelHarness | CommandHarness) else _BUILT_IN & set(stored)
+    if others := known - {name, type(harness).__name__}:
         yield warning(
             "other-harness",
             f"The stored results of {model} are from {listing(sorted(others))}, and this sweep uses {name}. They are "
